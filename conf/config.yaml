@@ -1,0 +1,52 @@
+defaults:
+  - _self_
+  - method: cpt
+  - dataset: samples
+  - model: qwen3_4b
+  - server: local
+  # Sizes that suit a model, such as the demo model's short steps.
+  - optional preset: ${model}/${method}
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+branches: 64 # K
+max_tokens: 38912 # L_max, a branch's own tokens
+repeats: 1
+seed: 0
+concurrency: 1 # problems at once; above 1, latencies are not comparable
+prompts_dir: null # a folder whose files replace the prompts of the same name
+study: null # names the experiment in reports
+output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+
+sampling:
+  temperature: 0.6
+  top_p: 0.95
+  top_k: 20 # -1: no limit
+  min_p: 0.0
+  ignore_eos: false
+
+# What `cpt estimate` assumes about a problem. The defaults are the reference workload.
+workload:
+  prompt_tokens: 520
+  instruction_tokens: 600 # the distiller's instructions
+  cue_tokens: 60
+  extraction_tokens: 150 # an extraction's output
+  note_tokens: 28
+  lead_in_tokens: 16 # the words after delivered notes
+  length_mu: 10.0 # branch lengths are log-normal
+  length_sigma: 0.3
+  first_notes: 200 # step t admits first_notes × note_decay^t × the share still running
+  note_decay: 0.78
+
+# The run folder holds the resolved config, so Hydra writes nothing of its own for a job.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+    subdir: .
+  job:
+    name: cpt
+    chdir: false

@@ -1,0 +1,26 @@
+name: cpt
+layout: prefix # per_branch, prefix, append, hybrid or splice
+extractor: fork # transcript, fork or cue
+step_tokens: 2048 # C
+board_size: 512 # M
+overlap: true # false: every branch waits at every step; the results are the same
+
+schedule:
+  enabled: true # false: extract and pool, but never broadcast
+  window: 3 # W
+  rolling: false # true: compare at every step, as the authors' code does
+  tau_start: 0.4 # 1 or more: broadcast as soon as there are notes
+  tau_stop: 0.1
+  start_step: null # from 0; replaces tau_start
+  stop_step: null # exclusive; replaces tau_stop
+
+extraction:
+  temperature: 0.3
+  max_tokens: 500
+  constrained: false # hold the output to the note grammar, for small models
+
+pool:
+  embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder or demo:minilm
+  device: cpu
+  tau_dup: 0.75
+  keep_contradictions: false # keep similar notes that differ in numbers, relations or negation

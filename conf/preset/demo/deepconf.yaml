@@ -1,0 +1,5 @@
+# @package _global_
+method:
+  window: 16
+  warmup: 2
+  check_tokens: 8

@@ -1,0 +1,20 @@
+url: null # a running server or router; null launches a server
+api_key: ${oc.env:CPT_API_KEY,null} # never recorded
+
+# The server that we launch
+host: 127.0.0.1
+port: null # null: a free port, or 30000 for `cpt serve`
+device: auto # auto, cpu or cuda
+attention_backend: null # null: flashinfer on a GPU, cpt_cpu on a CPU
+tp_size: 1
+dp_size: 1
+kv_tokens: null # size of the KV pool; null fits it to the memory
+splice: false # load the grafting plugin; method.layout=splice implies it
+args: {} # any other flag of SGLang's, such as +server.args.mem_fraction_static=0.8
+start_timeout: 1800 # seconds
+
+# Requests
+timeout: 300 # seconds, plus timeout_per_token for each token asked for
+timeout_per_token: 0.5
+retries: 10
+backoff: 1.0 # seconds before the first retry; doubles up to a minute

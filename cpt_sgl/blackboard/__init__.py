@@ -1,0 +1,1 @@
+"""Notes, pool, schedule, layouts and extractors. Nothing here knows a server."""

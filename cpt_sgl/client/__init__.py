@@ -1,0 +1,1 @@
+"""The way to the model: tokens, requests and the server's launch."""

@@ -1,0 +1,90 @@
+"""From Hydra overrides to validated settings."""
+
+import re
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import ValidationError
+from yaml import YAMLError
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.settings import Settings
+
+CONF_DIR = Path(str(files("cpt_sgl.conf")))
+
+_hydra_lock = threading.Lock()
+
+
+def load_settings(overrides: Sequence[str] = ()) -> Settings:
+    """Compose and validate. Raises CptError for an unknown key or an impossible value."""
+    return validate(compose(overrides))
+
+
+def compose(
+    overrides: Sequence[str],
+    *,
+    sweep: bool = False,
+    name: str = "config",
+    config_dir: str | None = None,
+) -> DictConfig:
+    """Compose without Hydra's global state, so that this works inside a user's own Hydra app."""
+    with _hydra_lock, config_errors():
+        setup_globals()
+        search_path = create_config_search_path(str(CONF_DIR))
+        if config_dir is not None:
+            search_path.append("command-line", f"file://{Path(config_dir).resolve()}")
+        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
+        return ConfigLoaderImpl(search_path).load_configuration(name, list(overrides), mode)
+
+
+def validate(config: DictConfig) -> Settings:
+    with config_errors():
+        job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        values = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        raise CptError("; ".join(map(_describe, error.errors()))) from None
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    """Turn Hydra's and OmegaConf's errors into CptError."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        text = str(error) or str(error.__cause__)
+        if unknown := re.match(r"Could not override '([^']+)'", text):
+            hint = " (SGLang's flags take a +)" if unknown[1].startswith("server.args.") else ""
+            text = f"unknown key {unknown[1]}{hint}; `cpt run --cfg job` lists the keys"
+        elif isinstance(error, OverrideParseException):
+            text = (
+                f"cannot read the override {error.override.partition('=')[0]!r}: write key=value, "
+                "and put a value with special characters in quotes: \"key='a (b)'\""
+            )
+        raise CptError(text.split("\nConfig search path")[0].strip()) from None
+
+
+def _describe(error: Any) -> str:
+    place = [str(part) for part in error["loc"]]
+    if place[:1] == ["method"]:
+        del place[1:2]  # The union's tag, which is no part of the key.
+    key = ".".join(place)
+    if error["type"] == "extra_forbidden":
+        return f"unknown key {key}"
+    if error["type"] == "value_error":
+        return f"{key}: {error['ctx']['error']}"
+    if error["type"] == "missing" or isinstance(error["input"], dict) or "api_key" in key:
+        return f"{key}: {error['msg']}"
+    return f"{key}={error['input']!r}: {error['msg']}"

@@ -1,0 +1,1 @@
+"""The request ledger, FLOPs and estimates."""

@@ -1,0 +1,1 @@
+"""One coordinator a file."""

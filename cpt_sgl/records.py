@@ -1,0 +1,271 @@
+"""What a run folder holds. docs/run-folder.md is the schema in prose.
+
+Released folders must keep opening: a new field needs a default, and anything else needs a new
+FORMAT_VERSION with a migration.
+"""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, JsonValue
+
+from cpt_sgl.settings import Task
+
+FORMAT_VERSION = 1
+
+FinishReason = Literal["stop", "length", "context", "low_confidence", "consensus"]
+Purpose = Literal["warmup", "sampling", "extraction_warmup", "extraction", "summary", "answer"]
+Phase = Literal["probe", "broadcast", "free_run"]
+NoteKind = Literal["insight", "pitfall"]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Problem(Record):
+    id: str
+    question: str
+    answer: str | None = None
+    task: Task = "math"
+
+
+class Usage(Record):
+    """The server's counts, summed over every request, warm-ups too."""
+
+    prompt_tokens: int = 0
+    cached_tokens: int = 0
+    completion_tokens: int = 0
+    requests: int = 0
+    retractions: int = 0
+    retries: int = 0
+    graft_fallbacks: int = 0
+
+    @property
+    def hit_rate(self) -> float | None:
+        return self.cached_tokens / self.prompt_tokens if self.prompt_tokens else None
+
+
+class Priced(Record):
+    """FLOPs under one formula."""
+
+    # What the server computed, given its cache hits: decode + prefill + extraction.
+    computed: float
+    decode: float
+    prefill: float
+    extraction: float
+    saved_by_cache: float
+    # The paper's estimator for the method, which takes no notice of real hits.
+    estimator: float
+    estimator_extraction: float
+
+
+class Flops(Record):
+    exact: Priced
+    paper: Priced
+
+
+class Latency(Record):
+    """Seconds. The parts sum to the total: overlapping time counts for the first part listed."""
+
+    total: float
+    sampling: float
+    extraction: float
+    deduplication: float
+    other: float
+
+
+class Confidence(Record):
+    mean: float
+    tail: float
+    lowest: float
+    bottom: float
+
+
+class BranchResult(Record):
+    # The branch's own words, without delivered notes or comments.
+    text: str
+    tokens: int
+    finish_reason: FinishReason
+    answer: str | None = None
+    correct: bool | None = None
+    # The answer hit the grader's time or memory limit, and counts as wrong.
+    grading_limit: bool = False
+    # Its say in the headline vote; 0 for a branch that the method discarded.
+    weight: float = 1.0
+    confidence: Confidence | None = None
+
+
+class Vote(Record):
+    """A group of equivalent answers."""
+
+    answer: str
+    weight: float
+    branches: list[int]
+
+
+class Ballot(Record):
+    """A further way of voting over the same branches, with a weight for each."""
+
+    name: str
+    weights: list[float]
+    answer: str | None = None
+    correct: bool | None = None
+
+
+class Result(Record):
+    """One problem in one repeat: a line of results.jsonl."""
+
+    id: str
+    repeat: int
+    question: str
+    gold: str | None
+    task: Task = "math"
+    # The prompt opened a thinking block, so only text after its end can hold an answer.
+    thinking: bool = False
+    answer: str | None = None
+    correct: bool | None = None
+    votes: list[Vote] = []
+    ballots: list[Ballot] = []
+    branches: list[BranchResult]
+    usage: Usage
+    flops: Flops
+    latency: Latency
+    # How many problems the run was set to solve at once; above 1, latency is not comparable.
+    concurrency: int = 1
+    warnings: list[str] = []
+
+
+class Request(Record):
+    """One answered request. Times are seconds since the problem began."""
+
+    purpose: Purpose
+    step: int
+    branch: int | None
+    prompt_tokens: int
+    cached_tokens: int
+    completion_tokens: int
+    # What a cache that never evicts would at least have held.
+    expected_cached_tokens: int = 0
+    retractions: int = 0
+    # The cause of each attempt that failed before this answer.
+    retries: list[str] = []
+    # Spans of notes that were to be grafted and were prefilled instead.
+    graft_fallbacks: int = 0
+    started: float
+    ended: float
+
+
+class Note(Record):
+    """An extracted note. Notes refer to each other by their index in `Trace.notes`."""
+
+    kind: NoteKind
+    text: str
+    branch: int
+    step: int
+    # None for a note that was admitted to the pool.
+    merged_into: int | None = None
+    # Cosine similarity to the nearest note in the pool at the time, if there was one.
+    similarity: float | None = None
+
+
+class Broadcast(Record):
+    """Notes that the listed branches were given at the start of a step."""
+
+    placement: Literal["prefix", "inline"]
+    branches: list[int]
+    notes: list[int]
+    # Notes left out because the context had no room.
+    trimmed: int = 0
+
+
+class Step(Record):
+    index: int
+    phase: Phase
+    running: int
+    generated_tokens: int
+    broadcasts: list[Broadcast] = []
+    # None where nothing was extracted: the free run, and the step in which the last branch ends.
+    admitted: int | None = None
+    duplicates: int | None = None
+    # Only in steps where the schedule compared a window with the first.
+    gain_ratio: float | None = None
+    skipped_extractions: int = 0
+
+
+class Insertion(Record):
+    """Text put into a branch's stream, after `offset` characters of its own text."""
+
+    branch: int
+    offset: int
+    text: str
+
+
+class Trace(Record):
+    """How one result came about. Only CPT has steps."""
+
+    id: str
+    repeat: int
+    steps: list[Step] = []
+    notes: list[Note] = []
+    insertions: list[Insertion] = []
+    requests: list[Request] = []
+
+
+class Estimate(Record):
+    """A mean with its 95% interval, which is None where it is undefined."""
+
+    mean: float
+    low: float | None = None
+    high: float | None = None
+
+
+class Metrics(Record):
+    """Means per problem. Accuracies are shares, and None without gold answers."""
+
+    problems: int
+    results: int
+    pass_at_1: Estimate | None = None
+    pass_at_k: dict[int, Estimate] = {}
+    majority_vote: Estimate | None = None
+    ballots: dict[str, Estimate] = {}
+    generated_tokens: Estimate | None = None
+    cut_off: Estimate | None = None
+    latency: Estimate | None = None
+    # Computed given the cache hits, by the exact formula.
+    flops: Estimate | None = None
+    # The paper's estimator, by the paper's formula.
+    paper_flops: Estimate | None = None
+    grading_limits: int = 0
+
+
+class Environment(Record):
+    """Where a run, or a resumed part of it, took place."""
+
+    started: str
+    versions: dict[str, str]
+    # Of the machine that ran the coordinator, which is the server's if `server_is_local`.
+    cpu: str
+    cores: int
+    gpus: list[str]
+    server_is_local: bool
+    server_flags: dict[str, JsonValue]
+    concurrency: int
+
+
+class Failure(Record):
+    id: str
+    repeat: int
+    error: str
+
+
+class Summary(Record):
+    format_version: int = FORMAT_VERSION
+    planned: int
+    finished: int
+    failures: list[Failure] = []
+    metrics: Metrics | None = None
+    usage: Usage = Usage()
+    warnings: list[str] = []
+    environments: list[Environment] = []
+    # Digest of each prompt text in use, so that resume notices an edited prompt.
+    prompts: dict[str, str] = {}

@@ -1,0 +1,1 @@
+"""Tables, plots and trace pages, made from run folders alone."""

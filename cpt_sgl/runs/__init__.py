@@ -1,0 +1,1 @@
+"""Many problems: scheduling, the run folder and resume."""

@@ -1,0 +1,118 @@
+"""Reading run folders. Nothing here writes, so a running job is safe to read."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from pydantic import ValidationError
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.records import FORMAT_VERSION, Record, Result, Summary, Trace
+from cpt_sgl.settings import Settings
+
+R = TypeVar("R", bound=Record)
+
+
+class RunReader:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config_path = path / "config.yaml"
+        self.summary_path = path / "summary.json"
+        self.results_path = path / "results.jsonl"
+
+    def exists(self) -> bool:
+        return self.config_path.is_file() and self.summary_path.is_file()
+
+    def summary(self) -> Summary:
+        data = _read(self.summary_path)
+        try:
+            version = json.loads(data)["format_version"]
+        except (ValueError, KeyError, TypeError):
+            raise CptError(f"{self.summary_path} is damaged, or is not a run's summary") from None
+        if version != FORMAT_VERSION:
+            raise CptError(
+                f"{self.path} has format version {version}, and this release reads version "
+                f"{FORMAT_VERSION}: upgrade cpt_sgl"
+            )
+        return _parse(Summary, data, self.summary_path)
+
+    def settings(self) -> Settings:
+        self.summary()  # An unknown format is the clearer complaint.
+        try:
+            config: Any = yaml.safe_load(_read(self.config_path))
+            return Settings.model_validate(config)
+        except yaml.YAMLError as error:
+            raise CptError(f"{self.config_path} is damaged: {error}") from None
+        except ValidationError as error:
+            raise CptError(f"{self.config_path} is damaged: {_first_cause(error)}") from None
+
+    def results(self) -> Iterator[Result]:
+        """Finished results in file order, without a last line that a crash cut short."""
+        if not self.results_path.exists():
+            return
+        with self.results_path.open("rb") as lines:
+            for number, line in enumerate(lines, 1):
+                if line.strip() and not is_torn(line):
+                    yield _parse(Result, line, f"{self.results_path}, line {number},")
+
+    def trace(self, problem_id: str, repeat: int) -> Trace:
+        path = self.trace_path(problem_id, repeat)
+        return _parse(Trace, _read(path), path)
+
+    def trace_path(self, problem_id: str, repeat: int) -> Path:
+        return self.path / "traces" / f"{file_name(problem_id)}.{repeat}.json"
+
+
+def is_torn(line: bytes) -> bool:
+    """Whether a line's write was cut short."""
+    if line.endswith(b"\n"):
+        return False
+    try:
+        json.loads(line)
+    except ValueError:
+        return True
+    return False
+
+
+def file_name(text: str) -> str:
+    """A name that is safe on any file system, and differs for different texts."""
+    safe = re.sub(r"[^a-z0-9_=,.+-]+", "_", text.lower()).lstrip(".")[:150]
+    if safe == text and safe:
+        return safe
+    return f"{safe}~{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def find_runs(path: Path) -> list[RunReader]:
+    """The run at `path`, or every run below it."""
+    if not path.is_dir():
+        raise CptError(f"{path} is not a folder")
+    if RunReader(path).exists():
+        return [RunReader(path)]
+    readers = [RunReader(summary.parent) for summary in sorted(path.rglob("summary.json"))]
+    runs = [reader for reader in readers if reader.exists()]
+    if not runs:
+        raise CptError(f"{path} holds no run: no config.yaml with a summary.json beside it")
+    return runs
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    except OSError as error:
+        raise CptError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _parse(kind: type[R], data: bytes, place: object) -> R:
+    try:
+        return kind.model_validate_json(data.removeprefix(b"\xef\xbb\xbf"))
+    except ValidationError as error:
+        raise CptError(f"{place} is damaged: {_first_cause(error)}") from None
+
+
+def _first_cause(error: ValidationError) -> str:
+    first = error.errors()[0]
+    return f"{'.'.join(map(str, first['loc']))} {first['msg']}".strip()

@@ -1,5 +1,6 @@
 """From Hydra overrides to validated settings."""
 
+import json
 import re
 import threading
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
@@ -23,12 +25,25 @@ from cpt_sgl.settings import Settings
 
 CONF_DIR = Path(str(files("cpt_sgl.conf")))
 
+HYDRA_WORDS = ("true", "false", "null", "inf", "nan")
+
 _hydra_lock = threading.Lock()
 
 
 def load_settings(overrides: Sequence[str] = ()) -> Settings:
     """Compose and validate. Raises CptError for an unknown key or an impossible value."""
     return validate(compose(overrides))
+
+
+def override(key: str, value: object) -> str:
+    """An override whose value Hydra takes literally, whatever characters it has."""
+    if value is None or isinstance(value, bool | int | float):
+        return f"{key}={json.dumps(value)}"
+    text = str(value)
+    if re.fullmatch(r"[A-Za-z_]\w*", text) and text.lower() not in HYDRA_WORDS:
+        return f"{key}={text}"
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+    return f"{key}={QuotedString(text, Quote.single).with_quotes()}"
 
 
 def compose(

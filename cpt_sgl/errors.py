@@ -7,3 +7,11 @@ class CptError(Exception):
 
 class ServerError(CptError):
     """The server did not start, or a request failed for good."""
+
+
+class ServerUnusableError(ServerError):
+    """No further request can succeed, so a run stops instead of failing every problem."""
+
+
+class CancelledError(CptError):
+    """The request's problem was given up, after Ctrl-C or a failure in another branch."""

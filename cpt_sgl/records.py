@@ -4,11 +4,11 @@ Released folders must keep opening: a new field needs a default, and anything el
 FORMAT_VERSION with a migration.
 """
 
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue
 
-from cpt_sgl.settings import Task
+from cpt_sgl.settings import Task, VoteName
 
 FORMAT_VERSION = 1
 
@@ -20,6 +20,9 @@ NoteKind = Literal["insight", "pitfall"]
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True)
+
+    def replace(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
 
 
 class Problem(Record):
@@ -90,8 +93,8 @@ class BranchResult(Record):
     correct: bool | None = None
     # The answer hit the grader's time or memory limit, and counts as wrong.
     grading_limit: bool = False
-    # Its say in the headline vote; 0 for a branch that the method discarded.
-    weight: float = 1.0
+    # The method threw it away: it has no vote and no part in Pass@k.
+    discarded: bool = False
     confidence: Confidence | None = None
 
 
@@ -104,16 +107,22 @@ class Vote(Record):
 
 
 class Ballot(Record):
-    """A further way of voting over the same branches, with a weight for each."""
+    """The outcome of one of DeepConf's ways of voting."""
 
-    name: str
-    weights: list[float]
+    name: VoteName
     answer: str | None = None
     correct: bool | None = None
 
 
-class Result(Record):
-    """One problem in one repeat: a line of results.jsonl."""
+class Voting(Record):
+    """How the headline answer is chosen."""
+
+    rule: VoteName = "majority"
+    filter_percent: float = 10
+
+
+class Graded(Record):
+    """The part of a result that grading reads and writes."""
 
     id: str
     repeat: int
@@ -124,9 +133,15 @@ class Result(Record):
     thinking: bool = False
     answer: str | None = None
     correct: bool | None = None
+    voting: Voting = Voting()
     votes: list[Vote] = []
     ballots: list[Ballot] = []
     branches: list[BranchResult]
+
+
+class Result(Graded):
+    """One problem in one repeat: a line of results.jsonl."""
+
     usage: Usage
     flops: Flops
     latency: Latency

@@ -24,6 +24,9 @@ class Section(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
+    def replace(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
+
 
 class SamplingSettings(Section):
     temperature: NonNegative
@@ -162,10 +165,16 @@ class ServerSettings(Section):
     retries: Index
     backoff: NonNegative
 
+    @property
+    def key(self) -> str | None:
+        return self.api_key.get_secret_value() if self.api_key else None
+
     @model_validator(mode="after")
     def _is_usable_and_holds_no_secret(self) -> Self:
         if any(flag.replace("-", "_").endswith("api_key") for flag in self.args):
             raise ValueError("give the API key as server.api_key, which is never recorded")
+        if self.key and not (self.key.isascii() and self.key.isprintable()):
+            raise ValueError("api_key must be one line of ASCII")
         if self.url is not None:
             parts = urlsplit(self.url)
             if parts.username or parts.password:
@@ -188,6 +197,8 @@ class WorkloadSettings(Section):
     length_sigma: Annotated[float, Field(ge=0, le=5)]
     first_notes: NonNegative
     note_decay: Share
+    start_step: Index
+    stop_step: Index
 
 
 class Settings(Section):

@@ -1,0 +1,75 @@
+"""What the methods need from a server: token ids in, token ids and counts out."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from cpt_sgl.records import Purpose
+
+Tokens = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Grafts:
+    """Spans [start, end) of a prompt whose KV comes from notes cached at position `source`."""
+
+    source: int
+    spans: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(frozen=True)
+class Prompt:
+    """A context to continue, and its place in the ledger."""
+
+    tokens: Tokens
+    purpose: Purpose
+    step: int = 0
+    branch: int | None = None
+    grafts: Grafts | None = None
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """With `max_tokens=0` the prompt is only put into the cache."""
+
+    max_tokens: int
+    temperature: float = 0.0
+    top_p: float = 1.0
+    top_k: int = -1
+    min_p: float = 0.0
+    ignore_eos: bool = False
+    stop: str | None = None
+    regex: str | None = None
+    top_logprobs: int = 0
+
+
+@dataclass(frozen=True)
+class Call:
+    prompt: Prompt
+    decoding: Decoding
+    seed: int
+    # Calls share cache entries and a replica with their own scope only.
+    scope: str
+
+
+@dataclass(frozen=True)
+class Reply:
+    # The tokens include a stop token or stop string; the text does not.
+    tokens: Tokens
+    text: str
+    stopped: bool
+    prompt_tokens: int
+    cached_tokens: int
+    retractions: int = 0
+    retries: tuple[str, ...] = ()
+    # For each output token, its most likely alternatives as (token, logprob).
+    top_logprobs: tuple[tuple[tuple[int, float], ...], ...] = ()
+
+
+class Engine(Protocol):
+    def generate(self, call: Call) -> Reply:
+        """Blocks; safe from any thread. Raises ServerError, or CancelledError after `close`."""
+
+    def open(self, scope: str) -> None: ...
+
+    def close(self, scope: str) -> None:
+        """Ends the scope's requests on the server, and refuses further ones."""

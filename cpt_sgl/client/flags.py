@@ -1,0 +1,91 @@
+"""The command line and environment of a server that we launch."""
+
+import json
+from dataclasses import dataclass
+
+from pydantic import JsonValue
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.runtime.entry import CPU_BACKEND, CPU_SWITCH, SPLICE_SWITCH
+from cpt_sgl.settings import Settings
+
+# Left to itself, SGLang would give the pool most of the machine's memory.
+CPU_KV_TOKENS = 60_000
+OWN_KEYS = {"model_path": "model.path", "host": "server.host", "port": "server.port"}
+
+
+@dataclass(frozen=True)
+class ServerPlan:
+    """Runs with equal plans can share a server."""
+
+    model: str
+    host: str
+    port: int | None
+    flags: dict[str, JsonValue]
+    environment: dict[str, str]
+
+    def arguments(self, model_folder: str, port: int) -> list[str]:
+        flags = {"model_path": model_folder, "host": self.host, "port": port, **self.flags}
+        return [word for name, value in flags.items() for word in _words(name, value)]
+
+
+def plan_server(settings: Settings, *, splice: bool = False) -> ServerPlan:
+    server = settings.server
+    device = _detect_device() if server.device == "auto" else server.device
+    backend = server.attention_backend or (CPU_BACKEND if device == "cpu" else "flashinfer")
+    flags: dict[str, JsonValue] = {
+        "device": device,
+        "attention_backend": backend,
+        "tp_size": server.tp_size,
+        "dp_size": server.dp_size,
+        "max_total_tokens": server.kv_tokens,
+        "context_length": settings.model.context_length,
+        "trust_remote_code": settings.model.trust_remote_code,
+    }
+    # DeepConf's confidences are defined on logprobs before temperature.
+    environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
+    if device == "cpu":
+        environment[CPU_SWITCH] = "1"
+        flags |= {
+            "sampling_backend": CPU_BACKEND,
+            "dtype": "float32",
+            "max_total_tokens": server.kv_tokens or CPU_KV_TOKENS,
+            "disable_overlap_schedule": True,
+            "sleep_on_idle": True,
+        }
+    if splice or server.splice or settings.grafts:
+        environment[SPLICE_SWITCH] = "1"
+    flags |= {name.lstrip("-").replace("-", "_"): value for name, value in server.args.items()}
+    _check(flags)
+    return ServerPlan(settings.model.path, server.host, server.port, flags, environment)
+
+
+def _check(flags: dict[str, JsonValue]) -> None:
+    for name, key in OWN_KEYS.items():
+        if name in flags:
+            raise CptError(f"set {key} instead of server.args.{name}")
+    if flags.get("enable_deterministic_inference"):
+        if flags["device"] == "cpu":
+            raise CptError("a CPU server honours seeds without enable_deterministic_inference")
+        if flags["attention_backend"] == "flashinfer" and not flags.get("disable_radix_cache"):
+            raise CptError(
+                "with flashinfer, enable_deterministic_inference turns the radix cache off: "
+                "add server.attention_backend=fa3 or triton, which keep it"
+            )
+
+
+def _words(name: str, value: JsonValue) -> list[str]:
+    flag = "--" + name.replace("_", "-")
+    if value is None or value is False:
+        return []
+    if value is True:
+        return [flag]
+    if isinstance(value, list):
+        return [flag, *map(str, value)]
+    return [f"{flag}={json.dumps(value) if isinstance(value, dict) else value}"]
+
+
+def _detect_device() -> str:
+    import torch
+
+    return "cuda" if torch.cuda.is_available() else "cpu"

@@ -1,0 +1,140 @@
+"""The engine that speaks to SGLang's /generate."""
+
+import asyncio
+import uuid
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from cpt_sgl.client.connection import Connection, TransientError
+from cpt_sgl.client.engine import Call, Reply
+from cpt_sgl.errors import CancelledError, ServerError
+from cpt_sgl.graft_key import GraftKey
+
+ABORT_TIMEOUT = 2.0
+
+
+@dataclass
+class Scope:
+    replica: int
+    tasks: set["asyncio.Task[Any]"] = field(default_factory=set)
+
+
+class HttpEngine:
+    """All state lives on the connection's event loop, so it needs no lock."""
+
+    def __init__(self, connection: Connection, replicas: int = 1) -> None:
+        self._connection = connection
+        self._replicas = replicas
+        self._scopes: dict[str, Scope] = {}
+        self._last_replica = -1
+
+    def open(self, scope: str) -> None:
+        self._connection.run(self._open(scope))
+
+    def close(self, scope: str) -> None:
+        self._connection.run(self._close(scope))
+
+    def generate(self, call: Call) -> Reply:
+        return self._connection.run(self._generate(call))
+
+    async def _open(self, name: str) -> None:
+        load = Counter(scope.replica for scope in self._scopes.values())
+        in_turn = [(self._last_replica + 1 + i) % self._replicas for i in range(self._replicas)]
+        self._last_replica = min(in_turn, key=lambda replica: load[replica])
+        self._scopes[name] = Scope(self._last_replica)
+
+    async def _close(self, name: str) -> None:
+        if scope := self._scopes.pop(name, None):
+            for task in scope.tasks:
+                task.cancel()
+            await asyncio.gather(*scope.tasks, return_exceptions=True)
+
+    async def _generate(self, call: Call) -> Reply:
+        if scope := self._scopes.get(call.scope):
+            work = self._connection.persist(lambda: self._attempt(call, scope.replica))
+            task = asyncio.create_task(work)
+            scope.tasks.add(task)
+            task.add_done_callback(scope.tasks.discard)
+            with suppress(asyncio.CancelledError):
+                reply, causes = await task
+                return replace(reply, retries=causes)
+        raise CancelledError("the problem was cancelled")
+
+    async def _attempt(self, call: Call, replica: int) -> Reply:
+        settings = self._connection.settings
+        body = request_body(call) | {"rid": f"cpt-{uuid.uuid4().hex}"}
+        if self._replicas > 1:
+            body["routed_dp_rank"] = replica
+        try:
+            answer = await self._connection.send(
+                "/generate",
+                body,
+                timeout=settings.timeout + settings.timeout_per_token * call.decoding.max_tokens,
+                headers={"X-SMG-Routing-Key": call.scope},
+            )
+        except asyncio.CancelledError:
+            # The server also notices the closed connection, but seconds later. A router has no
+            # such endpoint, and passes the closing on.
+            with suppress(TransientError, ServerError):
+                await self._connection.send(
+                    "/abort_request", {"rid": body["rid"]}, timeout=ABORT_TIMEOUT
+                )
+            raise
+        return read_reply(answer)
+
+
+def request_body(call: Call) -> dict[str, Any]:
+    decoding, grafts = call.decoding, call.prompt.grafts
+    body: dict[str, Any] = {
+        "input_ids": call.prompt.tokens,
+        "extra_key": call.scope,
+        "sampling_params": {
+            "max_new_tokens": decoding.max_tokens,
+            "temperature": decoding.temperature,
+            "top_p": decoding.top_p,
+            "top_k": decoding.top_k,
+            "min_p": decoding.min_p,
+            "ignore_eos": decoding.ignore_eos,
+            "stop": decoding.stop,
+            "regex": decoding.regex,
+            "sampling_seed": call.seed,
+        },
+    }
+    if grafts is not None:
+        key = GraftKey(scope=call.scope, source=grafts.source, spans=grafts.spans)
+        body["extra_key"] = key.encode()
+    if decoding.top_logprobs:
+        # A logprob_start_len of 0 would turn the cache off for this request.
+        body |= {
+            "return_logprob": True,
+            "logprob_start_len": -1,
+            "top_logprobs_num": decoding.top_logprobs,
+        }
+    return body
+
+
+def read_reply(answer: Any) -> Reply:
+    try:
+        meta = answer["meta_info"]
+        finish = meta["finish_reason"]
+        if finish["type"] == "abort":
+            raise TransientError(f"aborted by the server ({finish.get('message')})")
+        tokens = tuple(answer["output_ids"])
+        if len(tokens) != meta["completion_tokens"]:
+            raise TransientError("the answer holds fewer tokens than it counts")
+        return Reply(
+            tokens=tokens,
+            text=answer["text"],
+            stopped=finish["type"] == "stop",
+            prompt_tokens=meta["prompt_tokens"],
+            cached_tokens=meta["cached_tokens"],
+            retractions=meta.get("num_retractions") or 0,
+            top_logprobs=tuple(
+                tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
+                for top in meta.get("output_top_logprobs") or ()
+            ),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise TransientError(f"the answer is not one of SGLang's (no {error})") from None

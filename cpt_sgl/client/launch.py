@@ -1,0 +1,142 @@
+"""Starting and stopping an SGLang server."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from cpt_sgl.client.demo import locate
+from cpt_sgl.client.flags import ServerPlan
+from cpt_sgl.errors import ServerError
+from cpt_sgl.runtime.entry import RENDEZVOUS_FOLDER
+
+READY = "The server is fired up and ready to roll"
+ERROR_LINE = re.compile(r"^(?:[\w.]+(?:Error|Exception)\b.*|.*: error: .*)")
+
+
+class Server:
+    """A server in a process group of its own, which also ends if this process is killed."""
+
+    def __init__(
+        self,
+        plan: ServerPlan,
+        api_key: str | None = None,
+        log: Callable[[str], object] = lambda line: None,
+    ) -> None:
+        model = locate(plan.model)
+        port = _claim_port(plan.host, plan.port)
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(plan.host, plan.host)
+        self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        self._api_key, self._log = api_key, log
+        self._tail: deque[str] = deque(maxlen=400)
+        self._ready = threading.Event()
+        self._scratch = tempfile.TemporaryDirectory(prefix="cpt-server-")
+        environment = {
+            **_local_environment(plan, Path(self._scratch.name)),
+            **os.environ,
+            **plan.environment,
+            "CPT_API_KEY": api_key or "",
+            "PYTHONUNBUFFERED": "1",
+        }
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cpt_sgl.runtime.main", *plan.arguments(model, port)],
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            start_new_session=True,
+        )
+        self._reader = threading.Thread(target=self._read_log, daemon=True)
+        self._reader.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.stop()
+
+    def wait_until_ready(self, timeout: float) -> None:
+        deadline = time.monotonic() + timeout
+        while not self._ready.wait(0.1):
+            if cause := self.cause_of_death():
+                raise ServerError(f"the server did not start: {cause}")
+            if time.monotonic() > deadline:
+                raise ServerError(
+                    f"the server was not ready after server.start_timeout={timeout:g} seconds. "
+                    f"Its log ends:\n{''.join(list(self._tail)[-5:])}"
+                )
+
+    def cause_of_death(self) -> str | None:
+        """None while the server lives."""
+        if self.process.poll() is None:
+            return None
+        self._reader.join(2)
+        lines = [line.strip() for line in list(self._tail) if line.strip()]
+        errors = [line for line in lines if ERROR_LINE.match(line)]
+        # A worker's error comes first; the main process then only reports that the worker died.
+        errors = [line for line in errors if not re.search("EOFError|scheduler died", line)]
+        return "\n".join(errors[-1:] or [f"exit code {self.process.returncode}", *lines[-5:]])
+
+    def stop(self) -> None:
+        members = []
+        with suppress(psutil.NoSuchProcess):
+            members = psutil.Process(self.process.pid).children(recursive=True)
+        # It holds nothing worth a graceful end, and that would wait for running requests.
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+        self._reader.join(10)  # The log ends when the last process of the group has.
+        psutil.wait_procs(members, timeout=1)
+        for pipe in (self.process.stdin, self.process.stdout):
+            if pipe is not None:
+                pipe.close()
+        self._scratch.cleanup()
+
+    def _read_log(self) -> None:
+        for line in self.process.stdout or ():
+            if self._api_key:
+                line = line.replace(self._api_key, "***")
+            self._tail.append(line)
+            # On a full disk, keep draining: a blocked pipe would freeze the server.
+            with suppress(OSError, ValueError):
+                self._log(line)
+            if READY in line:
+                self._ready.set()
+
+
+def _local_environment(plan: ServerPlan, scratch: Path) -> dict[str, str]:
+    """Keeps torch's rendezvous and collectives, which ignore --host, off the network."""
+    if plan.flags.get("nnodes", 1) != 1:
+        return {}
+    return {
+        RENDEZVOUS_FOLDER: str(scratch),
+        "SGLANG_HOST_IP": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo",
+        "NCCL_SOCKET_IFNAME": "lo",
+    }
+
+
+def _claim_port(host: str, port: int | None) -> int:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        with socket.create_server((host, port or 0), family=family) as probe:
+            return int(probe.getsockname()[1])
+    except OSError as error:
+        raise ServerError(
+            f"cannot listen on {host}:{port or 0} ({os.strerror(error.errno or 0)}): choose "
+            "another server.port, or set server.url to use a server that is already running"
+        ) from None

@@ -1,0 +1,50 @@
+"""How a request asks for grafts: the protocol between the client and the server's plugin.
+
+The metadata travels in `extra_key`, because routers pass that field on and it already names a
+request's part of the cache.
+"""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+PREFIX = "cpt-graft:"
+MALFORMED = "malformed graft metadata"
+
+Position = Annotated[int, Field(ge=1)]
+
+
+class GraftKey(BaseModel):
+    """Each span [start, end) of the prompt takes its KV from the cached sequence
+    `prompt[:source] + prompt[start:end]`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    scope: Annotated[str, Field(min_length=1, max_length=200)]
+    source: Position
+    spans: tuple[tuple[Position, Position], ...]
+
+    @property
+    def namespace(self) -> str:
+        """Its part of the cache. As a key this is malformed, so no request can name it."""
+        return f"{PREFIX}#{self.scope}"
+
+    def encode(self) -> str:
+        return PREFIX + self.model_dump_json()
+
+
+def decode(key: str, prompt_length: int) -> GraftKey:
+    """Raises ValueError unless the spans lie in order, after the source and inside the prompt."""
+    try:
+        graft = GraftKey.model_validate_json(key.removeprefix(PREFIX))
+    except ValidationError as error:
+        raise ValueError(f"{MALFORMED}: {error.errors()[0]['msg']}") from None
+    reached = graft.source
+    for start, end in graft.spans:
+        if not reached <= start < end < prompt_length:
+            raise ValueError(
+                f"{MALFORMED}: span [{start}, {end}) must start at {reached} or later and end "
+                f"before the last of the prompt's {prompt_length} tokens"
+            )
+        reached = end
+    return graft

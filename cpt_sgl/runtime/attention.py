@@ -1,0 +1,92 @@
+"""The `cpt_cpu` attention backend: SGLang's batches, mapped onto the kernels in `cascade`."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import torch
+from sglang.srt.layers.attention.torch_native_backend import TorchNativeAttnBackend
+from sglang.srt.layers.radix_attention import AttentionType
+from sglang.srt.mem_cache.memory_pool import KVWriteLoc
+from torch import Tensor
+
+from cpt_sgl.runtime import cascade
+
+
+@dataclass(frozen=True)
+class BatchPlan:
+    # A request that resumes with one new token is a decode in all but name.
+    single_tokens: Tensor
+    singles: cascade.DecodePlan
+    extends: list[tuple[slice, Tensor]]
+
+
+class CpuAttention(TorchNativeAttnBackend):
+    """Layers that it does not cover, such as sliding windows, fall back to `torch_native`."""
+
+    def __init__(self, model_runner: Any) -> None:
+        super().__init__(model_runner)
+        self._dtype: torch.dtype = model_runner.dtype
+        self._plan: BatchPlan | None = None
+
+    def init_forward_metadata(self, forward_batch: Any) -> None:
+        super().init_forward_metadata(forward_batch)
+        self._plan = None if forward_batch.encoder_lens is not None else self._map(forward_batch)
+
+    def forward_extend(
+        self, q: Tensor, k: Tensor, v: Tensor, layer: Any, batch: Any, save_kv_cache: bool = True
+    ) -> Any:
+        output = self._forward(q, k, v, layer, batch, save_kv_cache)
+        if output is None:
+            return super().forward_extend(q, k, v, layer, batch, save_kv_cache)
+        return output
+
+    def forward_decode(
+        self, q: Tensor, k: Tensor, v: Tensor, layer: Any, batch: Any, save_kv_cache: bool = True
+    ) -> Any:
+        output = self._forward(q, k, v, layer, batch, save_kv_cache)
+        if output is None:
+            return super().forward_decode(q, k, v, layer, batch, save_kv_cache)
+        return output
+
+    def _map(self, batch: Any) -> BatchPlan:
+        table = self.req_to_token_pool.req_to_token
+        requests = zip(batch.req_pool_indices.tolist(), batch.seq_lens.tolist(), strict=True)
+        sequences = [table[index, :length] for index, length in requests]
+        new = batch.extend_seq_lens.tolist() if batch.forward_mode.is_extend() else None
+        counts = new or [1] * len(sequences)
+        spans = list(zip(accumulate(counts), counts, sequences, strict=True))
+        singles = [slots for _, count, slots in spans if count == 1]
+        return BatchPlan(
+            torch.tensor([end - 1 for end, count, _ in spans if count == 1], dtype=torch.long),
+            cascade.plan_decode(singles, self._dtype),
+            [(slice(end - count, end), slots) for end, count, slots in spans if count > 1],
+        )
+
+    def _forward(
+        self, q: Tensor, k: Tensor | None, v: Tensor | None, layer: Any, batch: Any, save: bool
+    ) -> Tensor | None:
+        pool, plan = self.token_to_kv_pool, self._plan
+        if plan is None or pool.dtype != q.dtype or not _is_plain(layer):
+            return None
+        if save and k is not None and v is not None:
+            pool.set_kv_buffer(layer, KVWriteLoc(batch.out_cache_loc, self.swa_out_cache_loc), k, v)
+        keys, values = pool.get_key_buffer(layer.layer_id), pool.get_value_buffer(layer.layer_id)
+        query = q.reshape(len(q), layer.tp_k_head_num, -1, layer.qk_head_dim)
+        if not plan.extends:
+            return cascade.decode(query, keys, values, plan.singles, layer.scaling).flatten(1)
+        output = query.new_empty(query.shape)
+        if len(rows := plan.single_tokens):
+            output[rows] = cascade.decode(query[rows], keys, values, plan.singles, layer.scaling)
+        for tokens, slots in plan.extends:
+            output[tokens] = cascade.extend(query[tokens], keys, values, slots, layer.scaling)
+        return output.flatten(1)
+
+
+def _is_plain(layer: Any) -> bool:
+    return bool(
+        layer.attn_type == AttentionType.DECODER
+        and not layer.is_cross_attention
+        and layer.qk_head_dim == layer.v_head_dim
+        and (layer.sliding_window_size is None or layer.sliding_window_size < 0)
+    )

@@ -1,0 +1,167 @@
+"""Attention over a paged KV pool with torch's fused CPU kernel.
+
+Queries are [tokens, KV heads, group, head_dim]: the heads that share a KV head act as further
+query rows, so grouped-query attention copies no KV. Pools are [slots, KV heads, head_dim].
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A shorter shared prefix saves less than its extra kernel call and merge cost.
+MIN_SHARED = 48
+# Slots gathered at once, so that the copy is still in the CPU's cache when the kernel reads it.
+BUCKET_SLOTS = 4096
+
+
+class Partial(NamedTuple):
+    """Attention over some of the keys, with the log-sum-exp of its scores."""
+
+    output: Tensor
+    lse: Tensor
+
+
+@dataclass(frozen=True)
+class SharedPrefix:
+    rows: Tensor
+    slots: Tensor
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """Private parts of similar length, padded to the longest."""
+
+    rows: Tensor
+    slots: Tensor
+    mask: Tensor | None
+
+
+@dataclass(frozen=True)
+class DecodePlan:
+    """Which slots each single-token query reads. One plan serves every layer."""
+
+    prefixes: list[SharedPrefix]
+    buckets: list[Bucket]
+
+
+def plan_decode(sequences: list[Tensor], dtype: torch.dtype) -> DecodePlan:
+    """`sequences` holds each request's slots, the new token's included."""
+    # In a radix cache, requests with the same slot at one position share all slots before it.
+    families: dict[int, list[int]] = defaultdict(list)
+    for row, slots in enumerate(sequences):
+        if len(slots) > MIN_SHARED:
+            families[int(slots[MIN_SHARED - 1])].append(row)
+    private = list(sequences)
+    prefixes = []
+    for rows in families.values():
+        if len(rows) > 1 and (length := _shared_length([sequences[row] for row in rows])):
+            prefixes.append(SharedPrefix(torch.tensor(rows), sequences[rows[0]][:length]))
+            for row in rows:
+                private[row] = sequences[row][length:]
+    return DecodePlan(prefixes, _buckets(private, dtype))
+
+
+def decode(query: Tensor, keys: Tensor, values: Tensor, plan: DecodePlan, scale: float) -> Tensor:
+    """One query per request. A shared prefix is read once for all of its requests."""
+    output = torch.empty_like(query)
+    lse = query.new_empty(query.shape[:-1], dtype=torch.float32)
+    for bucket in plan.buckets:
+        shape = (len(bucket.rows), -1, *keys.shape[1:])
+        output[bucket.rows], lse[bucket.rows] = _attend(
+            query[bucket.rows],
+            keys.index_select(0, bucket.slots).view(shape).transpose(1, 2),
+            values.index_select(0, bucket.slots).view(shape).transpose(1, 2),
+            scale,
+            mask=bucket.mask,
+        )
+    for prefix in plan.prefixes:
+        rows = prefix.rows
+        shared = _attend_to_slots(query[rows], keys, values, prefix.slots, scale)
+        output[rows] = _merge(Partial(output[rows], lse[rows]), shared)
+    return output
+
+
+def extend(query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: float) -> Tensor:
+    """One request's new tokens, which own the last of its `slots`."""
+    new, _, group, _ = query.shape
+
+    def for_each_head(pool: Tensor) -> Tensor:
+        return pool.index_select(0, slots[-new:]).transpose(0, 1)[:, None].expand(-1, group, -1, -1)
+
+    output, lse = _attend(
+        query.permute(1, 2, 0, 3), for_each_head(keys), for_each_head(values), scale, causal=True
+    )
+    own = Partial(output.permute(2, 0, 1, 3), lse.permute(2, 0, 1))
+    if len(slots) == new:
+        return own.output
+    return _merge(own, _attend_to_slots(query, keys, values, slots[:-new], scale))
+
+
+def _attend_to_slots(
+    query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: float
+) -> Partial:
+    tokens, heads, group, size = query.shape
+    output, lse = _attend(
+        query.transpose(0, 1).reshape(1, heads, tokens * group, size),
+        keys.index_select(0, slots).transpose(0, 1)[None],
+        values.index_select(0, slots).transpose(0, 1)[None],
+        scale,
+    )
+    return Partial(
+        output.reshape(heads, tokens, group, size).transpose(0, 1),
+        lse.reshape(heads, tokens, group).transpose(0, 1),
+    )
+
+
+def _attend(
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    scale: float,
+    *,
+    causal: bool = False,
+    mask: Tensor | None = None,
+) -> Partial:
+    # The kernel behind scaled_dot_product_attention, which itself hides the log-sum-exp.
+    return Partial(
+        *torch.ops.aten._scaled_dot_product_flash_attention_for_cpu(
+            query, keys, values, is_causal=causal, attn_mask=mask, scale=scale
+        )
+    )
+
+
+def _merge(first: Partial, second: Partial) -> Tensor:
+    weight = torch.sigmoid(second.lse - first.lse).unsqueeze(-1)
+    return torch.lerp(first.output, second.output, weight.to(first.output.dtype))
+
+
+def _shared_length(sequences: list[Tensor]) -> int:
+    # Each request keeps at least one slot, so that no private part is empty.
+    limit = min(map(len, sequences)) - 1
+    table = torch.stack([slots[:limit] for slots in sequences])
+    differences = (table != table[0]).any(dim=0).nonzero()
+    return int(differences[0]) if len(differences) else limit
+
+
+def _buckets(private: list[Tensor], dtype: torch.dtype) -> list[Bucket]:
+    lengths = [len(slots) for slots in private]
+    order = sorted(range(len(private)), key=lambda row: -lengths[row])
+    buckets = []
+    while order:
+        longest = lengths[order[0]]
+        count = max(1, BUCKET_SLOTS // longest)
+        rows, order = order[:count], order[count:]
+        # Padding repeats a real slot, since a free one may hold NaN, which no mask hides.
+        slots = torch.nn.utils.rnn.pad_sequence(
+            [private[row] for row in rows], batch_first=True, padding_value=int(private[0][0])
+        )
+        mask = None
+        if lengths[rows[-1]] < longest:
+            padding = torch.arange(longest) >= torch.tensor([[lengths[row]] for row in rows])
+            mask = torch.zeros(padding.shape, dtype=dtype).masked_fill_(padding, -torch.inf)
+            mask = mask[:, None, None]
+        buckets.append(Bucket(torch.tensor(rows), slots.flatten(), mask))
+    return buckets

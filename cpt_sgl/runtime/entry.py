@@ -1,0 +1,43 @@
+"""SGLang's plugin entry points. Every SGLang server in the environment calls these, so they do
+nothing, and import nothing, unless its environment variables ask."""
+
+import os
+from importlib.metadata import version
+
+SGLANG_VERSION = "0.5.23"
+CPU_SWITCH = "CPT_SGL_CPU"
+SPLICE_SWITCH = "CPT_SGL_SPLICE"
+RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
+CPU_BACKEND = "cpt_cpu"
+
+
+def select_platform() -> str | None:
+    return "cpt_sgl.runtime.platform.CpuPlatform" if _is_on(CPU_SWITCH) else None
+
+
+def install() -> None:
+    is_local = bool(os.environ.get(RENDEZVOUS_FOLDER))
+    if not (is_local or _is_on(CPU_SWITCH) or _is_on(SPLICE_SWITCH)):
+        return
+    if (found := version("sglang")) != SGLANG_VERSION:
+        # SGLang logs a plugin's exception and starts without the plugin; an exit it cannot ignore.
+        raise SystemExit(
+            f"RuntimeError: cpt_sgl's server plugins need SGLang {SGLANG_VERSION}, not {found}. "
+            "Install that version, or use a plain GPU server with method.layout=hybrid."
+        )
+    if is_local:
+        from cpt_sgl.runtime import loopback
+
+        loopback.install()
+    if _is_on(CPU_SWITCH):
+        from cpt_sgl.runtime import platform
+
+        platform.install()
+    if _is_on(SPLICE_SWITCH):
+        from cpt_sgl.runtime import graft
+
+        graft.install()
+
+
+def _is_on(switch: str) -> bool:
+    return os.environ.get(switch) == "1"

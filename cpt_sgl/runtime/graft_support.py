@@ -1,0 +1,69 @@
+"""Which models and server settings the splice plugin can serve."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+# In these, RoPE is the last thing done to a key, in every layer.
+ARCHITECTURES = (
+    "LlamaForCausalLM",
+    "MistralForCausalLM",
+    "Qwen2ForCausalLM",
+    "Qwen2MoeForCausalLM",
+    "Qwen3ForCausalLM",
+    "Qwen3MoeForCausalLM",
+)
+# Pure rotations at fixed frequencies.
+ROTARIES = ("RotaryEmbedding", "Llama3RotaryEmbedding")
+FLOATS = (torch.float32, torch.float16, torch.bfloat16)
+
+
+def find_rotary(scheduler: Any) -> Any:
+    """The model's rotary embedding. Raises RuntimeError where a graft would be wrong."""
+    runner = scheduler.tp_worker.model_runner
+    rotaries = {m.rotary_emb for m in runner.model.modules() if hasattr(m, "rotary_emb")}
+    obstacles = [
+        *model_obstacles(runner.model_config.hf_config, [type(r).__name__ for r in rotaries]),
+        *server_obstacles(scheduler),
+    ]
+    if obstacles:
+        raise RuntimeError(
+            f"method.layout=splice cannot work with {', '.join(obstacles)}: "
+            "use method.layout=hybrid instead"
+        )
+    return rotaries.pop()
+
+
+def model_obstacles(config: Any, rotaries: list[str]) -> Iterator[str]:
+    if config.architectures[0] not in ARCHITECTURES:
+        yield f"the architecture {config.architectures[0]}"
+    if len(rotaries) != 1 or rotaries[0] not in ROTARIES:
+        yield f"positions other than plain RoPE ({', '.join(rotaries) or 'no RoPE'})"
+    windowed = getattr(config, "sliding_window", None) and getattr(
+        config, "use_sliding_window", True
+    )
+    if windowed or set(getattr(config, "layer_types", None) or ()) - {"full_attention"}:
+        yield "sliding-window or linear-attention layers"
+
+
+def server_obstacles(scheduler: Any) -> Iterator[str]:
+    pool = scheduler.token_to_kv_pool_allocator.get_kvcache()
+    if scheduler.page_size != 1:
+        yield f"a page size of {scheduler.page_size} (it needs 1)"
+    if pool.dtype not in FLOATS:
+        yield f"a quantised KV cache ({pool.dtype})"
+    elif type(pool).__name__ != "MHATokenToKVPool" or pool.use_hnd:
+        yield f"the KV pool {type(pool).__name__}"
+    if scheduler.tree_cache.disable:
+        yield "the radix cache off"
+    elif type(scheduler.tree_cache).__name__ != "UnifiedRadixCache":
+        yield f"the cache {type(scheduler.tree_cache).__name__}"
+    if scheduler.enable_hierarchical_cache:
+        yield "a hierarchical cache"
+    if scheduler.enable_lora:
+        yield "LoRA"
+    if not scheduler.spec_algorithm.is_none():
+        yield "speculative decoding"
+    if scheduler.disaggregation_mode.value != "null":
+        yield "prefill-decode disaggregation"

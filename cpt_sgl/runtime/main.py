@@ -1,0 +1,36 @@
+"""Runs SGLang's server until its standard input closes, so that it cannot outlive its owner."""
+
+import os
+import signal
+import sys
+import threading
+from typing import Any
+
+
+def parse(arguments: list[str]) -> Any:
+    """SGLang's own reading of the flags, with the API key from the environment."""
+    from sglang.srt.plugins import load_plugins
+    from sglang.srt.server_args import prepare_server_args
+
+    load_plugins()
+    key = os.environ.get("CPT_API_KEY")
+    return prepare_server_args([*arguments, f"--api-key={key}"] if key else arguments)
+
+
+def _die_with_owner() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os.killpg(0, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_die_with_owner, daemon=True).start()
+    server_args = parse(sys.argv[1:])
+
+    from sglang.launch_server import run_server
+
+    run_server(server_args)
+elif __name__ == "__mp_main__":
+    # SGLang's data-parallel controller is one child process that would not load them itself.
+    from sglang.srt.plugins import load_plugins
+
+    load_plugins()

@@ -1,0 +1,38 @@
+"""Lets stock SGLang run on a plain CPU, and registers our attention backend and sampler.
+
+SGLang's own CPU platform needs a special build of its kernels. An out-of-tree platform gets the
+native torch version of every layer instead.
+"""
+
+from typing import Any
+
+from sglang.srt.platforms.cpu import CpuSRTPlatform
+from sglang.srt.platforms.device_mixin import PlatformEnum
+from sglang.srt.platforms.interface import PlatformCapabilities
+
+from cpt_sgl.runtime.entry import CPU_BACKEND
+
+
+class CpuPlatform(CpuSRTPlatform):
+    _enum = PlatformEnum.OOT
+    capabilities = PlatformCapabilities()
+
+    def get_default_attention_backend(self) -> str:
+        return CPU_BACKEND
+
+
+def install() -> None:
+    from sglang.srt.layers.attention.attention_registry import register_attention_backend
+    from sglang.srt.server_args import add_attention_backend_choices
+
+    from cpt_sgl.runtime import sampler
+
+    add_attention_backend_choices([CPU_BACKEND])
+    register_attention_backend(CPU_BACKEND)(_create_attention)
+    sampler.install()
+
+
+def _create_attention(runner: Any) -> Any:
+    from cpt_sgl.runtime.attention import CpuAttention
+
+    return CpuAttention(runner)

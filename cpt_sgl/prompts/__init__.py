@@ -1,1 +1,43 @@
-"""Prompt texts."""
+"""Prompt texts. A file of the same name in `prompts_dir` replaces one."""
+
+import hashlib
+from pathlib import Path
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.textfile import read_text
+
+BUILT_IN = Path(__file__).parent
+
+
+class Prompts:
+    def __init__(self, folder: str | None = None) -> None:
+        files = {file.stem: file for file in BUILT_IN.glob("*.txt")}
+        if folder is not None:
+            files |= _replacements(Path(folder).expanduser(), sorted(files))
+        self._texts = {name: read_text(file).strip() for name, file in sorted(files.items())}
+        for name, text in self._texts.items():
+            if not text:
+                raise CptError(f"the prompt {files[name]} is empty")
+
+    def __getitem__(self, name: str) -> str:
+        return self._texts[name]
+
+    def choices(self, name: str) -> list[str]:
+        """A file that holds one alternative a line."""
+        return [line.strip() for line in self[name].splitlines() if line.strip()]
+
+    def digests(self) -> dict[str, str]:
+        return {n: hashlib.sha256(t.encode()).hexdigest()[:16] for n, t in self._texts.items()}
+
+
+def _replacements(folder: Path, known: list[str]) -> dict[str, Path]:
+    if not folder.is_dir():
+        raise CptError(f"prompts_dir: there is no folder {folder}")
+    files = {file.stem: file for file in folder.glob("*.txt") if not file.name.startswith(".")}
+    if not files or set(files) - set(known):
+        found = ", ".join(f"{name}.txt" for name in sorted(set(files) - set(known)))
+        raise CptError(
+            f"prompts_dir {folder} holds {found or 'no .txt file'}; the prompts are "
+            + ", ".join(f"{name}.txt" for name in known)
+        )
+    return files

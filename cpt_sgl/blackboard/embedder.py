@@ -1,0 +1,27 @@
+"""Sentence embeddings for deduplication."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from cpt_sgl.blackboard.pool import Vectors
+from cpt_sgl.client.model_files import loading
+
+
+class Embedder:
+    def __init__(self, model: str, device: str) -> None:
+        from sentence_transformers import SentenceTransformer
+        from transformers.utils.logging import disable_progress_bar
+
+        disable_progress_bar()
+        with loading("method.pool.embedder", model) as path:
+            self._model = SentenceTransformer(path, device=device)
+        self._lock = threading.Lock()
+        self(["The first call is slow, and no problem's latency should pay for it."])
+
+    def __call__(self, texts: Sequence[str]) -> Vectors:
+        distinct = {text: row for row, text in enumerate(dict.fromkeys(texts))}
+        with self._lock:
+            vectors = self._model.encode(list(distinct), show_progress_bar=False)
+        return np.asarray(vectors, dtype=np.float32)[[distinct[text] for text in texts]]

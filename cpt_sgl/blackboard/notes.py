@@ -1,0 +1,66 @@
+"""The note protocol: how notes are written by the model, and written back to it."""
+
+import re
+from dataclasses import dataclass
+
+from cpt_sgl.records import NoteKind
+
+BOARD_OPEN, BOARD_CLOSE = "[BLACKBOARD BROADCAST]", "[/BLACKBOARD BROADCAST]"
+HISTORY_OPEN, HISTORY_CLOSE = "[HISTORY BROADCAST]", "[/HISTORY BROADCAST]"
+WRITE_OPEN, WRITE_CLOSE = "[BB_WRITE]", "[/BB_WRITE]"
+
+# For small models, which cannot keep the format, and would otherwise mostly write nothing.
+GRAMMAR = r"(- \(type=(insight|pitfall)\) [A-Za-z][^\n\[\]]{10,90}\.\n){1,3}\[/BB_WRITE\]"
+
+_TAG = re.compile(
+    r"[\[<](\s*/?\s*(?:BLACKBOARD\s+BROADCAST|HISTORY\s+BROADCAST|BB_WRITE|summarize|comment)\s*)"
+    r"[\]>]",
+    re.IGNORECASE,
+)
+# A minus sign with no space after it is a number's, not a bullet.
+_BULLET = re.compile(r"\s*(?:[-*•]\s+|-(?=\(\s*type)|\d+[.)]\s+)(.*)")
+_KIND = re.compile(
+    r"[(\[]\s*(?:type\s*[=:]\s*(\w+)|(insight|pitfall))\s*[)\]]\s*:?\s*", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A note as a branch wrote it."""
+
+    kind: NoteKind
+    text: str
+
+    def line(self) -> str:
+        return f"- (type={self.kind}) {disarm(self.text)}\n"
+
+
+def disarm(text: str) -> str:
+    """Our protocol's tags in round brackets, so that the text cannot open or close a block."""
+    return _TAG.sub(r"(\1)", text)
+
+
+def parse(answer: str, *, cut_off: bool) -> list[Draft]:
+    """The notes in what the model wrote after WRITE_OPEN."""
+    block, closed, _ = answer.partition(WRITE_CLOSE)
+    lines = block.split("\n")
+    bullets: list[str] = []
+    is_open = False
+    for line in lines:
+        if bullet := _BULLET.fullmatch(line.rstrip("\r")):
+            bullets.append(bullet[1])
+            is_open = True
+        elif is_open and line[:1].isspace() and line.strip():
+            bullets[-1] += line
+        else:
+            is_open = False
+    if cut_off and not closed and is_open:
+        bullets.pop()
+    return [draft for draft in map(_draft, bullets) if draft.text]
+
+
+def _draft(bullet: str) -> Draft:
+    tag = _KIND.match(bullet)
+    is_pitfall = tag is not None and (tag[1] or tag[2]).lower() == "pitfall"
+    text = " ".join(bullet[tag.end() if tag else 0 :].split())
+    return Draft("pitfall" if is_pitfall else "insight", text)

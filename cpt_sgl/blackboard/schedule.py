@@ -1,0 +1,65 @@
+"""When to broadcast: probe, then broadcast, then run free, as the gain in new notes falls."""
+
+import math
+from statistics import fmean
+
+from cpt_sgl.records import Phase
+from cpt_sgl.settings import ScheduleSettings
+
+EPSILON = 1e-8
+
+
+class Schedule:
+    def __init__(self, settings: ScheduleSettings) -> None:
+        self._settings = settings
+        self._gains: list[int] = []
+        self.phase: Phase = "probe"
+        self._follow_fixed_steps()
+
+    def observe(self, admitted: int) -> float | None:
+        """Take a step's count of new notes. Returns the gain ratio, if this step has one."""
+        settings, gains = self._settings, self._gains
+        gains.append(admitted)
+        ratio = None
+        if self._compares_after(len(gains)):
+            window = settings.window
+            ratio = fmean(gains[-window:]) / (fmean(gains[:window]) + EPSILON)
+        if self.phase == "probe":
+            if settings.enabled and settings.start_step is None and self._should_start(ratio):
+                self.phase = "broadcast"
+        elif settings.stop_step is None and ratio is not None and ratio < settings.tau_stop:
+            self.phase = "free_run"
+        self._follow_fixed_steps()
+        return ratio
+
+    def quiet_steps(self) -> float:
+        """How many steps may run from here before a branch can need anything from the pool."""
+        settings, done = self._settings, len(self._gains)
+        if not settings.enabled:
+            return math.inf
+        if self.phase != "probe":
+            return 1
+        if settings.start_step is not None:
+            return settings.start_step - done
+        if settings.tau_start >= 1:
+            return 1
+        steps = 1
+        while not self._compares_after(done + steps) and done + steps != settings.stop_step:
+            steps += 1
+        return steps
+
+    def _compares_after(self, steps: int) -> bool:
+        window = self._settings.window
+        return steps > window and (self._settings.rolling or steps % window == 0)
+
+    def _should_start(self, ratio: float | None) -> bool:
+        if self._settings.tau_start >= 1:
+            return any(self._gains)
+        return ratio is not None and ratio < self._settings.tau_start
+
+    def _follow_fixed_steps(self) -> None:
+        if self._settings.enabled:
+            if len(self._gains) == self._settings.start_step:
+                self.phase = "broadcast"
+            if len(self._gains) == self._settings.stop_step:
+                self.phase = "free_run"

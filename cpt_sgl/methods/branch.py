@@ -1,0 +1,66 @@
+"""A reasoning branch, as token ids."""
+
+from dataclasses import dataclass
+
+from cpt_sgl.client.chat import THINK_CLOSE, THINK_OPEN, Chat
+from cpt_sgl.client.engine import Grafts, Prompt, Tokens
+from cpt_sgl.records import BranchResult, FinishReason, Insertion, Purpose
+
+
+@dataclass
+class Branch:
+    """Its fields are immutable values, so a shallow copy is a snapshot."""
+
+    index: int
+    # The prompt, with the board if the layout puts one there.
+    head: Tokens
+    # All that follows it: the branch's own tokens and what was inserted between them.
+    body: Tokens = ()
+    own: Tokens = ()
+    # Counts toward `max_tokens`. Unlike `own`, it includes a stop token and discarded text.
+    generated: int = 0
+    is_thinking: bool = False
+    closed_thinking: bool = False
+    finish_reason: FinishReason | None = None
+    # Each with the number of own tokens before it.
+    insertions: tuple[tuple[int, Tokens], ...] = ()
+    grafts: Grafts | None = None
+
+    @property
+    def running(self) -> bool:
+        return self.finish_reason is None
+
+    @property
+    def length(self) -> int:
+        return len(self.head) + len(self.body)
+
+    def prompt(self, purpose: Purpose, step: int, extra: Tokens = ()) -> Prompt:
+        return Prompt(self.head + self.body + extra, purpose, step, self.index, self.grafts)
+
+    def write(self, tokens: Tokens, chat: Chat) -> None:
+        self.body += tokens
+        self.own += tokens
+        if not self.closed_thinking:
+            # A tag may straddle two chunks; no tag has more tokens than characters.
+            recent = chat.decode(self.own[-len(tokens) - len(THINK_CLOSE) :])
+            self.closed_thinking = THINK_CLOSE in recent
+            self.is_thinking = (self.is_thinking or THINK_OPEN in recent) and not self.closed_thinking
+
+    def insert(self, tokens: Tokens) -> None:
+        self.body += tokens
+        self.insertions += ((len(self.own), tokens),)
+
+    def result(self, chat: Chat) -> BranchResult:
+        return BranchResult(
+            text=chat.decode(self.own),
+            tokens=self.generated,
+            finish_reason=self.finish_reason or "length",
+        )
+
+    def inserted_text(self, chat: Chat) -> list[Insertion]:
+        return [
+            Insertion(
+                branch=self.index, offset=len(chat.decode(self.own[:at])), text=chat.decode(tokens)
+            )
+            for at, tokens in self.insertions
+        ]

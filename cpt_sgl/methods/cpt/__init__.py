@@ -1,0 +1,1 @@
+"""Collaborative Parallel Thinking. Start with `coordinator`."""

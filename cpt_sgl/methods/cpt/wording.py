@@ -1,0 +1,83 @@
+"""The fixed parts of one problem's prompts, tokenised once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain
+
+from cpt_sgl.blackboard import notes
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.client.chat import END_OF_THINKING, GAP, Message
+from cpt_sgl.client.engine import Tokens
+from cpt_sgl.methods.job import Job
+
+
+@dataclass(frozen=True)
+class Frame:
+    before: Tokens
+    after: Tokens
+
+    def around(self, content: Tokens) -> Tokens:
+        return self.before + content + self.after
+
+
+@dataclass(frozen=True)
+class Wording:
+    # A branch's prompt around its board, without and with the distiller's instructions.
+    board: Frame
+    instructed_board: Frame
+    # Around notes that arrive mid-stream, and the words that then resume the thought.
+    delivery: Frame
+    lead_in: Tokens
+    # Turns that ask a fork for notes.
+    end_of_thinking: Tokens
+    instruction_turn: Tokens
+    cue_turn: Tokens
+    # The separate chat: around the earlier notes, then the transcript, then this.
+    history: Frame
+    transcript_end: Tokens
+    note: Callable[[Draft], Tokens]
+
+    def lines(self, drafts: Sequence[Draft]) -> Tokens:
+        return tuple(chain.from_iterable(map(self.note, drafts)))
+
+    def newest_that_fit(self, drafts: Sequence[Draft], room: int) -> int:
+        """How many of the last drafts fit into `room` tokens."""
+        for count, draft in enumerate(reversed(drafts)):
+            room -= len(self.note(draft))
+            if room < 0:
+                return count
+        return len(drafts)
+
+
+def wording_for(job: Job) -> Wording:
+    chat, prompts = job.chat, job.prompts
+    start_writing = chat.encode(f"{notes.WRITE_OPEN}\n")
+
+    def board(*instructions: str) -> Frame:
+        messages = [
+            Message("system", f"{notes.BOARD_OPEN}\n{GAP}{notes.BOARD_CLOSE}"),
+            Message("user", "\n\n".join([prompts["worker"], *instructions, job.answer_rule])),
+            Message("user", job.question),
+        ]
+        return Frame(*chat.prompt(messages))
+
+    request = (
+        f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
+        f"Problem:\n{job.question}\n\nThe solver's reasoning:\n{GAP}"
+    )
+    instructions, problem, end = chat.prompt(
+        [Message("system", prompts["distiller"]), Message("user", request)], think=False
+    )
+    return Wording(
+        board=board(),
+        instructed_board=board(prompts["cue_preamble"], prompts["distiller"], prompts["cue_end"]),
+        delivery=Frame(chat.encode(f"\n\n{notes.BOARD_OPEN}\n"), chat.encode(notes.BOARD_CLOSE)),
+        lead_in=chat.encode(f"\n{prompts['lead_in']}\n"),
+        end_of_thinking=chat.encode_markup(END_OF_THINKING),
+        instruction_turn=chat.follow_up(prompts["distiller"]) + start_writing,
+        cue_turn=chat.follow_up(prompts["cue"]) + start_writing,
+        history=Frame(instructions, problem),
+        transcript_end=end + start_writing,
+        note=cache(lambda draft: chat.encode(draft.line())),
+    )

@@ -38,6 +38,8 @@ workload:
   length_sigma: 0.3
   first_notes: 200 # step t admits first_notes × note_decay^t × the share still running
   note_decay: 0.78
+  start_step: 6 # where the adaptive schedule is taken to start and stop broadcasting
+  stop_step: 9
 
 # The run folder holds the resolved config, so Hydra writes nothing of its own for a job.
 hydra:

@@ -1,1 +1,22 @@
-"""Collaborative Parallel Thinking on SGLang."""
+"""Collaborative Parallel Thinking on SGLang. The names here are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cpt_sgl.errors import CptError
+
+if TYPE_CHECKING:
+    from cpt_sgl.api import solve
+    from cpt_sgl.evaluation.grading import grade
+    from cpt_sgl.records import Result
+
+__all__ = ["CptError", "Result", "grade", "solve"]
+
+# Loaded on first use, since `cpt --help` and every SGLang server import this package.
+_HOMES = {"solve": "api", "grade": "evaluation.grading", "Result": "records"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

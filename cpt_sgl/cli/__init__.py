@@ -1,1 +1,89 @@
-"""The cpt command."""
+"""The `cpt` command. Each subcommand is a module, imported on use so that --help is instant."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from cpt_sgl.errors import CptError
+
+INTERRUPTED = 130
+KEYS = """\
+common overrides (`cpt run --cfg job` lists them all):
+  model=demo|qwen3_4b|qwen3_30b_a3b   model.path=HUB_ID_OR_FOLDER
+  method=cpt|parallel|deepconf|leap   method.layout=prefix|per_branch|append|hybrid|splice
+  dataset=aime25|...                  dataset.path=FILE  dataset.limit=N
+  server.url=URL (unset: launch one)  branches=K  repeats=N  output_dir=DIR"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options, rest = parser.parse_known_args(arguments)
+    # Overrides may stand on both sides of a flag.
+    if rest and (not hasattr(options, "overrides") or rest[0].startswith("-")):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options.overrides = [*getattr(options, "overrides", []), *rest]
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        code: int = import_module(f"{__name__}.{options.command}").main(options)
+        sys.stdout.flush()
+        return code
+    except KeyboardInterrupt:
+        print("Interrupted. Finished results are kept.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (CptError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+    return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    style = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "cpt", description="Collaborative Parallel Thinking on SGLang.", epilog=KEYS, formatter_class=style
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, job: str, epilog: str | None = KEYS) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=job, description=job, epilog=epilog, formatter_class=style
+        )
+
+    solve = command("solve", "solve one problem")
+    solve.add_argument("question", help="plain text; - reads it from standard input")
+    solve.add_argument("--answer", help="the right answer, to grade against")
+
+    run = command("run", "solve a dataset, or run a sweep or an experiment")
+    run.add_argument("-m", "--multirun", action="store_true", help="sweep: branches=8,16")
+    run.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="show the config")
+    run.add_argument("--resolve", action="store_true", help="with --cfg: resolve interpolations")
+    run.add_argument("-p", "--package", help="with --cfg: show this part only")
+    run.add_argument("-cd", "--config-dir", help="a further folder of Hydra configs")
+    run.add_argument("-cn", "--config-name", default="config", help="the primary config")
+
+    serve = command("serve", "start an SGLang server, to be used by many runs")
+    estimate = command("estimate", "model a planned run's FLOPs and KV memory, without a server")
+    estimate.add_argument("--json", action="store_true", help="print JSON Lines")
+
+    data = command("data", "show what a problem file is read as", None)
+    data.add_argument("file", help="JSON Lines, JSON, CSV, TSV or Parquet")
+
+    score = command("score", "grade a run again, without generating", None)
+    score.add_argument("folder", type=Path, help="a run, a sweep, or results of the authors' code")
+    score.add_argument("--json", action="store_true", help="print JSON Lines")
+
+    report = command("report", "write tables, plots and traces as one HTML page", None)
+    report.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs or sweeps")
+    report.add_argument("-o", "--output", type=Path, help="a folder; by default, DIR/report")
+    report.add_argument(
+        "--problem", action="append", metavar="ID", help="show the traces of this problem only"
+    )
+
+    for configurable in (solve, run, serve, estimate, data):
+        configurable.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    return parser

@@ -11,7 +11,7 @@ import yaml
 from pydantic import ValidationError
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.records import FORMAT_VERSION, Record, Result, Summary, Trace
+from cpt_sgl.records import FORMAT_VERSION, Problem, Record, Result, Summary, Trace
 from cpt_sgl.settings import Settings
 
 R = TypeVar("R", bound=Record)
@@ -23,6 +23,7 @@ class RunReader:
         self.config_path = path / "config.yaml"
         self.summary_path = path / "summary.json"
         self.results_path = path / "results.jsonl"
+        self.problems_path = path / "problems.jsonl"
 
     def exists(self) -> bool:
         return self.config_path.is_file() and self.summary_path.is_file()
@@ -58,6 +59,10 @@ class RunReader:
             for number, line in enumerate(lines, 1):
                 if line.strip() and not is_torn(line):
                     yield _parse(Result, line, f"{self.results_path}, line {number},")
+
+    def problems(self) -> list[Problem]:
+        lines = _read(self.problems_path).splitlines()
+        return [_parse(Problem, line, self.problems_path) for line in lines if line.strip()]
 
     def trace(self, problem_id: str, repeat: int) -> Trace:
         path = self.trace_path(problem_id, repeat)

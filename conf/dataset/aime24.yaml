@@ -1,0 +1,5 @@
+defaults:
+  - base
+
+name: aime24
+hub_id: HuggingFaceH4/aime_2024

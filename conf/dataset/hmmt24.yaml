@@ -1,0 +1,5 @@
+defaults:
+  - base
+
+name: hmmt24
+hub_id: MathArena/hmmt_feb_2024

@@ -1,0 +1,5 @@
+import sys
+
+from cpt_sgl.cli import main
+
+sys.exit(main())

@@ -1,0 +1,170 @@
+"""What the terminal shows. Texts go through `plain`, so that they are never read as markup."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Self
+
+from rich import box
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from cpt_sgl import units
+from cpt_sgl.cost.ledger import usage_of
+from cpt_sgl.records import Estimate, Failure, Metrics, Result, Summary
+from cpt_sgl.runs.runner import Observer
+from cpt_sgl.settings import Settings
+
+if TYPE_CHECKING:
+    from cpt_sgl.methods.job import Job
+
+DEMO_NOTICE = "The demo model shows costs, not accuracy: it is far too small to reason well."
+
+out = Console(highlight=False, markup=False, emoji=False)
+err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+
+
+def plain(text: str, style: str = "", most: int | None = None) -> Text:
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+    return Text(text if most is None or len(text) <= most else f"{text[: most - 1]}…", style)
+
+
+def say(text: str, style: str = "") -> None:
+    out.print(plain(text, style), soft_wrap=True)
+
+
+def table(*columns: str) -> Table:
+    result = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, column in enumerate(columns):
+        result.add_column(column, justify="right" if index else "left", overflow="fold")
+    return result
+
+
+class Terminal(Observer):
+    """A live line for each running problem; in a log, a line whenever its step changes."""
+
+    def __init__(self) -> None:
+        self._live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False)
+        self._logged: set[tuple[object, ...]] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self._live.stop()
+
+    def progress(self, summary: Summary, active: Sequence["Job"]) -> None:
+        done = f"[{summary.finished}/{summary.planned}]"
+        started = [job for job in active if job.status.branches]
+        lines = {
+            (job.problem.id, job.repeat, job.status.step, job.status.phase): _status(done, job)
+            for job in started
+        }
+        if err.is_terminal:
+            self._live.start()
+            self._live.update(Text("\n").join(lines.values()), refresh=True)
+        else:
+            for key in (key for key in lines if key not in self._logged):
+                err.print(lines[key])
+            self._logged = set(lines)
+
+    def finished(self, result: Result) -> None:
+        self._live.stop()
+        votes = ", ".join(f"{vote.answer[:20]} ×{len(vote.branches)}" for vote in result.votes[:4])
+        say(
+            f"{result.id} #{result.repeat}: {verdict(result)}; votes: {votes or 'none'}; "
+            f"{units.seconds(result.latency.total)}, {units.flops(result.flops.exact.computed)}"
+        )
+
+    def failed(self, failure: Failure) -> None:
+        err.print(plain(f"{failure.id} #{failure.repeat} failed: {failure.error}", "red"))
+
+    def warned(self, warning: str) -> None:
+        err.print(plain(f"warning: {warning}", "yellow"))
+
+
+def verdict(result: Result) -> str:
+    if result.answer is None:
+        return "no branch boxed an answer"
+    grade = {None: "", True: " (right)", False: f" (wrong; gold is {result.gold})"}[result.correct]
+    return f"answer {result.answer[:200]}{grade}"
+
+
+def show_costs(results: Iterable[Result]) -> None:
+    """Means per result."""
+    costed = [(result.flops, result.latency, result.concurrency) for result in results]
+    if not costed:
+        return
+    flops, latencies, concurrencies = zip(*costed, strict=True)
+
+    def mean(values: Sequence[float], show: units.Format) -> str:
+        return show(sum(values) / len(values))
+
+    costs = table("FLOPs per problem", "exact formula", "paper's formula")
+    for label, field in (
+        ("computed, given the cache hits", "computed"),
+        ("  decode", "decode"),
+        ("  prefill", "prefill"),
+        ("  extraction", "extraction"),
+        ("saved by the cache", "saved_by_cache"),
+        ("the paper's estimator", "estimator"),
+    ):
+        exact = [getattr(each.exact, field) for each in flops]
+        paper = [getattr(each.paper, field) for each in flops]
+        costs.add_row(label, mean(exact, units.scaled), mean(paper, units.scaled))
+    out.print(costs)
+    parts = {
+        part: mean([getattr(latency, part) for latency in latencies], units.seconds)
+        for part in ("total", "sampling", "extraction", "deduplication", "other")
+    }
+    total = parts.pop("total")
+    say(f"Latency per problem: {total} ({', '.join(f'{k} {v}' for k, v in parts.items())})")
+    if (most := max(concurrencies)) > 1:
+        say(f"Up to {most} problems shared the server, so this latency is not comparable.")
+
+
+def show_metrics(metrics: Metrics) -> None:
+    rows: list[tuple[str, Estimate | None, units.Format]] = [
+        *((f"Pass@{k}", value, units.percent) for k, value in metrics.pass_at_k.items()),
+        ("MV@K", metrics.majority_vote, units.percent),
+        *((f"  vote: {name}", value, units.percent) for name, value in metrics.ballots.items()),
+        ("branches cut off", metrics.cut_off, units.percent),
+        ("generated tokens", metrics.generated_tokens, units.scaled),
+        ("latency", metrics.latency, units.seconds),
+        ("FLOPs computed", metrics.flops, units.scaled),
+    ]
+    shown = table(f"{metrics.results} results, {metrics.problems} problems", "mean", "95% interval")
+    for label, estimate, show in rows:
+        if estimate is not None:
+            shown.add_row(label, show(estimate.mean), units.interval(estimate, show))
+    out.print(shown)
+    if metrics.grading_limits:
+        say(f"{metrics.grading_limits} answers hit the grader's limits, and count as wrong.")
+
+
+def show_ending(settings: Settings, summary: Summary) -> None:
+    usage = summary.usage
+    if usage.requests:
+        say(
+            f"Server's counts: {usage.requests:,} requests, {usage.prompt_tokens:,} prompt tokens "
+            f"({units.percent(usage.hit_rate)} cached), {usage.completion_tokens:,} generated"
+        )
+    for failure in summary.failures:
+        say(f"FAILED {failure.id} #{failure.repeat}: {failure.error}", "red")
+    if summary.failures:
+        say("The same output_dir tries the failed problems again.")
+    if settings.model.path.startswith("demo:"):
+        say(DEMO_NOTICE, "yellow")
+    say(f"Run folder: {settings.output_dir}")
+
+
+def _status(done: str, job: "Job") -> Text:
+    status, usage = job.status, usage_of(list(job.session.ledger.requests))
+    running = sum(branch.running for branch in status.branches)
+    pool = "" if status.pool is None else f"  pool {status.pool}"
+    return plain(
+        f"{done} {job.problem.id[:30]}  step {status.step}  {status.phase}  running "
+        f"{running}/{len(status.branches)}{pool}  cache hits {units.percent(usage.hit_rate)}",
+        "dim",
+    )

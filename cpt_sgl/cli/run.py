@@ -1,0 +1,147 @@
+"""`cpt run`: a Hydra app whose jobs are checked first and share one server."""
+
+import os
+import sys
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig
+
+from cpt_sgl.cli import display
+from cpt_sgl.config import CONF_DIR, config_errors, override, validate
+from cpt_sgl.errors import CptError, ServerUnusableError
+from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.runs.runner import on_server, run
+from cpt_sgl.runs.servers import Servers
+from cpt_sgl.runs.sweep import Sweep, job_folder, plan_sweep
+from cpt_sgl.settings import Settings
+
+
+class _IncompleteError(CptError):
+    """Hydra goes on with a sweep's other jobs, and raises this at the end."""
+
+
+@dataclass
+class _Task:
+    """Pickled for launchers that use other processes, where `servers` is None."""
+
+    swept_keys: frozenset[str]
+    servers: Servers | None = None
+    url: str | None = None
+    parallel_jobs: int = 1
+    fatal: CptError | None = None
+
+    def __call__(self, config: DictConfig) -> None:
+        if self.fatal is not None:
+            raise self.fatal
+        settings = validate(config)
+        name = job_folder(HydraConfig.get().overrides.task, self.swept_keys)
+        folder = Path(settings.output_dir).expanduser() / name
+        server = settings.server.replace(url=settings.server.url or self.url)
+        settings = settings.replace(output_dir=str(folder), server=server)
+        if name:
+            display.say(f"== {name}", "bold")
+        try:
+            self._run(settings, folder)
+        except CptError as error:
+            self.fatal = error if isinstance(error, ServerUnusableError) else None
+            if name and self.fatal is None:
+                print(f"error in {name}: {error}", file=sys.stderr)
+                raise _IncompleteError("not every job of the sweep is complete") from None
+            raise
+
+    def _run(self, settings: Settings, folder: Path) -> None:
+        problems = load_problems(settings.dataset)
+        with Servers(folder) as own, display.Terminal() as terminal:
+            set_up = on_server(settings, self.servers or own, self.parallel_jobs)
+            summary = run(settings, problems, set_up, terminal)
+        if summary.metrics is not None:
+            display.show_metrics(summary.metrics)
+        display.show_costs(RunReader(folder).results())
+        display.show_ending(settings, summary)
+        if summary.failures:
+            raise _IncompleteError(f"{len(summary.failures)} of {summary.planned} problems failed")
+
+
+def main(options: Namespace) -> int:
+    overrides, key = _take_api_key(options.overrides)
+    flags = ["--config-name", options.config_name]
+    if options.config_dir is not None:
+        if not Path(options.config_dir).is_dir():
+            raise CptError(f"--config-dir: there is no folder {options.config_dir}")
+        flags += ["--config-dir", options.config_dir]
+    if options.cfg:
+        flags += ["--cfg", options.cfg, *["--resolve"] * options.resolve]
+        flags += ["--package", options.package] if options.package else []
+        os.environ.pop("CPT_API_KEY", None)  # --resolve would print it.
+        _hydra(_Task(frozenset()), flags, overrides)
+        return 0
+    if key is not None:
+        os.environ["CPT_API_KEY"] = key
+    sweep = plan_sweep(
+        overrides, multirun=options.multirun, name=options.config_name, config_dir=options.config_dir
+    )
+    with config_errors():
+        root = Path(str(sweep.config.output_dir)).expanduser()
+    if not any(word.lstrip("+").startswith("output_dir=") for word in overrides):
+        # Every job must see the one time stamp.
+        overrides.append(override("output_dir", str(root)))
+    if sweep.is_multirun:
+        flags.append("--multirun")
+        overrides.insert(0, override("hydra.sweep.dir", str(root)))
+        for dataset in {job.dataset for job in sweep.jobs}:
+            load_problems(dataset)
+    with Servers(root, splice=any(job.grafts for job in sweep.jobs)) as servers:
+        _hydra(_task(sweep, servers), flags, overrides)
+    return 0
+
+
+def _task(sweep: Sweep, servers: Servers) -> _Task:
+    task = _Task(sweep.swept_keys)
+    unserved = [job for job in sweep.jobs if job.server.url is None]
+    plans = [servers.plan(job) for job in unserved]
+    if sweep.launcher.endswith("BasicLauncher"):
+        return replace(task, servers=servers)
+    if not sweep.launcher.endswith("JoblibLauncher"):
+        # On a cluster each job launches a server on its own node, unless they are given one.
+        return replace(task, parallel_jobs=1 if unserved else len(sweep.jobs))
+    if any(plan != plans[0] for plan in plans):
+        raise CptError("jobs that run side by side share one server: sweep one model at a time")
+    if unserved:
+        with servers.connect(unserved[0]) as connection:
+            task.url = connection.url
+    workers = int(sweep.config.hydra.launcher.n_jobs)
+    workers = workers if workers > 0 else (os.cpu_count() or 1) + 1 + workers
+    return replace(task, parallel_jobs=max(1, min(workers, len(sweep.jobs))))
+
+
+def _hydra(task: _Task, flags: list[str], overrides: list[str]) -> None:
+    @hydra.main(str(CONF_DIR), "config", version_base="1.3")
+    def app(config: DictConfig) -> None:
+        task(config)
+
+    # Hydra reads its arguments from sys.argv, and prints a traceback unless told to raise.
+    sys.argv = ["cpt", *flags, *overrides]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    with config_errors():
+        app()
+
+
+def _take_api_key(overrides: list[str]) -> tuple[list[str], str | None]:
+    """Hydra prints and saves overrides, so the key goes to the environment instead."""
+    kept, key = [], None
+    for word in overrides:
+        name, _, value = word.partition("=")
+        if name.lstrip("+") != "server.api_key" or value == "null" or value.startswith("${"):
+            kept.append(word)
+        elif value[:1] in ("'", '"'):
+            with config_errors():
+                key = str(OverridesParser.create().parse_override(word).value())
+        else:
+            key = value
+    return kept, key

@@ -1,0 +1,35 @@
+"""`cpt score`."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+from cpt_sgl.cli import display
+from cpt_sgl.evaluation import authors
+from cpt_sgl.evaluation.metrics import summarise
+from cpt_sgl.records import Metrics
+from cpt_sgl.runs.reader import RunReader, find_runs
+from cpt_sgl.runs.rescore import rescore
+
+
+def main(options: Namespace) -> int:
+    for folder, metrics, remark in _score(options.folder):
+        if options.json:
+            print(json.dumps({"folder": str(folder), **(metrics.model_dump() if metrics else {})}))
+            continue
+        display.say(f"{folder}: {remark}", "bold")
+        if metrics is not None:
+            display.show_metrics(metrics)
+    return 0
+
+
+def _score(folder: Path) -> Iterator[tuple[Path, Metrics | None, str]]:
+    if not RunReader(folder).exists() and authors.result_files(folder):
+        metrics = summarise(list(authors.score_folder(folder)))
+        yield folder, metrics, "results of the authors' code, graded by our rules"
+        return
+    for run in find_runs(folder):
+        summary, changed = rescore(run.path)
+        counts = f"{summary.finished} of {summary.planned} results finished"
+        yield run.path, summary.metrics, f"{counts}, {changed} changed by grading again"

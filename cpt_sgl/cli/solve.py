@@ -1,0 +1,38 @@
+"""`cpt solve`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from cpt_sgl.cli import display
+from cpt_sgl.config import load_settings
+from cpt_sgl.evaluation.datasets import single_problem
+from cpt_sgl.records import Result
+from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.runs.runner import on_server, run
+from cpt_sgl.runs.servers import Servers
+
+
+def main(options: Namespace) -> int:
+    settings = load_settings(options.overrides)
+    question = sys.stdin.read() if options.question == "-" else options.question
+    problem = single_problem(question, options.answer, settings.dataset.task)
+    folder = Path(settings.output_dir).expanduser()
+    with Servers(folder) as servers, display.Terminal() as terminal:
+        summary = run(settings, [problem], on_server(settings, servers), terminal)
+    for result in RunReader(folder).results():
+        _show_votes(result)
+    display.show_costs(RunReader(folder).results())
+    display.show_ending(settings, summary)
+    return int(bool(summary.failures))
+
+
+def _show_votes(result: Result) -> None:
+    display.say(f"Majority: {display.verdict(result)}", "bold")
+    votes = display.table("answer", "branches", "weight")
+    for vote in result.votes:
+        answer = display.plain(vote.answer, most=60)
+        votes.add_row(answer, str(len(vote.branches)), f"{vote.weight:.3g}")
+    if silent := len(result.branches) - sum(len(vote.branches) for vote in result.votes):
+        votes.add_row("(no vote)", str(silent), "0")
+    display.out.print(votes)

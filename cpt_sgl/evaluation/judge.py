@@ -1,0 +1,101 @@
+"""Whether two answers are equal, decided in a child process under time and memory limits.
+
+math-verify's own time-outs use signals, which work in the main thread only, and cannot interrupt
+one long multiplication.
+"""
+
+import atexit
+import json
+import os
+import re
+import subprocess
+import sys
+import threading
+from functools import lru_cache
+from typing import Literal
+
+from cpt_sgl.errors import CptError
+
+Verdict = Literal["equal", "different", "limit"]
+
+_INTEGER = re.compile(r"-?[0-9]{1,100}")
+_LETTER = re.compile(r"[A-Z]")
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._process: subprocess.Popen[str] | None = None
+
+    def ask(self, gold: str, answer: str) -> Verdict:
+        with self._lock:
+            try:
+                verdict = self._exchange(json.dumps([gold, answer]))
+            except BaseException:
+                self.stop()  # Or the answer still to come would be taken for the next one's.
+                raise
+            if verdict == "equal" or verdict == "different" or verdict == "limit":
+                return verdict
+            self.stop()
+            raise CptError("the grading process ended unexpectedly")
+
+    def start(self) -> subprocess.Popen[str]:
+        if self._process is None:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "cpt_sgl.evaluation.judge_worker"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+            )
+        return self._process
+
+    def stop(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            if process.poll() is None:
+                os.killpg(process.pid, 9)
+            process.communicate()
+
+    def forget(self) -> None:
+        """After a fork, the child must not share its parent's pipes."""
+        self._lock, self._process = threading.Lock(), None
+
+    def _exchange(self, line: str) -> str:
+        process = self.start()
+        if process.poll() is not None:
+            self.stop()
+            process = self.start()
+        print(line, file=process.stdin, flush=True)
+        return process.stdout.readline().strip() if process.stdout else ""
+
+
+_worker = _Worker()
+atexit.register(_worker.stop)
+os.register_at_fork(after_in_child=_worker.forget)
+
+
+def compare(gold: str, answer: str) -> Verdict:
+    """Safe from any thread."""
+    if gold == answer:
+        return "equal"
+    if _INTEGER.fullmatch(gold) and _INTEGER.fullmatch(answer):
+        return "equal" if int(gold) == int(answer) else "different"
+    if _LETTER.fullmatch(gold) and _LETTER.fullmatch(answer):
+        return "different"
+    return _ask(gold, answer)
+
+
+def is_tractable(answer: str) -> bool:
+    """Tried once, so that a monster does not hit the limit again against every other answer."""
+    return bool(_LETTER.fullmatch(answer)) or compare("1", answer) != "limit"
+
+
+def warm_up() -> None:
+    """For a method that compares answers while its latency is measured."""
+    _ask("1", "x")
+
+
+@lru_cache(maxsize=4096)
+def _ask(gold: str, answer: str) -> Verdict:
+    return _worker.ask(gold, answer)

@@ -1,0 +1,127 @@
+"""Means over problems and repeats, with 95% intervals."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist, fmean, stdev
+
+from scipy.special import stdtrit
+
+from cpt_sgl.records import Estimate, Flops, Graded, Latency, Metrics, Result, Usage
+
+CUT_OFF = ("length", "context")
+
+
+@dataclass(frozen=True)
+class Score:
+    """A result without its texts: small enough to keep for a whole study."""
+
+    id: str
+    repeat: int
+    correct: bool | None
+    branches: int
+    kept: int
+    kept_correct: int
+    cut_off: int
+    grading_limits: int
+    ballots: dict[str, bool | None]
+    tokens: int
+    seconds: float | None
+    usage: Usage | None = None
+    flops: Flops | None = None
+    latency: Latency | None = None
+
+    @staticmethod
+    def of(graded: Graded, seconds: float | None = None) -> "Score":
+        kept = [branch for branch in graded.branches if not branch.discarded]
+        result = graded if isinstance(graded, Result) else None
+        own_tokens = sum(branch.tokens for branch in graded.branches)
+        return Score(
+            id=graded.id,
+            repeat=graded.repeat,
+            correct=graded.correct,
+            branches=len(graded.branches),
+            kept=len(kept),
+            kept_correct=sum(branch.correct is True for branch in kept),
+            cut_off=sum(branch.finish_reason in CUT_OFF for branch in graded.branches),
+            grading_limits=sum(branch.grading_limit for branch in graded.branches),
+            ballots={ballot.name: ballot.correct for ballot in graded.ballots},
+            tokens=result.usage.completion_tokens if result else own_tokens,
+            seconds=result.latency.total if result else seconds,
+            usage=result.usage if result else None,
+            flops=result.flops if result else None,
+            latency=result.latency if result else None,
+        )
+
+    def pass_at(self, k: int) -> float | None:
+        """Unbiased. If the method kept fewer than k branches, all that it kept."""
+        if self.correct is None:
+            return None
+        k = min(k, self.kept)
+        return 1 - math.comb(self.kept - self.kept_correct, k) / math.comb(self.kept, k)
+
+
+Measure = Callable[[Score], float | None]
+
+
+def summarise(scores: Sequence[Score]) -> Metrics:
+    def share(measure: Measure) -> Estimate | None:
+        return share_estimate(units(scores, measure))
+
+    def mean(measure: Measure) -> Estimate | None:
+        return mean_estimate(units(scores, measure), floor=0)
+
+    most = max((score.branches for score in scores), default=0)
+    sizes = sorted({2**power for power in range(most.bit_length())} | {most} - {0})
+    pass_at_k = {k: share(lambda s, k=k: s.pass_at(k)) for k in sizes}  # type: ignore[misc]
+    names = dict.fromkeys(name for score in scores for name in score.ballots)
+    ballots = {n: share(lambda s, n=n: s.ballots.get(n)) for n in names}  # type: ignore[misc]
+    return Metrics(
+        problems=len({score.id for score in scores}),
+        results=len(scores),
+        pass_at_1=pass_at_k.get(1),
+        pass_at_k={k: value for k, value in pass_at_k.items() if value},
+        majority_vote=share(lambda s: s.correct),
+        ballots={name: value for name, value in ballots.items() if value},
+        generated_tokens=mean(lambda s: s.tokens),
+        cut_off=share(lambda s: s.cut_off / s.branches),
+        latency=mean(lambda s: s.seconds),
+        flops=mean(lambda s: s.flops.exact.computed if s.flops else None),
+        paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),
+        grading_limits=sum(score.grading_limits for score in scores),
+    )
+
+
+def by_problem(scores: Iterable[Score], measure: Measure) -> dict[str, list[float]]:
+    values = defaultdict(list)
+    for score in scores:
+        if (value := measure(score)) is not None:
+            values[score.id].append(float(value))
+    return values
+
+
+def units(scores: Iterable[Score], measure: Measure) -> list[float]:
+    """Repeats of a problem are not independent, so a problem is one unit, unless it is alone."""
+    problems = list(by_problem(scores, measure).values())
+    return problems[0] if len(problems) == 1 else [fmean(repeats) for repeats in problems]
+
+
+def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate | None:
+    """Student's t interval."""
+    if len(values) < 2:
+        return Estimate(mean=values[0]) if values else None
+    mean = fmean(values)
+    half = float(stdtrit(len(values) - 1, 0.975)) * stdev(values) / math.sqrt(len(values))
+    return Estimate(mean=mean, low=max(floor, mean - half), high=mean + half)
+
+
+def share_estimate(values: Sequence[float]) -> Estimate | None:
+    """Wilson's interval, which does not shrink to a point when every problem fails."""
+    if len(values) < 2:
+        return Estimate(mean=values[0]) if values else None
+    mean, spread = fmean(values), NormalDist().inv_cdf(0.975) ** 2 / len(values)
+    centre = (mean + spread / 2) / (1 + spread)
+    half = math.sqrt(spread * mean * (1 - mean) + spread**2 / 4) / (1 + spread)
+    low, high = max(0.0, centre - half), min(1.0, centre + half)
+    return Estimate(mean=mean, low=min(low, mean), high=max(high, mean))

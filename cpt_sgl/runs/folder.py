@@ -1,0 +1,109 @@
+"""Writing a run folder, so that a crash at any moment loses no finished result.
+
+A result exists once its line in results.jsonl is whole. Every other file is replaced atomically,
+and a trace is written before the line that refers to it.
+"""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Self
+
+import yaml
+from filelock import FileLock, Timeout
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.records import Problem, Record, Result, Summary, Trace
+from cpt_sgl.runs.reader import RunReader, is_torn
+from cpt_sgl.settings import Settings
+
+
+class RunFolder(RunReader):
+    """Holds the folder's lock while open. The system frees it if the process dies."""
+
+    def __enter__(self) -> Self:
+        self._lock = FileLock(self.path / ".lock", timeout=0)
+        with self._writing():
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire()
+            except Timeout:
+                raise CptError(f"another process is writing to {self.path}") from None
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self._lock.release()
+
+    def earlier_summary(self) -> Summary | None:
+        """Raises CptError if writing here would overwrite files that are not a run's."""
+        if self.summary_path.exists():
+            return self.summary()
+        for path in (self.config_path, self.results_path, self.problems_path):
+            if path.exists():
+                raise CptError(
+                    f"{self.path} holds {path.name} and is not a run folder (it has no "
+                    "summary.json): choose another output_dir"
+                )
+        return None
+
+    def begin(self, settings: Settings, problems: Sequence[Problem], summary: Summary) -> None:
+        config = settings.model_dump(mode="json")
+        config["server"]["api_key"] = None
+        self.write_summary(summary)
+        self._replace(self.config_path, [yaml.safe_dump(config, sort_keys=False).encode()])
+        self._replace(self.problems_path, map(_line, problems))
+        self._mend_last_line()
+
+    def add(self, result: Result, trace: Trace) -> None:
+        self._replace(self.trace_path(result.id, result.repeat), [_line(trace)])
+        with self._writing(), self.results_path.open("ab") as file:
+            file.write(_line(result))
+            file.flush()
+            os.fsync(file.fileno())
+
+    def write_summary(self, summary: Summary) -> None:
+        self._replace(self.summary_path, [summary.model_dump_json(indent=2).encode(), b"\n"])
+
+    def rewrite_results(self, results: Iterable[Result]) -> None:
+        self._replace(self.results_path, map(_line, results))
+
+    def _mend_last_line(self) -> None:
+        if not self.results_path.exists():
+            return
+        with self._writing(), self.results_path.open("rb+") as file:
+            last = b"\n"
+            for line in file:
+                last = line
+            if is_torn(last):
+                file.truncate(file.tell() - len(last))
+            elif not last.endswith(b"\n"):
+                file.write(b"\n")
+
+    def _replace(self, path: Path, parts: Iterable[bytes]) -> None:
+        draft = self.path / ".draft"
+        with self._writing():
+            try:
+                path.parent.mkdir(exist_ok=True)
+                with draft.open("wb") as file:
+                    file.writelines(parts)
+                    file.flush()
+                    os.fsync(file.fileno())
+                draft.replace(path)
+            finally:
+                with suppress(OSError):
+                    draft.unlink()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CptError(
+                f"cannot write to {self.path}: {error.strerror}. Finished results are kept, and "
+                "the same command continues from them."
+            ) from None
+
+
+def _line(record: Record) -> bytes:
+    return record.model_dump_json().encode() + b"\n"

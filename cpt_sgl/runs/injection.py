@@ -1,0 +1,36 @@
+"""The pools of an earlier CPT run, for offline injection."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.errors import CptError
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.reader import RunReader, find_runs
+from cpt_sgl.settings import CptSettings
+
+
+class EarlierPools:
+    def __init__(self, source: str, problems: Sequence[Problem]) -> None:
+        """`source` is a run or a sweep. Raises CptError unless it has one pool per problem."""
+        runs = [(run, run.settings().method) for run in find_runs(Path(source).expanduser())]
+        cpt = [(run, method) for run, method in runs if isinstance(method, CptSettings)]
+        # The paper takes its pools from branches that never saw each other's notes.
+        independent = [run for run, method in cpt if not method.schedule.enabled]
+        self._found: dict[str, list[tuple[RunReader, str, int]]] = defaultdict(list)
+        for run in independent or [run for run, _ in cpt]:
+            for result in run.results():
+                self._found[result.question].append((run, result.id, result.repeat))
+        for problem in problems:
+            holders = sorted({str(run.path) for run, _, _ in self._found[problem.question]})
+            if len(holders) != 1:
+                found = f"several runs: {', '.join(holders)}" if holders else "no finished CPT run"
+                raise CptError(f"method.inject.source: the problem {problem.id!r} is in {found}")
+
+    def pool(self, problem: Problem, repeat: int) -> list[Draft]:
+        """Repeats take the earlier run's repeats in turn."""
+        pools = sorted(self._found[problem.question], key=lambda entry: entry[2])
+        run, problem_id, earlier_repeat = pools[repeat % len(pools)]
+        notes = run.trace(problem_id, earlier_repeat).notes
+        return [Draft(note.kind, note.text) for note in notes if note.merged_into is None]

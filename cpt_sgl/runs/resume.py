@@ -1,0 +1,86 @@
+"""Whether new work may be added to the results in a folder."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.settings import Settings
+
+# The dataset and the prompts are compared by content instead.
+FREE_KEYS = (
+    "concurrency",
+    "dataset",
+    "method.overlap",
+    "method.pool.device",
+    "model.name",
+    "model.trust_remote_code",
+    "output_dir",
+    "prompts_dir",
+    "repeats",
+    "server",
+    "study",
+    "workload",
+)
+# Server flags that change what the model computes.
+MODEL_FLAGS = (
+    "context_length",
+    "dtype",
+    "json_model_override_args",
+    "kv_cache_dtype",
+    "quantization",
+    "revision",
+)
+
+
+def check_resumable(
+    run: RunReader, settings: Settings, problems: Sequence[Problem], prompts: dict[str, str]
+) -> None:
+    """Raises CptError with the differences. `problems` is the whole dataset, before any limit."""
+    old, new = _binding(run.settings()), _binding(settings)
+    keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
+    differences = [
+        *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
+        *(
+            f"the prompt {name}.txt has changed"
+            for name, digest in run.summary().prompts.items()
+            if prompts.get(name, digest) != digest
+        ),
+        *_dataset_changes(run.problems(), problems),
+    ]
+    if differences:
+        more = f"; and {len(differences) - 6} more" if len(differences) > 6 else ""
+        raise CptError(
+            f"{run.path} holds results of a different run: {'; '.join(differences[:6])}{more}. "
+            "Undo the change, or choose another output_dir."
+        )
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _binding(settings: Settings) -> dict[str, Any]:
+    values = {
+        key: value
+        for key, value in flatten(settings.model_dump(mode="json"))
+        if not any(f"{key}.".startswith(f"{free}.") for free in FREE_KEYS)
+    }
+    flags = {name.replace("-", "_"): value for name, value in settings.server.args.items()}
+    return values | {f"server.args.{name}": flags.get(name) for name in MODEL_FLAGS}
+
+
+def _dataset_changes(old: Sequence[Problem], new: Sequence[Problem]) -> Iterator[str]:
+    current = {problem.id: problem for problem in new}
+    for before in old:
+        if before.id not in current:
+            yield f"the dataset no longer has the problem {before.id!r}"
+            continue
+        for field in ("question", "answer", "task"):
+            if getattr(before, field) != getattr(current[before.id], field):
+                yield f"the {field} of the dataset's problem {before.id!r} has changed"

@@ -1,0 +1,154 @@
+"""Many problems: what is left to do, several at once, each saved as it finishes."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cpt_sgl.cost.ledger import total_usage
+from cpt_sgl.errors import CptError, ServerUnusableError
+from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
+from cpt_sgl.runs.folder import RunFolder
+from cpt_sgl.runs.resume import check_resumable
+from cpt_sgl.runs.servers import Servers
+from cpt_sgl.settings import Settings
+
+# These import SGLang, which takes seconds that a refused or finished run should not wait.
+if TYPE_CHECKING:
+    from cpt_sgl.methods.job import Job
+    from cpt_sgl.runs.setup import Setup
+    from cpt_sgl.runs.solver import Solver
+
+POLL_SECONDS = 0.25
+MAX_WARNINGS = 20
+
+SetUp = Callable[[Sequence[Problem]], AbstractContextManager["Setup"]]
+
+
+class Observer:
+    """Hears of a run's progress, always in the thread that called `run`."""
+
+    def progress(self, summary: Summary, active: Sequence["Job"]) -> None: ...
+
+    def finished(self, result: Result) -> None: ...
+
+    def failed(self, failure: Failure) -> None: ...
+
+    def warned(self, warning: str) -> None: ...
+
+
+def on_server(settings: Settings, servers: Servers, parallel_jobs: int = 1) -> SetUp:
+    def set_up(problems: Sequence[Problem]) -> AbstractContextManager["Setup"]:
+        from cpt_sgl.runs import setup
+
+        return setup.set_up(settings, problems, servers, parallel_jobs)
+
+    return set_up
+
+
+def run(
+    settings: Settings, dataset: Sequence[Problem], set_up: SetUp, observer: Observer
+) -> Summary:
+    """Solve what the folder lacks. A problem's failure is recorded; a dead server is raised."""
+    prompts = Prompts(settings.prompts_dir).digests()
+    problems = dataset[: settings.dataset.limit]
+    with RunFolder(Path(settings.output_dir).expanduser()) as folder:
+        earlier = folder.earlier_summary()
+        scores = [Score.of(result) for result in folder.results()]
+        if earlier is not None and scores:
+            check_resumable(folder, settings, dataset, prompts)
+        else:
+            earlier = Summary(planned=0, finished=0)
+        done = {(score.id, score.repeat) for score in scores}
+        pending = deque(
+            (problem, repeat)
+            for repeat in range(settings.repeats)
+            for problem in problems
+            if (problem.id, repeat) not in done
+        )
+        summary = earlier.replace(planned=len(done) + len(pending), failures=[], prompts=prompts)
+        progress = _Progress(folder, summary, scores, observer)
+        known = {problem.id for problem in problems} | {name for name, _ in done}
+        folder.begin(settings, [p for p in dataset if p.id in known], progress.summary)
+        if pending:
+            with set_up(problems) as setup:
+                progress.note(setup.warnings)
+                progress.save(environments=[*summary.environments, setup.environment])
+                _solve_all(setup.solver, pending, progress)
+        return progress.summary
+
+
+def with_scores(summary: Summary, scores: Sequence[Score]) -> Summary:
+    return summary.replace(
+        finished=len(scores),
+        metrics=summarise(scores) if scores else None,
+        usage=total_usage([score.usage for score in scores if score.usage]),
+    )
+
+
+class _Progress:
+    def __init__(
+        self, folder: RunFolder, summary: Summary, scores: list[Score], observer: Observer
+    ) -> None:
+        self.summary, self.observer = with_scores(summary, scores), observer
+        self._folder, self._scores = folder, scores
+
+    def add(self, result: Result, trace: Trace) -> None:
+        self._folder.add(result, trace)
+        self._scores.append(Score.of(result))
+        self.summary = with_scores(self.summary, self._scores)
+        self.observer.finished(result)
+        self.note(result.warnings)
+        self.save()
+
+    def fail(self, job: "Job", error: CptError) -> None:
+        failure = Failure(id=job.problem.id, repeat=job.repeat, error=str(error))
+        self.save(failures=[*self.summary.failures, failure])
+        self.observer.failed(failure)
+
+    def note(self, warnings: Sequence[str]) -> None:
+        for warning in warnings:
+            if warning not in self.summary.warnings and len(self.summary.warnings) < MAX_WARNINGS:
+                self.summary = self.summary.replace(warnings=[*self.summary.warnings, warning])
+                self.observer.warned(warning)
+
+    def save(self, **changes: object) -> None:
+        self.summary = self.summary.replace(**changes)
+        self._folder.write_summary(self.summary)
+
+
+def _solve_all(solver: "Solver", pending: deque[tuple[Problem, int]], progress: _Progress) -> None:
+    active: dict[Future[tuple[Result, Trace]], Job] = {}
+    width = solver.settings.concurrency
+    with ThreadPoolExecutor(width) as threads:
+        try:
+            while pending or active:
+                while pending and len(active) < width:
+                    job = solver.job(*pending.popleft())
+                    active[threads.submit(solver.solve, job)] = job
+                progress.observer.progress(progress.summary, list(active.values()))
+                finished, _ = wait(active, POLL_SECONDS, FIRST_COMPLETED)
+                # Results first, so that a fatal failure beside them loses none.
+                for future in sorted(finished, key=lambda f: f.exception() is not None):
+                    _collect(future, active.pop(future), progress)
+        finally:
+            for job in active.values():
+                job.session.cancel()
+
+
+def _collect(future: Future[tuple[Result, Trace]], job: "Job", progress: _Progress) -> None:
+    try:
+        result, trace = future.result()
+    except CptError as error:
+        progress.fail(job, error)
+        if isinstance(error, ServerUnusableError):
+            raise ServerUnusableError(
+                f"{error}\nFinished results are kept; run again with "
+                f"output_dir={job.settings.output_dir} (for a sweep, its own) to continue."
+            ) from None
+    else:
+        progress.add(result, trace)

@@ -1,0 +1,35 @@
+"""Numbers as people read them."""
+
+from collections.abc import Callable
+
+from cpt_sgl.records import Estimate
+
+UNDEFINED = "–"
+
+Format = Callable[[float], str]
+
+
+def scaled(value: float, unit: str = "") -> str:
+    for prefix in ("", "k", "M", "G", "T", "P", "E"):
+        if abs(value) < 999.5 or prefix == "E":
+            break
+        value /= 1000
+    return f"{value:.3g} {prefix}{unit}".strip()
+
+
+def flops(value: float) -> str:
+    return scaled(value, "FLOPs")
+
+
+def seconds(value: float) -> str:
+    return f"{value:,.0f} s" if abs(value) >= 100 else f"{value:.3g} s" if value >= 1 else f"{value:.2f} s"
+
+
+def percent(share: float | None) -> str:
+    return UNDEFINED if share is None else f"{share:.1%}"
+
+
+def interval(estimate: Estimate | None, show: Format) -> str:
+    if estimate is None or estimate.low is None or estimate.high is None:
+        return UNDEFINED
+    return f"{show(estimate.low)} to {show(estimate.high)}"

@@ -1,1 +1,1 @@
-"""Benchmarks and studies. Run one with `python -m experiments.NAME`."""
+"""Benchmarks and studies that a Hydra config cannot express: python -m experiments.NAME."""

@@ -13,7 +13,7 @@ from cpt_sgl.programs import Fork, run_lanes
 
 
 def run_parallel(job: Job) -> Outcome:
-    return _sample(job, job.plain_prompt())
+    return sample(job, job.plain_prompt())
 
 
 def run_injected(job: Job, pool: Sequence[Draft], share: float) -> Outcome:
@@ -24,7 +24,7 @@ def run_injected(job: Job, pool: Sequence[Draft], share: float) -> Outcome:
     room = job.context_limit - len(wording.board.around(())) - job.settings.max_tokens
     dropped = len(drafts) - wording.newest_that_fit(drafts, room)
     job.status.pool = len(drafts) - dropped
-    outcome = _sample(job, wording.board.around(wording.lines(drafts[dropped:])))
+    outcome = sample(job, wording.board.around(wording.lines(drafts[dropped:])))
     if dropped:
         outcome.warnings.append(
             f"{dropped} of {len(drafts)} injected notes were left out to keep room for "
@@ -33,7 +33,7 @@ def run_injected(job: Job, pool: Sequence[Draft], share: float) -> Outcome:
     return outcome
 
 
-def _sample(job: Job, head: Tokens) -> Outcome:
+def sample(job: Job, head: Tokens) -> Outcome:
     def finish(branch: Branch, fork: Fork) -> None:
         job.think(fork, branch, step=0)
 

@@ -1,0 +1,147 @@
+"""Our CPU attention backend beside `torch_native`, transformers and the matrix products alone."""
+
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+from statistics import median
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM, DynamicCache
+
+from cpt_sgl.client.demo import locate
+from cpt_sgl.client.engine import Tokens
+from experiments.support.harness import Findings, Served, arguments, serve
+
+STEPS = 24
+TRIALS = 3
+SAMPLING = {"temperature": 0.6, "top_p": 0.95, "top_k": 20}
+
+
+@dataclass(frozen=True)
+class Batch:
+    name: str
+    branches: int
+    shared: int
+    private: int
+    target: float
+
+    def prompts(self) -> list[Tokens]:
+        return [tokens(self.shared, -1) + tokens(self.private, b) for b in range(self.branches)]
+
+
+BATCHES = (
+    Batch("16 branches, 2,000 shared and 200 private tokens", 16, 2000, 200, 4.0),
+    Batch("8 branches, 200 private tokens, nothing shared", 8, 0, 200, 1.2),
+)
+
+
+def tokens(count: int, seed: int) -> Tokens:
+    return tuple(Random(str(seed)).choices(range(100, 40_000), k=count))
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def per_step(generate: Callable[[int], float]) -> float:
+    """The first token costs a prefill, so take the difference of a long and a short run."""
+    return median((generate(STEPS + 2) - generate(2)) / STEPS for _ in range(TRIALS))
+
+
+def request(served: Served, prompts: list[Tokens], count: int, scope: str) -> float:
+    body = {
+        "input_ids": prompts,
+        "sampling_params": {"max_new_tokens": count, "ignore_eos": True, **SAMPLING},
+        "extra_key": scope,
+    }
+    connection = served.connection
+    return timed(lambda: connection.run(connection.send("/generate", body, timeout=1800)))
+
+
+def extend_share(served: Served) -> tuple[float, float]:
+    """Seconds for 2,000 cold tokens, and for 10 new ones after them."""
+    cold, warm = [], []
+    for trial in range(TRIALS):
+        scope, prefix = uuid.uuid4().hex, tokens(2000, trial)
+        cold.append(request(served, [prefix], 1, scope))
+        warm.append(request(served, [prefix + tokens(10, -2)], 1, scope))
+    return median(cold), median(warm)
+
+
+def server_step(served: Served, batch: Batch) -> float:
+    scope, prompts = uuid.uuid4().hex, batch.prompts()
+    request(served, prompts[:1], 1, scope)
+    request(served, prompts, 1, scope)
+    return per_step(lambda count: request(served, prompts, count, scope))
+
+
+def transformers_step(model: Any, batch: Batch) -> float:
+    prompts = torch.tensor(batch.prompts())
+    # Only decoding is timed, and its speed does not depend on what the cache holds.
+    cache = DynamicCache()
+    config, held = model.config, prompts.shape[1] - 1
+    shape = (batch.branches, config.num_key_value_heads, held, config.head_dim)
+    for layer in range(config.num_hidden_layers):
+        cache.update(torch.randn(shape), torch.randn(shape), layer)
+
+    def generate(count: int) -> float:
+        options = {"min_new_tokens": count, "max_new_tokens": count, "do_sample": True, **SAMPLING}
+        mask = torch.ones_like(prompts)
+        seconds = timed(
+            lambda: model.generate(prompts, attention_mask=mask, past_key_values=cache, **options)
+        )
+        cache.crop(-count)
+        return seconds
+
+    return per_step(generate)
+
+
+def matmul_step(model: Any, batch: Batch) -> float:
+    """Every weight matrix times one row per branch, and nothing else."""
+    layers = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
+    rows = {size: torch.randn(batch.branches, size) for size in {x.in_features for x in layers}}
+    return median(timed(lambda: [x(rows[x.in_features]) for x in layers]) for _ in range(STEPS))
+
+
+def main() -> int:
+    folder = arguments("attention", __doc__).parse_args().output
+    findings = Findings(folder)
+    extends, steps = {}, {}
+    stock = ["server.attention_backend=torch_native", "+server.args.sampling_backend=pytorch"]
+    for name, overrides in (("torch_native", stock), ("cpt_cpu", [])):
+        with serve(["model=demo", *overrides], folder) as served:
+            extends[name] = extend_share(served)
+            steps[name] = [server_step(served, batch) for batch in BATCHES]
+        print(name, extends[name], steps[name], file=sys.stderr)
+    model = AutoModelForCausalLM.from_pretrained(locate("demo:smollm2"), dtype=torch.float32)
+    with torch.inference_mode():
+        steps["transformers `generate`"] = [transformers_step(model, b) for b in BATCHES]
+        limit = steps["matrix products alone"] = [matmul_step(model, b) for b in BATCHES]
+
+    findings.table(
+        ["", "2,000 tokens cold", "10 more", "share"],
+        [[n, f"{c:.2f} s", f"{w:.2f} s", f"{w / c:.1%}"] for n, (c, w) in extends.items()],
+    )
+    findings.table(
+        ["decode tokens/s (share of the limit)", *(batch.name for batch in BATCHES)],
+        [
+            [name]
+            + [f"{b.branches / own[i]:.1f} ({limit[i] / own[i]:.0%})" for i, b in enumerate(BATCHES)]
+            for name, own in steps.items()
+        ],
+    )
+    cold, warm = extends["cpt_cpu"]
+    findings.at_most("10 new tokens, as a share of the cold prefill", warm / cold, 0.05, "{:.1%}")
+    for batch, theirs, ours in zip(BATCHES, steps["torch_native"], steps["cpt_cpu"], strict=True):
+        findings.at_least(f"decode, {batch.name}", theirs / ours, batch.target)
+    return findings.finish()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,144 @@
+"""FLOPs of each layout and extractor on the reference workload, from the real server's counts."""
+
+import sys
+import tempfile
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import get_args
+
+from cpt_sgl.config import load_settings, override
+from cpt_sgl.cost.estimate import dimensions_of, forecast
+from cpt_sgl.cost.flops import price
+from cpt_sgl.records import Priced, Result, Trace
+from cpt_sgl.report.figures import CostBar, stacked_costs
+from cpt_sgl.settings import ExtractorName, LayoutName
+from experiments.support.harness import Findings, Served, arguments, serve
+from experiments.support.tiny import save_model
+from experiments.support.workload import VARIANTS, Workload
+
+YARDSTICK = "per_branch + transcript"
+HEADLINE = (YARDSTICK, "prefix + fork", "append + fork", "hybrid + cue", "splice + cue")
+EVERY = [" + ".join(pair) for pair in product(get_args(LayoutName), get_args(ExtractorName))]
+SQUEEZED = "hybrid + cue"
+PETA = 1e15
+# Large enough that nothing is evicted while it is still needed, at any factor from 8.
+ROOMY_POOL = 1_500_000
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Priced for Qwen3-4B by the paper's formula."""
+
+    flops: Priced
+    estimated: float
+    result: Result
+    trace: Trace
+
+    @property
+    def error(self) -> float:
+        return self.estimated / self.flops.computed - 1
+
+    def parts(self) -> list[str]:
+        f = self.flops
+        return [f"{value / PETA:.1f}" for value in (f.decode, f.prefill, f.extraction, f.computed)]
+
+
+def workload_for(name: str, variant: str, factor: int, *others: str) -> Workload:
+    if name == "parallel":
+        return Workload(load_settings(["method=parallel"]), factor)
+    layout, extractor = name.split(" + ")
+    method = [f"method.layout={layout}", f"method.extractor={extractor}"]
+    return Workload(load_settings([*method, *VARIANTS[variant], *others]), factor)
+
+
+def measure(workload: Workload, served: Served) -> Measurement:
+    settings = workload.settings
+    result, trace = workload.play(served)
+    dimensions, method = dimensions_of(settings.model), settings.method.name
+    flops = price(workload.at_full_size(trace.requests), dimensions, method).paper
+    estimated = price(forecast(settings).requests, dimensions, method).paper.computed
+    print(
+        f"{flops.computed / PETA:.1f} PFLOPs, estimated {estimated / PETA:.1f}, in "
+        f"{result.latency.total:.0f} s",
+        *result.warnings,
+        file=sys.stderr,
+    )
+    return Measurement(flops, estimated, result, trace)
+
+
+def broadcast_prefill(trace: Trace) -> int:
+    """Tokens computed at the start of the steps that broadcast, lead-ins included."""
+    steps = {step.index for step in trace.steps if step.broadcasts}
+    starts = [r for r in trace.requests if r.step in steps and r.purpose in ("warmup", "sampling")]
+    return sum(request.prompt_tokens - request.cached_tokens for request in starts)
+
+
+def main() -> int:
+    parser = arguments("flops", __doc__)
+    parser.add_argument("--factor", type=int, choices=(8, 16), default=16, help="divides lengths")
+    options = parser.parse_args()
+    findings, factor = Findings(options.output), options.factor
+    plan = [("reference", name) for name in (*EVERY, "parallel")]
+    plan += product(("long", "small-pool"), HEADLINE)
+    with tempfile.TemporaryDirectory() as scratch:
+        model = save_model(
+            Path(scratch),
+            num_hidden_layers=1,
+            num_attention_heads=2,
+            num_key_value_heads=1,
+            max_position_embeddings=16384,
+        )
+        server = [override("model.path", model), "server.splice=true"]
+        runs, few = {}, {}
+        with serve([*server, f"server.kv_tokens={ROOMY_POOL}"], options.output) as served:
+            for variant, name in plan:
+                print(f"{variant}, {name}: ", end="", file=sys.stderr, flush=True)
+                runs[variant, name] = measure(workload_for(name, variant, factor), served)
+            for name in ("append + fork", "splice + cue"):
+                few[name] = measure(workload_for(name, "reference", factor, "branches=8"), served)
+        workload = workload_for(SQUEEZED, "reference", factor)
+        half = forecast(workload.settings).peak_kv_tokens // factor // 2
+        with serve([*server, f"server.kv_tokens={half}"], options.output) as served:
+            squeezed = measure(workload, served)
+
+    reference = {name: run for (variant, name), run in runs.items() if variant == "reference"}
+    _tabulate(findings, runs)
+    findings.table(
+        ["tokens prefilled by the three broadcasts, as played", "K=8", "K=64"],
+        [[n, broadcast_prefill(few[n].trace), broadcast_prefill(reference[n].trace)] for n in few],
+    )
+    findings.table(
+        [SQUEEZED, "decode", "prefill", "extraction", "total", "cache hits", "retractions"],
+        [
+            [label, *run.parts(), f"{run.result.usage.hit_rate:.1%}", run.result.usage.retractions]
+            for label, run in (("roomy pool", reference[SQUEEZED]), ("half the need", squeezed))
+        ],
+    )
+    yardstick, splice = reference[YARDSTICK].flops.computed, reference["splice + cue"].flops
+    for name, target in (("prefix + fork", 2.0), ("hybrid + cue", 3.6), ("splice + cue", 5.5)):
+        findings.at_least(f"{name}: fewer FLOPs", yardstick / reference[name].flops.computed, target)
+    findings.at_most("splice + cue against its decoding", splice.computed / splice.decode, 1.15)
+    worst = max(abs(run.error) for run in runs.values())
+    findings.at_most("worst error of `cpt estimate`", worst, 0.03, "{:.1%}")
+    bars = [CostBar.of(name, [reference[name].flops]) for name in (*HEADLINE, "parallel")]
+    title = "Reference workload, K=64: the server's counts, priced for Qwen3-4B"
+    stacked_costs(bars, title, with_saved=False).savefig(options.output / "flops.png", dpi=150)
+    return findings.finish()
+
+
+def _tabulate(findings: Findings, runs: dict[tuple[str, str], Measurement]) -> None:
+    for variant in VARIANTS:
+        yardstick = runs[variant, YARDSTICK].flops.computed
+        findings.table(
+            [f"PFLOPs, {variant}", "decode", "prefill", "extraction", "total", "fewer", "estimate"],
+            [
+                [name, *run.parts(), f"{yardstick / run.flops.computed:.2f}×", f"{run.error:+.1%}"]
+                for (own_variant, name), run in runs.items()
+                if own_variant == variant
+            ],
+        )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

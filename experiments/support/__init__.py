@@ -1,0 +1,1 @@
+"""Tiny models and scripted parts, for the benchmarks and the tests."""

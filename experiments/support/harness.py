@@ -1,0 +1,75 @@
+"""What every benchmark does: launch a server, and print and save its figures."""
+
+from argparse import ArgumentParser
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import cpu_count
+from pathlib import Path
+
+from cpt_sgl.client.chat import Chat
+from cpt_sgl.client.connection import Connection
+from cpt_sgl.client.handshake import shake_hands
+from cpt_sgl.client.model_files import load_chat, load_config
+from cpt_sgl.config import load_settings
+from cpt_sgl.runs.environment import cpu_name
+from cpt_sgl.runs.servers import Servers
+
+
+@dataclass(frozen=True)
+class Served:
+    connection: Connection
+    chat: Chat
+    context: int
+
+
+@contextmanager
+def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
+    settings = load_settings(["server.device=cpu", *overrides])
+    with Servers(log_folder) as servers:
+        servers.start(settings)
+        chat, config = load_chat(settings.model), load_config(settings.model)
+        with servers.connect(settings) as connection:
+            shake_hands(connection, chat, settings)
+            yield Served(connection, chat, config.max_position_embeddings)
+
+
+def arguments(name: str, description: str | None) -> ArgumentParser:
+    parser = ArgumentParser(f"python -m experiments.{name}", description=description)
+    parser.add_argument("--output", type=Path, default=Path("runs/benchmarks") / name)
+    return parser
+
+
+class Findings:
+    """Markdown tables on the terminal and in `results.md`, with the targets that were missed."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._path = folder / "results.md"
+        self._path.write_text("")
+        self._targets: list[tuple[str, str, str, str]] = []
+        self._write(f"Measured on {cpu_name()}, {cpu_count()} cores.")
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        lines = [header, ["---"] * len(header), *rows]
+        self._write("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+
+    def at_least(self, name: str, value: float, target: float, form: str = "{:.2f}×") -> None:
+        self._target(name, form.format(value), f"at least {form.format(target)}", value >= target)
+
+    def at_most(self, name: str, value: float, target: float, form: str = "{:.2f}×") -> None:
+        self._target(name, form.format(value), f"at most {form.format(target)}", value <= target)
+
+    def finish(self) -> int:
+        """The exit code: 1 if a target was missed."""
+        if self._targets:
+            self.table(["", "measured", "target", "met"], self._targets)
+        return int(any(met == "NO" for *_, met in self._targets))
+
+    def _target(self, name: str, value: str, target: str, met: bool) -> None:
+        self._targets.append((name, value, target, "yes" if met else "NO"))
+
+    def _write(self, text: str) -> None:
+        print(text, end="\n\n", flush=True)
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(text + "\n\n")

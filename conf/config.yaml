@@ -16,7 +16,6 @@ repeats: 1
 seed: 0
 concurrency: 1 # problems at once; above 1, latencies are not comparable
 prompts_dir: null # a folder whose files replace the prompts of the same name
-study: null # names the experiment in reports
 output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 sampling:

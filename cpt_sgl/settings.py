@@ -214,7 +214,6 @@ class Settings(Section):
     seed: Index
     concurrency: Count
     prompts_dir: str | None
-    study: str | None
     output_dir: Annotated[str, Field(min_length=1)]
 
     @property

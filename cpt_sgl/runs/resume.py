@@ -20,7 +20,6 @@ FREE_KEYS = (
     "prompts_dir",
     "repeats",
     "server",
-    "study",
     "workload",
 )
 # Server flags that change what the model computes.
@@ -38,7 +37,7 @@ def check_resumable(
     run: RunReader, settings: Settings, problems: Sequence[Problem], prompts: dict[str, str]
 ) -> None:
     """Raises CptError with the differences. `problems` is the whole dataset, before any limit."""
-    old, new = _binding(run.settings()), _binding(settings)
+    old, new = binding_settings(run.settings()), binding_settings(settings)
     keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
     differences = [
         *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
@@ -57,18 +56,19 @@ def check_resumable(
         )
 
 
-def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in config.items():
         if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
+            yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
 
-def _binding(settings: Settings) -> dict[str, Any]:
+def binding_settings(settings: Settings) -> dict[str, Any]:
+    """The settings that affect results, by dotted key."""
     values = {
         key: value
-        for key, value in flatten(settings.model_dump(mode="json"))
+        for key, value in _flatten(settings.model_dump(mode="json"))
         if not any(f"{key}.".startswith(f"{free}.") for free in FREE_KEYS)
     }
     flags = {name.replace("-", "_"): value for name, value in settings.server.args.items()}

@@ -1,0 +1,153 @@
+"""Charts, drawn without pyplot's global state."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from statistics import fmean
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpt_sgl import units
+from cpt_sgl.records import Estimate, Metrics, Priced
+from cpt_sgl.report.runs import Run, grouped
+from cpt_sgl.report.table import Table
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#333333")
+MARKERS = "osD^v"
+
+
+@dataclass(frozen=True)
+class Axis:
+    title: str
+    value: Callable[[Metrics], Estimate | None]
+    show: units.Format
+    more_is_better: bool = False
+
+
+PASS_AT_1 = Axis("Pass@1", lambda m: m.pass_at_1, "{:.0%}".format, more_is_better=True)
+MAJORITY = Axis("MV@K", lambda m: m.majority_vote, "{:.0%}".format, more_is_better=True)
+LATENCY = Axis("latency (s)", lambda m: m.latency, "{:g}".format)
+TOKENS = Axis("generated tokens", lambda m: m.generated_tokens, units.scaled)
+FLOPS = Axis("FLOPs computed", lambda m: m.flops, units.scaled)
+
+
+@dataclass(frozen=True)
+class CostBar:
+    label: str
+    decode: float
+    prefill: float
+    extraction: float
+    saved_by_cache: float
+
+    @staticmethod
+    def of(label: str, costs: Sequence[Priced]) -> "CostBar":
+        parts = [(c.decode, c.prefill, c.extraction, c.saved_by_cache) for c in costs]
+        return CostBar(label, *map(fmean, zip(*parts, strict=True)))
+
+
+def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -> Figure:
+    """`panels` holds rows of (x, y). A line joins the runs that differ only in K."""
+    series = grouped(runs, lambda run: run.series)
+    rows, columns = len(panels), len(panels[0])
+    legend_columns = 2 if max(len(run.series) for run in runs) > 32 or columns == 1 else 4
+    height = (3 if columns > 1 else 4) * rows + 0.22 * (len(series) / legend_columns + 2)
+    figure = Figure((11 if columns > 1 else 7.5, height), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False)
+    for axes, (x, y) in zip(grid.flat, (pair for row in panels for pair in row), strict=True):
+        points = []
+        for index, line in enumerate(series):
+            values = [(x.value(run.metrics), y.value(run.metrics)) for run in line]
+            known = [(a, b) for a, b in values if a and b]
+            _error_bars(axes, known, _text(line[0].series), index)
+            points += [(a.mean, b.mean) for a, b in known]
+        best = frontier(points, y.more_is_better)
+        style: dict[str, Any] = {"color": "#999", "ls": "--", "lw": 1, "zorder": 0}
+        axes.step(*zip(*best, strict=True), where="post", label="Pareto frontier", **style)
+        _style(axes, x.title, y.title)
+        axes.xaxis.set_major_formatter(lambda value, _, show=x.show: show(value))
+        axes.yaxis.set_major_formatter(lambda value, _, show=y.show: show(value))
+        axes.locator_params(axis="x", nbins=5)
+    handles = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=legend_columns, frameon=False)
+    return figure
+
+
+def frontier(points: Sequence[tuple[float, float]], more_is_better: bool) -> list[tuple[float, float]]:
+    """The points that no cheaper point beats."""
+    sign, best = (1 if more_is_better else -1), list[tuple[float, float]]()
+    for x, y in sorted(points, key=lambda point: (point[0], -sign * point[1])):
+        if not best or sign * y > sign * best[-1][1]:
+            best.append((x, y))
+    return best
+
+
+def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool = True) -> Figure:
+    figure = Figure((9, 1.4 + 0.38 * len(bars)), layout="constrained")
+    axes, places, ends = figure.subplots(), range(len(bars)), [0.0] * len(bars)
+    for part, colour in zip(("decode", "prefill", "extraction"), COLOURS, strict=False):
+        widths = [getattr(bar, part) for bar in bars]
+        drawn = axes.barh(places, widths, 0.65, left=ends, color=colour, label=part)
+        ends = [end + width for end, width in zip(ends, widths, strict=True)]
+    if with_saved:
+        saved = [bar.saved_by_cache for bar in bars]
+        axes.barh(places, saved, 0.65, left=ends, color="#e3e6ea", label="saved by the cache")
+    axes.bar_label(drawn, [units.scaled(end) for end in ends], padding=4)
+    axes.set_yticks(places, [_text(bar.label) for bar in bars])
+    axes.invert_yaxis()
+    axes.set_xlim(0, axes.get_xlim()[1] * 1.04)
+    axes.xaxis.set_major_formatter(lambda value, _: units.scaled(value))
+    _style(axes, "FLOPs per problem", "")
+    axes.grid(False, axis="y")
+    axes.set_title(title, loc="left")
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def information(table: Table) -> Figure:
+    """From the table of the same name."""
+    figure = Figure((11, 3.8), layout="constrained")
+    pair = figure.subplots(1, 2)
+    for index, (label, group) in enumerate(groupby(table.rows, key=lambda row: row[0])):
+        _, steps, _, *rates = zip(*group, strict=True)
+        for axes, rate in zip(pair, rates, strict=True):
+            axes.plot(steps, rate, label=_text(str(label)), **_look(index))
+    for axes, kind in zip(pair, ("new", "duplicate"), strict=True):
+        _style(axes, "step", f"{kind} notes per 10,240 tokens")
+        axes.set_ylim(bottom=0)
+        axes.locator_params(axis="x", integer=True)
+    handles = pair[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _error_bars(axes: Axes, points: list[tuple[Estimate, Estimate]], label: str, index: int) -> None:
+    def reach(estimates: list[Estimate]) -> list[list[float]]:
+        return [
+            [0 if e.low is None else e.mean - e.low for e in estimates],
+            [0 if e.high is None else e.high - e.mean for e in estimates],
+        ]
+
+    xs, ys = [x for x, _ in points], [y for _, y in points]
+    means = [x.mean for x in xs], [y.mean for y in ys]
+    drawn = axes.errorbar(*means, reach(ys), reach(xs), label=label, elinewidth=1, **_look(index))
+    for bars in drawn.lines[2]:
+        bars.set_alpha(0.35)
+
+
+def _look(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "ms": 5}
+
+
+def _style(axes: Axes, x: str, y: str) -> None:
+    axes.set(xlabel=x, ylabel=y, axisbelow=True)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#eee")
+
+
+def _text(label: str) -> str:
+    """Matplotlib would read text between dollar signs as a formula."""
+    return textwrap.fill(label, 60, max_lines=3).replace("$", r"\$")

@@ -1,0 +1,102 @@
+"""Writes the report: one HTML page, and each table and chart as a file of its own."""
+
+import base64
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import yaml
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from cpt_sgl import units
+from cpt_sgl.errors import CptError
+from cpt_sgl.report import tables
+from cpt_sgl.report.runs import Run, cautions, grouped
+from cpt_sgl.report.sections import Section, sections_for
+from cpt_sgl.report.traces import ranges, trace_views
+
+# One trace at the paper's scale holds about 5 MB of text, and browsers choke on far more than this.
+TRACE_BUDGET = 50 * 2**20
+
+
+@dataclass(frozen=True)
+class Part:
+    """A section, and the stem of its files."""
+
+    stem: str
+    section: Section
+
+
+def write_report(runs: Sequence[Run], folder: Path, problems: Sequence[str] | None = None) -> Path:
+    """Traces are those of `problems`, or as many as fit TRACE_BUDGET."""
+    if unknown := set(problems or ()) - {score.id for run in runs for score in run.scores}:
+        raise CptError(f"no run has a result for the problem {min(unknown)!r}")
+    finished = [run for run in runs if run.scores]
+    templates = _templates()
+    traces, size = dict[Run, list[Markup]](), 0
+    for number, view in enumerate(trace_views(finished, problems)):
+        html = Markup(templates.get_template("trace.html.j2").render(view=view, key=f"t{number}"))
+        traces.setdefault(view.run, []).append(html)
+        size += len(html)
+        if not problems and size > TRACE_BUDGET:
+            break
+    groups = grouped(finished, lambda run: run.setting)
+    chapters = {
+        group[0].setting: _parts(group, f"{number}-" if len(groups) > 1 else "")
+        for number, group in enumerate(groups, 1)
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    tables.results(finished).save(folder / "results.csv")
+    for part in (part for parts in chapters.values() for part in parts):
+        if part.section.table is not None:
+            part.section.table.save(folder / f"{part.stem}.csv")
+        if part.section.figure is not None:
+            part.section.figure.savefig(folder / f"{part.stem}.png", dpi=150)
+            part.section.figure.savefig(folder / f"{part.stem}.pdf")
+    page = folder / "index.html"
+    templates.get_template("page.html.j2").stream(
+        runs=runs, cautions=list(cautions(runs)), chapters=chapters, traces=traces
+    ).dump(str(page), encoding="utf-8")
+    return page
+
+
+def _parts(runs: Sequence[Run], prefix: str) -> list[Part]:
+    if prefix:
+        prefix += re.sub(r"\W+", "_", f"{runs[0].settings.model.name} {runs[0].dataset} ")[:80]
+    seen, parts = Counter[str](), []
+    for section in sections_for(runs):
+        seen[section.name] += 1
+        suffix = f"-{seen[section.name]}" if seen[section.name] > 1 else ""
+        parts.append(Part(prefix + section.name + suffix, section))
+    return parts
+
+
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "flops": units.flops,
+        "seconds": units.seconds,
+        "percent": units.percent,
+        "thousands": "{:,}".format,
+        "ranges": ranges,
+        "svg": _data_url,
+        "yaml": lambda record: yaml.safe_dump(record.model_dump(mode="json"), sort_keys=False),
+    }
+    return templates
+
+
+def _data_url(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="svg")
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,133 @@
+"""The runs of a report: their names, and which of them can be compared."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.records import Metrics, Problem, Summary
+from cpt_sgl.runs.reader import RunReader, find_runs
+from cpt_sgl.runs.resume import binding_settings
+from cpt_sgl.settings import CptSettings, Settings
+
+# These name a run in other ways.
+UNLABELLED = ("branches", "method.name", "method.layout", "method.extractor", "model.path")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    folder: RunReader
+    settings: Settings
+    summary: Summary
+    problems: frozenset[Problem]
+    scores: list[Score]
+    metrics: Metrics
+    # The settings that affect results, by dotted key.
+    keys: dict[str, Any]
+    # Runs that differ only in K have one series.
+    series: str = ""
+
+    @property
+    def dataset(self) -> str:
+        dataset = self.settings.dataset
+        return dataset.name if dataset.path is None else Path(dataset.path).name
+
+    @property
+    def setting(self) -> str:
+        return f"{self.settings.model.path} on {self.dataset}"
+
+    @property
+    def label(self) -> str:
+        return f"{self.series}, K={self.settings.branches}"
+
+    @property
+    def shared_server(self) -> bool:
+        return any(environment.concurrency > 1 for environment in self.summary.environments)
+
+    @property
+    def hardware(self) -> list[str]:
+        return sorted(
+            {
+                (f"{len(e.gpus)} × {e.gpus[0]}" if e.gpus else f"{e.cpu}, {e.cores} cores")
+                + ("" if e.server_is_local else " (the client's; the server is remote)")
+                for e in self.summary.environments
+            }
+        )
+
+
+def load_runs(folders: Sequence[Path]) -> list[Run]:
+    readers = {run.path.resolve(): run for folder in folders for run in find_runs(folder)}
+    runs = [_load(reader) for reader in readers.values()]
+    if not any(run.scores for run in runs):
+        raise CptError(f"no problem has finished yet in {', '.join(map(str, folders))}")
+    kin = grouped(runs, lambda run: (run.setting, run.settings.method.name))
+    named = [replace(run, series=_series(run, group)) for group in kin for run in group]
+    distinct = [
+        replace(run, series=f"{run.series} ({run.folder.path})") if len(twins) > 1 else run
+        for twins in grouped(named, lambda run: (run.setting, run.label))
+        for run in twins
+    ]
+    return sorted(distinct, key=lambda run: (run.setting, run.series, run.settings.branches))
+
+
+def grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> list[list[Run]]:
+    groups = defaultdict(list)
+    for run in runs:
+        groups[key(run)].append(run)
+    return list(groups.values())
+
+
+def sweeps_over(runs: Iterable[Run], *keys: str) -> list[list[Run]]:
+    """Groups of runs that differ in `keys` and in nothing else."""
+
+    def rest(run: Run) -> str:
+        return repr((run.setting, [item for item in run.keys.items() if item[0] not in keys]))
+
+    groups = grouped((run for run in runs if keys[0] in run.keys), rest)
+    return [g for g in groups if len({tuple(run.keys[key] for key in keys) for run in g}) > 1]
+
+
+def cautions(runs: Sequence[Run]) -> Iterator[str]:
+    for what, values in (
+        ("model", {run.settings.model.path for run in runs}),
+        ("dataset", {run.dataset for run in runs}),
+        ("hardware", {name for run in runs for name in run.hardware}),
+    ):
+        if len(values) > 1:
+            yield f"These runs differ in {what}: {'; '.join(sorted(values))}."
+    for group in grouped(runs, lambda run: run.dataset):
+        if len({run.problems for run in group}) > 1:
+            yield f"These runs differ in dataset: not all have the same problems of {group[0].dataset}."
+    for run in runs:
+        name, summary = f"{run.label} ({run.setting})", run.summary
+        if len(run.scores) < summary.planned:
+            yield (
+                f"{name} has {len(run.scores)} of {summary.planned} results; "
+                f"{len(summary.failures)} failed."
+            )
+        if run.shared_server:
+            yield f"{name} solved problems in parallel, so its latency is not comparable."
+    if any(run.settings.model.path.startswith("demo:") for run in runs):
+        yield "The demo model shows costs, not accuracy."
+
+
+def _load(reader: RunReader) -> Run:
+    settings, scores = reader.settings(), [Score.of(result) for result in reader.results()]
+    problems, keys = frozenset(reader.problems()), binding_settings(settings)
+    return Run(reader, settings, reader.summary(), problems, scores, summarise(scores), keys)
+
+
+def _series(run: Run, kin: Sequence[Run]) -> str:
+    method = run.settings.method
+    name: str = method.name
+    if isinstance(method, CptSettings):
+        name = f"cpt {method.layout} + {method.extractor}"
+    differing = [
+        f"{key.removeprefix('method.')}={value}"
+        for key, value in run.keys.items()
+        if key not in UNLABELLED and any(other.keys.get(key) != value for other in kin)
+    ]
+    return ", ".join([name, *differing])

@@ -1,0 +1,109 @@
+"""Which tables and charts a set of runs calls for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+from cpt_sgl.report import figures, paper, tables
+from cpt_sgl.report.figures import FLOPS, LATENCY, MAJORITY, PASS_AT_1, TOKENS, CostBar
+from cpt_sgl.report.runs import Run, sweeps_over
+from cpt_sgl.report.table import Table
+
+ABLATIONS = {
+    paper.TAU_START: ("tau_start", "Ablation of τ_start"),
+    paper.TAU_STOP: ("tau_stop", "Ablation of τ_stop"),
+    paper.BOARD_SIZE: ("board_size", "Ablation of the board size M"),
+    paper.TAU_DUP: ("tau_dup", "Ablation of τ_dup"),
+    paper.SHARE: ("injection", "Offline injection"),
+}
+# More lines than this cannot be told apart.
+MOST_INFORMATION_LINES = 4
+
+
+@dataclass(frozen=True)
+class Section:
+    # Names its files.
+    name: str
+    title: str
+    caption: str
+    table: Table | None = None
+    figure: Figure | None = None
+
+
+def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
+    """For runs of one model on one dataset."""
+    yield Section(
+        "runs",
+        "Runs",
+        "Means per problem, with 95% intervals over problems. FLOPs computed are the server's "
+        "token counts priced by the exact formula; the paper's estimator ignores cache hits.",
+        tables.overview(runs),
+    )
+    yield from _trade_offs(runs)
+    bars = [CostBar.of(r.label, [s.flops.exact for s in r.scores if s.flops]) for r in runs]
+    yield Section(
+        "costs",
+        "Where the FLOPs go",
+        "The number is the total computed. Grey is what the tokens served from the cache would "
+        "have cost.",
+        figure=figures.stacked_costs(bars),
+    )
+    yield Section(
+        "components",
+        "Cost by component",
+        "Time counts as extraction only while no branch samples, and as deduplication only while "
+        "no request runs. FLOPs are by the paper's formula.",
+        tables.components(runs),
+    )
+    yield from _against_the_yardstick(runs)
+    for key, (name, title) in ABLATIONS.items():
+        for sweep in sweeps_over(runs, key):
+            table = tables.ablation(sweep, key)
+            yield Section(name, title, f"{_common_label(sweep)}. {paper.CAVEAT}", table)
+    yield from _information(runs)
+
+
+def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
+    caption = "Bars are 95% intervals. A line joins runs that differ only in K."
+    if any(run.metrics.pass_at_1 for run in runs):
+        panels = [[(x, y) for x in (LATENCY, TOKENS, FLOPS)] for y in (PASS_AT_1, MAJORITY)]
+        figure = figures.pareto(runs, panels)
+        yield Section("accuracy", "Accuracy against cost", caption, figure=figure)
+    figure = figures.pareto(runs, [[(LATENCY, FLOPS)]])
+    yield Section("flops_latency", "FLOPs against latency", caption, figure=figure)
+
+
+def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
+    keys = ("method.layout", "method.extractor")
+    for sweep in sweeps_over(runs, *keys):
+        yardsticks = [r for r in sweep if [r.keys[k] for k in keys] == ["per_branch", "transcript"]]
+        for yardstick in yardsticks[:1]:
+            yield Section(
+                "layouts",
+                "Against the yardstick",
+                f"Each run minus {yardstick.label}, paired by problem, with 95% intervals. An "
+                "interval that holds zero shows no difference; it does not show that there is none.",
+                tables.differences([run for run in sweep if run is not yardstick], yardstick),
+            )
+
+
+def _information(runs: Sequence[Run]) -> Iterator[Section]:
+    cpt = [run for run in runs if run.settings.method.name == "cpt"]
+    few = [cpt] if len(cpt) <= MOST_INFORMATION_LINES else []
+    for sweep in sweeps_over(runs, "method.schedule.enabled") or few:
+        table = tables.information(sweep)
+        if table.rows:
+            yield Section(
+                "information",
+                "New and duplicate notes",
+                "Per 10,240 generated tokens. With schedule.enabled=False the branches are "
+                "independent: their notes are pooled and never broadcast.",
+                table,
+                figures.information(table),
+            )
+
+
+def _common_label(runs: Sequence[Run]) -> str:
+    first, *others = (run.label.split(", ") for run in runs)
+    return ", ".join(part for part in first if all(part in other for other in others))

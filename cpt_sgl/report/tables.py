@@ -1,0 +1,130 @@
+"""The report's tables."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+
+from cpt_sgl import units
+from cpt_sgl.cost.ledger import total_usage
+from cpt_sgl.evaluation.metrics import Measure, by_problem, mean_estimate
+from cpt_sgl.report import paper
+from cpt_sgl.report.runs import Run
+from cpt_sgl.report.table import Column, Table, Value
+
+PER_TOKENS = 10_240
+
+RUN = Column("run")
+PASS_AT_1, MAJORITY = Column("Pass@1", units.percent), Column("MV@K", units.percent)
+TOKENS, LATENCY = Column("generated tokens", units.scaled), Column("latency", units.seconds)
+FLOPS = Column("FLOPs computed", units.scaled)
+WHOLE = "{:,.0f}".format
+
+
+def overview(runs: Sequence[Run]) -> Table:
+    columns = [RUN, Column("results", WHOLE), PASS_AT_1, MAJORITY, Column("cut off", units.percent)]
+    columns += [TOKENS, LATENCY, FLOPS, Column("paper's estimator", units.scaled)]
+    table = Table([*columns, Column("cache hits", units.percent)])
+    for run in runs:
+        m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
+        name = run.label + " (problems in parallel)" * run.shared_server
+        accuracy = (m.pass_at_1, m.majority_vote, m.cut_off)
+        costs = (m.generated_tokens, m.latency, m.flops, m.paper_flops, usage.hit_rate)
+        table.rows.append((name, m.results, *accuracy, *costs))
+    return table
+
+
+def differences(runs: Sequence[Run], yardstick: Run) -> Table:
+    """Each run minus the yardstick, over the problems that both have."""
+
+    def points(share: float) -> str:
+        return f"{100 * share:+.1f}"
+
+    measures: dict[Column, Measure] = {
+        Column("Δ Pass@1, points", points): lambda s: s.pass_at(1),
+        Column("Δ MV@K, points", points): lambda s: s.correct,
+        Column("Δ latency", units.seconds): lambda s: s.seconds,
+        Column("Δ FLOPs", units.scaled): lambda s: s.flops.exact.computed if s.flops else None,
+    }
+    table = Table([RUN, Column("problems", WHOLE), *measures, Column("fewer FLOPs", "{:.2f}×".format)])
+    for run in runs:
+        common = {problem.id for problem in run.problems & yardstick.problems}
+        pairs = [_paired(run, yardstick, measure, common) for measure in measures.values()]
+        gaps = [mean_estimate([ours - theirs for ours, theirs in each]) for each in pairs]
+        flops = pairs[-1]
+        fewer = sum(b for _, b in flops) / sum(a for a, _ in flops) if flops else None
+        table.rows.append((run.label, len(flops), *gaps, fewer))
+    return table
+
+
+def ablation(runs: Sequence[Run], key: str) -> Table:
+    runs = sorted(runs, key=lambda run: run.keys[key])
+    theirs = [paper.ablated(run, key) for run in runs]
+    columns = [Column(key, "{:g}".format), PASS_AT_1, MAJORITY, TOKENS, LATENCY, FLOPS]
+    source = "paper, HMMT24 and 25 pooled" if key == paper.SHARE else "paper"
+    if any(theirs):
+        columns += [Column(f"{c.title} ({source})", c.show) for c in (PASS_AT_1, TOKENS, LATENCY)]
+    table = Table(columns)
+    for run, known in zip(runs, theirs, strict=True):
+        m = run.metrics
+        row: list[Value] = [run.keys[key], m.pass_at_1, m.majority_vote]
+        row += [m.generated_tokens, m.latency, m.flops]
+        if known:
+            row += [known.pass_at_1_percent / 100, known.million_tokens * 1e6, known.seconds]
+        table.rows.append(row + [None] * (len(columns) - len(row)))
+    return table
+
+
+def components(runs: Sequence[Run]) -> Table:
+    times = [Column(name, units.seconds) for name in ("sampling", "extraction", "deduplication")]
+    estimates = [Column(f"{name}, estimator", units.scaled) for name in ("sampling", "extraction")]
+    computed = [Column(f"{name}, computed", units.scaled) for name in ("sampling", "extraction")]
+    table = Table([RUN, *times, *estimates, *computed])
+    for run in runs:
+        parts = [
+            (
+                *(t.sampling, t.extraction, t.deduplication),
+                *(f.estimator - f.estimator_extraction, f.estimator_extraction),
+                *(f.decode + f.prefill, f.extraction),
+            )
+            for t, f in ((s.latency, s.flops.paper) for s in run.scores if s.latency and s.flops)
+        ]
+        table.rows.append((run.label, *map(fmean, zip(*parts, strict=True))))
+        if known := paper.components(run):
+            flops = (known.sampling_petaflops * 1e15, known.extraction_petaflops * 1e15)
+            table.rows.append(("paper (not measured here)", *known[:3], *flops, None, None))
+    return table
+
+
+def information(runs: Sequence[Run]) -> Table:
+    """Notes per 10,240 generated tokens at each step, over all problems and repeats."""
+    rates = [Column(f"{kind} notes", "{:.1f}".format) for kind in ("new", "duplicate")]
+    table = Table([RUN, Column("step", WHOLE), TOKENS, *rates])
+    for run in runs:
+        tokens, new, duplicate = Counter[int](), Counter[int](), Counter[int]()
+        for score in run.scores:
+            for step in run.folder.trace(score.id, score.repeat).steps:
+                if step.admitted is not None and step.generated_tokens:
+                    tokens[step.index] += step.generated_tokens
+                    new[step.index] += step.admitted
+                    duplicate[step.index] += step.duplicates or 0
+        for index, count in sorted(tokens.items()):
+            rate = PER_TOKENS / count
+            table.rows.append((run.label, index, count, new[index] * rate, duplicate[index] * rate))
+    return table
+
+
+def results(runs: Iterable[Run]) -> Table:
+    """A row for each problem and repeat; saved, not shown."""
+    names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops"
+    table = Table([Column(name) for name in names.split()])
+    for run in runs:
+        for result, score in zip(run.folder.results(), run.scores, strict=False):
+            grades = (result.gold, result.answer, result.correct, score.pass_at(1))
+            costs = (score.tokens, score.seconds, result.flops.exact.computed)
+            table.rows.append((run.setting, run.label, result.id, result.repeat, *grades, *costs))
+    return table
+
+
+def _paired(run: Run, other: Run, measure: Measure, ids: set[str]) -> list[tuple[float, float]]:
+    ours, theirs = by_problem(run.scores, measure), by_problem(other.scores, measure)
+    return [(fmean(ours[i]), fmean(theirs[i])) for i in sorted(ids & ours.keys() & theirs.keys())]

@@ -1,0 +1,74 @@
+"""What the trace view shows of one result."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from cpt_sgl.cost.ledger import usage_of
+from cpt_sgl.records import Result, Step, Trace, Usage
+from cpt_sgl.report.runs import Run
+from cpt_sgl.settings import CptSettings, ScheduleSettings
+
+
+@dataclass(frozen=True)
+class StepView:
+    index: int
+    usage: Usage
+    # None for methods other than CPT.
+    step: Step | None
+
+
+@dataclass(frozen=True)
+class TraceView:
+    run: Run
+    result: Result
+    trace: Trace
+
+    @property
+    def schedule(self) -> ScheduleSettings | None:
+        method = self.run.settings.method
+        return method.schedule if isinstance(method, CptSettings) else None
+
+    @property
+    def top_ratio(self) -> float:
+        """The top of the gain chart. A first window without notes gives ratios far beyond it."""
+        return min(3.0, 1.15 * max([1.0, *(step.gain_ratio or 0 for step in self.trace.steps)]))
+
+    def steps(self) -> list[StepView]:
+        requests = defaultdict(list)
+        for request in self.trace.requests:
+            requests[request.step].append(request)
+        steps = {step.index: step for step in self.trace.steps}
+        indices = sorted(requests.keys() | steps.keys())
+        return [StepView(i, usage_of(requests[i]), steps.get(i)) for i in indices]
+
+    def passages(self, branch: int) -> Iterator[tuple[str, bool]]:
+        """The branch's stream as (text, was it inserted)."""
+        text, reached = self.result.branches[branch].text, 0
+        for insertion in self.trace.insertions:
+            if insertion.branch == branch:
+                yield text[reached : insertion.offset], False
+                yield insertion.text, True
+                reached = max(reached, insertion.offset)
+        yield text[reached:], False
+
+
+def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator[TraceView]:
+    """The runs take turns, so that a page that is cut short still has traces of each."""
+    streams = [(run, run.folder.results()) for run in runs]
+    while streams:
+        run, results = streams.pop(0)
+        if result := next((r for r in results if not problems or r.id in problems), None):
+            yield TraceView(run, result, run.folder.trace(result.id, result.repeat))
+            streams.append((run, results))
+
+
+def ranges(numbers: Sequence[int]) -> str:
+    """0, 1, 2, 5 as `0–2, 5`."""
+    spans: list[list[int]] = []
+    for number in numbers:
+        if spans and number == spans[-1][-1] + 1:
+            spans[-1][1:] = [number]
+        else:
+            spans.append([number])
+    return ", ".join("–".join(map(str, span)) for span in spans) or "none"

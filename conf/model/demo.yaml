@@ -8,3 +8,11 @@ model:
 
 branches: 4
 max_tokens: 160
+
+workload:
+  prompt_tokens: 280
+  instruction_tokens: 260
+  cue_tokens: 55
+  extraction_tokens: 48
+  note_tokens: 22
+  first_notes: 4

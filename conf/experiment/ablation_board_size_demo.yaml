@@ -1,0 +1,12 @@
+# @package _global_
+# ablation_board_size.yaml at a scale that runs on a CPU.
+defaults:
+  - override /model: demo
+
+max_tokens: 96
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method.board_size: 2,8

@@ -1,0 +1,12 @@
+# @package _global_
+# ablation_tau_stop.yaml at a scale that runs on a CPU.
+defaults:
+  - override /model: demo
+
+max_tokens: 128
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method.schedule.tau_stop: 0.0,0.9

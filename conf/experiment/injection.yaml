@@ -1,0 +1,16 @@
+# @package _global_
+# Parallel sampling with a share of an earlier run's pool in the first prompt.
+defaults:
+  - override /method: parallel
+
+repeats: 8
+method:
+  inject:
+    source: ??? # the folder of a CPT run on the same problems
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      dataset: hmmt24,hmmt25
+      method.inject.share: 0.0,0.2,0.4,0.6,0.8,1.0

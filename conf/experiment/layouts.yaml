@@ -1,0 +1,13 @@
+# @package _global_
+# Every layout with every extractor, to be compared with per_branch + transcript.
+defaults:
+  - override /dataset: hmmt25
+
+repeats: 8
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method.layout: per_branch,prefix,append,hybrid,splice
+      method.extractor: transcript,fork,cue

@@ -1,0 +1,15 @@
+# @package _global_
+# layouts.yaml at a scale that runs on a CPU.
+defaults:
+  - override /model: demo
+
+max_tokens: 96
+method:
+  board_size: 4
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method.layout: per_branch,prefix,append,hybrid,splice
+      method.extractor: transcript,fork,cue

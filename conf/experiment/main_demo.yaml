@@ -1,0 +1,13 @@
+# @package _global_
+# main.yaml at a scale that runs on a CPU.
+defaults:
+  - override /model: demo
+
+max_tokens: 96
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method: parallel,deepconf_authors,leap,cpt
+      branches: 2,4

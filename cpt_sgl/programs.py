@@ -41,7 +41,7 @@ class Fork:
 Lane = Callable[[Fork], None]
 
 
-@sgl.function
+@sgl.function  # type: ignore[untyped-decorator]
 def branch_out(s: Any, shared: Prompt | None, lanes: Sequence[Lane], session: Session) -> None:
     """Fork once for each lane. The first lane to fail ends the requests of all the others."""
     if shared is not None:
@@ -62,7 +62,7 @@ def branch_out(s: Any, shared: Prompt | None, lanes: Sequence[Lane], session: Se
         forks.join()
 
 
-@sgl.function
+@sgl.function  # type: ignore[untyped-decorator]
 def aside(s: Any, prompt: Prompt, decoding: Decoding) -> Reply:
     """Generate on a fork that is then thrown away, leaving only its cache entries."""
     with s.copy() as fork:

@@ -22,7 +22,13 @@ def flops(value: float) -> str:
 
 
 def seconds(value: float) -> str:
-    return f"{value:,.0f} s" if abs(value) >= 100 else f"{value:.3g} s" if value >= 1 else f"{value:.2f} s"
+    return (
+        f"{value:,.0f} s"
+        if abs(value) >= 100
+        else f"{value:.3g} s"
+        if value >= 1
+        else f"{value:.2f} s"
+    )
 
 
 def percent(share: float | None) -> str:

@@ -132,7 +132,10 @@ def main() -> int:
         ["decode tokens/s (share of the limit)", *(batch.name for batch in BATCHES)],
         [
             [name]
-            + [f"{b.branches / own[i]:.1f} ({limit[i] / own[i]:.0%})" for i, b in enumerate(BATCHES)]
+            + [
+                f"{b.branches / own[i]:.1f} ({limit[i] / own[i]:.0%})"
+                for i, b in enumerate(BATCHES)
+            ]
             for name, own in steps.items()
         ],
     )

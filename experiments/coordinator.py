@@ -31,7 +31,9 @@ NOTES_PER_STEP = 200
 NOISE = 1.15
 
 
-def solve(url: str, branches: int, folder: Path, meter: Callable[[Callable[[], object]], float]) -> float:
+def solve(
+    url: str, branches: int, folder: Path, meter: Callable[[Callable[[], object]], float]
+) -> float:
     """The real client, tokenizer and embedder, at the paper's lengths."""
     overrides = [f"server.url={url}", f"branches={branches}", f"max_tokens={CHUNKS * 2048}"]
     overrides += ["model.path=demo:smollm2", "method.pool.embedder=demo:minilm", *REFERENCE]

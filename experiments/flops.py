@@ -117,7 +117,9 @@ def main() -> int:
     )
     yardstick, splice = reference[YARDSTICK].flops.computed, reference["splice + cue"].flops
     for name, target in (("prefix + fork", 2.0), ("hybrid + cue", 3.6), ("splice + cue", 5.5)):
-        findings.at_least(f"{name}: fewer FLOPs", yardstick / reference[name].flops.computed, target)
+        findings.at_least(
+            f"{name}: fewer FLOPs", yardstick / reference[name].flops.computed, target
+        )
     findings.at_most("splice + cue against its decoding", splice.computed / splice.decode, 1.15)
     worst = max(abs(run.error) for run in runs.values())
     findings.at_most("worst error of `cpt estimate`", worst, 0.03, "{:.1%}")

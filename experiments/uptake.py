@@ -1,8 +1,8 @@
 """Does a model use notes, wherever a layout puts them? Plant values, then ask for them.
 
-A trial is a branch with some history that gets one broadcast of six planted notes through the
-real layouts (two for `hybrid`, whose first is a prefix), and goes on for a distance. It is then cued for
-each value. The history is a fixed text, so that every layout sees the same one.
+In a trial, a branch with some history gets six planted notes through a real layout, goes on for a
+distance, and is cued for each value. Its text is fixed, so that every layout sees the same one.
+`hybrid` gets the notes in two broadcasts: three as a prefix, then three in line.
 """
 
 import math
@@ -55,9 +55,13 @@ class Probe:
     next_token: dict[int, float]
 
 
-def trial(served: Served, settings: Settings, case: LayoutName | None, seed: int) -> dict[int, list[Probe]]:
+def trial(
+    served: Served, settings: Settings, case: LayoutName | None, seed: int
+) -> dict[int, list[Probe]]:
     chat, random = served.chat, Random(seed)
-    values = dict(zip(COLOURS, map(str, random.sample(range(100, 1000), len(COLOURS))), strict=True))
+    values = dict(
+        zip(COLOURS, map(str, random.sample(range(100, 1000), len(COLOURS))), strict=True)
+    )
     pool = [
         Note(kind="insight", text=f"The {colour} crate weighs {value} kg.", branch=0, step=0)
         for colour, value in values.items()
@@ -136,7 +140,11 @@ def main() -> int:
     )
     findings.table(
         ["total variation from `append`", *columns],
-        [[c or "no board", *(from_append(c, d) for d in DISTANCES)] for c in CASES if c != "append"],
+        [
+            [c or "no board", *(from_append(c, d) for d in DISTANCES)]
+            for c in CASES
+            if c != "append"
+        ],
     )
     return findings.finish()
 

@@ -29,6 +29,6 @@ Claims = frozenset[tuple[str, int]]
 def claims(text: str) -> Claims:
     """The numbers, relations and negations in a note. Notes whose claims differ may conflict."""
     text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text.replace("−", "-"))
-    found = Counter({number: 1 for number in _NUMBER.findall(text)})
+    found = Counter(dict.fromkeys(_NUMBER.findall(text), 1))
     found.update({mark: len(pattern.findall(text)) for mark, pattern in _MARKS.items()})
     return frozenset((+found).items())

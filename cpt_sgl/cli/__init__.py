@@ -45,7 +45,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     style = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
-        "cpt", description="Collaborative Parallel Thinking on SGLang.", epilog=KEYS, formatter_class=style
+        "cpt",
+        description="Collaborative Parallel Thinking on SGLang.",
+        epilog=KEYS,
+        formatter_class=style,
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

@@ -19,7 +19,7 @@ def main(options: Namespace) -> int:
     table = display.table(
         "", "decode", "prefill", "extract", "total", "exact", "KV tokens", "KV GiB"
     )
-    table.columns[0].no_wrap, table.padding = True, (0, 0, 0, 1)
+    table.columns[0].no_wrap, table.padding = True, 0
     for name, is_chosen, plan in _plans(settings):
         flops = price(plan.requests, dimensions, "parallel" if name == "parallel" else "cpt")
         paper, tokens = flops.paper, plan.peak_kv_tokens

@@ -84,7 +84,10 @@ def main(options: Namespace) -> int:
     if key is not None:
         os.environ["CPT_API_KEY"] = key
     sweep = plan_sweep(
-        overrides, multirun=options.multirun, name=options.config_name, config_dir=options.config_dir
+        overrides,
+        multirun=options.multirun,
+        name=options.config_name,
+        config_dir=options.config_dir,
     )
     with config_errors():
         root = Path(str(sweep.config.output_dir)).expanduser()

@@ -15,7 +15,7 @@ from cpt_sgl.client.session import Session
 PROMPT = "prompt"
 
 
-class TokenBackend(BaseBackend):
+class TokenBackend(BaseBackend):  # type: ignore[misc]
     """A failure is returned, not raised: SGLang turns an error in a fork into a warning, and the
     next use of that fork hangs."""
 

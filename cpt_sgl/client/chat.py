@@ -87,8 +87,10 @@ class Chat:
         def encode(piece: str) -> Iterable[int]:
             for index, part in enumerate(piece.split(_MARK)):
                 guarded = index % 2
-                yield from self.encode(bytes.fromhex(part).decode()) if guarded else (
-                    self.encode_markup(part)
+                yield from (
+                    self.encode(bytes.fromhex(part).decode())
+                    if guarded
+                    else (self.encode_markup(part))
                 )
 
         return [tuple(encode(piece)) for piece in text.split(GAP)]

@@ -16,12 +16,32 @@ from cpt_sgl.settings import DeepConfSettings, Settings
 
 PROBE_TEXT = "Let n = 1234567. Then $\\sqrt{n^2} \\ge 0$, naïvely."
 # Flags that change results or speed. Others are left out, since they may hold secrets.
-RECORDED_FLAGS = (
-    "attention_backend chunked_prefill_size context_length device disable_overlap_schedule "
-    "disable_radix_cache dp_size dtype enable_deterministic_inference ep_size kv_cache_dtype "
-    "max_running_requests max_total_num_tokens mem_fraction_static model_path page_size pp_size "
-    "quantization revision sampling_backend schedule_policy speculative_algorithm tp_size version"
-).split()
+RECORDED_FLAGS = [
+    "attention_backend",
+    "chunked_prefill_size",
+    "context_length",
+    "device",
+    "disable_overlap_schedule",
+    "disable_radix_cache",
+    "dp_size",
+    "dtype",
+    "enable_deterministic_inference",
+    "ep_size",
+    "kv_cache_dtype",
+    "max_running_requests",
+    "max_total_num_tokens",
+    "mem_fraction_static",
+    "model_path",
+    "page_size",
+    "pp_size",
+    "quantization",
+    "revision",
+    "sampling_backend",
+    "schedule_policy",
+    "speculative_algorithm",
+    "tp_size",
+    "version",
+]
 
 
 @dataclass(frozen=True)
@@ -67,7 +87,9 @@ def shake_hands(connection: Connection, chat: Chat, settings: Settings) -> Serve
     # The longest input is bounded by the context and the pool; only the first may end a branch.
     bounded_by_context = longest and kv_tokens and longest + 6 < kv_tokens
     return ServerFacts(
-        context_length=longest + 6 if longest and bounded_by_context else info.get("context_length"),
+        context_length=longest + 6
+        if longest and bounded_by_context
+        else info.get("context_length"),
         kv_tokens=kv_tokens,
         replicas=info.get("dp_size") or 1,
         flags={name: info[name] for name in RECORDED_FLAGS if name in info},

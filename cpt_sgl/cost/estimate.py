@@ -151,7 +151,9 @@ class _Simulation:
         for branch, output in zip(running, outputs, strict=True):
             if extractor == "transcript":
                 cached = sizes.instruction_tokens + round(self._listed_notes * sizes.note_tokens)
-                prompt = sizes.instruction_tokens + listed + sizes.prompt_tokens + self._own + output
+                prompt = (
+                    sizes.instruction_tokens + listed + sizes.prompt_tokens + self._own + output
+                )
                 if step and self._listed_notes == self._notes_per_branch:
                     cached = prompt - output
                 extra = max(extra, prompt - sizes.instruction_tokens)

@@ -75,7 +75,9 @@ class _Columns:
         return len(known) if keys & set(self.question) else 0
 
 
-def _problems(rows: Iterable[Row], columns: _Columns, settings: DatasetSettings) -> Iterator[Problem]:
+def _problems(
+    rows: Iterable[Row], columns: _Columns, settings: DatasetSettings
+) -> Iterator[Problem]:
     places: dict[str, str] = {}
     named = {settings.answer_column, settings.id_column} - {None}
     has_ids = None

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import threading
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, cast, get_args
 
 from cpt_sgl.errors import CptError
 
@@ -34,8 +34,8 @@ class _Worker:
             except BaseException:
                 self.stop()  # Or the answer still to come would be taken for the next one's.
                 raise
-            if verdict == "equal" or verdict == "different" or verdict == "limit":
-                return verdict
+            if verdict in get_args(Verdict):
+                return cast(Verdict, verdict)
             self.stop()
             raise CptError("the grading process ended unexpectedly")
 

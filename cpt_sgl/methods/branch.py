@@ -44,7 +44,9 @@ class Branch:
             # A tag may straddle two chunks; no tag has more tokens than characters.
             recent = chat.decode(self.own[-len(tokens) - len(THINK_CLOSE) :])
             self.closed_thinking = THINK_CLOSE in recent
-            self.is_thinking = (self.is_thinking or THINK_OPEN in recent) and not self.closed_thinking
+            self.is_thinking = (
+                self.is_thinking or THINK_OPEN in recent
+            ) and not self.closed_thinking
 
     def insert(self, tokens: Tokens) -> None:
         self.body += tokens

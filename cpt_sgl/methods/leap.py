@@ -70,7 +70,7 @@ def _block(
 
 
 def _drop_open_paragraph(job: Job, branch: Branch, before: Branch) -> None:
-    """Cuts between tokens, so that what stays is still cached. A block without a blank line stays."""
+    """Cuts between tokens, so that the rest is still cached. A one-paragraph block stays."""
     block = branch.own[len(before.own) :]
     pieces = [job.chat.decode([token]) for token in block]
     blank = "".join(pieces).rfind("\n\n")

@@ -76,7 +76,9 @@ def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -
     return figure
 
 
-def frontier(points: Sequence[tuple[float, float]], more_is_better: bool) -> list[tuple[float, float]]:
+def frontier(
+    points: Sequence[tuple[float, float]], more_is_better: bool
+) -> list[tuple[float, float]]:
     """The points that no cheaper point beats."""
     sign, best = (1 if more_is_better else -1), list[tuple[float, float]]()
     for x, y in sorted(points, key=lambda point: (point[0], -sign * point[1])):
@@ -124,7 +126,9 @@ def information(table: Table) -> Figure:
     return figure
 
 
-def _error_bars(axes: Axes, points: list[tuple[Estimate, Estimate]], label: str, index: int) -> None:
+def _error_bars(
+    axes: Axes, points: list[tuple[Estimate, Estimate]], label: str, index: int
+) -> None:
     def reach(estimates: list[Estimate]) -> list[list[float]]:
         return [
             [0 if e.low is None else e.mean - e.low for e in estimates],
@@ -139,7 +143,11 @@ def _error_bars(axes: Axes, points: list[tuple[Estimate, Estimate]], label: str,
 
 
 def _look(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "ms": 5}
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "ms": 5,
+    }
 
 
 def _style(axes: Axes, x: str, y: str) -> None:

@@ -100,7 +100,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             yield f"These runs differ in {what}: {'; '.join(sorted(values))}."
     for group in grouped(runs, lambda run: run.dataset):
         if len({run.problems for run in group}) > 1:
-            yield f"These runs differ in dataset: not all have the same problems of {group[0].dataset}."
+            yield f"These runs differ in dataset: their problems of {group[0].dataset} differ."
     for run in runs:
         name, summary = f"{run.label} ({run.setting})", run.summary
         if len(run.scores) < summary.planned:

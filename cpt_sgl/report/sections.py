@@ -83,7 +83,7 @@ def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
                 "layouts",
                 "Against the yardstick",
                 f"Each run minus {yardstick.label}, paired by problem, with 95% intervals. An "
-                "interval that holds zero shows no difference; it does not show that there is none.",
+                "interval that holds zero is no proof that the two are equal.",
                 tables.differences([run for run in sweep if run is not yardstick], yardstick),
             )
 

@@ -39,7 +39,9 @@ class Table:
 
     def save(self, path: Path) -> None:
         """Plain numbers, and two more columns for each interval."""
-        ranged = [any(isinstance(row[i], Estimate) for row in self.rows) for i in range(len(self.columns))]
+        ranged = [
+            any(isinstance(row[i], Estimate) for row in self.rows) for i in range(len(self.columns))
+        ]
         header = [
             column.title + suffix
             for column, has_range in zip(self.columns, ranged, strict=True)

@@ -45,7 +45,9 @@ def differences(runs: Sequence[Run], yardstick: Run) -> Table:
         Column("Δ latency", units.seconds): lambda s: s.seconds,
         Column("Δ FLOPs", units.scaled): lambda s: s.flops.exact.computed if s.flops else None,
     }
-    table = Table([RUN, Column("problems", WHOLE), *measures, Column("fewer FLOPs", "{:.2f}×".format)])
+    table = Table(
+        [RUN, Column("problems", WHOLE), *measures, Column("fewer FLOPs", "{:.2f}×".format)]
+    )
     for run in runs:
         common = {problem.id for problem in run.problems & yardstick.problems}
         pairs = [_paired(run, yardstick, measure, common) for measure in measures.values()]

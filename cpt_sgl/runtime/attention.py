@@ -21,7 +21,7 @@ class BatchPlan:
     extends: list[tuple[slice, Tensor]]
 
 
-class CpuAttention(TorchNativeAttnBackend):
+class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
     """Layers that it does not cover, such as sliding windows, fall back to `torch_native`."""
 
     def __init__(self, model_runner: Any) -> None:

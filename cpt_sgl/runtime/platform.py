@@ -13,7 +13,7 @@ from sglang.srt.platforms.interface import PlatformCapabilities
 from cpt_sgl.runtime.entry import CPU_BACKEND
 
 
-class CpuPlatform(CpuSRTPlatform):
+class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
     _enum = PlatformEnum.OOT
     capabilities = PlatformCapabilities()
 

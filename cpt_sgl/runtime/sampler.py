@@ -13,7 +13,7 @@ from cpt_sgl.runtime.draw import draw
 from cpt_sgl.runtime.entry import CPU_BACKEND
 
 
-class CpuSampler(Sampler):
+class CpuSampler(Sampler):  # type: ignore[misc]
     def _sample_from_probs(
         self, probs: Tensor, info: Any, positions: Tensor, simple_sampling_case: bool
     ) -> tuple[Tensor, None]:

@@ -36,7 +36,9 @@ class Script:
 
 def invent_note(random: Random) -> Draft:
     """A line of about 28 tokens."""
-    return Draft("insight", f"The {' '.join(random.choices(WORDS.split(), k=17))} is {random.randrange(99)}.")
+    return Draft(
+        "insight", f"The {' '.join(random.choices(WORDS.split(), k=17))} is {random.randrange(99)}."
+    )
 
 
 @contextmanager

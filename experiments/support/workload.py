@@ -113,7 +113,9 @@ class _Script:
         if branch is None or not call.decoding.max_tokens:
             return self._engine.generate(call)
         if call.prompt.purpose == "extraction":
-            count = self._workload.shrink(self._workload.settings.workload.extraction_tokens, branch)
+            count = self._workload.shrink(
+                self._workload.settings.workload.extraction_tokens, branch
+            )
             text = "".join(Draft("insight", str(n)).line() for n in self._notes(step, branch))
             return replace(self._exactly(call, count), text=text + WRITE_CLOSE, stopped=True)
         left = math.ceil(self._lengths[branch] / self._workload.factor) - self._generated[branch]
@@ -133,7 +135,9 @@ class _Script:
         first = 0
         for each in range(step + 1):
             running = [b for b, length in enumerate(self._lengths) if length > each * chunk]
-            fresh = range(first, first + admitted_notes(sizes, each, len(running) / settings.branches))
+            fresh = range(
+                first, first + admitted_notes(sizes, each, len(running) / settings.branches)
+            )
             first = fresh.stop
         rank, count = running.index(branch), len(running)
         own = list(fresh[rank * len(fresh) // count : (rank + 1) * len(fresh) // count])

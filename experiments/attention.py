@@ -14,6 +14,7 @@ from transformers import AutoModelForCausalLM, DynamicCache
 
 from cpt_sgl.client.demo import locate
 from cpt_sgl.client.engine import Tokens
+from cpt_sgl.runtime.linear import PackedLinear
 from experiments.support.harness import Findings, Served, arguments, serve
 
 STEPS = 24
@@ -103,10 +104,11 @@ def transformers_step(model: Any, batch: Batch) -> float:
 
 
 def matmul_step(model: Any, batch: Batch) -> float:
-    """Every weight matrix times one row per branch, and nothing else."""
+    """Every weight matrix times one row per branch, on the kernel that both servers use."""
     layers = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
     rows = {size: torch.randn(batch.branches, size) for size in {x.in_features for x in layers}}
-    return median(timed(lambda: [x(rows[x.in_features]) for x in layers]) for _ in range(STEPS))
+    packed = [(PackedLinear(layer.weight), rows[layer.in_features]) for layer in layers]
+    return median(timed(lambda: [p.apply(None, x) for p, x in packed]) for _ in range(STEPS))
 
 
 def main() -> int:

@@ -11,6 +11,12 @@ from cpt_sgl.settings import Settings
 
 # Left to itself, SGLang would give the pool most of the machine's memory.
 CPU_KV_TOKENS = 60_000
+# Keep freed tensors' memory, in huge pages, instead of faulting it in again in every layer.
+CPU_MEMORY = {
+    "MALLOC_MMAP_THRESHOLD_": str(2**28),
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "THP_MEM_ALLOC_ENABLE": "1",
+}
 OWN_KEYS = {"model_path": "model.path", "host": "server.host", "port": "server.port"}
 
 
@@ -45,7 +51,7 @@ def plan_server(settings: Settings, *, splice: bool = False) -> ServerPlan:
     # DeepConf's confidences are defined on logprobs before temperature.
     environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
     if device == "cpu":
-        environment[CPU_SWITCH] = "1"
+        environment |= {CPU_SWITCH: "1", **CPU_MEMORY}
         flags |= {
             "sampling_backend": CPU_BACKEND,
             "dtype": "float32",

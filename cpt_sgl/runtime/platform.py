@@ -11,6 +11,7 @@ from sglang.srt.platforms.device_mixin import PlatformEnum
 from sglang.srt.platforms.interface import PlatformCapabilities
 
 from cpt_sgl.runtime.entry import CPU_BACKEND
+from cpt_sgl.runtime.linear import pack_layers
 
 
 class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
@@ -19,6 +20,9 @@ class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
 
     def get_default_attention_backend(self) -> str:
         return CPU_BACKEND
+
+    def post_load_model(self, model: Any) -> None:
+        pack_layers(model)
 
 
 def install() -> None:

@@ -1,11 +1,12 @@
 """The `cpt_cpu` sampling backend, which honours a request's seed without any server flag."""
 
 import secrets
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from sglang.srt.layers.sampler import Sampler, register_sampler_backend
-from sglang.srt.plugins.hook_registry import HookRegistry
+from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 from sglang.srt.runtime_context import get_exec
 from torch import Tensor
 
@@ -26,6 +27,15 @@ def install() -> None:
     HookRegistry.register(
         "sglang.srt.sampling.sampling_batch_info.SamplingBatchInfo.from_schedule_batch", _add_seeds
     )
+    HookRegistry.register(
+        "sglang.srt.arg_groups.platform_hook.handle_cpu_backends", _keep_choice, HookType.AROUND
+    )
+
+
+def _keep_choice(choose_for_cpu: Callable[[Any], None], server_args: Any) -> None:
+    # On a CPU, SGLang would replace any sampling backend with its own.
+    if server_args.sampling_backend != CPU_BACKEND or server_args.attention_backend is None:
+        choose_for_cpu(server_args)
 
 
 def _add_seeds(info: Any, _class: Any, batch: Any, *_args: Any, **_kwargs: Any) -> None:

@@ -12,6 +12,7 @@ defaults:
 
 branches: 64 # K
 max_tokens: 38912 # L_max, a branch's own tokens
+ask_for_box: false # open a box for a branch that ends by itself without one; for small models
 repeats: 1
 seed: 0
 concurrency: 1 # problems at once; above 1, latencies are not comparable

@@ -210,6 +210,7 @@ class Settings(Section):
     workload: WorkloadSettings
     branches: Count
     max_tokens: Count
+    ask_for_box: bool
     repeats: Count
     seed: Index
     concurrency: Count

@@ -3,8 +3,6 @@
 defaults:
   - override /model: demo
 
-max_tokens: 128
-
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -3,8 +3,6 @@
 defaults:
   - override /model: demo
 
-max_tokens: 96
-
 hydra:
   mode: MULTIRUN
   sweeper:

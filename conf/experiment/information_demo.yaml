@@ -3,7 +3,6 @@
 defaults:
   - override /model: demo
 
-max_tokens: 128
 method:
   schedule:
     tau_stop: 0.0 # no free run, so notes are counted to the end

@@ -4,7 +4,6 @@ defaults:
   - override /model: demo
   - override /method: parallel
 
-max_tokens: 96
 method:
   inject:
     source: ??? # the folder of a CPT run on the same problems

@@ -3,7 +3,6 @@
 defaults:
   - override /model: demo
 
-max_tokens: 96
 method:
   board_size: 4
 

@@ -7,12 +7,13 @@ model:
   trust_remote_code: false
 
 branches: 4
-max_tokens: 160
+max_tokens: 128
+ask_for_box: true
 
 workload:
   prompt_tokens: 280
   instruction_tokens: 260
   cue_tokens: 55
-  extraction_tokens: 48
+  extraction_tokens: 32
   note_tokens: 22
   first_notes: 4

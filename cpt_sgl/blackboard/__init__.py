@@ -1,1 +1,1 @@
-"""Notes, pool, schedule, layouts and extractors. Nothing here knows a server."""
+"""Notes, pool, schedule and layouts. Nothing here knows a server."""

@@ -15,7 +15,8 @@ class Embedder:
         from transformers.utils.logging import disable_progress_bar
 
         disable_progress_bar()
-        with loading("method.pool.embedder", model) as path:
+        key = "method.pool.embedder"
+        with loading(key, model, f"{key}=demo:minilm") as path:
             self._model = SentenceTransformer(path, device=device)
         self._lock = threading.Lock()
         self(["The first call is slow, and no problem's latency should pay for it."])

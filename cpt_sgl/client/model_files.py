@@ -28,7 +28,7 @@ def load_config(model: ModelSettings) -> Any:
 
 
 @contextmanager
-def loading(key: str, path: str) -> Iterator[str]:
+def loading(key: str, path: str, demo: str = "model=demo") -> Iterator[str]:
     """Yields what to load, and turns a failure into advice."""
     located = locate(path)
     if located.startswith((".", "/")) and not Path(located).is_dir():
@@ -39,5 +39,5 @@ def loading(key: str, path: str) -> Iterator[str]:
         cause = str(error).strip().partition("\n")[0]
         raise CptError(
             f"cannot load {path}: {cause}\nWithout the Hugging Face hub, set {key} to a folder, "
-            "or try model=demo."
+            f"or try {demo}."
         ) from None

@@ -142,7 +142,7 @@ def _estimator(requests: Sequence[Request], method: str) -> tuple[Work, Work]:
                 # Everything before the newly inserted text is taken as cached.
                 start = min(reached, request.expected_cached_tokens + 1, prompt)
             else:
-                start = prompt if request.purpose in EXTRACTION else 0
+                start = 0 if request.purpose == "sampling" else prompt
             reached = prompt + output
             if request.purpose in EXTRACTION:
                 extraction += Work.between(start, reached, output)

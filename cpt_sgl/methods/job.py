@@ -3,15 +3,18 @@
 from dataclasses import dataclass, field
 
 from cpt_sgl.blackboard.notes import disarm
-from cpt_sgl.client.chat import Chat, Message
+from cpt_sgl.client.chat import END_OF_THINKING, Chat, Message
 from cpt_sgl.client.engine import Decoding, Reply, Tokens
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.answers import final_answer
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.programs import Fork
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Confidence, Note, Problem, Step, Voting
 from cpt_sgl.settings import Settings
+
+BOX_TOKENS = 8
 
 
 @dataclass
@@ -86,9 +89,23 @@ class Job:
             branch.generated += len(reply.tokens)
             branch.write(reply.tokens[:-1] if reply.stopped else reply.tokens, self.chat)
         if reply is not None and reply.stopped:
+            if self.settings.ask_for_box and final_answer(self.chat.decode(branch.own)) is None:
+                self.force_answer(fork, branch, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             branch.finish_reason = "stop"
         elif branch.generated >= self.settings.max_tokens:
             branch.finish_reason = "length"
         elif branch.length >= self.context_limit:
             branch.finish_reason = "context"
         return reply
+
+    def force_answer(self, fork: Fork, branch: Branch, step: int, most: int) -> None:
+        """Open a box for the branch. The opening joins its text, where grading will find it."""
+        closing = END_OF_THINKING if branch.is_thinking else "\n\n"
+        opening = self.chat.encode_markup(closing + self.prompts["final_answer"])
+        room = min(most, self.context_limit - branch.length - len(opening))
+        if room > 0:
+            reply = fork.generate(branch.prompt("answer", step, opening), self.decoding(room))
+            branch.generated += len(reply.tokens)
+            branch.write(
+                opening + (reply.tokens[:-1] if reply.stopped else reply.tokens), self.chat
+            )

@@ -9,7 +9,7 @@ from random import Random
 from rapidfuzz.distance import Indel
 
 from cpt_sgl.blackboard.notes import disarm
-from cpt_sgl.client.chat import END_OF_THINKING, THINK_CLOSE, Message
+from cpt_sgl.client.chat import THINK_CLOSE, Message
 from cpt_sgl.client.engine import Prompt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.job import Job, Outcome
@@ -66,7 +66,7 @@ def _block(
         else:
             summaries[branch.index] = summary
     if branch.finish_reason in ("length", "context"):
-        _force_answer(job, method, branch, step, fork)
+        job.force_answer(fork, branch, step, method.answer_tokens)
 
 
 def _drop_open_paragraph(job: Job, branch: Branch, before: Branch) -> None:
@@ -108,14 +108,3 @@ def _comment(job: Job, branch: Branch, summaries: list[str]) -> None:
     block = job.chat.encode(f"\n<comment>\n{lines}\n</comment>\n{advice}")
     if branch.length + len(block) < job.context_limit:
         branch.insert(block)
-
-
-def _force_answer(job: Job, method: LeapSettings, branch: Branch, step: int, fork: Fork) -> None:
-    """The opening joins the branch's text, where the one answer extractor will find the box."""
-    closing = END_OF_THINKING if branch.is_thinking else "\n\n"
-    opening = job.chat.encode_markup(closing + job.prompts["leap_final"])
-    room = min(method.answer_tokens, job.context_limit - branch.length - len(opening))
-    if room > 0:
-        reply = fork.generate(branch.prompt("answer", step, opening), job.decoding(room))
-        branch.generated += len(reply.tokens)
-        branch.write(opening + (reply.tokens[:-1] if reply.stopped else reply.tokens), job.chat)

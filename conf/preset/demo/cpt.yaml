@@ -6,7 +6,7 @@ method:
     window: 1
     tau_start: 1.0
   extraction:
-    max_tokens: 48
+    max_tokens: 32
     constrained: true
   pool:
     embedder: demo:minilm

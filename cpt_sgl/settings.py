@@ -1,4 +1,7 @@
-"""Typed, validated settings. Defaults and the meaning of each key are in conf/."""
+"""Typed, validated settings. Defaults and the meaning of each key are in conf/.
+
+A run folder's config.yaml is read with these, so a new key needs a default here too.
+"""
 
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit

@@ -124,8 +124,9 @@ def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
         hint = "" if "API key" in str(error) else ". Check server.url, and that the server is up."
         raise type(error)(f"{error}{hint}") from None
     ours = list(chat.encode_markup(text))
-    # The server may add a start or an end token of its own.
-    if not any(theirs[skip : skip + len(ours)] == ours for skip in (0, 1)):
+    # The server reports the vocabulary's last token as 0, and may add a start or an end token.
+    clipped = [0 if token == max(ours) else token for token in ours]
+    if not any(theirs[skip : skip + len(ours)] in (ours, clipped) for skip in (0, 1)):
         raise CptError(
             f"the tokenizer of {model} is not that of the model at {connection.url}: "
             "set model or model.path to the served model"

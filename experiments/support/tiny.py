@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+from transformers.utils.logging import disable_progress_bar
 
 CHATML = (
     "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}"
@@ -42,6 +43,7 @@ def save_model(folder: Path, kind: str = "qwen3", template: str = CHATML, **chan
         "bos_token_id": None,
         "eos_token_id": tokenizer.eos_token_id,
     }
+    disable_progress_bar()
     torch.manual_seed(0)
     model = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, **sizes | changes))
     model.lm_head.weight.data[BYTES:] = 0

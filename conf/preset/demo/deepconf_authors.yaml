@@ -1,2 +1,2 @@
 defaults:
-  - deepconf
+  - /preset/demo/deepconf

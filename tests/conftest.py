@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Two workers and their servers share the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.pop("CPT_API_KEY", None)
+
+settings.register_profile("tests", deadline=None, database=None)
+settings.load_profile("tests")
+
+
+@pytest.fixture(scope="session")
+def tiny_qwen(tmp_path_factory):
+    from experiments.support.tiny import save_model
+
+    return save_model(tmp_path_factory.mktemp("qwen3"))
+
+
+@pytest.fixture(scope="session")
+def scripted_url(tiny_qwen):
+    from experiments.support.scripted_server import Script, scripted_server
+
+    with scripted_server(Script(str(tiny_qwen / "tokenizer.json"), notes=1)) as url:
+        yield url
+
+
+@pytest.fixture
+def small(tiny_qwen, scripted_url, tmp_path):
+    """Overrides for a quick run of the samples on the scripted server."""
+    return [
+        "model=demo",
+        f"model.path={tiny_qwen}",
+        f"server.url={scripted_url}",
+        f"output_dir={tmp_path / 'run'}",
+        "server.backoff=0.01",
+    ]
+
+
+@pytest.fixture
+def cpt(capsys, monkeypatch):
+    """Runs the command in this process."""
+    from cpt_sgl.cli import main
+    from tests.support.command import Finished
+
+    def run(*arguments):
+        monkeypatch.setattr(os, "environ", os.environ.copy())
+        code = main([str(argument) for argument in arguments])
+        return Finished(code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def real_problems():
+    folder = Path(os.environ.get("CPT_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not folder.is_dir():
+        pytest.skip("CPT_TEST_DATA names no folder of competition problems")
+    return folder

@@ -1,0 +1,91 @@
+"""A model that does as the test says, behind the real programs and coordinators."""
+
+import threading
+from collections import Counter
+from functools import cache
+
+from cpt_sgl.blackboard.notes import WRITE_CLOSE
+from cpt_sgl.client.chat import Chat
+from cpt_sgl.client.engine import Reply
+from cpt_sgl.config import load_settings
+from cpt_sgl.cost.flops import Dimensions
+from cpt_sgl.methods.cpt.coordinator import run_cpt
+from cpt_sgl.methods.cpt.wording import wording_for
+from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.solver import Solver, load_method
+from experiments.support.tiny import CHATML, byte_tokenizer
+from experiments.support.workload import unrelated_vectors
+
+THINKING = CHATML.replace("assistant\n{% endif", "assistant\n<think>\n{% endif")
+DIMENSIONS = Dimensions(64, 2, 4, 2, 16, 96, 259)
+
+
+@cache
+def chat_for(template=CHATML):
+    return Chat(byte_tokenizer(template))
+
+
+@cache
+def settings_for(*overrides):
+    return load_settings(overrides)
+
+
+class Model:
+    """Branch i writes `texts[i]`, a token a character, and then stops."""
+
+    def __init__(self, texts, notes=lambda branch, step: [], logprob=lambda branch, at: -1.0):
+        self.texts, self.notes, self.logprob = texts, notes, logprob
+        self.calls = []
+        self._written = Counter()
+        self._lock = threading.Lock()
+
+    def open(self, scope):
+        pass
+
+    def close(self, scope):
+        pass
+
+    def generate(self, call):
+        prompt, most, tops = call.prompt, call.decoding.max_tokens, ()
+        with self._lock:
+            self.calls.append(call)
+        if prompt.purpose == "sampling":
+            at = self._written[prompt.branch]
+            text = self.texts[prompt.branch][at : at + most]
+            self._written[prompt.branch] += len(text)
+            stopped = len(text) < most
+            places = range(at, at + len(text) + stopped)
+            tops = tuple(((0, self.logprob(prompt.branch, i)),) for i in places)
+        else:
+            text, stopped = self.aside(prompt) if most else "", bool(most)
+        tokens = chat_for().encode(text) + chat_for().encode_markup("<|im_end|>" * stopped)
+        return Reply(tokens, text, stopped, len(prompt.tokens), len(prompt.tokens) - 1, 0, (), tops)
+
+    def aside(self, prompt):
+        if prompt.purpose == "extraction":
+            notes = self.notes(prompt.branch, prompt.step)
+            return "".join(f"- (type=insight) {note}\n" for note in notes) + WRITE_CLOSE
+        return "42}" if prompt.purpose == "answer" else f" result {prompt.branch} </summarize>"
+
+    def prompt(self, purpose, step, branch):
+        """As text."""
+        (tokens,) = [
+            call.prompt.tokens
+            for call in self.calls
+            if (call.prompt.purpose, call.prompt.step, call.prompt.branch) == (purpose, step, branch)
+        ]
+        return chat_for().decode(tokens)
+
+
+def solve(
+    model, settings, *, question="Q?", embed=unrelated_vectors, template=CHATML, context=100_000
+):
+    problem = Problem(id="p", question=question, answer="42")
+
+    def cpt(job):
+        return run_cpt(job, settings.method, embed, wording_for(job))
+
+    method = cpt if settings.method.name == "cpt" else load_method(settings, [problem])
+    solver = Solver(settings, method, model, chat_for(template), Prompts(), DIMENSIONS, context)
+    return solver.solve(solver.job(problem, 0))

@@ -1,0 +1,116 @@
+import json
+
+import datasets
+import pyarrow
+import pytest
+from pyarrow import parquet
+
+from cpt_sgl.textfile import MAX_FILE_BYTES
+
+CLEAN = [
+    {"id": "1", "question": "Café, 2 lines:\nwhat?", "answer": "70"},
+    {"id": "2", "question": "Half?", "answer": r"\frac12"},
+]
+CSV = 'id,question,answer\n1,"Café, 2 lines:\nwhat?",70\n2,Half?,\\frac12\n'
+JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in CLEAN)
+
+
+@pytest.fixture
+def read(cpt, tmp_path):
+    def run(name, content, *overrides):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        done = cpt("data", tmp_path / name, *overrides)
+        return done.err if done.code else [json.loads(line) for line in done.out.splitlines()]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.jsonl", JSONL),
+        ("a.json", json.dumps(CLEAN, indent=2)),
+        ("a.json", JSONL),
+        ("a.jsonl", JSONL.encode("utf-8-sig")),
+        ("a.jsonl", JSONL.replace('"70"', "70.0").replace("question", "Problem") + "\n\n"),
+        ("a.jsonl", JSONL.replace('"id"', '"problem_idx"').encode("utf-16")),
+        ("a.CSV", CSV),
+        ("a.csv", CSV.encode("utf-16-le")),
+        ("a.csv", CSV.replace("\n", "\r\n")),
+        ("a.csv", CSV.replace("70", "070") + ",,\n\n"),
+        ("a.csv", "My problems\n\n" + CSV.replace("id,question", "ID,QUESTION")),
+        ("a.csv", CSV.replace(",", ";").replace("Café;", "Café,")),
+        ("a.tsv", CSV.replace(",", "\t").replace("Café\t", "Café,")),
+    ],
+)
+def test_files_as_people_save_them(read, name, content):
+    assert read(name, content) == CLEAN
+
+
+def test_parquet(read):
+    sink = pyarrow.BufferOutputStream()
+    parquet.write_table(pyarrow.Table.from_pylist(CLEAN), sink)
+    assert read("a.parquet", sink.getvalue().to_pybytes()) == CLEAN
+
+
+def test_a_code_page_must_be_named(read):
+    assert "a.csv, line 2: the byte 0xe9" in read("a.csv", CSV.encode("cp1252"))
+    assert read("a.csv", CSV.encode("cp1252"), "dataset.encoding=cp1252") == CLEAN
+
+
+def test_named_columns_and_missing_answers(read):
+    rows = read("a.csv", "Task\nWhy?\n", "dataset.question_column=task")
+    assert rows == [{"id": "1", "question": "Why?", "answer": None}]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.jsonl", JSONL + '{"question": "cut', "line 3: not valid JSON"),
+        ("a.jsonl", JSONL + '{"id": 3, "answer": 1}', "line 3: no column question"),
+        ("a.jsonl", JSONL + JSONL, "line 3: the id '1' is already used"),
+        ("a.csv", CSV + "3,,5\n", "line 5: the question is empty"),
+        ("a.csv", CSV + "3,a,b,5\n", "line 5: 4 cells"),
+        ("a.csv", "question;answer\nHalf?;0,5\n", "line 2: the answer 0,5 may be"),
+        ("a.csv", "question,problem\na,b\n", "line 2: the columns"),
+        ("a.csv", "question\n" + "x" * 100_001, "the limit is 100,000"),
+        ("a.json", "[]", "holds no problems"),
+        ("a.parquet", "PAR1", "not a readable Parquet file"),
+        ("a.xlsx", "PK", "must end in one of"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_files_are_refused_with_place_and_cause(read, name, content, message):
+    assert message in read(name, content)
+
+
+def test_a_huge_file_is_refused_unread(cpt, tmp_path):
+    with (tmp_path / "a.csv").open("wb") as file:
+        file.truncate(MAX_FILE_BYTES + 1)
+    assert "larger than the limit" in cpt("data", tmp_path / "a.csv").err
+
+
+def test_gpqa_options_are_shuffled_by_seed(read):
+    wrong = {f"Incorrect Answer {n}": "no" for n in (1, 2, 3)}
+    rows = [{"Question": f"Q{n}", "Correct Answer": "yes", **wrong} for n in range(40)]
+    problems = read("a.json", json.dumps(rows))
+    assert all(f"{p['answer']}) yes" in p["question"] for p in problems)
+    assert {p["answer"] for p in problems} == set("ABCD")
+    assert read("a.json", json.dumps(rows)) == problems
+    assert read("a.json", json.dumps(rows), "dataset.shuffle_seed=1") != problems
+
+
+def test_hub_datasets_go_through_the_datasets_library(monkeypatch):
+    from cpt_sgl.config import load_settings
+    from cpt_sgl.evaluation.datasets import load_problems
+
+    hub = {"MathArena/aime_2025": [{"problem_idx": 4, "problem": "Why?", "answer": 70}]}
+    monkeypatch.setattr(datasets, "load_dataset", lambda name, *_, **__: hub[name])
+    (problem,) = load_problems(load_settings(["dataset=aime25"]).dataset)
+    assert (problem.id, problem.question, problem.answer) == ("4", "Why?", "70")
+
+
+@pytest.mark.parametrize("name", ["aime24", "aime25", "aime26", "hmmt24", "hmmt25", "gpqa"])
+def test_without_the_hub_the_message_offers_a_local_file(cpt, tmp_path, name):
+    done = cpt("run", f"dataset={name}", f"output_dir={tmp_path}")
+    assert (done.code, "dataset.path=FILE" in done.err) == (1, True)

@@ -1,0 +1,83 @@
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+import torch
+from transformers import AutoConfig
+
+from cpt_sgl.runtime import cascade
+from cpt_sgl.runtime.draw import draw
+from cpt_sgl.runtime.graft_support import model_obstacles, server_obstacles
+
+PROBS = torch.tensor([0.05, 0.4, 0.1, 0.3, 0.15])
+
+
+def test_decode_reads_each_shared_prefix_once_and_equals_plain_attention():
+    torch.manual_seed(0)
+    keys, values = torch.randn(2, 9000, 2, 8)
+    keys[0] = values[0] = torch.nan  # A free slot.
+    spans = [(1, 100, 200, 203), (1, 100, 300, 390), (1, 80, 400, 401), (500, 600, 700, 5000)]
+    spans += [(500, 600, 5000, 5001), (6000, 6001, 0, 0)]
+    sequences = [torch.cat([torch.arange(a, b), torch.arange(c, d)]) for a, b, c, d in spans]
+    query, plan = torch.randn(6, 2, 3, 8), cascade.plan_decode(sequences, torch.float32)
+    assert [(p.rows.tolist(), len(p.slots)) for p in plan.prefixes] == [([0, 1, 2], 79), ([3, 4], 100)]
+    for row, output in enumerate(cascade.decode(query, keys, values, plan, 0.3)):
+        scores = torch.einsum("hgd,nhd->hgn", query[row], keys[sequences[row]]) * 0.3
+        plain = torch.einsum("hgn,nhd->hgd", scores.softmax(-1), values[sequences[row]])
+        torch.testing.assert_close(output, plain)
+
+
+def draws(probs, count, top_k=1 << 30, top_p=1.0, min_p=0.0, first_seed=0):
+    limits = (torch.full((count,), value) for value in (top_k, top_p, min_p))
+    seeds = torch.arange(count) + first_seed
+    return draw(probs.expand(count, -1), *limits, seeds, torch.zeros(count, dtype=torch.long))
+
+
+@pytest.mark.parametrize(
+    ("limits", "kept"),
+    [({}, [0, 1, 2, 3, 4]), ({"top_k": 2}, [1, 3]), ({"top_p": 0.8}, [1, 3, 4]), ({"min_p": 0.2}, [1, 2, 3, 4])],
+)
+def test_draws_follow_the_filtered_distribution(limits, kept):
+    counts = Counter(draws(PROBS, 20_000, **limits).tolist())
+    assert sorted(counts) == kept
+    expected = (PROBS[kept] / PROBS[kept].sum()).tolist()
+    assert [counts[token] / 20_000 for token in kept] == pytest.approx(expected, abs=0.015)
+
+
+def test_a_flat_distribution_is_not_cut_to_the_first_candidates():
+    assert len(set(draws(torch.full((1000,), 0.001), 3000).tolist())) > 900
+
+
+def test_a_draw_does_not_depend_on_the_batch():
+    assert draws(PROBS, 50)[20:].tolist() == draws(PROBS, 30, first_seed=20).tolist()
+
+
+@pytest.mark.parametrize(
+    ("changes", "rotary", "obstacle"),
+    [
+        ({}, "RotaryEmbedding", None),
+        ({}, "YaRNScalingRotaryEmbedding", "plain RoPE"),
+        ({"use_sliding_window": True, "sliding_window": 8}, "RotaryEmbedding", "sliding-window"),
+        ({"layer_types": ["linear_attention"] * 32}, "RotaryEmbedding", "linear-attention"),
+        ({"architectures": ["GPT2LMHeadModel"]}, "RotaryEmbedding", "GPT2"),
+    ],
+)
+def test_models_that_cannot_be_grafted(changes, rotary, obstacle):
+    config = AutoConfig.for_model("qwen3", **{"architectures": ["Qwen3ForCausalLM"]} | changes)
+    found = [obstacle in text for text in model_obstacles(config, [rotary])]
+    assert found == ([True] if obstacle else [])
+
+
+def test_servers_that_cannot_graft():
+    pool = SimpleNamespace(dtype=torch.float8_e4m3fn)
+    scheduler = SimpleNamespace(
+        token_to_kv_pool_allocator=SimpleNamespace(get_kvcache=lambda: pool),
+        page_size=1,
+        tree_cache=SimpleNamespace(disable=True),
+        enable_hierarchical_cache=False,
+        enable_lora=False,
+        spec_algorithm=SimpleNamespace(is_none=lambda: True),
+        disaggregation_mode=SimpleNamespace(value="null"),
+    )
+    quantised, uncached = server_obstacles(scheduler)
+    assert ("quantised" in quantised, "radix cache off" in uncached) == (True, True)

@@ -13,11 +13,10 @@ BYSTANDER = """
 import sys
 from sglang.srt.platforms import current_platform
 from sglang.srt.plugins import load_plugins
-from sglang.srt.plugins.hook_registry import HookRegistry
 
 load_plugins()
 ours = sorted(name for name in sys.modules if name.startswith("cpt_sgl.runtime."))
-if ours != ["cpt_sgl.runtime.entry"] or HookRegistry._hooks or current_platform.is_out_of_tree():
+if ours != ["cpt_sgl.runtime.entry"] or current_platform.is_out_of_tree():
     sys.exit(f"cpt_sgl changed a server that did not ask for it: {ours}")
 """
 

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -41,14 +42,14 @@ def small(tiny_qwen, scripted_url, tmp_path):
 
 
 @pytest.fixture
-def cpt(capsys, monkeypatch):
+def cpt(capsys):
     """Runs the command in this process."""
     from cpt_sgl.cli import main
     from tests.support.command import Finished
 
     def run(*arguments):
-        monkeypatch.setattr(os, "environ", os.environ.copy())
-        code = main([str(argument) for argument in arguments])
+        with patch.dict(os.environ):
+            code = main([str(argument) for argument in arguments])
         return Finished(code, *capsys.readouterr())
 
     return run

@@ -25,7 +25,7 @@ class Session:
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         self._engine.close(self._scope)
-        if isinstance(error, CancelledError) and self._failure is not None:
+        if self._failure is not None and (error is None or isinstance(error, CancelledError)):
             raise self._failure
 
     def cancel(self, cause: BaseException | None = None) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import psutil
 from math_verify import LatexExtractionConfig, parse, verify
+from sympy import Basic, I
 
 CPU_SECONDS = 3.0
 EXTRA_MEMORY = 512 * 2**20
@@ -19,6 +20,7 @@ OVER_LIMIT = 3
 
 _SEPARATOR = r"(?:,\\!|\{,\}|\\,|\\ |,| )"
 _GROUPED = re.compile(rf"-?[1-9]\d{{0,2}}(?:{_SEPARATOR}\d{{3}})+(?:\.\d+)?")
+_EITHER_SIGN = re.compile(r"\\(?:pm|mp)(?![A-Za-z])|±")
 _TEX_SEPARATOR = re.compile(r"(?<=\d)(?:,\\!|\{,\}|\\,)\s*(?=\d{3}(?!\d))")
 
 
@@ -39,14 +41,29 @@ def _readings(text: str) -> list[Any]:
         forms = [re.sub(_SEPARATOR, "", text)]
         if "," in text and ",0" not in text:
             forms.append(text.replace(",", ", "))
+    if _EITHER_SIGN.search(text):
+        # math-verify reads a ± only outside fractions and roots.
+        forms.append(", ".join(_with_signs(text, *signs) for signs in ("+-", "-+")))
+    return [_parse(form) for form in forms]
+
+
+def _with_signs(text: str, upper: str, lower: str) -> str:
+    return _EITHER_SIGN.sub(lambda sign: lower if sign[0] == r"\mp" else upper, text)
+
+
+def _parse(text: str) -> list[Any]:
+    found = parse(
+        f"$\\boxed{{{text}}}$",
+        [LatexExtractionConfig(boxed_match_priority=0)],
+        extraction_mode="first_match",
+        parsing_timeout=None,
+    )
+    # math-verify takes i for a variable.
     return [
-        parse(
-            f"$\\boxed{{{form}}}$",
-            [LatexExtractionConfig(boxed_match_priority=0)],
-            extraction_mode="first_match",
-            parsing_timeout=None,
-        )
-        for form in forms
+        value.xreplace({s: I for s in value.free_symbols if str(s) == "i"})
+        if isinstance(value, Basic)
+        else value
+        for value in found
     ]
 
 

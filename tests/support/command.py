@@ -33,7 +33,9 @@ def lines_in(folder):
 
 
 def write_problems(path, count):
-    rows = [{"id": f"p{n}", "question": f"What is {n} + 7 - {n}?", "answer": 7} for n in range(count)]
+    rows = [
+        {"id": f"p{n}", "question": f"What is {n} + 7 - {n}?", "answer": 7} for n in range(count)
+    ]
     path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     return path
 

@@ -67,7 +67,9 @@ class Handler(BaseHTTPRequestHandler):
         headers = {"Content-Type": "application/json"}
         request = urllib.request.Request(self.server.target + self.path, data, headers)
         try:
-            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+                request
+            ) as reply:
                 return reply.status, reply.read()
         except urllib.error.HTTPError as error:
             return error.code, error.read()

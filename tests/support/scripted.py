@@ -73,7 +73,8 @@ class Model:
         (tokens,) = [
             call.prompt.tokens
             for call in self.calls
-            if (call.prompt.purpose, call.prompt.step, call.prompt.branch) == (purpose, step, branch)
+            if (call.prompt.purpose, call.prompt.step, call.prompt.branch)
+            == (purpose, step, branch)
         ]
         return chat_for().decode(tokens)
 

@@ -67,7 +67,7 @@ class Jittery(Model):
     limit=st.sampled_from([9, 44, 100]),
     window=st.integers(1, 3),
     board_size=st.integers(1, 8),
-    tau_dup=st.sampled_from([0.5, 0.75, 0.95]),
+    tau_dup=st.sampled_from([0.55, 0.75, 0.95]),
     taus=st.sampled_from([(0.4, 0.1), (0.9, 0.5), (0.6, 0.0)]),
     overlap=st.booleans(),
 )

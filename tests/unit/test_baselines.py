@@ -91,7 +91,10 @@ def test_leap_routers(router, peers, expected):
 
 
 def test_leap_s_random_router_draws_any_peer_but_oneself():
-    method, summaries = settings_for(*LEAP, "method.router=random").method, dict.fromkeys(range(5), "")
+    method, summaries = (
+        settings_for(*LEAP, "method.router=random").method,
+        dict.fromkeys(range(5), ""),
+    )
     drawn = {p for seed in range(30) for p in choose_peers(2, summaries, method, Random(seed))}
     assert drawn == {0, 1, 3, 4}
 

@@ -21,7 +21,11 @@ def minilm():
 @pytest.mark.parametrize(
     ("answer", "cut_off", "expected"),
     [
-        ("- (type=pitfall) a\n- (type=insight) b\n[/BB_WRITE]\n- c", False, ["pitfall a", "insight b"]),
+        (
+            "- (type=pitfall) a\n- (type=insight) b\n[/BB_WRITE]\n- c",
+            False,
+            ["pitfall a", "insight b"],
+        ),
         ("- f(x) is odd\n- (a+b) is 3\n", False, ["insight f(x) is odd", "insight (a+b) is 3"]),
         ("- (type=insight) whole\n- (type=insight) cut of", True, ["insight whole"]),
         ("- (type=insight) whole\n", True, ["insight whole"]),

@@ -58,7 +58,9 @@ def test_text_stays_text_in_an_override(text):
     assert load_settings([override("model.name", text)]).model.name == text
 
 
-@pytest.mark.parametrize("file", sorted((CONF_DIR / "experiment").glob("*.yaml")), ids=lambda f: f.stem)
+@pytest.mark.parametrize(
+    "file", sorted((CONF_DIR / "experiment").glob("*.yaml")), ids=lambda f: f.stem
+)
 def test_every_experiment_composes(file):
     overrides = [f"experiment={file.stem}"]
     overrides += ["method.inject.source=x"] * file.stem.startswith("injection")

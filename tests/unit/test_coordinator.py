@@ -51,7 +51,9 @@ def test_a_branch_runs_ahead_of_a_slow_sibling_while_probing():
 def test_inline_delivery_sends_only_new_notes_outside_budget_and_text(layout):
     scripted = model()
     result, trace = solve(scripted, settings_for(*FIXED, f"method.layout={layout}"))
-    _, first, second, rest = re.split("(?<=a{10})\n\n|(?<=\n)(?=a{20}$)", scripted.prompt("sampling", 4, 0) + "a" * 10)
+    _, first, second, rest = re.split(
+        "(?<=a{10})\n\n|(?<=\n)(?=a{20}$)", scripted.prompt("sampling", 4, 0) + "a" * 10
+    )
     assert notes_in(first) == ["N00", "N01", "N02", "N10", "N11", "N12"]
     assert notes_in(second) == ["N20", "N21", "N22"]
     assert rest == "a" * 20
@@ -89,7 +91,9 @@ def test_hybrid_puts_only_its_first_broadcast_before_the_prompt():
 def test_per_branch_shares_a_board_only_while_the_pool_fits():
     scripted = model()
     solve(scripted, settings_for(*FIXED, "method.layout=per_branch", "method.board_size=6"))
-    boards = [{tuple(notes_in(scripted.prompt("sampling", s, b))) for b in range(3)} for s in (2, 3)]
+    boards = [
+        {tuple(notes_in(scripted.prompt("sampling", s, b))) for b in range(3)} for s in (2, 3)
+    ]
     assert [len(distinct) for distinct in boards] == [1, 3]
 
 

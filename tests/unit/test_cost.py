@@ -16,12 +16,16 @@ QWEN = KNOWN_MODELS["Qwen/Qwen3-4B-Thinking-2507"]
 
 def request(purpose="sampling", prompt=100, cached=0, output=10, started=0, ended=0, **others):
     counts = {"prompt_tokens": prompt, "cached_tokens": cached, "completion_tokens": output}
-    return Request(purpose=purpose, step=0, branch=0, started=started, ended=ended, **counts, **others)
+    return Request(
+        purpose=purpose, step=0, branch=0, started=started, ended=ended, **counts, **others
+    )
 
 
 def papers_formula(s, q):
     h, layers = 2560, 36
-    return 2 * layers * h**2 * (2.5 * s + q / h) + 2 * layers * h * 3 * 9728 * s + 2 * h * 151936 * s
+    return (
+        2 * layers * h**2 * (2.5 * s + q / h) + 2 * layers * h * 3 * 9728 * s + 2 * h * 151936 * s
+    )
 
 
 def test_the_exact_formula_agrees_with_torch_s_count():
@@ -64,7 +68,11 @@ def test_the_baselines_estimators_count_each_token_once(method, second_prompt):
 
 def test_latency_counts_overlapping_time_once(monkeypatch):
     ledger = Ledger()
-    ledger.requests = [request(ended=4), request(started=1, ended=5), request("extraction", started=4, ended=7)]
+    ledger.requests = [
+        request(ended=4),
+        request(started=1, ended=5),
+        request("extraction", started=4, ended=7),
+    ]
     monkeypatch.setattr(ledger, "now", iter([6, 9, 10]).__next__)
     with ledger.deduplicating():
         pass
@@ -81,7 +89,13 @@ def test_missing_hits_come_with_advice(cached, advice):
 
 def test_estimate_needs_no_server_and_ranks_the_layouts(cpt):
     rows = {row["name"]: row for row in map(json.loads, cpt("estimate", "--json").out.splitlines())}
-    names = ["per_branch + transcript", "prefix + fork", "append + fork", "hybrid + cue", "splice + cue"]
+    names = [
+        "per_branch + transcript",
+        "prefix + fork",
+        "append + fork",
+        "hybrid + cue",
+        "splice + cue",
+    ]
     totals = [rows[name]["flops"]["paper"]["computed"] for name in [*names, "parallel"]]
     assert totals == sorted(totals, reverse=True)
     assert rows["hybrid + cue"]["kv_tokens"] < rows["append + cue"]["kv_tokens"]

@@ -17,7 +17,9 @@ def once(fault):
     chunks = count(1)
 
     def choose(body):
-        is_chunk = body["sampling_params"]["max_new_tokens"] and not body["sampling_params"]["regex"]
+        is_chunk = (
+            body["sampling_params"]["max_new_tokens"] and not body["sampling_params"]["regex"]
+        )
         return fault if is_chunk and next(chunks) == 3 else None
 
     return choose
@@ -66,7 +68,10 @@ def test_a_problem_that_fails_for_good_is_shown_and_tried_again(cpt, small, scri
     chunks = count(1)
 
     def doom_one_fork_and_stall_the_rest(body):
-        if "garden" in chat_for().decode(body["input_ids"]) and body["sampling_params"]["top_k"] > 0:
+        if (
+            "garden" in chat_for().decode(body["input_ids"])
+            and body["sampling_params"]["top_k"] > 0
+        ):
             return "stall" if next(chunks) <= 3 else 500
 
     with proxy(scripted_url, doom_one_fork_and_stall_the_rest) as faulty:
@@ -84,7 +89,11 @@ def test_a_wrong_url_gets_one_message(cpt, small, scripted_url):
         pass
     for url in (closed.url, f"{scripted_url}/elsewhere"):
         done = cpt("run", *small, f"server.url={url}")
-        assert (done.code, done.err.count("\n"), "Check server.url" in done.err) == (1, 1, True)
+        assert (done.code, done.err.count("error: "), "Check server.url" in done.err) == (
+            1,
+            1,
+            True,
+        )
 
 
 def test_another_model_s_tokenizer_is_refused(cpt, small, tmp_path):

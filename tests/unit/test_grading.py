@@ -104,7 +104,9 @@ def test_grading_from_threads():
 
 @pytest.mark.parametrize("name", ["aime24.json", "aime25.jsonl", "hmmt25.jsonl"])
 def test_real_files_load_whole_and_their_answers_grade_themselves(cpt, real_problems, name):
-    golds = [json.loads(line)["answer"] for line in cpt("data", real_problems / name).out.splitlines()]
+    golds = [
+        json.loads(line)["answer"] for line in cpt("data", real_problems / name).out.splitlines()
+    ]
     assert len(golds) == 30
     for gold in golds:
         changed = re.sub(r"\d+", lambda number: str(int(number[0]) + 1), gold, count=1)
@@ -115,7 +117,9 @@ def test_real_files_load_whole_and_their_answers_grade_themselves(cpt, real_prob
 
 def test_metrics():
     texts = {"a": [box(1), box(1), box(2), "cut"], "b": [box(2), box(2), box(1), "cut"]}
-    metrics = summarise([Score.of(graded(texts[n], name=n, repeat=r)) for n in texts for r in (0, 1)])
+    metrics = summarise(
+        [Score.of(graded(texts[n], name=n, repeat=r)) for n in texts for r in (0, 1)]
+    )
     assert (metrics.problems, metrics.results) == (2, 4)
     means = {k: estimate.mean for k, estimate in metrics.pass_at_k.items()}
     assert means == pytest.approx({1: 3 / 8, 2: (5 / 6 + 1 / 2) / 2, 4: 1})

@@ -20,7 +20,10 @@ def test_decode_reads_each_shared_prefix_once_and_equals_plain_attention():
     spans += [(500, 600, 5000, 5001), (6000, 6001, 0, 0)]
     sequences = [torch.cat([torch.arange(a, b), torch.arange(c, d)]) for a, b, c, d in spans]
     query, plan = torch.randn(6, 2, 3, 8), cascade.plan_decode(sequences, torch.float32)
-    assert [(p.rows.tolist(), len(p.slots)) for p in plan.prefixes] == [([0, 1, 2], 79), ([3, 4], 100)]
+    assert [(p.rows.tolist(), len(p.slots)) for p in plan.prefixes] == [
+        ([0, 1, 2], 79),
+        ([3, 4], 100),
+    ]
     for row, output in enumerate(cascade.decode(query, keys, values, plan, 0.3)):
         scores = torch.einsum("hgd,nhd->hgn", query[row], keys[sequences[row]]) * 0.3
         plain = torch.einsum("hgn,nhd->hgd", scores.softmax(-1), values[sequences[row]])
@@ -35,7 +38,12 @@ def draws(probs, count, top_k=1 << 30, top_p=1.0, min_p=0.0, first_seed=0):
 
 @pytest.mark.parametrize(
     ("limits", "kept"),
-    [({}, [0, 1, 2, 3, 4]), ({"top_k": 2}, [1, 3]), ({"top_p": 0.8}, [1, 3, 4]), ({"min_p": 0.2}, [1, 2, 3, 4])],
+    [
+        ({}, [0, 1, 2, 3, 4]),
+        ({"top_k": 2}, [1, 3]),
+        ({"top_p": 0.8}, [1, 3, 4]),
+        ({"min_p": 0.2}, [1, 2, 3, 4]),
+    ],
 )
 def test_draws_follow_the_filtered_distribution(limits, kept):
     counts = Counter(draws(PROBS, 20_000, **limits).tolist())

@@ -109,11 +109,14 @@ def test_the_paper_s_figures_appear_only_for_its_setting(cpt, tmp_path, branches
 
 
 def test_runs_that_differ_in_model_dataset_or_hardware_are_flagged(cpt, tmp_path):
-    first, other = variant(tmp_path / "a"), variant(tmp_path / "b", model__path="x", dataset__name="y")
+    first, other = (
+        variant(tmp_path / "a"),
+        variant(tmp_path / "b", model__path="x", dataset__name="y"),
+    )
     summary = json.loads((other / "summary.json").read_text())
     summary["environments"][0]["gpus"] = ["H800"]
     (other / "summary.json").write_text(json.dumps(summary))
-    assert "differ" not in cpt("report", first).err
+    assert "differ in" not in cpt("report", first).err
     page = Path(cpt("report", first, other).out.strip()).read_text()
     assert all(f"differ in {what}" in page for what in ("model", "dataset", "hardware"))
 

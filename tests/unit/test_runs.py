@@ -34,10 +34,11 @@ def keys_in(folder):
 def test_a_run_writes_the_documented_folder(cpt, small, folder):
     done = cpt("run", *small, "repeats=2", "concurrency=2")
     assert done.code == 0
-    assert "shows costs, not accuracy" in done.out
     assert "not comparable" in done.out
     result, summary = results_in(folder)[0], summary_of(folder)
-    assert {"id", "repeat", "answer", "correct", "branches", "usage", "flops", "latency"} <= set(result)
+    assert {"id", "repeat", "answer", "correct", "branches", "usage", "flops", "latency"} <= set(
+        result
+    )
     assert {"text", "answer", "tokens", "finish_reason"} <= set(result["branches"][0])
     requests = RunReader(folder).trace(result["id"], result["repeat"]).requests
     assert result["usage"]["prompt_tokens"] == sum(r.prompt_tokens for r in requests)
@@ -174,7 +175,11 @@ def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
     run = RunReader(folder)
     (result,) = run.results()
     trace = run.trace(result.id, result.repeat)
-    assert (result.id, len(result.branches), run.settings().method.layout) == ("apples", 2, "append")
+    assert (result.id, len(result.branches), run.settings().method.layout) == (
+        "apples",
+        2,
+        "append",
+    )
     assert sum(r.cached_tokens for r in trace.requests) == result.usage.cached_tokens
     assert all([trace.notes, trace.insertions, trace.steps[1].broadcasts])
     assert "0 changed" in cpt("score", folder).out

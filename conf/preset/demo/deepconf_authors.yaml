@@ -1,2 +1,3 @@
+# @package _global_
 defaults:
-  - /preset/demo/deepconf
+  - /preset/demo/deepconf@_here_

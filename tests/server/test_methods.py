@@ -1,0 +1,92 @@
+"""Each method through the command, on the real server."""
+
+import signal
+
+import pytest
+
+from cpt_sgl.runs.reader import RunReader
+from tests.support.command import spawn, wait_for
+from tests.support.real import listening_addresses
+
+pytestmark = pytest.mark.xdist_group("qwen")
+
+
+@pytest.fixture
+def solve(cpt, qwen, tmp_path_factory):
+    def run(*overrides):
+        folder = tmp_path_factory.mktemp("run")
+        done = cpt("solve", "Why?", *qwen.overrides, f"output_dir={folder}", *overrides)
+        assert done.code == 0, done.err
+        (result,) = RunReader(folder).results()
+        assert result.warnings == []
+        assert min(result.flops.exact.computed, result.flops.paper.estimator) > 0
+        return result, RunReader(folder).trace(result.id, 0)
+
+    return run
+
+
+def texts(result):
+    return [branch.text for branch in result.branches]
+
+
+def test_parallel_computes_its_prompt_once_and_starts_cold_each_time(solve):
+    for _ in range(2):
+        result, trace = solve("method=parallel")
+        warmup, *branches = trace.requests
+        assert warmup.cached_tokens == 0
+        assert [r.prompt_tokens - r.cached_tokens for r in branches] == [1] * 4
+        assert result.usage.completion_tokens == 4 * 128
+
+
+@pytest.mark.parametrize("method", ["parallel", "cpt", "leap"])
+def test_a_seed_fixes_the_run_and_branches_differ(solve, method):
+    first, again, other = (solve(f"method={method}", f"seed={seed}")[0] for seed in (1, 1, 2))
+    assert texts(first) == texts(again)
+    assert len({*texts(first), *texts(other)}) == 8
+
+
+def test_offline_deepconf_measures_every_trace(solve):
+    result, _ = solve("method=deepconf", "method.mode=offline")
+    assert all(0 < b.confidence.lowest <= b.confidence.mean for b in result.branches)
+    assert len(result.ballots) == 7
+
+
+def test_an_early_stop_ends_generation_on_the_server(solve, qwen):
+    result, trace = solve(
+        "method=deepconf", "branches=8", "max_tokens=256", "method.keep_percent=1"
+    )
+    stopped = [branch for branch in result.branches if branch.finish_reason == "low_confidence"]
+    assert stopped
+    assert all(branch.tokens < 256 for branch in stopped)
+    assert result.usage.completion_tokens == sum(branch.tokens for branch in result.branches)
+    assert max(r.prompt_tokens - r.cached_tokens for r in trace.requests[1:]) == 1
+    wait_for(lambda: not qwen.busy(), 3)
+
+
+@pytest.mark.parametrize("router", ["dispersed", "clustered", "hybrid", "random"])
+def test_leap_prefills_only_what_it_inserts(solve, router):
+    result, trace = solve("method=leap", f"method.router={router}")
+    purposes = [request.purpose for request in trace.requests]
+    assert [purposes.count(name) for name in ("sampling", "summary", "answer")] == [8, 4, 4]
+    assert all(r.cached_tokens >= r.expected_cached_tokens > 0 for r in trace.requests[1:])
+    assert sum("Peer 2:" in insertion.text for insertion in trace.insertions) == 4
+    assert all(r"\boxed{" in text for text in texts(result))
+
+
+def test_a_branch_that_fills_the_server_s_context_says_so(solve):
+    result, _ = solve("method=parallel", "model.context_length=200")
+    assert {branch.finish_reason for branch in result.branches} == {"context"}
+
+
+def test_ctrl_c_stops_our_requests_on_the_user_s_server(qwen, tmp_path):
+    long = ["method=parallel", "max_tokens=7000", "branches=6", f"output_dir={tmp_path}"]
+    with spawn("run", *qwen.overrides, *long) as process:
+        wait_for(lambda: qwen.busy() == 6)
+        process.send_signal(signal.SIGINT)
+        output = process.communicate()[0]
+    assert (process.returncode, "Traceback" in output) == (130, False)
+    wait_for(lambda: not qwen.busy(), 3)
+
+
+def test_every_listener_is_on_loopback(qwen):
+    assert listening_addresses(qwen.process.pid) == {"127.0.0.1"}

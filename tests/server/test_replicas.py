@@ -1,0 +1,92 @@
+"""Two real workers behind the real router, and a server that dies and comes back."""
+
+import socket
+import subprocess
+import sys
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+
+import pytest
+
+from tests.support.command import lines_in, results_in, summary_of, wait_for
+from tests.support.real import Real, listening_addresses
+
+pytestmark = pytest.mark.xdist_group("qwen")
+
+WORK = ["repeats=2", "concurrency=2", "max_tokens=64", "server.backoff=0.2", "server.retries=14"]
+STOCK = ["server.attention_backend=torch_native"]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def router(*workers):
+    """With the flags that docs/scaling.md gives."""
+    port = free_port()
+    flags = f"--host 127.0.0.1 --port {port} --policy manual --assignment-mode min_group"
+    flags += f" --prometheus-host 127.0.0.1 --prometheus-port {free_port()}"
+    command = [sys.executable, "-m", "sglang_router.launch_router", *flags.split(), "--worker-urls"]
+    url = f"http://127.0.0.1:{port}"
+
+    def is_ready():
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with suppress(OSError), opener.open(f"{url}/workers") as reply:
+            return reply.read().count(b'"is_healthy":true') == len(workers)
+
+    with subprocess.Popen([*command, *(worker.url for worker in workers)]) as process:
+        try:
+            wait_for(is_ready)
+            assert listening_addresses(process.pid) == {"127.0.0.1"}
+            yield url
+        finally:
+            process.kill()
+
+
+def hit_rate(folder):
+    usage = summary_of(folder)["usage"]
+    return usage["cached_tokens"] / usage["prompt_tokens"]
+
+
+def prefills(server):
+    return sum("Prefill batch" in line for line in server.log)
+
+
+def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path):
+    def run(name, url, meanwhile=lambda: None):
+        folder = tmp_path / name
+        with ThreadPoolExecutor(1) as thread:
+            event = thread.submit(lambda: (wait_for(lambda: lines_in(folder)), meanwhile()))
+            done = cpt("run", *qwen.overrides, *WORK, f"server.url={url}", f"output_dir={folder}")
+            event.result()
+        assert done.code == 0, done.err
+        assert [len(result["branches"]) for result in results_in(folder)] == [4] * 6
+        return folder
+
+    alone = run("alone", qwen.url)
+    port = f"server.port={free_port()}"
+    with ExitStack() as stack:
+        workers = [stack.enter_context(Real(qwen.model, port, *STOCK))]
+        workers[0].wait_until_ready(600)
+        refused = cpt(
+            "run", *workers[0].overrides, "method.layout=splice", f"output_dir={tmp_path / 'x'}"
+        )
+        assert "method.layout=hybrid" in refused.err
+
+        def restart():
+            workers[0].stop()
+            workers[0] = stack.enter_context(Real(qwen.model, port, *STOCK))
+
+        restarted = run("restarted", workers[0].url, restart)
+        assert summary_of(restarted)["usage"]["retries"]
+
+        with router(qwen, workers[0]) as url:
+            before = [prefills(qwen), prefills(workers[0])]
+            routed = run("routed", url)
+            assert hit_rate(routed) == pytest.approx(hit_rate(alone), abs=0.02)
+            shares = [prefills(qwen) - before[0], prefills(workers[0]) - before[1]]
+            assert min(shares) > sum(shares) / 4
+            run("bereaved", url, workers[0].stop)

@@ -57,7 +57,8 @@ class Real(Server):
         return self.send("/generate", body | fields)
 
     def busy(self):
-        return sum(replica["num_reqs"] for replica in self.send("/get_load"))
+        loads = self.send("/v1/loads")["loads"]
+        return sum(load["num_running_reqs"] + load["num_waiting_reqs"] for load in loads)
 
 
 @contextmanager

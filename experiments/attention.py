@@ -1,12 +1,13 @@
 """Our CPU attention backend beside `torch_native`, transformers and the matrix products alone."""
 
+import re
 import sys
 import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
-from statistics import median
 from typing import Any
 
 import torch
@@ -17,8 +18,9 @@ from cpt_sgl.client.engine import Tokens
 from cpt_sgl.runtime.linear import PackedLinear
 from experiments.support.harness import Findings, Served, arguments, serve
 
-STEPS = 24
-TRIALS = 3
+# Each figure is the best of its trials, since other work on the machine only ever adds time.
+TRIALS = 12
+STEPS = 6
 SAMPLING = {"temperature": 0.6, "top_p": 0.95, "top_k": 20}
 
 
@@ -50,11 +52,6 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def per_step(generate: Callable[[int], float]) -> float:
-    """The first token costs a prefill, so take the difference of a long and a short run."""
-    return median((generate(STEPS + 2) - generate(2)) / STEPS for _ in range(TRIALS))
-
-
 def request(served: Served, prompts: list[Tokens], count: int, scope: str) -> float:
     body = {
         "input_ids": prompts,
@@ -68,18 +65,22 @@ def request(served: Served, prompts: list[Tokens], count: int, scope: str) -> fl
 def extend_share(served: Served) -> tuple[float, float]:
     """Seconds for 2,000 cold tokens, and for 10 new ones after them."""
     cold, warm = [], []
-    for trial in range(TRIALS):
+    for trial in range(TRIALS // 4):
         scope, prefix = uuid.uuid4().hex, tokens(2000, trial)
         cold.append(request(served, [prefix], 1, scope))
         warm.append(request(served, [prefix + tokens(10, -2)], 1, scope))
-    return median(cold), median(warm)
+    return min(cold), min(warm)
 
 
-def server_step(served: Served, batch: Batch) -> float:
+def server_step(served: Served, batch: Batch, log: Path) -> float:
+    """From the server's own log, since a request's time includes its prefill."""
     scope, prompts = uuid.uuid4().hex, batch.prompts()
     request(served, prompts[:1], 1, scope)
-    request(served, prompts, 1, scope)
-    return per_step(lambda count: request(served, prompts, count, scope))
+    start = len(log.read_text())
+    request(served, prompts, STEPS * (TRIALS + 1) + 1, scope)
+    line = rf"Decode batch, #running-req: {batch.branches},.*throughput \(token/s\): ([\d.]+)"
+    speeds = re.findall(line, log.read_text()[start:])[1:]
+    return batch.branches / max(map(float, speeds))
 
 
 def transformers_step(model: Any, batch: Batch) -> float:
@@ -100,15 +101,15 @@ def transformers_step(model: Any, batch: Batch) -> float:
         cache.crop(-count)
         return seconds
 
-    return per_step(generate)
+    return min(generate(STEPS) for _ in range(TRIALS // 2)) / STEPS
 
 
 def matmul_step(model: Any, batch: Batch) -> float:
-    """Every weight matrix times one row per branch, on the kernel that both servers use."""
+    """Every weight matrix times one row per branch, on the faster kernel, which is ours."""
     layers = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
     rows = {size: torch.randn(batch.branches, size) for size in {x.in_features for x in layers}}
     packed = [(PackedLinear(layer.weight), rows[layer.in_features]) for layer in layers]
-    return median(timed(lambda: [p.apply(None, x) for p, x in packed]) for _ in range(STEPS))
+    return min(timed(lambda: [p.apply(None, x) for p, x in packed]) for _ in range(TRIALS))
 
 
 def main() -> int:
@@ -117,9 +118,11 @@ def main() -> int:
     extends, steps = {}, {}
     stock = ["server.attention_backend=torch_native", "+server.args.sampling_backend=pytorch"]
     for name, overrides in (("torch_native", stock), ("cpt_cpu", [])):
-        with serve(["model=demo", *overrides], folder) as served:
+        with serve(
+            ["model=demo", f"+server.args.decode_log_interval={STEPS}", *overrides], folder
+        ) as served:
             extends[name] = extend_share(served)
-            steps[name] = [server_step(served, batch) for batch in BATCHES]
+            steps[name] = [server_step(served, batch, folder / "server.log") for batch in BATCHES]
         print(name, extends[name], steps[name], file=sys.stderr)
     model = AutoModelForCausalLM.from_pretrained(locate("demo:smollm2"), dtype=torch.float32)
     with torch.inference_mode():

@@ -16,6 +16,9 @@ MIN_SHARED = 48
 # Slots gathered at once, so that the copy is still in the CPU's cache when the kernel reads it.
 BUCKET_SLOTS = 4096
 
+# A slice where possible, since that is a view and indexing is a copy.
+Index = Tensor | slice
+
 
 class Partial(NamedTuple):
     """Attention over some of the keys, with the log-sum-exp of its scores."""
@@ -26,15 +29,15 @@ class Partial(NamedTuple):
 
 @dataclass(frozen=True)
 class SharedPrefix:
-    rows: Tensor
-    slots: Tensor
+    rows: Index
+    slots: Index
 
 
 @dataclass(frozen=True)
 class Bucket:
     """Private parts of similar length, padded to the longest."""
 
-    rows: Tensor
+    rows: Index
     slots: Tensor
     mask: Tensor | None
 
@@ -58,7 +61,9 @@ def plan_decode(sequences: list[Tensor], dtype: torch.dtype) -> DecodePlan:
     prefixes = []
     for rows in families.values():
         if len(rows) > 1 and (length := _shared_length([sequences[row] for row in rows])):
-            prefixes.append(SharedPrefix(torch.tensor(rows), sequences[rows[0]][:length]))
+            prefixes.append(
+                SharedPrefix(_index(torch.tensor(rows)), _index(sequences[rows[0]][:length]))
+            )
             for row in rows:
                 private[row] = sequences[row][length:]
     return DecodePlan(prefixes, _buckets(private, dtype))
@@ -69,9 +74,10 @@ def decode(query: Tensor, keys: Tensor, values: Tensor, plan: DecodePlan, scale:
     output = torch.empty_like(query)
     lse = query.new_empty(query.shape[:-1], dtype=torch.float32)
     for bucket in plan.buckets:
-        shape = (len(bucket.rows), -1, *keys.shape[1:])
+        own = query[bucket.rows]
+        shape = (len(own), -1, *keys.shape[1:])
         output[bucket.rows], lse[bucket.rows] = _attend(
-            query[bucket.rows],
+            own,
             keys.index_select(0, bucket.slots).view(shape).transpose(1, 2),
             values.index_select(0, bucket.slots).view(shape).transpose(1, 2),
             scale,
@@ -101,13 +107,13 @@ def extend(query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: fl
 
 
 def _attend_to_slots(
-    query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: float
+    query: Tensor, keys: Tensor, values: Tensor, slots: Index, scale: float
 ) -> Partial:
     tokens, heads, group, size = query.shape
     output, lse = _attend(
         query.transpose(0, 1).reshape(1, heads, tokens * group, size),
-        keys.index_select(0, slots).transpose(0, 1)[None],
-        values.index_select(0, slots).transpose(0, 1)[None],
+        _take(keys, slots).transpose(0, 1)[None],
+        _take(values, slots).transpose(0, 1)[None],
         scale,
     )
     return Partial(
@@ -138,6 +144,15 @@ def _merge(first: Partial, second: Partial) -> Tensor:
     return torch.lerp(first.output, second.output, weight.to(first.output.dtype))
 
 
+def _index(places: Tensor) -> Index:
+    is_range = bool((places.diff() == 1).all())
+    return slice(int(places[0]), int(places[-1]) + 1) if is_range else places
+
+
+def _take(pool: Tensor, slots: Index) -> Tensor:
+    return pool[slots] if isinstance(slots, slice) else pool.index_select(0, slots)
+
+
 def _shared_length(sequences: list[Tensor]) -> int:
     # Each request keeps at least one slot, so that no private part is empty.
     limit = min(map(len, sequences)) - 1
@@ -153,15 +168,15 @@ def _buckets(private: list[Tensor], dtype: torch.dtype) -> list[Bucket]:
     while order:
         longest = lengths[order[0]]
         count = max(1, BUCKET_SLOTS // longest)
-        rows, order = order[:count], order[count:]
+        rows, order = sorted(order[:count]), order[count:]
         # Padding repeats a real slot, since a free one may hold NaN, which no mask hides.
         slots = torch.nn.utils.rnn.pad_sequence(
             [private[row] for row in rows], batch_first=True, padding_value=int(private[0][0])
         )
         mask = None
-        if lengths[rows[-1]] < longest:
+        if any(lengths[row] < longest for row in rows):
             padding = torch.arange(longest) >= torch.tensor([[lengths[row]] for row in rows])
             mask = torch.zeros(padding.shape, dtype=dtype).masked_fill_(padding, -torch.inf)
             mask = mask[:, None, None]
-        buckets.append(Bucket(torch.tensor(rows), slots.flatten(), mask))
+        buckets.append(Bucket(_index(torch.tensor(rows)), slots.flatten(), mask))
     return buckets

@@ -22,7 +22,11 @@ class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
         return CPU_BACKEND
 
     def post_load_model(self, model: Any) -> None:
-        pack_layers(model)
+        from sglang.srt.runtime_context import get_exec
+
+        # With `torch_native` the model stays as SGLang ships it.
+        if get_exec().kernel.attention_backend == CPU_BACKEND:
+            pack_layers(model)
 
 
 def install() -> None:

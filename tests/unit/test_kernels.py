@@ -20,10 +20,8 @@ def test_decode_reads_each_shared_prefix_once_and_equals_plain_attention():
     spans += [(500, 600, 5000, 5001), (6000, 6001, 0, 0)]
     sequences = [torch.cat([torch.arange(a, b), torch.arange(c, d)]) for a, b, c, d in spans]
     query, plan = torch.randn(6, 2, 3, 8), cascade.plan_decode(sequences, torch.float32)
-    assert [(p.rows.tolist(), len(p.slots)) for p in plan.prefixes] == [
-        ([0, 1, 2], 79),
-        ([3, 4], 100),
-    ]
+    shared = [(prefix.rows, prefix.slots) for prefix in plan.prefixes]
+    assert shared == [(slice(0, 3), slice(1, 80)), (slice(3, 5), slice(500, 600))]
     for row, output in enumerate(cascade.decode(query, keys, values, plan, 0.3)):
         scores = torch.einsum("hgd,nhd->hgn", query[row], keys[sequences[row]]) * 0.3
         plain = torch.einsum("hgn,nhd->hgd", scores.softmax(-1), values[sequences[row]])

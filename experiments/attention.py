@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM, DynamicCache
 
 from cpt_sgl.client.demo import locate
 from cpt_sgl.client.engine import Tokens
-from cpt_sgl.runtime.linear import PackedLinear
+from cpt_sgl.runtime.layers import PackedLinear
 from experiments.support.harness import Findings, Served, arguments, serve
 
 # Each figure is the best of its trials, since other work on the machine only ever adds time.

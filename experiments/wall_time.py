@@ -1,4 +1,4 @@
-"""Wall time of each layout on SmolLM2: the reference workload at K=8, lengths divided by 32."""
+"""Wall time of three layouts on SmolLM2: the reference workload at K=8, lengths divided by 32."""
 
 import sys
 
@@ -15,7 +15,7 @@ def main() -> int:
     times: dict[str, Latency] = {}
     prefilled = {}
     with serve(["model=demo", "server.splice=true"], folder) as served:
-        for name in (YARDSTICK, "prefix + fork", "hybrid + cue", "splice + cue"):
+        for name in (YARDSTICK, "hybrid + cue", "splice + cue"):
             result, _ = workload_for(name, "reference", FACTOR, "branches=8").play(served)
             print(name, f"{result.latency.total:.0f} s", *result.warnings, file=sys.stderr)
             times[name] = result.latency

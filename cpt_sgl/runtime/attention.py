@@ -1,6 +1,8 @@
 """The `cpt_cpu` attention backend: SGLang's batches, mapped onto the kernels in `cascade`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import accumulate
 from typing import Any
 
@@ -17,7 +19,8 @@ from cpt_sgl.runtime import cascade
 class BatchPlan:
     # A request that resumes with one new token is a decode in all but name.
     single_tokens: Tensor
-    singles: cascade.DecodePlan
+    # By the pool's shape and the heads in a group, which few models vary between layers.
+    singles: Callable[[torch.Size, int], cascade.DecodePlan]
     extends: list[tuple[slice, Tensor]]
 
 
@@ -56,11 +59,13 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
         new = batch.extend_seq_lens.tolist() if batch.forward_mode.is_extend() else None
         counts = new or [1] * len(sequences)
         spans = list(zip(accumulate(counts), counts, sequences, strict=True))
-        singles = [slots for _, count, slots in spans if count == 1]
+        # The batched kernel has no half-precision version.
+        most = 1 if self._dtype == torch.float32 else 0
+        singles = [slots for _, count, slots in spans if count <= most]
         return BatchPlan(
-            torch.tensor([end - 1 for end, count, _ in spans if count == 1], dtype=torch.long),
-            cascade.plan_decode(singles, self._dtype),
-            [(slice(end - count, end), slots) for end, count, slots in spans if count > 1],
+            torch.tensor([end - 1 for end, count, _ in spans if count <= most], dtype=torch.long),
+            cache(partial(cascade.plan_decode, singles)),
+            [(slice(end - count, end), slots) for end, count, slots in spans if count > most],
         )
 
     def _forward(
@@ -73,11 +78,12 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
             pool.set_kv_buffer(layer, KVWriteLoc(batch.out_cache_loc, self.swa_out_cache_loc), k, v)
         keys, values = pool.get_key_buffer(layer.layer_id), pool.get_value_buffer(layer.layer_id)
         query = q.reshape(len(q), layer.tp_k_head_num, -1, layer.qk_head_dim)
+        singles = plan.singles(keys.shape, query.shape[2])
         if not plan.extends:
-            return cascade.decode(query, keys, values, plan.singles, layer.scaling).flatten(1)
+            return cascade.decode(query, keys, values, singles, layer.scaling).flatten(1)
         output = query.new_empty(query.shape)
         if len(rows := plan.single_tokens):
-            output[rows] = cascade.decode(query[rows], keys, values, plan.singles, layer.scaling)
+            output[rows] = cascade.decode(query[rows], keys, values, singles, layer.scaling)
         for tokens, slots in plan.extends:
             output[tokens] = cascade.extend(query[tokens], keys, values, slots, layer.scaling)
         return output.flatten(1)

@@ -1,4 +1,4 @@
-"""Attention over a paged KV pool with torch's fused CPU kernel.
+"""Attention over a paged KV pool with torch's fused CPU kernels.
 
 Queries are [tokens, KV heads, group, head_dim]: the heads that share a KV head act as further
 query rows, so grouped-query attention copies no KV. Pools are [slots, KV heads, head_dim].
@@ -13,8 +13,8 @@ from torch import Tensor
 
 # A shorter shared prefix saves less than its extra kernel call and merge cost.
 MIN_SHARED = 48
-# Slots gathered at once, so that the copy is still in the CPU's cache when the kernel reads it.
-BUCKET_SLOTS = 4096
+# A bucket's private parts are at least this share of its longest, which bounds the padding.
+MIN_FILL = 0.75
 
 # A slice where possible, since that is a view and indexing is a copy.
 Index = Tensor | slice
@@ -38,8 +38,10 @@ class Bucket:
     """Private parts of similar length, padded to the longest."""
 
     rows: Index
-    slots: Tensor
-    mask: Tensor | None
+    # For each query head, the vectors that it reads from a pool viewed as [slots × heads, dim].
+    vectors: Tensor
+    # The same as a sparse matrix, whose values mask the padding.
+    pattern: Tensor
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class DecodePlan:
     buckets: list[Bucket]
 
 
-def plan_decode(sequences: list[Tensor], dtype: torch.dtype) -> DecodePlan:
+def plan_decode(sequences: list[Tensor], pool_shape: torch.Size, group: int) -> DecodePlan:
     """`sequences` holds each request's slots, the new token's included."""
     # In a radix cache, requests with the same slot at one position share all slots before it.
     families: dict[int, list[int]] = defaultdict(list)
@@ -66,23 +68,16 @@ def plan_decode(sequences: list[Tensor], dtype: torch.dtype) -> DecodePlan:
             )
             for row in rows:
                 private[row] = sequences[row][length:]
-    return DecodePlan(prefixes, _buckets(private, dtype))
+    return DecodePlan(prefixes, _buckets(private, pool_shape, group))
 
 
 def decode(query: Tensor, keys: Tensor, values: Tensor, plan: DecodePlan, scale: float) -> Tensor:
-    """One query per request. A shared prefix is read once for all of its requests."""
+    """One float32 query per request. A shared prefix is read once for all of its requests."""
     output = torch.empty_like(query)
     lse = query.new_empty(query.shape[:-1], dtype=torch.float32)
     for bucket in plan.buckets:
-        own = query[bucket.rows]
-        shape = (len(own), -1, *keys.shape[1:])
-        output[bucket.rows], lse[bucket.rows] = _attend(
-            own,
-            keys.index_select(0, bucket.slots).view(shape).transpose(1, 2),
-            values.index_select(0, bucket.slots).view(shape).transpose(1, 2),
-            scale,
-            mask=bucket.mask,
-        )
+        own = _attend_in_place(query[bucket.rows], keys, values, bucket, scale)
+        output[bucket.rows], lse[bucket.rows] = own
     for prefix in plan.prefixes:
         rows = prefix.rows
         shared = _attend_to_slots(query[rows], keys, values, prefix.slots, scale)
@@ -104,6 +99,23 @@ def extend(query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: fl
     if len(slots) == new:
         return own.output
     return _merge(own, _attend_to_slots(query, keys, values, slots[:-new], scale))
+
+
+def _attend_in_place(
+    query: Tensor, keys: Tensor, values: Tensor, bucket: Bucket, scale: float
+) -> Partial:
+    """Private KV is read once, so gathering it for a dense kernel would double the cost."""
+    size = query.shape[-1]
+    products = torch.sparse.sampled_addmm(
+        bucket.pattern, query.reshape(-1, size), keys.view(-1, size).T, alpha=scale
+    )
+    scores = products.values().view(bucket.vectors.shape)
+    weights = scores.softmax(-1)
+    output = torch.nn.functional.embedding_bag(
+        bucket.vectors, values.view(-1, size), mode="sum", per_sample_weights=weights
+    )
+    lse = scores.amax(-1) - weights.amax(-1).log()
+    return Partial(output.view(query.shape), lse.view(query.shape[:-1]))
 
 
 def _attend_to_slots(
@@ -129,12 +141,11 @@ def _attend(
     scale: float,
     *,
     causal: bool = False,
-    mask: Tensor | None = None,
 ) -> Partial:
     # The kernel behind scaled_dot_product_attention, which itself hides the log-sum-exp.
     return Partial(
         *torch.ops.aten._scaled_dot_product_flash_attention_for_cpu(
-            query, keys, values, is_causal=causal, attn_mask=mask, scale=scale
+            query, keys, values, is_causal=causal, scale=scale
         )
     )
 
@@ -161,22 +172,26 @@ def _shared_length(sequences: list[Tensor]) -> int:
     return int(differences[0]) if len(differences) else limit
 
 
-def _buckets(private: list[Tensor], dtype: torch.dtype) -> list[Bucket]:
-    lengths = [len(slots) for slots in private]
-    order = sorted(range(len(private)), key=lambda row: -lengths[row])
-    buckets = []
-    while order:
-        longest = lengths[order[0]]
-        count = max(1, BUCKET_SLOTS // longest)
-        rows, order = sorted(order[:count]), order[count:]
+def _buckets(private: list[Tensor], pool_shape: torch.Size, group: int) -> list[Bucket]:
+    size, heads = pool_shape[:2]
+    head_of_query = torch.arange(heads).repeat_interleave(group)[:, None]
+    waiting, buckets = dict(enumerate(private)), []
+    while waiting:
+        longest = max(map(len, waiting.values()))
+        rows = [row for row, slots in waiting.items() if len(slots) >= MIN_FILL * longest]
+        parts = [waiting.pop(row) for row in rows]
         # Padding repeats a real slot, since a free one may hold NaN, which no mask hides.
-        slots = torch.nn.utils.rnn.pad_sequence(
-            [private[row] for row in rows], batch_first=True, padding_value=int(private[0][0])
+        slots = torch.nn.utils.rnn.pad_sequence(parts, True, int(parts[0][0]))
+        vectors = (slots[:, None] * heads + head_of_query).flatten(0, 1)
+        padding = torch.arange(longest) >= torch.tensor([[len(part)] for part in parts])
+        mask = torch.where(padding, -torch.inf, 0.0).repeat_interleave(heads * group, dim=0)
+        # The columns are unsorted and may repeat, which this one kernel does not mind.
+        pattern = torch.sparse_csr_tensor(
+            torch.arange(len(vectors) + 1) * longest,
+            vectors.flatten(),
+            mask.flatten(),
+            (len(vectors), size * heads),
+            check_invariants=False,
         )
-        mask = None
-        if any(lengths[row] < longest for row in rows):
-            padding = torch.arange(longest) >= torch.tensor([[lengths[row]] for row in rows])
-            mask = torch.zeros(padding.shape, dtype=dtype).masked_fill_(padding, -torch.inf)
-            mask = mask[:, None, None]
-        buckets.append(Bucket(_index(torch.tensor(rows)), slots.flatten(), mask))
+        buckets.append(Bucket(_index(torch.tensor(rows)), vectors, pattern))
     return buckets

@@ -11,7 +11,7 @@ from sglang.srt.platforms.device_mixin import PlatformEnum
 from sglang.srt.platforms.interface import PlatformCapabilities
 
 from cpt_sgl.runtime.entry import CPU_BACKEND
-from cpt_sgl.runtime.linear import pack_layers
+from cpt_sgl.runtime.layers import speed_up
 
 
 class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
@@ -26,7 +26,7 @@ class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
 
         # With `torch_native` the model stays as SGLang ships it.
         if get_exec().kernel.attention_backend == CPU_BACKEND:
-            pack_layers(model)
+            speed_up(model)
 
 
 def install() -> None:

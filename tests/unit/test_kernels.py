@@ -19,7 +19,7 @@ def test_decode_reads_each_shared_prefix_once_and_equals_plain_attention():
     spans = [(1, 100, 200, 203), (1, 100, 300, 390), (1, 80, 400, 401), (500, 600, 700, 5000)]
     spans += [(500, 600, 5000, 5001), (6000, 6001, 0, 0)]
     sequences = [torch.cat([torch.arange(a, b), torch.arange(c, d)]) for a, b, c, d in spans]
-    query, plan = torch.randn(6, 2, 3, 8), cascade.plan_decode(sequences, torch.float32)
+    query, plan = torch.randn(6, 2, 3, 8), cascade.plan_decode(sequences, keys.shape, 3)
     shared = [(prefix.rows, prefix.slots) for prefix in plan.prefixes]
     assert shared == [(slice(0, 3), slice(1, 80)), (slice(3, 5), slice(500, 600))]
     for row, output in enumerate(cascade.decode(query, keys, values, plan, 0.3)):

@@ -2,12 +2,13 @@
 
 import re
 import sys
-import time
 import uuid
-from collections.abc import Callable
+from collections import defaultdict
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
+from statistics import median
 from typing import Any
 
 import torch
@@ -16,11 +17,19 @@ from transformers import AutoModelForCausalLM, DynamicCache
 from cpt_sgl.client.demo import locate
 from cpt_sgl.client.engine import Tokens
 from cpt_sgl.runtime.layers import PackedLinear
-from experiments.support.harness import Findings, Served, arguments, serve
+from experiments.support.harness import Findings, Served, arguments, seconds, serve
 
-# Each figure is the best of its trials, since other work on the machine only ever adds time.
-TRIALS = 12
+# A shared machine's speed drifts, so the contenders take turns, and each figure is a median.
+ROUNDS = 3
 STEPS = 6
+BACKENDS = {
+    "torch_native": [
+        "server.attention_backend=torch_native",
+        "+server.args.sampling_backend=pytorch",
+    ],
+    "cpt_cpu": [],
+}
+LIMIT = "matrix products alone"
 SAMPLING = {"temperature": 0.6, "top_p": 0.95, "top_k": 20}
 
 
@@ -46,12 +55,6 @@ def tokens(count: int, seed: int) -> Tokens:
     return tuple(Random(str(seed)).choices(range(100, 40_000), k=count))
 
 
-def timed(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
-
-
 def request(served: Served, prompts: list[Tokens], count: int, scope: str) -> float:
     body = {
         "input_ids": prompts,
@@ -59,28 +62,24 @@ def request(served: Served, prompts: list[Tokens], count: int, scope: str) -> fl
         "extra_key": scope,
     }
     connection = served.connection
-    return timed(lambda: connection.run(connection.send("/generate", body, timeout=1800)))
+    return seconds(lambda: connection.run(connection.send("/generate", body, timeout=1800)))
 
 
-def extend_share(served: Served) -> tuple[float, float]:
+def extend_times(served: Served) -> tuple[float, float]:
     """Seconds for 2,000 cold tokens, and for 10 new ones after them."""
-    cold, warm = [], []
-    for trial in range(TRIALS // 4):
-        scope, prefix = uuid.uuid4().hex, tokens(2000, trial)
-        cold.append(request(served, [prefix], 1, scope))
-        warm.append(request(served, [prefix + tokens(10, -2)], 1, scope))
-    return min(cold), min(warm)
+    scope, prefix = uuid.uuid4().hex, tokens(2000, -1)
+    return request(served, [prefix], 1, scope), request(served, [prefix + tokens(10, -2)], 1, scope)
 
 
 def server_step(served: Served, batch: Batch, log: Path) -> float:
     """From the server's own log, since a request's time includes its prefill."""
-    scope, prompts = uuid.uuid4().hex, batch.prompts()
+    scope, prompts = batch.name, batch.prompts()
     request(served, prompts[:1], 1, scope)
     start = len(log.read_text())
-    request(served, prompts, STEPS * (TRIALS + 1) + 1, scope)
+    request(served, prompts, STEPS * 4 + 1, scope)
     line = rf"Decode batch, #running-req: {batch.branches},.*throughput \(token/s\): ([\d.]+)"
     speeds = re.findall(line, log.read_text()[start:])[1:]
-    return batch.branches / max(map(float, speeds))
+    return batch.branches / median(map(float, speeds))
 
 
 def transformers_step(model: Any, batch: Batch) -> float:
@@ -95,13 +94,13 @@ def transformers_step(model: Any, batch: Batch) -> float:
     def generate(count: int) -> float:
         options = {"min_new_tokens": count, "max_new_tokens": count, "do_sample": True, **SAMPLING}
         mask = torch.ones_like(prompts)
-        seconds = timed(
+        taken = seconds(
             lambda: model.generate(prompts, attention_mask=mask, past_key_values=cache, **options)
         )
         cache.crop(-count)
-        return seconds
+        return taken
 
-    return min(generate(STEPS) for _ in range(TRIALS // 2)) / STEPS
+    return generate(STEPS) / STEPS
 
 
 def matmul_step(model: Any, batch: Batch) -> float:
@@ -109,25 +108,35 @@ def matmul_step(model: Any, batch: Batch) -> float:
     layers = [module for module in model.modules() if isinstance(module, torch.nn.Linear)]
     rows = {size: torch.randn(batch.branches, size) for size in {x.in_features for x in layers}}
     packed = [(PackedLinear(layer.weight), rows[layer.in_features]) for layer in layers]
-    return min(timed(lambda: [p.apply(None, x) for p, x in packed]) for _ in range(TRIALS))
+    return median(seconds(lambda: [p.apply(None, x) for p, x in packed]) for _ in range(STEPS))
 
 
 def main() -> int:
     folder = arguments("attention", __doc__).parse_args().output
     findings = Findings(folder)
-    extends, steps = {}, {}
-    stock = ["server.attention_backend=torch_native", "+server.args.sampling_backend=pytorch"]
-    for name, overrides in (("torch_native", stock), ("cpt_cpu", [])):
-        with serve(
-            ["model=demo", f"+server.args.decode_log_interval={STEPS}", *overrides], folder
-        ) as served:
-            extends[name] = extend_share(served)
-            steps[name] = [server_step(served, batch, folder / "server.log") for batch in BATCHES]
-        print(name, extends[name], steps[name], file=sys.stderr)
     model = AutoModelForCausalLM.from_pretrained(locate("demo:smollm2"), dtype=torch.float32)
-    with torch.inference_mode():
-        steps["transformers `generate`"] = [transformers_step(model, b) for b in BATCHES]
-        limit = steps["matrix products alone"] = [matmul_step(model, b) for b in BATCHES]
+    prefills: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    times: dict[str, list[list[float]]] = defaultdict(lambda: [[] for _ in BATCHES])
+    common = ["model=demo", f"+server.args.decode_log_interval={STEPS}"]
+    with ExitStack() as stack, torch.inference_mode():
+        # An idle server sleeps, so only one works at a time.
+        servers = {
+            name: stack.enter_context(serve([*common, *own], folder / name))
+            for name, own in BACKENDS.items()
+        }
+        for _ in range(ROUNDS):
+            for name, served in servers.items():
+                prefills[name].append(extend_times(served))
+            for index, batch in enumerate(BATCHES):
+                for name, served in servers.items():
+                    log = folder / name / "server.log"
+                    times[name][index].append(server_step(served, batch, log))
+                times["transformers `generate`"][index].append(transformers_step(model, batch))
+                times[LIMIT][index].append(matmul_step(model, batch))
+    print("seconds a step:", dict(times), file=sys.stderr)
+    extends = {name: list(map(median, zip(*own, strict=True))) for name, own in prefills.items()}
+    steps = {name: list(map(median, own)) for name, own in times.items()}
+    limit = steps[LIMIT]
 
     findings.table(
         ["", "2,000 tokens cold", "10 more", "share"],

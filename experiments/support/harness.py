@@ -1,7 +1,8 @@
 """What every benchmark does: launch a server, and print and save its figures."""
 
+import time
 from argparse import ArgumentParser
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import cpu_count
@@ -32,6 +33,12 @@ def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
         with servers.connect(settings) as connection:
             shake_hands(connection, chat, settings)
             yield Served(connection, chat, config.max_position_embeddings)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
 
 
 def arguments(name: str, description: str | None) -> ArgumentParser:

@@ -28,8 +28,8 @@ class Script:
 
     tokenizer_file: str
     notes: int = 3
-    # Seconds for a request, however many run at once.
-    sampling_seconds: float = 0
+    # However many requests run at once.
+    seconds_per_token: float = 0
     extraction_seconds: float = 0
     context_length: int = 262_144
 
@@ -70,7 +70,7 @@ def _serve(script: Script, listener: socket.socket) -> None:
         is_extraction = bool(sampling.get("stop") or sampling.get("regex"))
         if count and "input_ids" in body:
             await asyncio.sleep(
-                script.extraction_seconds if is_extraction else script.sampling_seconds
+                script.extraction_seconds if is_extraction else count * script.seconds_per_token
             )
         if is_extraction:
             text = "".join(invent_note(random).line() for _ in range(script.notes))

@@ -40,7 +40,7 @@ def override(key: str, value: object) -> str:
     if value is None or isinstance(value, bool | int | float):
         return f"{key}={json.dumps(value)}"
     text = str(value)
-    if re.fullmatch(r"[A-Za-z_]\w*", text) and text.lower() not in HYDRA_WORDS:
+    if re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) and text.lower() not in HYDRA_WORDS:
         return f"{key}={text}"
     text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
     return f"{key}={QuotedString(text, Quote.single).with_quotes()}"

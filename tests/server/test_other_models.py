@@ -30,6 +30,7 @@ def test_a_mixture_of_experts_on_two_replicas(cpt, tmp_path):
 def test_sliding_windows_agree_with_transformers(tmp_path):
     windows = {"sliding_window": 32, "layer_types": ["sliding_attention", "full_attention"]}
     plain = {"attn_logit_softcapping": None, "final_logit_softcapping": None, "pad_token_id": None}
+    plain["hidden_act"] = "gelu_pytorch_tanh"
     model = save_model(tmp_path, "gemma2", tie_word_embeddings=True, **windows, **plain)
     with running(model, CHUNKED) as server:
         check_attention(server)

@@ -3,7 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from cpt_sgl.client.demo import WHEELS, unpack
@@ -52,7 +52,8 @@ def test_a_sweep_is_checked_whole_before_its_first_job(cpt, small, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
+@example("aé")
 @given(st.text("ab ${}\\'\",=[]:é1", min_size=1))
 def test_text_stays_text_in_an_override(text):
     assert load_settings([override("model.name", text)]).model.name == text

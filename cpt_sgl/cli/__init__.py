@@ -1,6 +1,7 @@
 """The `cpt` command. Each subcommand is a module, imported on use so that --help is instant."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -28,6 +29,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.overrides = [*getattr(options, "overrides", []), *rest]
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Problems and answers hold any character, and JSON Lines are UTF-8 in any locale.
+        encoding = "utf-8" if options.command == "data" else None
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         code: int = import_module(f"{__name__}.{options.command}").main(options)
         sys.stdout.flush()

@@ -55,7 +55,9 @@ def _check_question(question: str, place: str) -> str:
 
 
 def plain_number(text: str) -> str:
-    """`070`, `70.0` and `+70` are all 70."""
+    """`070`, `70.0`, `+70`, `7.0E+01` and full-width digits are all 70."""
+    if re.fullmatch(r"[+-]?\d+(?:\.\d+)?(?:E[+-]?\d{1,2}|e[+-]\d\d)?", text):
+        text = format(Decimal(text), "f")
     whole = re.fullmatch(r"\+?(-?)0*([0-9]+)(?:\.0*)?", text)
     return text if whole is None else (whole[1] if whole[2] != "0" else "") + whole[2]
 

@@ -35,6 +35,8 @@ def read(cpt, tmp_path):
         ("a.jsonl", JSONL.replace('"70"', "70.0").replace("question", "Problem") + "\n\n"),
         ("a.jsonl", JSONL.replace('"id"', '"problem_idx"').encode("utf-16")),
         ("a.CSV", CSV),
+        ("a.csv", CSV.replace("70", "7.00E+01")),
+        ("a.csv", CSV.replace("70", "\uff17\uff10")),
         ("a.csv", CSV.encode("utf-16-le")),
         ("a.csv", CSV.replace("\n", "\r\n")),
         ("a.csv", CSV.replace("70", "070") + ",,\n\n"),

@@ -66,7 +66,7 @@ def _rotate(
 
     def turned(x: Tensor) -> Tensor:
         pairs = x.reshape(halves)
-        return (pairs * cos).addcmul_(pairs.flip(2), sin).reshape(x.shape)
+        return torch.mul(pairs, cos).addcmul_(pairs.flip(2), sin).reshape(x.shape)
 
     return turned(query), turned(key)
 

@@ -54,8 +54,9 @@ def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -
     series = grouped(runs, lambda run: run.series)
     rows, columns = len(panels), len(panels[0])
     legend_columns = 2 if max(len(run.series) for run in runs) > 32 or columns == 1 else 4
-    height = (3 if columns > 1 else 4) * rows + 0.22 * (len(series) / legend_columns + 2)
-    figure = Figure((11 if columns > 1 else 7.5, height), layout="constrained")
+    lines = _most_lines([run.series for run in runs])
+    height = (3 if columns > 1 else 4) * rows + 0.22 * (lines * len(series) / legend_columns + 2)
+    figure = Figure((11 if columns > 1 or lines > 1 else 7.5, height), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes, (x, y) in zip(grid.flat, (pair for row in panels for pair in row), strict=True):
         points = []
@@ -88,7 +89,8 @@ def frontier(
 
 
 def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool = True) -> Figure:
-    figure = Figure((9, 1.4 + 0.38 * len(bars)), layout="constrained")
+    spacing = 0.2 + 0.18 * _most_lines([bar.label for bar in bars])
+    figure = Figure((9, 1.4 + spacing * len(bars)), layout="constrained")
     axes, places, ends = figure.subplots(), range(len(bars)), [0.0] * len(bars)
     for part, colour in zip(("decode", "prefill", "extraction"), COLOURS, strict=False):
         widths = [getattr(bar, part) for bar in bars]
@@ -159,3 +161,7 @@ def _style(axes: Axes, x: str, y: str) -> None:
 def _text(label: str) -> str:
     """Matplotlib would read text between dollar signs as a formula."""
     return textwrap.fill(label, 60, max_lines=3).replace("$", r"\$")
+
+
+def _most_lines(labels: Sequence[str]) -> int:
+    return 1 + max(_text(label).count("\n") for label in labels)

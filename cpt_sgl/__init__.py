@@ -1,4 +1,4 @@
-"""Collaborative Parallel Thinking on SGLang. The names here are the whole public interface."""
+"""Collaborative Parallel Thinking on SGLang. These names and `extend` are the public interface."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

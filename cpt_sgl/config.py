@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
@@ -17,10 +16,10 @@ from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pydantic import ValidationError
 from yaml import YAMLError
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.methods.catalogue import method_of, parse_settings
 from cpt_sgl.settings import Settings
 
 CONF_DIR = Path(str(files("cpt_sgl.conf")))
@@ -64,13 +63,13 @@ def compose(
 
 
 def validate(config: DictConfig) -> Settings:
+    """Imports what is plugged in, so that a wrong choice is refused before any work."""
     with config_errors():
         job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         values = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
-    try:
-        return Settings.model_validate(values)
-    except ValidationError as error:
-        raise CptError("; ".join(map(_describe, error.errors()))) from None
+    settings = parse_settings(values)
+    method_of(settings).needs()
+    return settings
 
 
 @contextmanager
@@ -89,17 +88,3 @@ def config_errors() -> Iterator[None]:
                 "and put a value with special characters in quotes: \"key='a (b)'\""
             )
         raise CptError(text.split("\nConfig search path")[0].strip()) from None
-
-
-def _describe(error: Any) -> str:
-    place = [str(part) for part in error["loc"]]
-    if place[:1] == ["method"]:
-        del place[1:2]  # The union's tag, which is no part of the key.
-    key = ".".join(place)
-    if error["type"] == "extra_forbidden":
-        return f"unknown key {key}"
-    if error["type"] == "value_error":
-        return f"{key}: {error['ctx']['error']}"
-    if error["type"] == "missing" or isinstance(error["input"], dict) or "api_key" in key:
-        return f"{key}: {error['msg']}"
-    return f"{key}={error['input']!r}: {error['msg']}"

@@ -1,27 +1,62 @@
-"""The SGLang programs that every method is built from."""
+"""The SGLang programs that every method is built from.
 
+A state holds its whole context, as the handles of `client.backend`.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import sglang as sgl
 
-from cpt_sgl.client.backend import PROMPT, TokenBackend
-from cpt_sgl.client.engine import Decoding, Prompt, Reply
+from cpt_sgl.client.backend import LABEL, TokenBackend
+from cpt_sgl.client.engine import Decoding, Label, Reply
+from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
+from cpt_sgl.tokens import Tokens
 
 
-class Fork:
-    """One forked program state. Only one thread may generate on it."""
+@sgl.function  # type: ignore[untyped-decorator]
+def branch_round(s: Any, board_and_prompt: Tokens, lanes: Sequence[Lane], session: Session) -> None:
+    """Fork once for each branch, and let all of them work side by side."""
+    s[LABEL] = lanes[0].warm_up
+    s += _handle(s, board_and_prompt)
+    # Siblings that reach the server cold, in one batch, share nothing. `fork` computes their
+    # prefix first, but only if the state has taken it in by then.
+    s.sync()
+    forks = s.fork(len(lanes))
+    try:
+        work = []
+        for fork, lane in zip(forks.states, lanes, strict=True):
+            fork += _handle(s, lane.history)
+            work.append(partial(lane.work, StateFork(fork)))
+        _side_by_side(session, work)
+    finally:
+        forks.join()
+
+
+@sgl.function  # type: ignore[untyped-decorator]
+def separate_chat(s: Any, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
+    """One request that continues no branch."""
+    return StateFork(s).generate(label, decoding, after=prompt)
+
+
+class StateFork:
+    """A `lanes.Fork` on a program's state."""
 
     def __init__(self, state: Any) -> None:
         self._state = state
 
-    def generate(self, prompt: Prompt, decoding: Decoding) -> Reply:
-        self._state[PROMPT] = prompt
+    def append(self, tokens: Tokens) -> None:
+        self._state += _handle(self._state, tokens)
+
+    def generate(self, label: Label, decoding: Decoding, after: Tokens = ()) -> Reply:
+        self.append(after)
+        self._state[LABEL] = label
         self._state += sgl.gen(
-            "reply",
+            label.purpose,
             max_tokens=decoding.max_tokens,
             temperature=decoding.temperature,
             top_p=decoding.top_p,
@@ -32,58 +67,57 @@ class Fork:
             regex=decoding.regex,
             top_logprobs_num=decoding.top_logprobs,
         )
-        outcome: Reply | Exception = self._state.get_meta_info("reply")
+        outcome: Reply | Exception = self._state.get_meta_info(label.purpose)
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
 
+    def aside(self) -> "StateFork":
+        return StateFork(self._state.fork(1)[0])
 
-Lane = Callable[[Fork], None]
+    def __enter__(self) -> Self:
+        return self
 
-
-@sgl.function  # type: ignore[untyped-decorator]
-def branch_out(s: Any, shared: Prompt | None, lanes: Sequence[Lane], session: Session) -> None:
-    """Fork once for each lane. The first lane to fail ends the requests of all the others."""
-    if shared is not None:
-        # Siblings that reach the server cold, in one batch, would share nothing. `fork` warms
-        # the prefix only if the state has text by then, hence the placeholder and the sync.
-        s[PROMPT] = shared
-        s += "<shared prefix>"
-        s.sync()
-    forks = s.fork(len(lanes))
-    try:
-        with ThreadPoolExecutor(len(lanes)) as threads:
-            try:
-                list(threads.map(partial(_follow, session), lanes, forks.states))
-            except BaseException as error:
-                session.cancel(error)
-                raise
-    finally:
-        forks.join()
+    def __exit__(self, *_error: object) -> None:
+        self._state.stream_executor.end()
 
 
-@sgl.function  # type: ignore[untyped-decorator]
-def aside(s: Any, prompt: Prompt, decoding: Decoding) -> Reply:
-    """Generate on a fork that is then thrown away, leaving only its cache entries."""
-    with s.copy() as fork:
-        return Fork(fork).generate(prompt, decoding)
+class SglPrograms:
+    """`lanes.Programs` on SGLang's interpreter."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    def run_round(self, lanes: Sequence[Lane]) -> None:
+        families: dict[Tokens, list[Lane]] = defaultdict(list)
+        for lane in lanes:
+            families[lane.head].append(lane)
+        rounds = [
+            partial(self._run, branch_round, head, family, self._session)
+            for head, family in families.items()
+        ]
+        _side_by_side(self._session, rounds)
+
+    def run_chat(self, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
+        reply: Reply = self._run(separate_chat, prompt, label, decoding)
+        return reply
+
+    def _run(self, program: Any, *arguments: object) -> Any:
+        backend = TokenBackend(self._session)
+        return program.run(*arguments, backend=backend, use_thread=False).ret_value
 
 
-def run_lanes(session: Session, lanes: Sequence[Lane], shared: Prompt | None = None) -> None:
-    """Run the lanes side by side, after putting `shared` into the cache."""
-    if lanes:
-        branch_out.run(shared, lanes, session, backend=TokenBackend(session))
+def _handle(s: Any, tokens: Tokens) -> str:
+    backend: TokenBackend = s.stream_executor.backend
+    return backend.handle(tokens)
 
 
-def run_aside(session: Session, prompt: Prompt, decoding: Decoding) -> Reply:
-    state = aside.run(prompt, decoding, backend=TokenBackend(session), use_thread=False)
-    reply: Reply = state.ret_value
-    return reply
+def _side_by_side(session: Session, work: Sequence[Callable[[], object]]) -> None:
+    """The first to fail ends the requests of all the others."""
 
+    def guarded(task: Callable[[], object]) -> None:
+        with session.cancelling_on_error():
+            task()
 
-def _follow(session: Session, lane: Lane, state: Any) -> None:
-    try:
-        lane(Fork(state))
-    except BaseException as error:
-        session.cancel(error)
-        raise
+    with ThreadPoolExecutor(len(work) or 1) as threads, session.cancelling_on_error():
+        list(threads.map(guarded, work))

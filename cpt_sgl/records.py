@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 
 FinishReason = Literal["stop", "length", "context", "low_confidence", "consensus"]
 Purpose = Literal["warmup", "sampling", "extraction_warmup", "extraction", "summary", "answer"]
+EXTRACTION: tuple[Purpose, ...] = ("extraction", "extraction_warmup", "summary")
 Phase = Literal["probe", "broadcast", "free_run"]
 NoteKind = Literal["insight", "pitfall"]
 

@@ -3,10 +3,19 @@
 A run folder's config.yaml is read with these, so a new key needs a default here too.
 """
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, SecretStr, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    JsonValue,
+    SecretStr,
+    SerializeAsAny,
+    ValidationError,
+    model_validator,
+)
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Index = Annotated[int, Field(ge=0, strict=True)]
@@ -14,12 +23,26 @@ NonNegative = Annotated[float, Field(ge=0, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 PositiveShare = Annotated[float, Field(gt=0, le=1, strict=True)]
 
-LayoutName = Literal["per_branch", "prefix", "append", "hybrid", "splice"]
-ExtractorName = Literal["transcript", "fork", "cue"]
 Task = Literal["math", "choice"]
 VoteName = Literal[
     "majority", "mean", "tail", "lowest", "bottom", "tail_filtered", "bottom_filtered"
 ]
+
+
+def describe_errors(error: ValidationError, *section: str) -> str:
+    """Each fault with its dotted key, for settings that stand under `section`."""
+
+    def describe(fault: Any) -> str:
+        key = ".".join([*section, *map(str, fault["loc"])])
+        if fault["type"] == "extra_forbidden":
+            return f"unknown key {key}"
+        if fault["type"] == "value_error":
+            return f"{key}: {fault['ctx']['error']}"
+        if fault["type"] == "missing" or isinstance(fault["input"], dict) or "api_key" in key:
+            return f"{key}: {fault['msg']}"
+        return f"{key}={fault['input']!r}: {fault['msg']}"
+
+    return "; ".join(map(describe, error.errors()))
 
 
 class Section(BaseModel):
@@ -45,87 +68,22 @@ class SamplingSettings(Section):
         return self
 
 
-class ScheduleSettings(Section):
-    enabled: bool
-    window: Count
-    rolling: bool
-    tau_start: NonNegative
-    tau_stop: NonNegative
-    start_step: Index | None
-    stop_step: Index | None
+class MethodSettings(Section):
+    """Each method's own file has its keys. This alone holds those of a plugged-in one."""
 
-    @model_validator(mode="after")
-    def _starts_before_it_stops(self) -> Self:
-        if self.tau_stop >= self.tau_start:
-            raise ValueError(
-                f"tau_stop ({self.tau_stop}) must be below tau_start ({self.tau_start})"
-            )
-        if self.stop_step is not None and self.stop_step <= (self.start_step or 0):
-            raise ValueError(
-                f"stop_step ({self.stop_step}) must be above start_step ({self.start_step or 0})"
-            )
-        return self
+    model_config = ConfigDict(extra="allow")
 
+    name: Annotated[str, Field(min_length=1)]
 
-class ExtractionSettings(Section):
-    temperature: NonNegative
-    max_tokens: Count
-    constrained: bool
+    @property
+    def label(self) -> str:
+        """Its name in a report."""
+        return self.name
 
-
-class PoolSettings(Section):
-    embedder: str
-    device: str
-    tau_dup: PositiveShare
-    keep_contradictions: bool
-
-
-class CptSettings(Section):
-    name: Literal["cpt"]
-    layout: LayoutName
-    extractor: ExtractorName
-    step_tokens: Count
-    board_size: Count
-    overlap: bool
-    schedule: ScheduleSettings
-    extraction: ExtractionSettings
-    pool: PoolSettings
-
-
-class InjectSettings(Section):
-    source: str | None
-    share: Share
-
-
-class ParallelSettings(Section):
-    name: Literal["parallel"]
-    inject: InjectSettings
-
-
-class DeepConfSettings(Section):
-    name: Literal["deepconf"]
-    mode: Literal["offline", "online"]
-    vote: VoteName
-    window: Count
-    top_logprobs: Count
-    filter_percent: Annotated[float, Field(gt=0, le=100)]
-    warmup: Count
-    keep_percent: Annotated[float, Field(gt=0, le=100)]
-    keep_all_warmups: bool
-    consensus: PositiveShare | None
-    check_tokens: Count
-
-
-class LeapSettings(Section):
-    name: Literal["leap"]
-    step_tokens: Count
-    router: Literal["dispersed", "clustered", "hybrid", "random"]
-    peers: Count | None
-    summary_tokens: Count
-    answer_tokens: Count
-
-
-MethodSettings = CptSettings | ParallelSettings | DeepConfSettings | LeapSettings
+    @property
+    def free_keys(self) -> tuple[str, ...]:
+        """Keys that change no result, so that a resumed run may change them."""
+        return ()
 
 
 class ModelSettings(Section):
@@ -133,6 +91,10 @@ class ModelSettings(Section):
     path: Annotated[str, Field(min_length=1)]
     context_length: Count | None
     trust_remote_code: bool
+
+    @property
+    def is_demo(self) -> bool:
+        return self.path.startswith("demo:")
 
 
 class DatasetSettings(Section):
@@ -205,7 +167,7 @@ class WorkloadSettings(Section):
 
 
 class Settings(Section):
-    method: Annotated[MethodSettings, Field(discriminator="name")]
+    method: SerializeAsAny[MethodSettings]
     model: ModelSettings
     dataset: DatasetSettings
     server: ServerSettings
@@ -219,7 +181,3 @@ class Settings(Section):
     concurrency: Count
     prompts_dir: str | None
     output_dir: Annotated[str, Field(min_length=1)]
-
-    @property
-    def grafts(self) -> bool:
-        return isinstance(self.method, CptSettings) and self.method.layout == "splice"

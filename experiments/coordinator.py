@@ -4,8 +4,8 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from cpt_sgl.client.demo import locate
 from cpt_sgl.config import load_settings
+from cpt_sgl.model.demo import locate
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
@@ -40,7 +40,7 @@ def solve(
     with set_up(load_settings(overrides), [problem], Servers(folder)) as setup:
 
         def work() -> Result:
-            return setup.solver.solve(setup.solver.job(problem, 0))[0]
+            return setup.solver.solve(setup.solver.begin(problem, 0))[0]
 
         return meter(work)
 

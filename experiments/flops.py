@@ -5,21 +5,24 @@ import tempfile
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import get_args
 
+from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.config import load_settings, override
-from cpt_sgl.cost.estimate import dimensions_of, forecast
 from cpt_sgl.cost.flops import price
+from cpt_sgl.cost.formulas import dimensions_of
+from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.forecast.workload import Workload
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.records import Priced, Result, Trace
 from cpt_sgl.report.figures import CostBar, stacked_costs
-from cpt_sgl.settings import ExtractorName, LayoutName
 from experiments.support.harness import Findings, Served, arguments, serve
 from experiments.support.tiny import save_model
-from experiments.support.workload import VARIANTS, Workload
+from experiments.support.workload import VARIANTS, play
 
 YARDSTICK = "per_branch + transcript"
 HEADLINE = (YARDSTICK, "prefix + fork", "append + fork", "hybrid + cue", "splice + cue")
-EVERY = [" + ".join(pair) for pair in product(get_args(LayoutName), get_args(ExtractorName))]
+EVERY = [" + ".join(pair) for pair in product(LAYOUTS, EXTRACTORS)]
 SQUEEZED = "hybrid + cue"
 PETA = 1e15
 # Large enough that nothing is evicted while it is still needed, at any factor from 8.
@@ -54,10 +57,10 @@ def workload_for(name: str, variant: str, factor: int, *others: str) -> Workload
 
 def measure(workload: Workload, served: Served) -> Measurement:
     settings = workload.settings
-    result, trace = workload.play(served)
-    dimensions, method = dimensions_of(settings.model), settings.method.name
-    flops = price(workload.at_full_size(trace.requests), dimensions, method).paper
-    estimated = price(forecast(settings).requests, dimensions, method).paper.computed
+    result, trace = play(workload, served)
+    dimensions, estimator = dimensions_of(settings.model), method_of(settings).estimator
+    flops = price(workload.at_full_size(trace.requests), dimensions, estimator).paper
+    estimated = price(forecast(settings).requests, dimensions, estimator).paper.computed
     print(
         f"{flops.computed / PETA:.1f} PFLOPs, estimated {estimated / PETA:.1f}, in "
         f"{result.latency.total:.0f} s",

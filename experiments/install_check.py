@@ -16,7 +16,8 @@ from sglang.srt.plugins import load_plugins
 
 load_plugins()
 ours = sorted(name for name in sys.modules if name.startswith("cpt_sgl.runtime."))
-if ours != ["cpt_sgl.runtime.entry"] or current_platform.is_out_of_tree():
+inert = ["cpt_sgl.runtime.entry", "cpt_sgl.runtime.switches"]
+if ours != inert or current_platform.is_out_of_tree():
     sys.exit(f"cpt_sgl changed a server that did not ask for it: {ours}")
 """
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import psutil
 
-from cpt_sgl.client.demo import locate
 from cpt_sgl.config import load_settings, override
+from cpt_sgl.model.demo import locate
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.runner import Observer, on_server, run
 from cpt_sgl.runs.servers import Servers

@@ -13,22 +13,23 @@ from itertools import cycle, islice
 from random import Random
 from statistics import fmean
 
-from cpt_sgl.blackboard.layouts import LAYOUTS, Sampler
-from cpt_sgl.client.engine import Decoding, Reply, Tokens
+from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings
 from cpt_sgl.evaluation.metrics import share_estimate
-from cpt_sgl.methods.cpt.search import Search
-from cpt_sgl.methods.cpt.wording import wording_for
-from cpt_sgl.methods.job import Job
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.programs import SglPrograms
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Note, Problem
-from cpt_sgl.settings import CptSettings, LayoutName, Settings
+from cpt_sgl.settings import Settings
+from cpt_sgl.tokens import Tokens
 from experiments.support.harness import Findings, Served, arguments, serve
 
 # `per_branch` equals `prefix` while the pool fits the board.
-CASES: tuple[LayoutName | None, ...] = (None, "prefix", "append", "hybrid", "splice")
+CASES: tuple[str | None, ...] = (None, "prefix", "append", "hybrid", "splice")
 DISTANCES = (0, 128, 512)
 HISTORY = 128
 TOP = 100
@@ -56,7 +57,7 @@ class Probe:
 
 
 def trial(
-    served: Served, settings: Settings, case: LayoutName | None, seed: int
+    served: Served, settings: Settings, case: str | None, seed: int
 ) -> dict[int, list[Probe]]:
     chat, random = served.chat, Random(seed)
     values = dict(
@@ -71,20 +72,20 @@ def trial(
     def muse(count: int) -> Tokens:
         return tuple(islice(cycle(musings), count))
 
-    method = settings.method.replace(layout=case or "prefix")
-    if not isinstance(method, CptSettings):
+    method = settings.method.replace(layout=case or "prefix", board_size=len(pool))
+    if not isinstance(method, Cpt):
         raise TypeError("the study needs method=cpt")
     with Session(HttpEngine(served.connection), seed) as session:
-        problem = Problem(id="crates", question=QUESTION)
-        job = Job(problem, 0, settings, session, chat, Prompts(), served.context)
-        search, layout = Search(job, method, wording_for(job)), LAYOUTS[method.layout]
-        branch, deliver = search.branches[0], layout(Sampler(len(pool), random)).deliver
+        problem, programs = Problem(id="crates", question=QUESTION), SglPrograms(session)
+        attempt = Attempt(problem, 0, settings, session, programs, chat, Prompts(), served.context)
+        _, broadcaster = method.start(attempt, prompt_parts(attempt))
+        (branch,) = attempt.branches
         branch.write(muse(HISTORY), chat)
         for known in {None: (), "hybrid": (3, 6)}.get(case, (6,)):
-            search.broadcast(deliver(range(known), [0]), pool)
+            broadcaster.broadcast(pool, range(known))
 
         def ask(cue: str, count: int) -> Reply:
-            prompt = branch.prompt("sampling", 0, chat.encode(cue))
+            prompt = branch.label("sampling", 0).on(branch.head + branch.body + chat.encode(cue))
             return session.generate(prompt, Decoding(count, top_logprobs=TOP))
 
         probes, gone = defaultdict(list), 0
@@ -121,7 +122,7 @@ def main() -> int:
     findings = Findings(options.output)
     overrides = ["model=demo", "branches=1", "method.layout=splice", *options.overrides]
     settings = load_settings(overrides)
-    probes: dict[tuple[LayoutName | None, int], list[Probe]] = defaultdict(list)
+    probes: dict[tuple[str | None, int], list[Probe]] = defaultdict(list)
     with serve(overrides, options.output) as served:
         for seed in range(options.trials):
             for case in CASES:
@@ -129,7 +130,7 @@ def main() -> int:
                     probes[case, distance] += found
             print(f"trial {seed + 1} of {options.trials}", file=sys.stderr)
 
-    def from_append(case: LayoutName | None, distance: int) -> str:
+    def from_append(case: str | None, distance: int) -> str:
         pairs = probes[case, distance], probes["append", distance]
         return f"{fmean(map(total_variation, *pairs)):.3f}"
 

@@ -5,6 +5,7 @@ import sys
 from cpt_sgl.records import Latency
 from experiments.flops import YARDSTICK, workload_for
 from experiments.support.harness import Findings, arguments, serve
+from experiments.support.workload import play
 
 FACTOR = 32
 
@@ -16,7 +17,7 @@ def main() -> int:
     prefilled = {}
     with serve(["model=demo", "server.splice=true"], folder) as served:
         for name in (YARDSTICK, "hybrid + cue", "splice + cue"):
-            result, _ = workload_for(name, "reference", FACTOR, "branches=8").play(served)
+            result, _ = play(workload_for(name, "reference", FACTOR, "branches=8"), served)
             print(name, f"{result.latency.total:.0f} s", *result.warnings, file=sys.stderr)
             times[name] = result.latency
             prefilled[name] = result.usage.prompt_tokens - result.usage.cached_tokens

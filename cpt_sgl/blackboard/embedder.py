@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpt_sgl.blackboard.pool import Vectors
-from cpt_sgl.client.model_files import loading
+from cpt_sgl.model.files import loading
 
 
 class Embedder:

@@ -1,11 +1,15 @@
 """Layouts: which notes a broadcast gives to which branches, and where in their context."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
-from typing import Literal, Protocol
+from typing import ClassVar, Literal
 
-from cpt_sgl.settings import LayoutName
+from cpt_sgl.plugins import Unit
+from cpt_sgl.records import Note
+
+Placement = Literal["prefix", "inline", "graft"]
 
 
 @dataclass(frozen=True)
@@ -13,77 +17,94 @@ class Delivery:
     """`prefix` replaces the board before the prompt. The others follow the branch's history;
     `graft` has the tokens of `inline`, with the notes' KV computed once."""
 
-    placement: Literal["prefix", "inline", "graft"]
+    placement: Placement
     branches: Sequence[int]
+    # Positions in the pool, in the order in which the notes are shown.
     notes: Sequence[int]
 
 
-class Layout(Protocol):
-    def deliver(self, pool: Sequence[int], branches: Sequence[int]) -> list[Delivery]: ...
-
-
-@dataclass
+@dataclass(frozen=True)
 class Sampler:
-    """Draws at most `size` notes."""
+    """The board's size, and the problem's seeded random numbers."""
 
     size: int
     random: Random
 
-    def in_order(self, notes: Sequence[int]) -> list[int]:
-        """In pool order, so that a board that only grew keeps its cached beginning."""
+    def draw(self, notes: Sequence[int]) -> list[int]:
+        """At most `size`, in pool order, so that a board that only grew keeps its cached start."""
         return sorted(self.random.sample(notes, min(self.size, len(notes))))
 
 
-@dataclass
-class Prefix:
-    """Algorithm 1: one board for all."""
+class Layout(Unit):
+    # Whether it delivers grafts, which need the server's splice plugin.
+    grafts: ClassVar[bool] = False
 
-    sampler: Sampler
+    @abstractmethod
+    def deliver(
+        self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
+    ) -> list[Delivery]:
+        """Called before each broadcasting step, with the admitted notes, oldest first."""
 
-    def deliver(self, pool: Sequence[int], branches: Sequence[int]) -> list[Delivery]:
-        return [Delivery("prefix", branches, self.sampler.in_order(pool))]
 
-
-@dataclass
-class PerBranch:
+class PerBranch(Layout):
     """The authors' code: once the pool exceeds the board, each branch has its own sample."""
 
-    sampler: Sampler
+    def deliver(
+        self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
+    ) -> list[Delivery]:
+        every = range(len(pool))
+        if len(pool) <= sampler.size:
+            return [Delivery("prefix", branches, every)]
+        return [
+            Delivery("prefix", [branch], sampler.random.sample(every, sampler.size))
+            for branch in branches
+        ]
 
-    def deliver(self, pool: Sequence[int], branches: Sequence[int]) -> list[Delivery]:
-        size, random = self.sampler.size, self.sampler.random
-        if len(pool) <= size:
-            return [Delivery("prefix", branches, list(pool))]
-        return [Delivery("prefix", [branch], random.sample(pool, size)) for branch in branches]
+
+class Prefix(Layout):
+    """Algorithm 1: one board for all."""
+
+    def deliver(
+        self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
+    ) -> list[Delivery]:
+        return [Delivery("prefix", branches, sampler.draw(range(len(pool))))]
 
 
-@dataclass
-class Append:
+class Append(Layout):
     """Only what was admitted since the last delivery, after the history."""
 
-    sampler: Sampler
-    placement: Literal["inline", "graft"] = "inline"
-    delivered: int = 0
+    _delivered: int = 0
 
-    def deliver(self, pool: Sequence[int], branches: Sequence[int]) -> list[Delivery]:
-        fresh, self.delivered = pool[self.delivered :], len(pool)
-        return [Delivery(self.placement, branches, self.sampler.in_order(fresh))] if fresh else []
+    def deliver(
+        self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
+    ) -> list[Delivery]:
+        fresh, self._delivered = range(self._delivered, len(pool)), len(pool)
+        placement: Placement = "graft" if self.grafts else "inline"
+        return [Delivery(placement, branches, sampler.draw(fresh))] if fresh else []
 
 
 class Hybrid(Append):
     """The first, large broadcast as `prefix`, so that its KV is stored once; then as `append`."""
 
-    def deliver(self, pool: Sequence[int], branches: Sequence[int]) -> list[Delivery]:
-        if self.delivered:
-            return super().deliver(pool, branches)
-        self.delivered = len(pool)
-        return Prefix(self.sampler).deliver(pool, branches)
+    def deliver(
+        self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
+    ) -> list[Delivery]:
+        if self._delivered:
+            return super().deliver(pool, branches, sampler)
+        self._delivered = len(pool)
+        return Prefix().deliver(pool, branches, sampler)
 
 
-LAYOUTS: dict[LayoutName, Callable[[Sampler], Layout]] = {
+class Splice(Append):
+    """The tokens of `append`, with the notes' KV computed once and grafted."""
+
+    grafts = True
+
+
+LAYOUTS: dict[str, type[Layout]] = {
     "per_branch": PerBranch,
     "prefix": Prefix,
     "append": Append,
     "hybrid": Hybrid,
-    "splice": lambda sampler: Append(sampler, "graft"),
+    "splice": Splice,
 }

@@ -2,11 +2,36 @@
 
 import math
 from statistics import fmean
+from typing import Self
+
+from pydantic import model_validator
 
 from cpt_sgl.records import Phase
-from cpt_sgl.settings import ScheduleSettings
+from cpt_sgl.settings import Count, Index, NonNegative, Section
 
 EPSILON = 1e-8
+
+
+class ScheduleSettings(Section):
+    enabled: bool
+    window: Count
+    rolling: bool
+    tau_start: NonNegative
+    tau_stop: NonNegative
+    start_step: Index | None
+    stop_step: Index | None
+
+    @model_validator(mode="after")
+    def _starts_before_it_stops(self) -> Self:
+        if self.tau_stop >= self.tau_start:
+            raise ValueError(
+                f"tau_stop ({self.tau_stop}) must be below tau_start ({self.tau_start})"
+            )
+        if self.stop_step is not None and self.stop_step <= (self.start_step or 0):
+            raise ValueError(
+                f"stop_step ({self.stop_step}) must be above start_step ({self.start_step or 0})"
+            )
+        return self
 
 
 class Schedule:

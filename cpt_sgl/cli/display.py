@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from rich import box
 from rich.console import Console
@@ -11,15 +11,12 @@ from rich.table import Table
 from rich.text import Text
 
 from cpt_sgl import units
-from cpt_sgl.cost.ledger import usage_of
+from cpt_sgl.cost.usage import usage_of
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Estimate, Failure, Metrics, Result, Summary
 from cpt_sgl.runs.runner import Observer
 from cpt_sgl.settings import Settings
-
-if TYPE_CHECKING:
-    from cpt_sgl.methods.job import Job
-
-DEMO_NOTICE = "The demo model shows costs, not accuracy: it is far too small to reason well."
 
 out = Console(highlight=False, markup=False, emoji=False)
 err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
@@ -54,12 +51,17 @@ class Terminal(Observer):
     def __exit__(self, *_error: object) -> None:
         self._live.stop()
 
-    def progress(self, summary: Summary, active: Sequence["Job"]) -> None:
+    def progress(self, summary: Summary, active: Sequence[Attempt]) -> None:
         done = f"[{summary.finished}/{summary.planned}]"
-        started = [job for job in active if job.status.branches]
+        started = [attempt for attempt in active if attempt.branches]
         lines = {
-            (job.problem.id, job.repeat, job.status.step, job.status.phase): _status(done, job)
-            for job in started
+            (
+                attempt.problem.id,
+                attempt.repeat,
+                attempt.status.step,
+                attempt.status.phase,
+            ): _status(done, attempt)
+            for attempt in started
         }
         if err.is_terminal:
             self._live.start()
@@ -154,17 +156,17 @@ def show_ending(settings: Settings, summary: Summary) -> None:
         say(f"FAILED {failure.id} #{failure.repeat}: {failure.error}", "red")
     if summary.failures:
         say("The same output_dir tries the failed problems again.")
-    if settings.model.path.startswith("demo:"):
+    if settings.model.is_demo:
         say(DEMO_NOTICE, "yellow")
     say(f"Run folder: {settings.output_dir}")
 
 
-def _status(done: str, job: "Job") -> Text:
-    status, usage = job.status, usage_of(list(job.session.ledger.requests))
-    running = sum(branch.running for branch in status.branches)
+def _status(done: str, attempt: Attempt) -> Text:
+    status, usage = attempt.status, usage_of(list(attempt.session.ledger.requests))
     pool = "" if status.pool is None else f"  pool {status.pool}"
     return plain(
-        f"{done} {job.problem.id[:30]}  step {status.step}  {status.phase}  running "
-        f"{running}/{len(status.branches)}{pool}  cache hits {units.percent(usage.hit_rate)}",
+        f"{done} {attempt.problem.id[:30]}  step {status.step}  {status.phase}  running "
+        f"{len(attempt.running())}/{len(attempt.branches)}{pool}  "
+        f"cache hits {units.percent(usage.hit_rate)}",
         "dim",
     )

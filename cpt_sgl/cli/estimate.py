@@ -3,14 +3,18 @@
 import json
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import get_args
+from itertools import product
 
 from cpt_sgl import units
+from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
-from cpt_sgl.cost.estimate import Forecast, dimensions_of, forecast, forecast_parallel
 from cpt_sgl.cost.flops import price
-from cpt_sgl.settings import CptSettings, ExtractorName, LayoutName, Settings
+from cpt_sgl.cost.formulas import dimensions_of
+from cpt_sgl.forecast.forecast import Forecast, forecast, forecast_parallel
+from cpt_sgl.methods.cpt.extractors import EXTRACTORS
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.settings import Settings
 
 
 def main(options: Namespace) -> int:
@@ -21,7 +25,7 @@ def main(options: Namespace) -> int:
     )
     table.columns[0].no_wrap, table.padding = True, 0
     for name, is_chosen, plan in _plans(settings):
-        flops = price(plan.requests, dimensions, "parallel" if name == "parallel" else "cpt")
+        flops = price(plan.requests, dimensions, plan.estimator)
         paper, tokens = flops.paper, plan.peak_kv_tokens
         size = dimensions.kv_bytes(tokens)
         if options.json:
@@ -38,17 +42,17 @@ def main(options: Namespace) -> int:
             "cache that never evicts. KV is the peak, at 16 bits. The workload.* keys set the "
             "assumed lengths."
         )
-        if settings.method.name in ("deepconf", "leap"):
+        if settings.method.name not in ("cpt", "parallel"):
             display.say(f"There is no model of {settings.method.name}; this is parallel sampling.")
     return 0
 
 
 def _plans(settings: Settings) -> Iterator[tuple[str, bool, Forecast]]:
     method = settings.method
-    if isinstance(method, CptSettings):
-        for layout in get_args(LayoutName):
-            for extractor in get_args(ExtractorName):
-                variant = method.replace(layout=layout, extractor=extractor)
-                plan = forecast(settings.replace(method=variant))
-                yield f"{layout} + {extractor}", variant == method, plan
+    if isinstance(method, Cpt):
+        layouts = [*LAYOUTS, *[method.layout] * (method.layout not in list(LAYOUTS))]
+        extractors = [*EXTRACTORS, *[method.extractor] * (method.extractor not in list(EXTRACTORS))]
+        for layout, extractor in product(layouts, extractors):
+            each = method.replace(layout=layout, extractor=extractor)
+            yield each.variant, each == method, forecast(settings.replace(method=each))
     yield "parallel", method.name == "parallel", forecast_parallel(settings)

@@ -9,7 +9,9 @@ from cpt_sgl.report.runs import cautions, load_runs
 
 def main(options: Namespace) -> int:
     runs = load_runs(options.folders)
-    for caution in cautions(runs):
+    warnings = list(cautions(runs))
+    for caution in warnings:
         print(f"warning: {caution}", file=sys.stderr)
-    print(write_report(runs, options.output or options.folders[0] / "report", options.problem))
+    folder = options.output or options.folders[0] / "report"
+    print(write_report(runs, warnings, folder, options.problem))
     return 0

@@ -15,6 +15,7 @@ from cpt_sgl.cli import display
 from cpt_sgl.config import CONF_DIR, config_errors, override, validate
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
@@ -99,7 +100,7 @@ def main(options: Namespace) -> int:
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
         for dataset in {job.dataset for job in sweep.jobs}:
             load_problems(dataset)
-    with Servers(root, splice=any(job.grafts for job in sweep.jobs)) as servers:
+    with Servers(root, splice=any(method_of(job).needs().grafts for job in sweep.jobs)) as servers:
         _hydra(_task(sweep, servers), flags, overrides)
     return 0
 

@@ -3,10 +3,11 @@
 import sys
 from argparse import Namespace
 
-from cpt_sgl.client.flags import plan_server
-from cpt_sgl.client.launch import Server
 from cpt_sgl.config import load_settings
 from cpt_sgl.errors import CptError, ServerError
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.launch import Server
 
 DEFAULT_PORT = 30000
 
@@ -16,7 +17,7 @@ def main(options: Namespace) -> int:
     if settings.server.url is not None:
         raise CptError("`cpt serve` starts a server: set server.port, not server.url")
     server_settings = settings.server.replace(port=settings.server.port or DEFAULT_PORT)
-    plan = plan_server(settings.replace(server=server_settings))
+    plan = plan_server(settings.replace(server=server_settings), method_of(settings).needs())
     with Server(plan, settings.server.key, sys.stderr.write) as server:
         try:
             server.wait_until_ready(settings.server.start_timeout)

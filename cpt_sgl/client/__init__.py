@@ -1,1 +1,1 @@
-"""The way to the model: tokens, requests and the server's launch."""
+"""Requests: the token-exact backend, HTTP, and the ledger of the server's counts."""

@@ -1,18 +1,22 @@
 """A backend for SGLang programs that sends token ids, never text.
 
 SGLang's own backend sends text, and re-tokenising what a model wrote often gives other ids, which
-alters the branch and loses its cache from there on. Here a program keeps its context in the
-variable PROMPT, which `fork` copies.
+alters the branch and loses its cache from there on. Here a state's text is a row of handles, each
+of which names a run of tokens, and `gen` appends the handle of what it generated.
 """
 
+from contextlib import suppress
+from itertools import chain, count
 from typing import Any
 
 from sglang.lang.backend.base_backend import BaseBackend
 
-from cpt_sgl.client.engine import Decoding
+from cpt_sgl.client.engine import WARM, Decoding, Prompt
 from cpt_sgl.client.session import Session
+from cpt_sgl.tokens import Tokens
 
-PROMPT = "prompt"
+# The variable of a state that holds the Label of its next request.
+LABEL = "label"
 
 
 class TokenBackend(BaseBackend):  # type: ignore[misc]
@@ -21,14 +25,21 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
 
     def __init__(self, session: Session) -> None:
         super().__init__()
-        self.session = session
+        self._session = session
+        self._runs: dict[str, Tokens] = {}
+        self._numbers = count()
+
+    def handle(self, tokens: Tokens) -> str:
+        """Text that stands for `tokens` in any state of this backend."""
+        name = f"#{next(self._numbers)}"
+        self._runs[name] = tokens
+        return f"{name} "
 
     def commit_lazy_operations(self, s: Any) -> None:
-        """Called before a fork: computes the shared prefix once."""
-        try:
-            self.session.generate(s.variables[PROMPT], Decoding(max_tokens=0))
-        except Exception as error:
-            self.session.cancel(error)
+        """Called before a state forks into several: computes it once, if it has a label."""
+        if s.variables[LABEL] is not None:
+            with suppress(Exception), self._session.cancelling_on_error():
+                self._session.generate(self._prompt(s), WARM)
 
     def generate(self, s: Any, sampling_params: Any) -> tuple[str, object]:
         decoding = Decoding(
@@ -43,7 +54,13 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
             top_logprobs=sampling_params.top_logprobs_num or 0,
         )
         try:
-            return "", self.session.generate(s.variables[PROMPT], decoding)
+            with self._session.cancelling_on_error():
+                reply = self._session.generate(self._prompt(s), decoding)
         except Exception as error:
-            self.session.cancel(error)
             return "", error
+        return self.handle(reply.kept), reply
+
+    def _prompt(self, s: Any) -> Prompt:
+        tokens = tuple(chain.from_iterable(self._runs[name] for name in s.text_.split()))
+        prompt: Prompt = s.variables[LABEL].on(tokens)
+        return prompt

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from cpt_sgl.records import Purpose
-
-Tokens = tuple[int, ...]
+from cpt_sgl.tokens import Tokens
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,20 @@ class Prompt:
 
 
 @dataclass(frozen=True)
-class Decoding:
-    """With `max_tokens=0` the prompt is only put into the cache."""
+class Label:
+    """All of a Prompt but its tokens, which a program's state holds."""
 
+    purpose: Purpose
+    step: int = 0
+    branch: int | None = None
+    grafts: Grafts | None = None
+
+    def on(self, tokens: Tokens) -> Prompt:
+        return Prompt(tokens, self.purpose, self.step, self.branch, self.grafts)
+
+
+@dataclass(frozen=True)
+class Decoding:
     max_tokens: int
     temperature: float = 0.0
     top_p: float = 1.0
@@ -40,6 +50,10 @@ class Decoding:
     stop: str | None = None
     regex: str | None = None
     top_logprobs: int = 0
+
+
+# Only puts the prompt into the cache.
+WARM = Decoding(max_tokens=0)
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,11 @@ class Reply:
     retries: tuple[str, ...] = ()
     # For each output token, its most likely alternatives as (token, logprob).
     top_logprobs: tuple[tuple[tuple[int, float], ...], ...] = ()
+
+    @property
+    def kept(self) -> Tokens:
+        """What stays in a context that goes on: all but the token that stopped it."""
+        return self.tokens[:-1] if self.stopped else self.tokens
 
 
 class Engine(Protocol):

@@ -2,11 +2,14 @@
 
 import hashlib
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
-from cpt_sgl.client.engine import Call, Decoding, Engine, Prompt, Reply
-from cpt_sgl.cost.ledger import Ledger
+from cpt_sgl.client.engine import WARM, Call, Decoding, Engine, Prompt, Reply
+from cpt_sgl.client.grafts import GraftPreparer
+from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.errors import CancelledError, ServerError, ServerUnusableError
 
 
@@ -18,6 +21,7 @@ class Session:
         self._identity = identity
         self._scope = uuid.uuid4().hex
         self._failure: BaseException | None = None
+        self._grafts = GraftPreparer(self.ledger, lambda prompt: self._request(prompt, WARM))
         engine.open(self._scope)
 
     def __enter__(self) -> Self:
@@ -34,12 +38,22 @@ class Session:
             self._failure = cause
         self._engine.close(self._scope)
 
+    @contextmanager
+    def cancelling_on_error(self) -> Iterator[None]:
+        """An error in the block ends the requests of every other thread, and is raised."""
+        try:
+            yield
+        except BaseException as error:
+            self.cancel(error)
+            raise
+
     def seed(self, *use: object) -> int:
         digest = hashlib.sha256(repr((*self._identity, *use)).encode()).digest()
         return int.from_bytes(digest[:8]) >> 1
 
     def generate(self, prompt: Prompt, decoding: Decoding) -> Reply:
         """A reply that has stopped or has all the tokens asked for."""
+        self._grafts.prepare(prompt)
         reply = self._request(prompt, decoding)
         # A full KV pool clips the output and reports `length`, as if the budget were spent.
         while not reply.stopped and (missing := decoding.max_tokens - len(reply.tokens)) > 0:

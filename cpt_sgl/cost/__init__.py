@@ -1,1 +1,1 @@
-"""The request ledger, FLOPs and estimates."""
+"""From the server's counts to FLOPs, totals and warnings."""

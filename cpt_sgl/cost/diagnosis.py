@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cpt_sgl.cost.ledger import usage_of
+from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.records import Request
 
 # Pages and races lose a few tokens; a tenth is well beyond that.

@@ -19,6 +19,8 @@ class Score:
 
     id: str
     repeat: int
+    gold: str | None
+    answer: str | None
     correct: bool | None
     branches: int
     kept: int
@@ -40,6 +42,8 @@ class Score:
         return Score(
             id=graded.id,
             repeat=graded.repeat,
+            gold=graded.gold,
+            answer=graded.answer,
             correct=graded.correct,
             branches=len(graded.branches),
             kept=len(kept),
@@ -53,6 +57,10 @@ class Score:
             flops=result.flops if result else None,
             latency=result.latency if result else None,
         )
+
+    @property
+    def computed_flops(self) -> float | None:
+        return self.flops.exact.computed if self.flops else None
 
     def pass_at(self, k: int) -> float | None:
         """Unbiased. If the method kept fewer than k branches, all that it kept."""
@@ -87,7 +95,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         generated_tokens=mean(lambda s: s.tokens),
         cut_off=share(lambda s: s.cut_off / s.branches),
         latency=mean(lambda s: s.seconds),
-        flops=mean(lambda s: s.flops.exact.computed if s.flops else None),
+        flops=mean(lambda s: s.computed_flops),
         paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),
         grading_limits=sum(score.grading_limits for score in scores),
     )

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from cpt_sgl.client.chat import THINK_CLOSE, THINK_OPEN, Chat
-from cpt_sgl.client.engine import Grafts, Prompt, Tokens
-from cpt_sgl.records import BranchResult, FinishReason, Insertion, Purpose
+from cpt_sgl.client.engine import Grafts, Label
+from cpt_sgl.model.chat import THINK_CLOSE, THINK_OPEN, Chat
+from cpt_sgl.records import BranchResult, Confidence, FinishReason, Insertion, Purpose
+from cpt_sgl.tokens import Tokens
 
 
 @dataclass
@@ -24,7 +25,15 @@ class Branch:
     finish_reason: FinishReason | None = None
     # Each with the number of own tokens before it.
     insertions: tuple[tuple[int, Tokens], ...] = ()
-    grafts: Grafts | None = None
+    # The spans of `body` whose KV is grafted; None under a layout that never grafts.
+    grafted: tuple[tuple[int, int], ...] | None = None
+    # How many own tokens precede its latest chunk.
+    chunk_start: int = 0
+    # The head is new, and is to be computed once for all branches that have it.
+    has_cold_head: bool = True
+    # The method threw it away: it has no vote.
+    discarded: bool = False
+    confidence: Confidence | None = None
 
     @property
     def running(self) -> bool:
@@ -34,8 +43,15 @@ class Branch:
     def length(self) -> int:
         return len(self.head) + len(self.body)
 
-    def prompt(self, purpose: Purpose, step: int, extra: Tokens = ()) -> Prompt:
-        return Prompt(self.head + self.body + extra, purpose, step, self.index, self.grafts)
+    def label(self, purpose: Purpose, step: int) -> Label:
+        head = len(self.head)
+        spans = tuple((head + start, head + end) for start, end in self.grafted or ())
+        return Label(
+            purpose, step, self.index, None if self.grafted is None else Grafts(head, spans)
+        )
+
+    def head_label(self, step: int) -> Label:
+        return Label("warmup", step, None, None if self.grafted is None else Grafts(len(self.head)))
 
     def write(self, tokens: Tokens, chat: Chat) -> None:
         self.body += tokens
@@ -57,6 +73,8 @@ class Branch:
             text=chat.decode(self.own),
             tokens=self.generated,
             finish_reason=self.finish_reason or "length",
+            discarded=self.discarded,
+            confidence=self.confidence,
         )
 
     def inserted_text(self, chat: Chat) -> list[Insertion]:

@@ -1,42 +1,47 @@
 """Independent sampling, optionally with notes from an earlier run in the first prompt."""
 
 from collections.abc import Sequence
-from functools import partial
 from random import Random
 
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.client.engine import Prompt, Tokens
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.wording import wording_for
-from cpt_sgl.methods.job import Job, Outcome
-from cpt_sgl.programs import Fork, run_lanes
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.method import Coordinator, Method, Resources
+from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.settings import Section, Share
 
 
-def run_parallel(job: Job) -> Outcome:
-    return sample(job, job.plain_prompt())
+class InjectSettings(Section):
+    source: str | None
+    share: Share
 
 
-def run_injected(job: Job, pool: Sequence[Draft], share: float) -> Outcome:
-    """One shuffle serves every share, so a larger share holds the notes of a smaller one."""
-    order = Random(job.session.seed("inject")).sample(range(len(pool)), len(pool))
-    drafts = [pool[index] for index in sorted(order[: round(share * len(pool))])]
-    wording = wording_for(job)
-    room = job.context_limit - len(wording.board.around(())) - job.settings.max_tokens
-    dropped = len(drafts) - wording.newest_that_fit(drafts, room)
-    job.status.pool = len(drafts) - dropped
-    outcome = sample(job, wording.board.around(wording.lines(drafts[dropped:])))
-    if dropped:
-        outcome.warnings.append(
-            f"{dropped} of {len(drafts)} injected notes were left out to keep room for "
-            "max_tokens. Raise model.context_length."
-        )
-    return outcome
+class Parallel(Method):
+    estimator = "whole_traces"
 
+    inject: InjectSettings
 
-def sample(job: Job, head: Tokens) -> Outcome:
-    def finish(branch: Branch, fork: Fork) -> None:
-        job.think(fork, branch, step=0)
+    def run(self, attempt: Attempt) -> None:
+        attempt.start()
+        attempt.advance()
 
-    branches = job.start_branches(head)
-    run_lanes(job.session, [partial(finish, b) for b in branches], Prompt(head, "warmup"))
-    return Outcome(branches)
+    def load(self, resources: Resources) -> Coordinator:
+        if self.inject.source is None:
+            return self.run
+        pool_for = resources.earlier_pools(self.inject.source)
+        return lambda attempt: self._run_on(pool_for(attempt.problem, attempt.repeat), attempt)
+
+    def _run_on(self, pool: Sequence[Draft], attempt: Attempt) -> None:
+        """One shuffle serves every share, so a larger share holds the notes of a smaller one."""
+        order = Random(attempt.session.seed("inject")).sample(range(len(pool)), len(pool))
+        drafts = [pool[index] for index in sorted(order[: round(self.inject.share * len(pool))])]
+        parts = prompt_parts(attempt)
+        room = attempt.context_limit - len(parts.board.around(())) - attempt.settings.max_tokens
+        dropped = len(drafts) - parts.newest_that_fit(drafts, room)
+        attempt.status.pool = len(drafts) - dropped
+        attempt.start_on(parts.board.around(parts.lines(drafts[dropped:])))
+        attempt.advance()
+        if dropped:
+            attempt.outcome.warnings.append(
+                f"{dropped} of {len(drafts)} injected notes were left out to keep room for "
+                "max_tokens. Raise model.context_length."
+            )

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from cpt_sgl import units
 from cpt_sgl.errors import CptError
 from cpt_sgl.report import tables
-from cpt_sgl.report.runs import Run, cautions, grouped
+from cpt_sgl.report.runs import Run, grouped
 from cpt_sgl.report.sections import Section, sections_for
 from cpt_sgl.report.traces import ranges, trace_views
 
@@ -32,7 +32,12 @@ class Part:
     section: Section
 
 
-def write_report(runs: Sequence[Run], folder: Path, problems: Sequence[str] | None = None) -> Path:
+def write_report(
+    runs: Sequence[Run],
+    cautions: Sequence[str],
+    folder: Path,
+    problems: Sequence[str] | None = None,
+) -> Path:
     """Traces are those of `problems`, or as many as fit TRACE_BUDGET."""
     if unknown := set(problems or ()) - {score.id for run in runs for score in run.scores}:
         raise CptError(f"no run has a result for the problem {min(unknown)!r}")
@@ -60,7 +65,7 @@ def write_report(runs: Sequence[Run], folder: Path, problems: Sequence[str] | No
             part.section.figure.savefig(folder / f"{part.stem}.pdf")
     page = folder / "index.html"
     templates.get_template("page.html.j2").stream(
-        runs=runs, cautions=list(cautions(runs)), chapters=chapters, traces=traces
+        runs=runs, cautions=cautions, chapters=chapters, traces=traces
     ).dump(str(page), encoding="utf-8")
     return page
 

@@ -8,13 +8,17 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.methods.catalogue import METHODS
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Metrics, Problem, Summary
 from cpt_sgl.runs.reader import RunReader, find_runs
 from cpt_sgl.runs.resume import binding_settings
-from cpt_sgl.settings import CptSettings, Settings
+from cpt_sgl.settings import Settings
 
 # These name a run in other ways.
-UNLABELLED = ("branches", "method.name", "method.layout", "method.extractor", "model.path")
+IN_LABEL = ("branches", "method.name", "model.path")
+VARIANT = ("method.layout", "method.extractor")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Run:
     summary: Summary
     problems: frozenset[Problem]
     scores: list[Score]
+    # Where each score's result stands in the folder's file.
+    offsets: list[int]
     metrics: Metrics
     # The settings that affect results, by dotted key.
     keys: dict[str, Any]
@@ -81,12 +87,13 @@ def grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> list[list[Ru
 
 
 def sweeps_over(runs: Iterable[Run], *keys: str) -> list[list[Run]]:
-    """Groups of runs that differ in `keys` and in nothing else."""
+    """Groups of runs of our own methods that differ in `keys` and in nothing else."""
 
     def rest(run: Run) -> str:
         return repr((run.setting, [item for item in run.keys.items() if item[0] not in keys]))
 
-    groups = grouped((run for run in runs if keys[0] in run.keys), rest)
+    ours = [run for run in runs if run.settings.method.name in METHODS]
+    groups = grouped((run for run in ours if keys[0] in run.keys), rest)
     return [g for g in groups if len({tuple(run.keys[key] for key in keys) for run in g}) > 1]
 
 
@@ -110,24 +117,27 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
-    if any(run.settings.model.path.startswith("demo:") for run in runs):
-        yield "The demo model shows costs, not accuracy."
+    if any(run.settings.model.is_demo for run in runs):
+        yield DEMO_NOTICE
 
 
 def _load(reader: RunReader) -> Run:
-    settings, scores = reader.settings(), [Score.of(result) for result in reader.results()]
+    settings, scores, offsets = reader.settings(), [], []
+    for offset, result in reader.located_results():
+        scores.append(Score.of(result))
+        offsets.append(offset)
     problems, keys = frozenset(reader.problems()), binding_settings(settings)
-    return Run(reader, settings, reader.summary(), problems, scores, summarise(scores), keys)
+    return Run(
+        reader, settings, reader.summary(), problems, scores, offsets, summarise(scores), keys
+    )
 
 
 def _series(run: Run, kin: Sequence[Run]) -> str:
-    method = run.settings.method
-    name: str = method.name
-    if isinstance(method, CptSettings):
-        name = f"cpt {method.layout} + {method.extractor}"
+    # A plugged-in method's keys may have the names of CPT's, and are not in its label.
+    labelled = (*IN_LABEL, *(VARIANT if isinstance(run.settings.method, Cpt) else ()))
     differing = [
         f"{key.removeprefix('method.')}={value}"
         for key, value in run.keys.items()
-        if key not in UNLABELLED and any(other.keys.get(key) != value for other in kin)
+        if key not in labelled and any(other.keys.get(key) != value for other in kin)
     ]
-    return ", ".join([name, *differing])
+    return ", ".join([run.settings.method.label, *differing])

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from cpt_sgl.report import figures, paper, tables
 from cpt_sgl.report.figures import FLOPS, LATENCY, MAJORITY, PASS_AT_1, TOKENS, CostBar
-from cpt_sgl.report.runs import Run, sweeps_over
+from cpt_sgl.report.runs import VARIANT, Run, sweeps_over
 from cpt_sgl.report.table import Table
 
 ABLATIONS = {
@@ -75,9 +75,10 @@ def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
 
 
 def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
-    keys = ("method.layout", "method.extractor")
-    for sweep in sweeps_over(runs, *keys):
-        yardsticks = [r for r in sweep if [r.keys[k] for k in keys] == ["per_branch", "transcript"]]
+    for sweep in sweeps_over(runs, *VARIANT):
+        yardsticks = [
+            r for r in sweep if [r.keys[k] for k in VARIANT] == ["per_branch", "transcript"]
+        ]
         for yardstick in yardsticks[:1]:
             yield Section(
                 "layouts",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from statistics import fmean
 
 from cpt_sgl import units
-from cpt_sgl.cost.ledger import total_usage
+from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.evaluation.metrics import Measure, by_problem, mean_estimate
 from cpt_sgl.report import paper
 from cpt_sgl.report.runs import Run
@@ -43,7 +43,7 @@ def differences(runs: Sequence[Run], yardstick: Run) -> Table:
         Column("Δ Pass@1, points", points): lambda s: s.pass_at(1),
         Column("Δ MV@K, points", points): lambda s: s.correct,
         Column("Δ latency", units.seconds): lambda s: s.seconds,
-        Column("Δ FLOPs", units.scaled): lambda s: s.flops.exact.computed if s.flops else None,
+        Column("Δ FLOPs", units.scaled): lambda s: s.computed_flops,
     }
     table = Table(
         [RUN, Column("problems", WHOLE), *measures, Column("fewer FLOPs", "{:.2f}×".format)]
@@ -120,10 +120,10 @@ def results(runs: Iterable[Run]) -> Table:
     names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops"
     table = Table([Column(name) for name in names.split()])
     for run in runs:
-        for result, score in zip(run.folder.results(), run.scores, strict=False):
-            grades = (result.gold, result.answer, result.correct, score.pass_at(1))
-            costs = (score.tokens, score.seconds, result.flops.exact.computed)
-            table.rows.append((run.setting, run.label, result.id, result.repeat, *grades, *costs))
+        for score in run.scores:
+            grades = (score.gold, score.answer, score.correct, score.pass_at(1))
+            costs = (score.tokens, score.seconds, score.computed_flops)
+            table.rows.append((run.setting, run.label, score.id, score.repeat, *grades, *costs))
     return table
 
 

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, zip_longest
 
-from cpt_sgl.cost.ledger import usage_of
+from cpt_sgl.blackboard.schedule import ScheduleSettings
+from cpt_sgl.cost.usage import usage_of
+from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Result, Step, Trace, Usage
 from cpt_sgl.report.runs import Run
-from cpt_sgl.settings import CptSettings, ScheduleSettings
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class TraceView:
     @property
     def schedule(self) -> ScheduleSettings | None:
         method = self.run.settings.method
-        return method.schedule if isinstance(method, CptSettings) else None
+        return method.schedule if isinstance(method, Cpt) else None
 
     @property
     def top_ratio(self) -> float:
@@ -55,12 +57,17 @@ class TraceView:
 
 def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator[TraceView]:
     """The runs take turns, so that a page that is cut short still has traces of each."""
-    streams = [(run, run.folder.results()) for run in runs]
-    while streams:
-        run, results = streams.pop(0)
-        if result := next((r for r in results if not problems or r.id in problems), None):
-            yield TraceView(run, result, run.folder.trace(result.id, result.repeat))
-            streams.append((run, results))
+    wanted = [
+        [
+            (run, offset)
+            for score, offset in zip(run.scores, run.offsets, strict=True)
+            if not problems or score.id in problems
+        ]
+        for run in runs
+    ]
+    for run, offset in filter(None, chain.from_iterable(zip_longest(*wanted))):
+        result = run.folder.result_at(offset)
+        yield TraceView(run, result, run.folder.trace(result.id, result.repeat))
 
 
 def ranges(numbers: Sequence[int]) -> str:

@@ -10,8 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from cpt_sgl.client.handshake import ServerFacts
 from cpt_sgl.records import Environment
+from cpt_sgl.server.handshake import ServerFacts
 
 PACKAGES = ("cpt_sgl", "sglang", "torch", "transformers", "sentence-transformers", "math-verify")
 

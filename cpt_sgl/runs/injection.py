@@ -6,16 +6,16 @@ from pathlib import Path
 
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
+from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.reader import RunReader, find_runs
-from cpt_sgl.settings import CptSettings
 
 
 class EarlierPools:
     def __init__(self, source: str, problems: Sequence[Problem]) -> None:
         """`source` is a run or a sweep. Raises CptError unless it has one pool per problem."""
         runs = [(run, run.settings().method) for run in find_runs(Path(source).expanduser())]
-        cpt = [(run, method) for run, method in runs if isinstance(method, CptSettings)]
+        cpt = [(run, method) for run, method in runs if isinstance(method, Cpt)]
         # The paper takes its pools from branches that never saw each other's notes.
         independent = [run for run, method in cpt if not method.schedule.enabled]
         self._found: dict[str, list[tuple[RunReader, str, int]]] = defaultdict(list)

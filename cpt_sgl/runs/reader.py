@@ -5,12 +5,13 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import yaml
 from pydantic import ValidationError
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.methods.catalogue import parse_settings
 from cpt_sgl.records import FORMAT_VERSION, Problem, Record, Result, Summary, Trace
 from cpt_sgl.settings import Settings
 
@@ -43,22 +44,30 @@ class RunReader:
 
     def settings(self) -> Settings:
         self.summary()  # An unknown format is the clearer complaint.
+        data = _read(self.config_path)
         try:
-            config: Any = yaml.safe_load(_read(self.config_path))
-            return Settings.model_validate(config)
-        except yaml.YAMLError as error:
+            return parse_settings(yaml.safe_load(data))
+        except (yaml.YAMLError, CptError) as error:
             raise CptError(f"{self.config_path} is damaged: {error}") from None
-        except ValidationError as error:
-            raise CptError(f"{self.config_path} is damaged: {_first_cause(error)}") from None
 
     def results(self) -> Iterator[Result]:
         """Finished results in file order, without a last line that a crash cut short."""
+        return (result for _, result in self.located_results())
+
+    def located_results(self) -> Iterator[tuple[int, Result]]:
+        """Each with its place in the file, for `result_at`."""
         if not self.results_path.exists():
             return
         with self.results_path.open("rb") as lines:
             for number, line in enumerate(lines, 1):
                 if line.strip() and not is_torn(line):
-                    yield _parse(Result, line, f"{self.results_path}, line {number},")
+                    place = f"{self.results_path}, line {number},"
+                    yield lines.tell() - len(line), _parse(Result, line, place)
+
+    def result_at(self, offset: int) -> Result:
+        with self.results_path.open("rb") as lines:
+            lines.seek(offset)
+            return _parse(Result, lines.readline(), self.results_path)
 
     def problems(self) -> list[Problem]:
         lines = _read(self.problems_path).splitlines()

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.plugins import TARGET, spell
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.settings import Settings
@@ -12,8 +13,6 @@ from cpt_sgl.settings import Settings
 FREE_KEYS = (
     "concurrency",
     "dataset",
-    "method.overlap",
-    "method.pool.device",
     "model.name",
     "model.trust_remote_code",
     "output_dir",
@@ -58,7 +57,9 @@ def check_resumable(
 
 def _flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in config.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and TARGET in value and prefix:
+            yield prefix + key, spell(value)
+        elif isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
@@ -66,10 +67,11 @@ def _flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 def binding_settings(settings: Settings) -> dict[str, Any]:
     """The settings that affect results, by dotted key."""
+    free_keys = [*FREE_KEYS, *(f"method.{key}" for key in settings.method.free_keys)]
     values = {
         key: value
         for key, value in _flatten(settings.model_dump(mode="json"))
-        if not any(f"{key}.".startswith(f"{free}.") for free in FREE_KEYS)
+        if not any(f"{key}.".startswith(f"{free}.") for free in free_keys)
     }
     flags = {name.replace("-", "_"): value for name, value in settings.server.args.items()}
     return values | {f"server.args.{name}": flags.get(name) for name in MODEL_FLAGS}

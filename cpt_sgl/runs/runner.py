@@ -7,9 +7,10 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cpt_sgl.cost.ledger import total_usage
+from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.folder import RunFolder
@@ -19,9 +20,8 @@ from cpt_sgl.settings import Settings
 
 # These import SGLang, which takes seconds that a refused or finished run should not wait.
 if TYPE_CHECKING:
-    from cpt_sgl.methods.job import Job
     from cpt_sgl.runs.setup import Setup
-    from cpt_sgl.runs.solver import Solver
+    from cpt_sgl.runs.solver import ProblemSolver
 
 POLL_SECONDS = 0.25
 MAX_WARNINGS = 20
@@ -32,7 +32,7 @@ SetUp = Callable[[Sequence[Problem]], AbstractContextManager["Setup"]]
 class Observer:
     """Hears of a run's progress, always in the thread that called `run`."""
 
-    def progress(self, summary: Summary, active: Sequence["Job"]) -> None: ...
+    def progress(self, summary: Summary, active: Sequence[Attempt]) -> None: ...
 
     def finished(self, result: Result) -> None: ...
 
@@ -105,8 +105,8 @@ class _Progress:
         self.note(result.warnings)
         self.save()
 
-    def fail(self, job: "Job", error: CptError) -> None:
-        failure = Failure(id=job.problem.id, repeat=job.repeat, error=str(error))
+    def fail(self, attempt: Attempt, error: CptError) -> None:
+        failure = Failure(id=attempt.problem.id, repeat=attempt.repeat, error=str(error))
         self.save(failures=[*self.summary.failures, failure])
         self.observer.failed(failure)
 
@@ -121,34 +121,36 @@ class _Progress:
         self._folder.write_summary(self.summary)
 
 
-def _solve_all(solver: "Solver", pending: deque[tuple[Problem, int]], progress: _Progress) -> None:
-    active: dict[Future[tuple[Result, Trace]], Job] = {}
+def _solve_all(
+    solver: "ProblemSolver", pending: deque[tuple[Problem, int]], progress: _Progress
+) -> None:
+    active: dict[Future[tuple[Result, Trace]], Attempt] = {}
     width = solver.settings.concurrency
     with ThreadPoolExecutor(width) as threads:
         try:
             while pending or active:
                 while pending and len(active) < width:
-                    job = solver.job(*pending.popleft())
-                    active[threads.submit(solver.solve, job)] = job
+                    attempt = solver.begin(*pending.popleft())
+                    active[threads.submit(solver.solve, attempt)] = attempt
                 progress.observer.progress(progress.summary, list(active.values()))
                 finished, _ = wait(active, POLL_SECONDS, FIRST_COMPLETED)
                 # Results first, so that a fatal failure beside them loses none.
                 for future in sorted(finished, key=lambda f: f.exception() is not None):
                     _collect(future, active.pop(future), progress)
         finally:
-            for job in active.values():
-                job.session.cancel()
+            for attempt in active.values():
+                attempt.session.cancel()
 
 
-def _collect(future: Future[tuple[Result, Trace]], job: "Job", progress: _Progress) -> None:
+def _collect(future: Future[tuple[Result, Trace]], attempt: Attempt, progress: _Progress) -> None:
     try:
         result, trace = future.result()
     except CptError as error:
-        progress.fail(job, error)
+        progress.fail(attempt, error)
         if isinstance(error, ServerUnusableError):
             raise ServerUnusableError(
                 f"{error}\nFinished results are kept; run again with "
-                f"output_dir={job.settings.output_dir} (for a sweep, its own) to continue."
+                f"output_dir={attempt.settings.output_dir} (for a sweep, its own) to continue."
             ) from None
     else:
         progress.add(result, trace)

@@ -1,12 +1,14 @@
 """The server of a command: the user's own, or one that we launch and keep for further runs."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from cpt_sgl.client.connection import Connection
-from cpt_sgl.client.flags import ServerPlan, plan_server
-from cpt_sgl.client.launch import Server
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.server.flags import ServerPlan, plan_server
+from cpt_sgl.server.launch import Server
 from cpt_sgl.settings import Settings
 
 
@@ -27,7 +29,8 @@ class Servers:
             self._server = None
 
     def plan(self, settings: Settings) -> ServerPlan:
-        return plan_server(settings, splice=self._splice)
+        needs = method_of(settings).needs()
+        return plan_server(settings, replace(needs, grafts=needs.grafts or self._splice))
 
     def start(self, settings: Settings) -> None:
         """Returns at once, so that the caller can load its own things meanwhile."""

@@ -4,23 +4,25 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from cpt_sgl.client.handshake import ServerFacts, shake_hands
 from cpt_sgl.client.http_engine import HttpEngine
-from cpt_sgl.client.model_files import load_chat, load_config
-from cpt_sgl.cost.estimate import forecast
-from cpt_sgl.cost.flops import Dimensions
+from cpt_sgl.cost.formulas import Dimensions
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.model.files import load_chat, load_config
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Environment, Problem
 from cpt_sgl.runs.environment import describe_environment
+from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.runs.solver import Solver, load_method
+from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.server.handshake import ServerFacts, shake_hands
 from cpt_sgl.settings import Settings
 
 
 @dataclass(frozen=True)
 class Setup:
-    solver: Solver
+    solver: ProblemSolver
     environment: Environment
     warnings: list[str]
 
@@ -32,17 +34,20 @@ def set_up(
     chat, config = load_chat(settings.model), load_config(settings.model)
     dimensions, prompts = Dimensions.of(config), Prompts(settings.prompts_dir)
     servers.start(settings)
-    method = load_method(settings, problems)
+    method = method_of(settings)
+    coordinator = method.load(RunResources(problems))
     concurrency = min(settings.concurrency, len(problems) * settings.repeats) * parallel_jobs
     with servers.connect(settings) as connection:
-        facts = shake_hands(connection, chat, settings)
+        facts = shake_hands(connection, chat, settings, method.needs())
         served = facts.context_length or getattr(config, "max_position_embeddings", None)
         lengths = [length for length in (served, settings.model.context_length) if length]
         if not lengths:
             raise CptError("neither server nor model tells its context: set model.context_length")
         engine = HttpEngine(connection, facts.replicas)
         yield Setup(
-            Solver(settings, method, engine, chat, prompts, dimensions, min(lengths), concurrency),
+            ProblemSolver(
+                settings, coordinator, engine, chat, prompts, dimensions, min(lengths), concurrency
+            ),
             describe_environment(connection.url, facts, concurrency),
             [*facts.warnings, *_pool_warnings(settings, facts, concurrency)],
         )

@@ -1,58 +1,32 @@
 """From a problem to its graded result and trace."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
-from cpt_sgl.blackboard.embedder import Embedder
-from cpt_sgl.client.chat import Chat
 from cpt_sgl.client.engine import Engine
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
-from cpt_sgl.cost.flops import Dimensions, price
-from cpt_sgl.cost.ledger import usage_of
-from cpt_sgl.evaluation import judge
+from cpt_sgl.cost.flops import price
+from cpt_sgl.cost.formulas import Dimensions
+from cpt_sgl.cost.usage import usage_of
+from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
-from cpt_sgl.methods.cpt.coordinator import run_cpt
-from cpt_sgl.methods.cpt.wording import wording_for
-from cpt_sgl.methods.deepconf import run_deepconf
-from cpt_sgl.methods.job import Job, Outcome
-from cpt_sgl.methods.leap import run_leap
-from cpt_sgl.methods.parallel import run_injected, run_parallel
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.method import Coordinator
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.programs import SglPrograms
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace
-from cpt_sgl.runs.injection import EarlierPools
-from cpt_sgl.settings import CptSettings, DeepConfSettings, LeapSettings, Settings
-
-Method = Callable[[Job], Outcome]
+from cpt_sgl.settings import Settings
 
 # SGLang keeps a few positions of the context to itself.
 CONTEXT_MARGIN = 8
 
-_embedder = lru_cache(maxsize=1)(Embedder)
-
-
-def load_method(settings: Settings, problems: Sequence[Problem]) -> Method:
-    """Loads what the method needs, so that no problem's latency includes it."""
-    method = settings.method
-    if isinstance(method, CptSettings):
-        embed = _embedder(method.pool.embedder, method.pool.device)
-        return lambda job: run_cpt(job, method, embed, wording_for(job))
-    if isinstance(method, DeepConfSettings):
-        judge.warm_up()
-        return lambda job: run_deepconf(job, method)
-    if isinstance(method, LeapSettings):
-        return lambda job: run_leap(job, method)
-    if method.inject.source is None:
-        return run_parallel
-    pools, share = EarlierPools(method.inject.source, problems), method.inject.share
-    return lambda job: run_injected(job, pools.pool(job.problem, job.repeat), share)
-
 
 @dataclass(frozen=True)
-class Solver:
+class ProblemSolver:
     settings: Settings
-    method: Method
+    coordinator: Coordinator
     engine: Engine
     chat: Chat
     prompts: Prompts
@@ -61,44 +35,42 @@ class Solver:
     # Problems that share the server, counting those of a sweep's other jobs.
     concurrency: int = 1
 
-    def job(self, problem: Problem, repeat: int) -> Job:
+    def begin(self, problem: Problem, repeat: int) -> Attempt:
         """Its clock starts now."""
         session = Session(self.engine, self.settings.seed, problem.id, repeat)
-        limit = self.context_length - CONTEXT_MARGIN
-        return Job(problem, repeat, self.settings, session, self.chat, self.prompts, limit)
+        programs, limit = SglPrograms(session), self.context_length - CONTEXT_MARGIN
+        return Attempt(
+            problem, repeat, self.settings, session, programs, self.chat, self.prompts, limit
+        )
 
-    def solve(self, job: Job) -> tuple[Result, Trace]:
-        with job.session as session:
-            outcome = self.method(job)
+    def solve(self, attempt: Attempt) -> tuple[Result, Trace]:
+        with attempt.session as session:
+            self.coordinator(attempt)
             latency = session.ledger.latency()
-        problem, requests = job.problem, session.ledger.requests
+        if not attempt.branches:
+            raise CptError(f"the method {self.settings.method.name} never called attempt.start()")
+        problem, outcome, requests = attempt.problem, attempt.outcome, session.ledger.requests
         result = Result(
             id=problem.id,
-            repeat=job.repeat,
+            repeat=attempt.repeat,
             question=problem.question,
             gold=problem.answer,
             task=problem.task,
             thinking=self.chat.thinks,
             voting=outcome.voting,
-            branches=[
-                branch.result(self.chat).replace(
-                    discarded=branch.index in outcome.discarded,
-                    confidence=outcome.confidences.get(branch.index),
-                )
-                for branch in outcome.branches
-            ],
+            branches=[branch.result(self.chat) for branch in attempt.branches],
             usage=usage_of(requests),
-            flops=price(requests, self.dimensions, self.settings.method.name),
+            flops=price(requests, self.dimensions, method_of(self.settings).estimator),
             latency=latency,
             concurrency=self.concurrency,
             warnings=outcome.warnings + diagnose(requests),
         )
         trace = Trace(
             id=problem.id,
-            repeat=job.repeat,
+            repeat=attempt.repeat,
             steps=outcome.steps,
             notes=outcome.notes,
-            insertions=[text for b in outcome.branches for text in b.inserted_text(self.chat)],
+            insertions=[text for b in attempt.branches for text in b.inserted_text(self.chat)],
             requests=requests,
         )
         return grade_result(result), trace

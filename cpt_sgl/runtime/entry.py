@@ -4,15 +4,13 @@ nothing, and import nothing, unless its environment variables ask."""
 import os
 from importlib.metadata import version
 
+from cpt_sgl.runtime.switches import CPU_SWITCH, RENDEZVOUS_FOLDER, SPLICE_SWITCH
+
 SGLANG_VERSION = "0.5.23"
-CPU_SWITCH = "CPT_SGL_CPU"
-SPLICE_SWITCH = "CPT_SGL_SPLICE"
-RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
-CPU_BACKEND = "cpt_cpu"
 
 
 def select_platform() -> str | None:
-    return "cpt_sgl.runtime.platform.CpuPlatform" if _is_on(CPU_SWITCH) else None
+    return "cpt_sgl.runtime.cpu.platform.CpuPlatform" if _is_on(CPU_SWITCH) else None
 
 
 def install() -> None:
@@ -30,11 +28,11 @@ def install() -> None:
 
         loopback.install()
     if _is_on(CPU_SWITCH):
-        from cpt_sgl.runtime import platform
+        from cpt_sgl.runtime.cpu import platform
 
         platform.install()
     if _is_on(SPLICE_SWITCH):
-        from cpt_sgl.runtime import graft
+        from cpt_sgl.runtime.splice import graft
 
         graft.install()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 
-from cpt_sgl.runtime.entry import RENDEZVOUS_FOLDER
+from cpt_sgl.runtime.switches import RENDEZVOUS_FOLDER
 
 
 def install() -> None:

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from os import cpu_count
 from pathlib import Path
 
-from cpt_sgl.client.chat import Chat
 from cpt_sgl.client.connection import Connection
-from cpt_sgl.client.handshake import shake_hands
-from cpt_sgl.client.model_files import load_chat, load_config
 from cpt_sgl.config import load_settings
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.files import load_chat, load_config
 from cpt_sgl.runs.environment import cpu_name
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.server.handshake import shake_hands
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
         servers.start(settings)
         chat, config = load_chat(settings.model), load_config(settings.model)
         with servers.connect(settings) as connection:
-            shake_hands(connection, chat, settings)
+            shake_hands(connection, chat, settings, method_of(settings).needs())
             yield Served(connection, chat, config.max_position_embeddings)
 
 

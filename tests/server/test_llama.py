@@ -9,7 +9,7 @@ from cpt_sgl.client.engine import Decoding, Grafts, Prompt
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
-from cpt_sgl.cost.ledger import usage_of
+from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.errors import CancelledError
 from experiments.support.harness import serve
 from experiments.support.tiny import save_model

@@ -1,5 +1,6 @@
 """Running `cpt`, and reading what it wrote."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -19,8 +20,17 @@ def spawn(*arguments, **options):
     return subprocess.Popen(command, text=True, **pipes | options)
 
 
+def rows(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
 def results_in(folder):
-    return [json.loads(line) for line in (folder / "results.jsonl").read_bytes().splitlines()]
+    return json_lines((folder / "results.jsonl").read_bytes())
 
 
 def summary_of(folder):

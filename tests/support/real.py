@@ -12,9 +12,10 @@ from unittest.mock import patch
 import psutil
 import torch
 
-from cpt_sgl.client.flags import plan_server
-from cpt_sgl.client.launch import Server
 from cpt_sgl.config import load_settings
+from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.launch import Server
+from cpt_sgl.server.needs import Needs
 
 VOCABULARY = 259
 # A leaked or doubly freed slot ends the server.
@@ -31,7 +32,7 @@ class Real(Server):
         self.model, self.key, self.log = model, key, []
         settings = load_settings([f"model.path={model}", "server.device=cpu", *overrides])
         with patch.dict(os.environ, environment):
-            super().__init__(plan_server(settings), key, self.log.append)
+            super().__init__(plan_server(settings, Needs()), key, self.log.append)
 
     @property
     def overrides(self):

@@ -3,19 +3,19 @@
 import threading
 from collections import Counter
 from functools import cache
+from types import SimpleNamespace
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE
-from cpt_sgl.client.chat import Chat
 from cpt_sgl.client.engine import Reply
 from cpt_sgl.config import load_settings
-from cpt_sgl.cost.flops import Dimensions
-from cpt_sgl.methods.cpt.coordinator import run_cpt
-from cpt_sgl.methods.cpt.wording import wording_for
+from cpt_sgl.cost.formulas import Dimensions
+from cpt_sgl.forecast.workload import unrelated_vectors
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
-from cpt_sgl.runs.solver import Solver, load_method
+from cpt_sgl.runs.solver import ProblemSolver
 from experiments.support.tiny import CHATML, byte_tokenizer
-from experiments.support.workload import unrelated_vectors
 
 THINKING = CHATML.replace("assistant\n{% endif", "assistant\n<think>\n{% endif")
 DIMENSIONS = Dimensions(64, 2, 4, 2, 16, 96, 259)
@@ -84,9 +84,7 @@ def solve(
 ):
     problem = Problem(id="p", question=question, answer="42")
 
-    def cpt(job):
-        return run_cpt(job, settings.method, embed, wording_for(job))
-
-    method = cpt if settings.method.name == "cpt" else load_method(settings, [problem])
-    solver = Solver(settings, method, model, chat_for(template), Prompts(), DIMENSIONS, context)
-    return solver.solve(solver.job(problem, 0))
+    coordinator = method_of(settings).load(SimpleNamespace(embedder=lambda *_: embed))
+    chat = chat_for(template)
+    solver = ProblemSolver(settings, coordinator, model, chat, Prompts(), DIMENSIONS, context)
+    return solver.solve(solver.begin(problem, 0))

@@ -4,7 +4,6 @@ import pytest
 
 from cpt_sgl.evaluation.confidence import measure, token_confidence
 from cpt_sgl.evaluation.grading import grade_result
-from cpt_sgl.methods.leap import choose_peers
 from cpt_sgl.records import BranchResult, Confidence, Graded
 from tests.support.scripted import THINKING, Model, settings_for, solve
 
@@ -87,7 +86,7 @@ def test_with_few_branches_all_are_warm_ups_and_the_user_is_told(method, discard
 def test_leap_routers(router, peers, expected):
     summaries = dict(enumerate(["aaaa", "aaab", "aabb", "bbbb", "cccc"]))
     method = settings_for(*LEAP).method.replace(router=router, peers=peers)
-    assert choose_peers(0, summaries, method, Random(0)) == expected
+    assert method.choose_peers(0, summaries, Random(0)) == expected
 
 
 def test_leap_s_random_router_draws_any_peer_but_oneself():
@@ -95,7 +94,7 @@ def test_leap_s_random_router_draws_any_peer_but_oneself():
         settings_for(*LEAP, "method.router=random").method,
         dict.fromkeys(range(5), ""),
     )
-    drawn = {p for seed in range(30) for p in choose_peers(2, summaries, method, Random(seed))}
+    drawn = {p for seed in range(30) for p in method.choose_peers(2, summaries, Random(seed))}
     assert drawn == {0, 1, 3, 4}
 
 

@@ -6,13 +6,14 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from cpt_sgl.client.demo import WHEELS, unpack
-from cpt_sgl.client.flags import plan_server
 from cpt_sgl.config import CONF_DIR, load_settings, override
 from cpt_sgl.errors import CptError
+from cpt_sgl.model.demo import WHEELS, unpack
 from cpt_sgl.runs.sweep import plan_sweep
 from cpt_sgl.runtime import entry
 from cpt_sgl.runtime.main import parse
+from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.needs import Needs
 from experiments.install_check import BYSTANDER
 
 
@@ -81,7 +82,7 @@ def test_cfg_and_config_dir_work_as_in_any_hydra_app(cpt, tmp_path):
 
 def test_sglang_s_own_parser_accepts_the_gpu_flags(tiny_qwen):
     extra = ["+server.args.mem_fraction_static=0.8", "+server.args.enable_metrics=true"]
-    plan = plan_server(load_settings(["server.device=cuda", "server.tp_size=2", *extra]))
+    plan = plan_server(load_settings(["server.device=cuda", "server.tp_size=2", *extra]), Needs())
     args = parse(plan.arguments(str(tiny_qwen), 30000))
     assert (args.attention_backend, args.tp_size, args.host) == ("flashinfer", 2, "127.0.0.1")
     assert (args.mem_fraction_static, args.enable_metrics) == (0.8, True)
@@ -93,8 +94,8 @@ def test_sglang_s_own_parser_accepts_the_gpu_flags(tiny_qwen):
 def test_a_seed_never_costs_the_gpu_s_cache_in_silence():
     flags = ["server.device=cuda", "+server.args.enable_deterministic_inference=true"]
     with pytest.raises(CptError, match="turns the radix cache off"):
-        plan_server(load_settings(flags))
-    assert plan_server(load_settings([*flags, "server.attention_backend=fa3"]))
+        plan_server(load_settings(flags), Needs())
+    assert plan_server(load_settings([*flags, "server.attention_backend=fa3"]), Needs())
 
 
 def test_the_plugins_leave_other_servers_alone():

@@ -5,10 +5,11 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.cost.diagnosis import diagnose
-from cpt_sgl.cost.estimate import KNOWN_MODELS
-from cpt_sgl.cost.flops import Dimensions, Work, price
-from cpt_sgl.cost.ledger import Ledger
+from cpt_sgl.cost.flops import price
+from cpt_sgl.cost.formulas import KNOWN_MODELS, Dimensions, Work
+from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.records import Request
 
 QWEN = KNOWN_MODELS["Qwen/Qwen3-4B-Thinking-2507"]
@@ -52,7 +53,7 @@ def test_a_mixture_of_experts_counts_its_active_experts():
 
 def test_computed_flops_follow_the_cache_and_the_estimator_does_not():
     requests = [request(cached=60), request("extraction", 130, 109, 5)]
-    flops = price(requests, QWEN, "cpt").paper
+    flops = price(requests, QWEN, METHODS["cpt"].estimator).paper
     assert flops.prefill == pytest.approx(papers_formula(40, 100**2 - 60**2))
     assert flops.decode == pytest.approx(papers_formula(9, 109**2 - 100**2))
     assert flops.extraction == pytest.approx(papers_formula(25, 134**2 - 109**2))
@@ -63,7 +64,8 @@ def test_computed_flops_follow_the_cache_and_the_estimator_does_not():
 def test_the_baselines_estimators_count_each_token_once(method, second_prompt):
     requests = [request(), request(prompt=second_prompt, expected_cached_tokens=109)]
     length = second_prompt + 10
-    assert price(requests, QWEN, method).paper.estimator == papers_formula(length, length**2)
+    flops = price(requests, QWEN, METHODS[method].estimator)
+    assert flops.paper.estimator == papers_formula(length, length**2)
 
 
 def test_latency_counts_overlapping_time_once(monkeypatch):

@@ -5,9 +5,9 @@ import pytest
 import torch
 from transformers import AutoConfig
 
-from cpt_sgl.runtime import cascade
-from cpt_sgl.runtime.draw import draw
-from cpt_sgl.runtime.graft_support import model_obstacles, server_obstacles
+from cpt_sgl.runtime.cpu import cascade
+from cpt_sgl.runtime.cpu.draw import draw
+from cpt_sgl.runtime.splice.support import model_obstacles, server_obstacles
 
 PROBS = torch.tensor([0.05, 0.4, 0.1, 0.3, 0.15])
 

@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import re
@@ -12,14 +11,10 @@ from matplotlib.image import imread
 
 from cpt_sgl.report.figures import frontier
 from cpt_sgl.runs.reader import RunReader
+from tests.support.command import rows
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1"
 HOSTILE = '=1+1</pre><img id="planted" src=x><script>document.title="run"</script> $x^$ {{7*7}}'
-
-
-def rows(path):
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def variant(folder, **changes):

@@ -1,50 +1,64 @@
 """Algorithm 1 of the paper."""
 
-from random import Random
-
-from cpt_sgl.blackboard.layouts import LAYOUTS, Sampler
-from cpt_sgl.blackboard.pool import Embed, Pool
+from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
-from cpt_sgl.methods.cpt.search import Search
-from cpt_sgl.methods.cpt.wording import Wording
-from cpt_sgl.methods.job import Job, Outcome
-from cpt_sgl.records import Step
-from cpt_sgl.settings import CptSettings
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.cpt.broadcast import Broadcaster
+from cpt_sgl.methods.cpt.progress import StepOutput
+from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.records import Broadcast, Phase, Step
 
 
-def run_cpt(job: Job, method: CptSettings, embed: Embed, wording: Wording) -> Outcome:
-    pool = Pool(embed, method.pool.tau_dup, method.pool.keep_contradictions)
-    schedule = Schedule(method.schedule)
-    layout = LAYOUTS[method.layout](Sampler(method.board_size, Random(job.session.seed("board"))))
-    search = Search(job, method, wording)
-    steps: list[Step] = []
+def coordinate(
+    attempt: Attempt,
+    pool: Pool,
+    schedule: Schedule,
+    broadcaster: Broadcaster,
+    rounds: Rounds,
+    overlap: bool,
+) -> None:
+    steps, status = attempt.outcome.steps, attempt.status
+    most_steps = attempt.settings.max_tokens // rounds.step_tokens + 1
 
-    while search.running() and schedule.phase != "free_run":
+    while attempt.running() and schedule.phase != "free_run":
         phase, broadcasts = schedule.phase, []
-        job.status.step, job.status.phase, job.status.pool = len(steps), phase, len(pool.admitted)
+        status.step, status.phase, status.pool = len(steps), phase, len(pool.admitted)
         if phase == "broadcast":
-            deliveries = layout.deliver(pool.admitted, search.listeners())
-            broadcasts = search.broadcast(deliveries, pool.notes)
+            broadcasts = broadcaster.broadcast(pool.notes, pool.admitted)
 
         # Until the schedule can next change phase, branches run ahead of this loop.
-        with search.advance(schedule.quiet_steps() if method.overlap else 1) as reports:
-            for report in reports:
-                step = report.step(len(steps), phase, broadcasts)
-                if report.drafts is not None:
-                    with job.session.ledger.deduplicating():
-                        admitted = pool.admit(report.drafts, step.index)
+        count = int(min(schedule.quiet_steps(), most_steps)) if overlap else 1
+        with rounds.run(range(len(steps), len(steps) + count)) as outputs:
+            for output in outputs:
+                step = _record(output, len(steps), phase, broadcasts)
+                if output.drafts is not None:
+                    drafts = [(b, draft) for b, own in output.drafts.items() for draft in own or ()]
+                    with attempt.session.ledger.deduplicating():
+                        admitted = pool.admit(drafts, step.index)
                     step = step.replace(
                         admitted=admitted,
-                        duplicates=len(report.drafts) - admitted,
+                        duplicates=len(drafts) - admitted,
                         gain_ratio=schedule.observe(admitted),
                     )
                 steps.append(step)
-                job.status.step, job.status.pool = len(steps), len(pool.admitted)
+                status.step, status.pool = len(steps), len(pool.admitted)
 
-    if search.running():
-        job.status.phase = "free_run"
-        steps.append(search.run_free().step(len(steps), "free_run", []))
-    return Outcome(search.branches, steps, pool.notes, warnings=_warnings(steps))
+    if attempt.running():
+        status.phase = "free_run"
+        steps.append(_record(rounds.run_free(len(steps)), len(steps), "free_run", []))
+    attempt.outcome.notes = pool.notes
+    attempt.outcome.warnings += _warnings(steps)
+
+
+def _record(output: StepOutput, index: int, phase: Phase, broadcasts: list[Broadcast]) -> Step:
+    return Step(
+        index=index,
+        phase=phase,
+        running=output.running,
+        generated_tokens=output.generated_tokens,
+        broadcasts=broadcasts,
+        skipped_extractions=list((output.drafts or {}).values()).count(None),
+    )
 
 
 def _warnings(steps: list[Step]) -> list[str]:

@@ -1,75 +1,108 @@
 """Extractors: the request that asks for a branch's notes."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar
 
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.client.chat import Chat
-from cpt_sgl.client.engine import Prompt, Tokens
+from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.wording import Frame, Wording
-from cpt_sgl.settings import ExtractorName
-
-
-class Extractor(Protocol):
-    @property
-    def board(self) -> Frame:
-        """The prompt that branches need for this extractor."""
-
-    @property
-    def shared(self) -> Tokens:
-        """What all requests begin with, unless the branches already cache it."""
-
-    @property
-    def overhead(self) -> int:
-        """Tokens that a request adds to the branch's own context."""
-
-    def request(self, branch: Branch, earlier: Sequence[Draft], step: int) -> Prompt: ...
+from cpt_sgl.methods.prompt_parts import PromptParts
+from cpt_sgl.model.chat import Message
+from cpt_sgl.plugins import Unit
+from cpt_sgl.tokens import Tokens
 
 
 @dataclass(frozen=True)
-class Transcript:
+class NoteRequest:
+    tokens: Tokens
+    # True: they follow the branch's cached context, on a fork. False: they are a chat of their own.
+    on_fork: bool
+
+
+@dataclass(frozen=True)
+class Reasoning:
+    """A branch after a step, and the two ways to ask for its notes."""
+
+    attempt: Attempt
+    parts: PromptParts
+    branch: Branch
+    # The notes that this branch wrote before.
+    earlier: Sequence[Draft]
+
+    @property
+    def question(self) -> str:
+        return self.attempt.question
+
+    @property
+    def text(self) -> str:
+        return self.attempt.text(self.branch)
+
+    @property
+    def latest(self) -> str:
+        """The part of `text` that this step added."""
+        return self.attempt.chat.decode(self.branch.own[self.branch.chunk_start :])
+
+    def fork(self, message: str) -> NoteRequest:
+        """One more user turn after the branch's context."""
+        return self.fork_with(self.attempt.chat.follow_up(message) + self.parts.start_writing)
+
+    def fork_with(self, turn: Tokens) -> NoteRequest:
+        closing = self.parts.end_of_thinking if self.branch.is_thinking else ()
+        return NoteRequest(closing + turn, on_fork=True)
+
+    def chat(self, instructions: str, message: str) -> NoteRequest:
+        """A separate chat, which sees nothing but these two texts."""
+        messages = [Message("system", instructions), Message("user", message)]
+        (prompt,) = self.attempt.chat.prompt(messages, think=False)
+        return NoteRequest(prompt + self.parts.start_writing, on_fork=False)
+
+
+class Extractor(Unit):
+    # Whether the instructions for notes stand in the branches' shared prompt.
+    instructions_in_prompt: ClassVar[bool] = False
+
+    @abstractmethod
+    def request(self, reasoning: Reasoning) -> NoteRequest:
+        """Called from many threads at once; for one branch, in the order of its steps."""
+
+    def shared_start(self, parts: PromptParts) -> Tokens:
+        """What all its separate chats begin with, to be cached first."""
+        return ()
+
+
+class Transcript(Extractor):
     """The authors' way: a separate chat, whose list of earlier notes precedes the transcript."""
 
-    wording: Wording
-    chat: Chat
-    overhead: int = 0
+    def request(self, reasoning: Reasoning) -> NoteRequest:
+        parts = reasoning.parts
+        start = parts.history.around(parts.lines(reasoning.earlier))
+        transcript = reasoning.attempt.chat.as_text(reasoning.branch.own)
+        return NoteRequest(start + transcript + parts.transcript_end, on_fork=False)
 
-    @property
-    def board(self) -> Frame:
-        return self.wording.board
-
-    @property
-    def shared(self) -> Tokens:
-        return self.wording.history.before
-
-    def request(self, branch: Branch, earlier: Sequence[Draft], step: int) -> Prompt:
-        start = self.wording.history.around(self.wording.lines(earlier))
-        tokens = start + self.chat.as_text(branch.own) + self.wording.transcript_end
-        return Prompt(tokens, "extraction", step, branch.index)
+    def shared_start(self, parts: PromptParts) -> Tokens:
+        return parts.history.before
 
 
-@dataclass(frozen=True)
-class FollowUp:
-    """One more turn after the branch's cached context."""
+class InstructedFork(Extractor):
+    """One more turn after the branch's cached context, with the whole instructions."""
 
-    board: Frame
-    turn: Tokens
-    end_of_thinking: Tokens
-    shared: Tokens = ()
-
-    @property
-    def overhead(self) -> int:
-        return len(self.end_of_thinking) + len(self.turn)
-
-    def request(self, branch: Branch, earlier: Sequence[Draft], step: int) -> Prompt:
-        closing = self.end_of_thinking if branch.is_thinking else ()
-        return branch.prompt("extraction", step, closing + self.turn)
+    def request(self, reasoning: Reasoning) -> NoteRequest:
+        return reasoning.fork_with(reasoning.parts.instruction_turn)
 
 
-EXTRACTORS: dict[ExtractorName, Callable[[Wording, Chat], Extractor]] = {
+class CuedFork(Extractor):
+    """The instructions are cached with the prompt, so the turn is a short cue."""
+
+    instructions_in_prompt = True
+
+    def request(self, reasoning: Reasoning) -> NoteRequest:
+        return reasoning.fork_with(reasoning.parts.cue_turn)
+
+
+EXTRACTORS: dict[str, type[Extractor]] = {
     "transcript": Transcript,
-    "fork": lambda w, _: FollowUp(w.board, w.instruction_turn, w.end_of_thinking),
-    "cue": lambda w, _: FollowUp(w.instructed_board, w.cue_turn, w.end_of_thinking),
+    "fork": InstructedFork,
+    "cue": CuedFork,
 }

@@ -7,9 +7,9 @@ from itertools import chain
 
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.client.chat import END_OF_THINKING, GAP, Message
-from cpt_sgl.client.engine import Tokens
-from cpt_sgl.methods.job import Job
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.model.chat import END_OF_THINKING, GAP, Message
+from cpt_sgl.tokens import Tokens
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,15 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Wording:
+class PromptParts:
     # A branch's prompt around its board, without and with the distiller's instructions.
     board: Frame
     instructed_board: Frame
     # Around notes that arrive mid-stream, and the words that then resume the thought.
     delivery: Frame
     lead_in: Tokens
+    # Opens the reply to a request for notes.
+    start_writing: Tokens
     # Turns that ask a fork for notes.
     end_of_thinking: Tokens
     instruction_turn: Tokens
@@ -50,30 +52,31 @@ class Wording:
         return len(drafts)
 
 
-def wording_for(job: Job) -> Wording:
-    chat, prompts = job.chat, job.prompts
+def prompt_parts(attempt: Attempt) -> PromptParts:
+    chat, prompts = attempt.chat, attempt.prompts
     start_writing = chat.encode(f"{notes.WRITE_OPEN}\n")
 
     def board(*instructions: str) -> Frame:
         messages = [
             Message("system", f"{notes.BOARD_OPEN}\n{GAP}{notes.BOARD_CLOSE}"),
-            Message("user", "\n\n".join([prompts["worker"], *instructions, job.answer_rule])),
-            Message("user", job.question),
+            Message("user", "\n\n".join([prompts["worker"], *instructions, attempt.answer_rule])),
+            Message("user", attempt.question),
         ]
         return Frame(*chat.prompt(messages))
 
     request = (
         f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
-        f"Problem:\n{job.question}\n\nThe solver's reasoning:\n{GAP}"
+        f"Problem:\n{attempt.question}\n\nThe solver's reasoning:\n{GAP}"
     )
     instructions, problem, end = chat.prompt(
         [Message("system", prompts["distiller"]), Message("user", request)], think=False
     )
-    return Wording(
+    return PromptParts(
         board=board(),
         instructed_board=board(prompts["cue_preamble"], prompts["distiller"], prompts["cue_end"]),
         delivery=Frame(chat.encode(f"\n\n{notes.BOARD_OPEN}\n"), chat.encode(notes.BOARD_CLOSE)),
         lead_in=chat.encode(f"\n{prompts['lead_in']}\n"),
+        start_writing=start_writing,
         end_of_thinking=chat.encode_markup(END_OF_THINKING),
         instruction_turn=chat.follow_up(prompts["distiller"]) + start_writing,
         cue_turn=chat.follow_up(prompts["cue"]) + start_writing,

@@ -12,7 +12,7 @@ from sglang.srt.layers.radix_attention import AttentionType
 from sglang.srt.mem_cache.memory_pool import KVWriteLoc
 from torch import Tensor
 
-from cpt_sgl.runtime import cascade
+from cpt_sgl.runtime.cpu import cascade
 
 
 @dataclass(frozen=True)

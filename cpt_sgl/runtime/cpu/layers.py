@@ -34,7 +34,7 @@ def speed_up(model: Any) -> None:
     from sglang.srt.layers.layernorm import RMSNorm
     from sglang.srt.layers.rotary_embedding import RotaryEmbedding
 
-    if next(model.parameters()).dtype != torch.float32:
+    if any(weight.dtype != torch.float32 for weight in model.parameters()):
         return
     _pack_linear_layers(model)
     for layer in model.modules():
@@ -81,7 +81,6 @@ def _pack_linear_layers(model: Any) -> None:
         for layer in (*linear, getattr(model, "lm_head", None))
         if layer is not None
         and type(getattr(layer, "quant_method", None)).__name__ in PLAIN_METHODS
-        and layer.weight.dtype == torch.float32
         and layer.weight.dim() == 2
     ]
     fits = 2 * sum(layer.weight.nbytes for layer in layers) < psutil.virtual_memory().available

@@ -10,8 +10,8 @@ from sglang.srt.platforms.cpu import CpuSRTPlatform
 from sglang.srt.platforms.device_mixin import PlatformEnum
 from sglang.srt.platforms.interface import PlatformCapabilities
 
-from cpt_sgl.runtime.entry import CPU_BACKEND
-from cpt_sgl.runtime.layers import speed_up
+from cpt_sgl.runtime.cpu.layers import speed_up
+from cpt_sgl.runtime.switches import CPU_BACKEND
 
 
 class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
@@ -33,7 +33,7 @@ def install() -> None:
     from sglang.srt.layers.attention.attention_registry import register_attention_backend
     from sglang.srt.server_args import add_attention_backend_choices
 
-    from cpt_sgl.runtime import sampler
+    from cpt_sgl.runtime.cpu import sampler
 
     add_attention_backend_choices([CPU_BACKEND])
     register_attention_backend(CPU_BACKEND)(_create_attention)
@@ -41,6 +41,6 @@ def install() -> None:
 
 
 def _create_attention(runner: Any) -> Any:
-    from cpt_sgl.runtime.attention import CpuAttention
+    from cpt_sgl.runtime.cpu.attention import CpuAttention
 
     return CpuAttention(runner)

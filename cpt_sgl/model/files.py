@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from cpt_sgl.client.chat import Chat
-from cpt_sgl.client.demo import locate
 from cpt_sgl.errors import CptError
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.demo import locate
 from cpt_sgl.settings import ModelSettings
 
 

@@ -2,13 +2,12 @@
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from cpt_sgl.client.engine import Prompt, Reply, Tokens
-from cpt_sgl.records import Latency, Purpose, Request, Usage
-
-EXTRACTION: tuple[Purpose, ...] = ("extraction", "extraction_warmup", "summary")
+from cpt_sgl.client.engine import Prompt, Reply
+from cpt_sgl.records import EXTRACTION, Latency, Purpose, Request
+from cpt_sgl.tokens import Tokens, common_prefix
 
 Interval = tuple[float, float]
 
@@ -78,33 +77,6 @@ class Ledger:
             deduplication=max(0.0, third - second),
             other=max(0.0, total - third),
         )
-
-
-def usage_of(requests: Sequence[Request]) -> Usage:
-    return Usage(
-        prompt_tokens=sum(r.prompt_tokens for r in requests),
-        cached_tokens=sum(r.cached_tokens for r in requests),
-        completion_tokens=sum(r.completion_tokens for r in requests),
-        requests=len(requests),
-        retractions=sum(r.retractions for r in requests),
-        retries=sum(len(r.retries) for r in requests),
-        graft_fallbacks=sum(r.graft_fallbacks for r in requests),
-    )
-
-
-def total_usage(usages: Sequence[Usage]) -> Usage:
-    return Usage(**{name: sum(getattr(u, name) for u in usages) for name in Usage.model_fields})
-
-
-def common_prefix(first: Tokens, second: Tokens) -> int:
-    low, high = 0, min(len(first), len(second))
-    while low < high:
-        middle = (low + high + 1) // 2
-        if first[low:middle] == second[low:middle]:
-            low = middle
-        else:
-            high = middle - 1
-    return low
 
 
 def _covered(intervals: Iterable[Interval]) -> float:

@@ -17,10 +17,10 @@ from typing import Self
 
 import psutil
 
-from cpt_sgl.client.demo import locate
-from cpt_sgl.client.flags import ServerPlan
 from cpt_sgl.errors import ServerError
-from cpt_sgl.runtime.entry import RENDEZVOUS_FOLDER
+from cpt_sgl.model.demo import locate
+from cpt_sgl.runtime.switches import RENDEZVOUS_FOLDER
+from cpt_sgl.server.flags import ServerPlan
 
 READY = "The server is fired up and ready to roll"
 ERROR_LINE = re.compile(r"^(?:[\w.]+(?:Error|Exception)\b.*|.*: error: .*)")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.runtime.entry import CPU_BACKEND, CPU_SWITCH, SPLICE_SWITCH
+from cpt_sgl.runtime.switches import CPU_BACKEND, CPU_SWITCH, SPLICE_SWITCH
+from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Settings
 
 # Left to itself, SGLang would give the pool most of the machine's memory.
@@ -35,7 +36,7 @@ class ServerPlan:
         return [word for name, value in flags.items() for word in _words(name, value)]
 
 
-def plan_server(settings: Settings, *, splice: bool = False) -> ServerPlan:
+def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     server = settings.server
     device = _detect_device() if server.device == "auto" else server.device
     backend = server.attention_backend or (CPU_BACKEND if device == "cpu" else "flashinfer")
@@ -59,7 +60,7 @@ def plan_server(settings: Settings, *, splice: bool = False) -> ServerPlan:
             "disable_overlap_schedule": True,
             "sleep_on_idle": True,
         }
-    if splice or server.splice or settings.grafts:
+    if server.splice or needs.grafts:
         environment[SPLICE_SWITCH] = "1"
     flags |= {name.lstrip("-").replace("-", "_"): value for name, value in server.args.items()}
     _check(flags)

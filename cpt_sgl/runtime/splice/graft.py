@@ -17,7 +17,7 @@ from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 from torch import Tensor
 
 from cpt_sgl import graft_key
-from cpt_sgl.runtime.graft_support import find_rotary
+from cpt_sgl.runtime.splice.support import find_rotary
 
 
 class Grafter:

@@ -10,8 +10,8 @@ from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 from sglang.srt.runtime_context import get_exec
 from torch import Tensor
 
-from cpt_sgl.runtime.draw import draw
-from cpt_sgl.runtime.entry import CPU_BACKEND
+from cpt_sgl.runtime.cpu.draw import draw
+from cpt_sgl.runtime.switches import CPU_BACKEND
 
 
 class CpuSampler(Sampler):  # type: ignore[misc]

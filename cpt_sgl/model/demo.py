@@ -13,6 +13,8 @@ from filelock import FileLock
 
 from cpt_sgl.errors import CptError
 
+DEMO_NOTICE = "The demo model shows costs, not accuracy: it is far too small to reason well."
+
 
 @dataclass(frozen=True)
 class Wheel:

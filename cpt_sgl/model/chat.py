@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 from jinja2 import TemplateError
 
-from cpt_sgl.client.engine import Tokens
 from cpt_sgl.errors import CptError
+from cpt_sgl.tokens import Tokens
 
 THINK_OPEN, THINK_CLOSE = "<think>", "</think>"
 END_OF_THINKING = f"\n{THINK_CLOSE}\n\n"

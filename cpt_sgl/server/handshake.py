@@ -8,11 +8,12 @@ from typing import Any
 from pydantic import JsonValue
 
 from cpt_sgl import graft_key
-from cpt_sgl.client.chat import Chat
 from cpt_sgl.client.connection import Connection, RefusedError
 from cpt_sgl.errors import CptError, ServerError
-from cpt_sgl.runtime.entry import CPU_BACKEND
-from cpt_sgl.settings import DeepConfSettings, Settings
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.server.needs import Needs
+from cpt_sgl.settings import Settings
 
 PROBE_TEXT = "Let n = 1234567. Then $\\sqrt{n^2} \\ge 0$, naïvely."
 # Flags that change results or speed. Others are left out, since they may hold secrets.
@@ -55,10 +56,12 @@ class ServerFacts:
     warnings: tuple[str, ...] = ()
 
 
-def shake_hands(connection: Connection, chat: Chat, settings: Settings) -> ServerFacts:
+def shake_hands(
+    connection: Connection, chat: Chat, settings: Settings, needs: Needs
+) -> ServerFacts:
     """Raises CptError for a wrong URL, API key or tokenizer, or a missing splice plugin."""
     _check_tokenizer(connection, chat, settings.model.path)
-    if settings.grafts:
+    if needs.grafts:
         _check_splice(connection)
     info = _server_info(connection)
     warnings = []
@@ -78,7 +81,7 @@ def shake_hands(connection: Connection, chat: Chat, settings: Settings) -> Serve
         )
     if info.get("enable_deterministic_inference") and settings.sampling.min_p:
         raise CptError("SGLang's deterministic mode cannot sample with min_p: sampling.min_p=0")
-    if isinstance(settings.method, DeepConfSettings) and _scales_logprobs(connection):
+    if needs.raw_logprobs and _scales_logprobs(connection):
         warnings.append(
             "The server reports logprobs after temperature, and DeepConf's confidence is defined "
             "before it. Launch the server with SGLANG_RETURN_ORIGINAL_LOGPROB=1."

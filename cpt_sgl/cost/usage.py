@@ -1,0 +1,21 @@
+"""Totals of the server's counts."""
+
+from collections.abc import Sequence
+
+from cpt_sgl.records import Request, Usage
+
+
+def usage_of(requests: Sequence[Request]) -> Usage:
+    return Usage(
+        prompt_tokens=sum(r.prompt_tokens for r in requests),
+        cached_tokens=sum(r.cached_tokens for r in requests),
+        completion_tokens=sum(r.completion_tokens for r in requests),
+        requests=len(requests),
+        retractions=sum(r.retractions for r in requests),
+        retries=sum(len(r.retries) for r in requests),
+        graft_fallbacks=sum(r.graft_fallbacks for r in requests),
+    )
+
+
+def total_usage(usages: Sequence[Usage]) -> Usage:
+    return Usage(**{name: sum(getattr(u, name) for u in usages) for name in Usage.model_fields})

@@ -1,0 +1,19 @@
+"""For researchers' own layouts, extractors and methods. docs/extending.md lists what is stable."""
+
+from cpt_sgl.blackboard.layouts import Delivery, Layout, Sampler
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
+from cpt_sgl.methods.method import Method
+from cpt_sgl.records import Note
+
+__all__ = [
+    "Attempt",
+    "Delivery",
+    "Extractor",
+    "Layout",
+    "Method",
+    "Note",
+    "NoteRequest",
+    "Reasoning",
+    "Sampler",
+]

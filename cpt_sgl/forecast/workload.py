@@ -1,0 +1,147 @@
+"""The lengths and notes that the `workload` keys assume, in a form that the coordinator can play.
+
+Forecasts play it on a model of the cache, and the benchmarks on a real server.
+"""
+
+import math
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
+from random import Random
+from statistics import NormalDist
+
+import numpy as np
+
+from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.pool import Vectors
+from cpt_sgl.client.engine import Call, Engine, Reply
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.prompt_parts import Frame, PromptParts
+from cpt_sgl.records import Request
+from cpt_sgl.settings import Settings
+from cpt_sgl.tokens import Tokens
+
+# Ordinary tokens in every vocabulary that we use.
+FILLER = range(20, 250)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`settings` are at full size; every length is divided by `factor` before it is played."""
+
+    settings: Settings
+    factor: int
+
+    @cached_property
+    def lengths(self) -> list[int]:
+        """At full size: evenly spaced quantiles of the assumed distribution."""
+        settings, sizes, count = self.settings, self.settings.workload, self.settings.branches
+        if settings.sampling.ignore_eos:
+            return [settings.max_tokens] * count
+        scores = (NormalDist().inv_cdf((i + 0.5) / count) for i in range(count))
+        lengths = (math.exp(sizes.length_mu + sizes.length_sigma * z) for z in scores)
+        return [max(1, min(settings.max_tokens, round(length))) for length in lengths]
+
+    def played_settings(self) -> Settings:
+        method = self.settings.method
+        if isinstance(method, Cpt):
+            method = method.replace(step_tokens=method.step_tokens // self.factor)
+        return self.settings.replace(
+            method=method, max_tokens=self.settings.max_tokens // self.factor
+        )
+
+    def at_full_size(self, requests: Sequence[Request]) -> list[Request]:
+        counts = ("prompt_tokens", "cached_tokens", "completion_tokens", "expected_cached_tokens")
+        return [r.replace(**{c: getattr(r, c) * self.factor for c in counts}) for r in requests]
+
+    def shrink(self, length: int, item: int = 0) -> int:
+        """The `item`-th of many such lengths, rounded so that their sum stays right."""
+        step = length / self.factor
+        return math.floor((item + 1) * step + 0.5) - math.floor(item * step + 0.5)
+
+    def prompt_parts(self) -> PromptParts:
+        sizes = self.settings.workload
+
+        def part(name: str, length: int, item: int = 0) -> Tokens:
+            return filler(name, self.shrink(length, item))
+
+        prompt = part("prompt", sizes.prompt_tokens)
+        instructions = part("instructions", sizes.instruction_tokens)
+        return PromptParts(
+            board=Frame((), prompt),
+            instructed_board=Frame((), instructions + prompt),
+            delivery=Frame((), ()),
+            lead_in=part("lead-in", max(self.factor, sizes.lead_in_tokens)),
+            start_writing=(),
+            end_of_thinking=(),
+            instruction_turn=instructions,
+            cue_turn=part("cue", sizes.cue_tokens),
+            history=Frame(instructions, prompt),
+            transcript_end=(),
+            note=cache(lambda draft: part(draft.text, sizes.note_tokens, int(draft.text))),
+        )
+
+    def notes(self, step: int, branch: int) -> list[int]:
+        """The branch's share of the step's new notes, then repeats up to a full extraction."""
+        sizes = self.settings.workload
+        running, fresh = self._steps[step]
+        rank, count = running.index(branch), len(running)
+        own = list(fresh[rank * len(fresh) // count : (rank + 1) * len(fresh) // count])
+        repeats = sizes.extraction_tokens // sizes.note_tokens - len(own) if fresh.stop else 0
+        return own + [(branch + step + i) % fresh.stop for i in range(repeats)]
+
+    @cached_property
+    def _steps(self) -> list[tuple[list[int], range]]:
+        """For each step, the branches that run in it and the numbers of its new notes."""
+        method, sizes = self.settings.method, self.settings.workload
+        chunk = method.step_tokens if isinstance(method, Cpt) else self.settings.max_tokens
+        steps, first = list[tuple[list[int], range]](), 0
+        while running := [b for b, end in enumerate(self.lengths) if end > len(steps) * chunk]:
+            share = len(running) / len(self.lengths)
+            count = round(sizes.first_notes * sizes.note_decay ** len(steps) * share)
+            steps.append((running, range(first, first + count)))
+            first += count
+        return steps
+
+
+class WorkloadEngine:
+    """Decides where a branch ends and what its notes say. `engine` gives tokens and counts."""
+
+    def __init__(self, workload: Workload, engine: Engine) -> None:
+        self._workload, self._engine = workload, engine
+        self._generated = Counter[int]()
+        self.open, self.close = engine.open, engine.close
+
+    def generate(self, call: Call) -> Reply:
+        workload, branch, step = self._workload, call.prompt.branch, call.prompt.step
+        if branch is None or not call.decoding.max_tokens:
+            return self._engine.generate(call)
+        if call.prompt.purpose == "extraction":
+            count = workload.shrink(workload.settings.workload.extraction_tokens, branch)
+            text = "".join(Draft("insight", str(n)).line() for n in workload.notes(step, branch))
+            return replace(self._exactly(call, count), text=text + WRITE_CLOSE, stopped=True)
+        left = math.ceil(workload.lengths[branch] / workload.factor) - self._generated[branch]
+        reply = self._exactly(call, min(left, call.decoding.max_tokens))
+        self._generated[branch] += len(reply.tokens)
+        return replace(reply, stopped=len(reply.tokens) == left)
+
+    def _exactly(self, call: Call, count: int) -> Reply:
+        decoding = replace(call.decoding, max_tokens=count, ignore_eos=True, stop=None, regex=None)
+        return self._engine.generate(replace(call, decoding=decoding))
+
+
+@lru_cache(maxsize=4096)
+def filler(name: str, length: int) -> Tokens:
+    return tuple(Random(name).choices(FILLER, k=length))
+
+
+def unrelated_vectors(texts: Sequence[str]) -> Vectors:
+    """Only equal texts are similar."""
+    return np.array([_direction(text) for text in texts], dtype=np.float32)
+
+
+@lru_cache(maxsize=4096)
+def _direction(text: str) -> Vectors:
+    return np.random.default_rng(zlib.crc32(text.encode())).standard_normal(384).astype(np.float32)

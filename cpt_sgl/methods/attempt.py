@@ -1,0 +1,165 @@
+"""One attempt at one problem: its branches, and what any method can do with them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from cpt_sgl.blackboard.notes import disarm
+from cpt_sgl.client.engine import Decoding, Reply
+from cpt_sgl.client.lanes import Fork, Lane, Programs
+from cpt_sgl.client.session import Session
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.answers import final_answer
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.model.chat import END_OF_THINKING, Chat, Message
+from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import Note, Problem, Step, Voting
+from cpt_sgl.settings import Settings
+from cpt_sgl.tokens import Tokens
+
+BOX_TOKENS = 8
+
+
+@dataclass
+class Status:
+    """For the live display, which reads it from another thread."""
+
+    step: int = 0
+    phase: str = "sampling"
+    pool: int | None = None
+
+
+@dataclass
+class Outcome:
+    """What a method records, beside its branches."""
+
+    steps: list[Step] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    voting: Voting = field(default_factory=Voting)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    problem: Problem
+    repeat: int
+    settings: Settings
+    session: Session
+    programs: Programs
+    chat: Chat
+    prompts: Prompts
+    # The most tokens that one request may hold, output included.
+    context_limit: int
+    branches: list[Branch] = field(default_factory=list)
+    status: Status = field(default_factory=Status)
+    outcome: Outcome = field(default_factory=Outcome)
+
+    @property
+    def question(self) -> str:
+        return disarm(self.problem.question)
+
+    @property
+    def answer_rule(self) -> str:
+        return self.prompts[f"answer_{self.problem.task}"]
+
+    def start(self, instructions: str = "") -> None:
+        """Start the branches on the problem, with `instructions` before the rule for answers."""
+        system = "\n\n".join(filter(None, [instructions, self.answer_rule]))
+        self.start_on(
+            self.chat.prompt([Message("system", system), Message("user", self.question)])[0]
+        )
+
+    def start_on(self, head: Tokens) -> None:
+        if self.branches:
+            raise CptError("a method can start its branches only once")
+        if len(head) >= self.context_limit:
+            raise CptError(
+                f"the prompt has {len(head)} tokens, and the context has room for "
+                f"{self.context_limit}"
+            )
+        count, thinks = self.settings.branches, self.chat.thinks
+        self.branches.extend(Branch(i, head, is_thinking=thinks) for i in range(count))
+
+    def running(self) -> list[Branch]:
+        return [branch for branch in self.branches if branch.running]
+
+    def text(self, branch: Branch) -> str:
+        """What the branch itself wrote."""
+        return self.chat.decode(branch.own)
+
+    def advance(self, tokens: int | None = None) -> None:
+        """One step: each running branch writes up to `tokens` more, or to its end."""
+        if tokens is not None and tokens < 1:
+            raise CptError(f"a method cannot advance by {tokens} tokens")
+        step = self.status.step
+        self.run_round(self.running(), step, partial(self.think, step=step, most=tokens))
+        self.status.step += 1
+
+    def insert(self, branch: Branch, text: str) -> bool:
+        """Put text into the branch's stream, outside its budget. False if there is no room."""
+        tokens = self.chat.encode(text)
+        if fits := branch.length + len(tokens) < self.context_limit:
+            branch.insert(tokens)
+        return fits
+
+    def ask(self, opening: str, tokens: int) -> dict[int, str]:
+        """How a fork of each running branch goes on after `opening`. The branches stay as is."""
+        start, step, answers = self.chat.encode(opening), self.status.step, {}
+
+        def on_a_fork(branch: Branch, fork: Fork) -> None:
+            label = branch.label("summary", step)
+            answers[branch.index] = fork.generate(label, self.decoding(tokens), after=start).text
+
+        room = self.context_limit - len(start) - tokens
+        self.run_round([b for b in self.running() if b.length <= room], step, on_a_fork)
+        return dict(sorted(answers.items()))
+
+    def run_round(
+        self, branches: Sequence[Branch], step: int, work: Callable[[Branch, Fork], object]
+    ) -> None:
+        """Do `work` for all the branches side by side, each on a fork that holds its context."""
+        cold = {branch.head for branch in branches if branch.has_cold_head}
+        lanes = [
+            Lane(b.head, b.body, partial(work, b), b.head_label(step) if b.head in cold else None)
+            for b in branches
+        ]
+        for branch in self.branches:
+            branch.has_cold_head &= branch.head not in cold
+        self.programs.run_round(lanes)
+
+    def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:
+        sampling = self.settings.sampling.model_dump()
+        return Decoding(max_tokens, top_logprobs=top_logprobs, **sampling)
+
+    def think(
+        self, branch: Branch, fork: Fork, step: int, most: int | None = None, top_logprobs: int = 0
+    ) -> Reply | None:
+        """Let the branch write up to `most` tokens. None if its context was already full."""
+        budget = self.settings.max_tokens - branch.generated
+        count = min(most or budget, budget, self.context_limit - branch.length)
+        reply, branch.chunk_start = None, len(branch.own)
+        if count > 0:
+            reply = fork.generate(
+                branch.label("sampling", step), self.decoding(count, top_logprobs)
+            )
+            branch.generated += len(reply.tokens)
+            branch.write(reply.kept, self.chat)
+        if reply is not None and reply.stopped:
+            if self.settings.ask_for_box and final_answer(self.text(branch)) is None:
+                self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
+            branch.finish_reason = "stop"
+        elif branch.generated >= self.settings.max_tokens:
+            branch.finish_reason = "length"
+        elif branch.length >= self.context_limit:
+            branch.finish_reason = "context"
+        return reply
+
+    def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
+        """Open a box for the branch. The opening joins its text, where grading will find it."""
+        closing = END_OF_THINKING if branch.is_thinking else "\n\n"
+        opening = self.chat.encode_markup(closing + self.prompts["final_answer"])
+        room = min(most, self.context_limit - branch.length - len(opening))
+        if room > 0:
+            reply = fork.generate(branch.label("answer", step), self.decoding(room), after=opening)
+            branch.generated += len(reply.tokens)
+            branch.write(opening + reply.kept, self.chat)

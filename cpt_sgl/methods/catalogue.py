@@ -1,0 +1,49 @@
+"""The methods by name, and settings that know theirs."""
+
+from typing import Any
+
+from pydantic import ValidationError
+
+from cpt_sgl import plugins
+from cpt_sgl.errors import CptError
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.deepconf import DeepConf
+from cpt_sgl.methods.leap import Leap
+from cpt_sgl.methods.method import BaseMethod, Method
+from cpt_sgl.methods.parallel import Parallel
+from cpt_sgl.settings import Settings, describe_errors
+
+METHODS: dict[str, type[BaseMethod]] = {
+    "cpt": Cpt,
+    "parallel": Parallel,
+    "deepconf": DeepConf,
+    "leap": Leap,
+}
+
+
+def parse_settings(values: Any) -> Settings:
+    """Imports nothing that `values` name. Raises CptError."""
+    try:
+        settings = Settings.model_validate(values)
+    except ValidationError as error:
+        raise CptError(describe_errors(error)) from None
+    name, keys = settings.method.name, settings.method.model_dump()
+    if plugins.TARGET in keys:
+        if name in METHODS:
+            raise CptError(f"method.name: {name} is ours; give your method a name of its own")
+        return settings
+    if name not in METHODS:
+        raise CptError(
+            f"method.name={name!r}: choose {', '.join(METHODS)}, or add method.{plugins.TARGET}"
+        )
+    try:
+        return settings.replace(method=METHODS[name].model_validate(keys))
+    except ValidationError as error:
+        raise CptError(describe_errors(error, "method")) from None
+
+
+def method_of(settings: Settings) -> BaseMethod:
+    """Imports a plugged-in method. Raises CptError."""
+    if isinstance(settings.method, BaseMethod):
+        return settings.method
+    return plugins.build("method", settings.method.model_dump(), Method, {})

@@ -1,0 +1,97 @@
+"""Putting a layout's deliveries into the branches, trimmed to what their context holds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+from cpt_sgl.blackboard.layouts import Delivery, Layout, Placement, Sampler
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.errors import CptError
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.prompt_parts import Frame, PromptParts
+from cpt_sgl.records import Broadcast, Note
+from cpt_sgl.tokens import Tokens
+
+
+@dataclass(frozen=True)
+class Broadcaster:
+    attempt: Attempt
+    parts: PromptParts
+    layout: Layout
+    sampler: Sampler
+    # A branch's prompt, around its board.
+    board: Frame
+    # What the coming step needs of the context.
+    step_tokens: int
+    extraction_room: int
+
+    def start_branches(self) -> None:
+        self.attempt.start_on(self.board.around(()))
+        for branch in self.attempt.branches:
+            branch.grafted = () if self.layout.grafts else None
+
+    def broadcast(self, notes: Sequence[Note], admitted: Sequence[int]) -> list[Broadcast]:
+        """`admitted` are the pool's indices into `notes`."""
+        # A branch that has closed its thinking finishes with the context that it has.
+        listeners = [b.index for b in self.attempt.running() if not b.closed_thinking]
+        pool = [notes[index] for index in admitted]
+        records = []
+        for delivery in self.layout.deliver(pool, listeners, self.sampler):
+            self._check(delivery, len(pool), listeners)
+            if delivery.branches:
+                drafts = [Draft(pool[at].kind, pool[at].text) for at in delivery.notes]
+                dropped = self._deliver(delivery, drafts)
+                record = Broadcast(
+                    placement="prefix" if delivery.placement == "prefix" else "inline",
+                    branches=list(delivery.branches),
+                    notes=[admitted[at] for at in delivery.notes[dropped:]],
+                    trimmed=dropped,
+                )
+                records.append(record)
+        return records
+
+    def _check(self, delivery: Delivery, pool_size: int, listeners: Sequence[int]) -> None:
+        if delivery.placement not in get_args(Placement):
+            fault = f"has the unknown placement {delivery.placement!r}"
+        elif delivery.placement == "graft" and not self.layout.grafts:
+            fault = "is a graft, and the layout does not set `grafts = True`"
+        elif len(set(delivery.branches) & set(listeners)) != len(delivery.branches):
+            fault = "names a branch twice, or one that it was not given"
+        elif not all(at in range(pool_size) for at in delivery.notes):
+            fault = f"has a note that is no position in the pool of {pool_size}"
+        else:
+            return
+        raise CptError(f"a delivery of the layout {type(self.layout).__name__} {fault}")
+
+    def _deliver(self, delivery: Delivery, drafts: Sequence[Draft]) -> int:
+        """Returns how many of the first notes were left out."""
+        branches, parts = [self.attempt.branches[i] for i in delivery.branches], self.parts
+        if delivery.placement == "prefix":
+            taken = len(self.board.around(())) + max(len(branch.body) for branch in branches)
+        else:
+            taken = len(parts.delivery.around(parts.lead_in)) + max(b.length for b in branches)
+        kept = parts.newest_that_fit(drafts, self._room(branches) - taken)
+        lines = parts.lines(drafts[len(drafts) - kept :])
+        if delivery.placement == "prefix":
+            _replace_head(branches, self.board.around(lines))
+        elif kept:
+            self._append(branches, parts.delivery.around(lines), delivery.placement == "graft")
+        return len(drafts) - kept
+
+    def _room(self, branches: Sequence[Branch]) -> int:
+        budget = self.attempt.settings.max_tokens - min(branch.generated for branch in branches)
+        return self.attempt.context_limit - min(self.step_tokens, budget) - self.extraction_room
+
+    def _append(self, branches: Sequence[Branch], block: Tokens, graft: bool) -> None:
+        for branch in branches:
+            if graft and block:
+                span = (len(branch.body), len(branch.body) + len(block))
+                branch.grafted = (*(branch.grafted or ()), span)
+            branch.insert(block + self.parts.lead_in)
+
+
+def _replace_head(branches: Sequence[Branch], head: Tokens) -> None:
+    for branch in branches:
+        branch.has_cold_head |= len(branches) > 1 and branch.head != head
+        branch.head = head

@@ -1,0 +1,78 @@
+"""Sending an extractor's requests, and reading the notes in the replies."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from cpt_sgl.blackboard import notes
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.client.engine import WARM, Decoding, Label
+from cpt_sgl.client.lanes import Fork
+from cpt_sgl.errors import CptError
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
+from cpt_sgl.methods.prompt_parts import PromptParts
+from cpt_sgl.settings import Count, NonNegative, Section
+
+
+class ExtractionSettings(Section):
+    temperature: NonNegative
+    max_tokens: Count
+    constrained: bool
+
+
+class NoteTaker:
+    def __init__(
+        self, attempt: Attempt, parts: PromptParts, extractor: Extractor, keys: ExtractionSettings
+    ) -> None:
+        self._attempt, self._parts, self._extractor, self._keys = attempt, parts, extractor, keys
+        self._written: dict[int, list[Draft]] = defaultdict(list)
+        # A branch's prompt, around its board.
+        self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
+        sample = self._request(extractor.model_copy(deep=True), Branch(0, (), is_thinking=True))
+        # The room that an extraction takes after a branch's context.
+        self.room = len(sample.tokens) * sample.on_fork + keys.max_tokens
+
+    def warm_up(self) -> None:
+        shared = self._extractor.shared_start(self._parts)
+        if shared and len(self._attempt.branches) > 1:
+            self._attempt.programs.run_chat(shared, Label("extraction_warmup"), WARM)
+
+    def extract(self, branch: Branch, aside: Fork, step: int) -> list[Draft] | None:
+        """Uses `aside` up, a fork of the branch. None if the context has no room for notes."""
+        with aside:
+            request = self._request(self._extractor, branch)
+            length = len(request.tokens) + branch.length * request.on_fork
+            room = min(self._keys.max_tokens, self._attempt.context_limit - length)
+            if room <= 0:
+                return None
+            label, decoding = branch.label("extraction", step), self._decoding(room)
+            if request.on_fork:
+                reply = aside.generate(label, decoding, after=request.tokens)
+            else:
+                label = replace(label, grafts=None)
+                reply = self._attempt.programs.run_chat(request.tokens, label, decoding)
+        drafts = notes.parse(reply.text, cut_off=not reply.stopped)
+        self._written[branch.index] += drafts
+        return drafts
+
+    def _request(self, extractor: Extractor, branch: Branch) -> NoteRequest:
+        earlier = tuple(self._written[branch.index])
+        request = extractor.request(Reasoning(self._attempt, self._parts, branch, earlier))
+        if not isinstance(request, NoteRequest):
+            raise CptError(
+                f"{type(extractor).__name__}.request must return reasoning.fork(...) or "
+                "reasoning.chat(...)"
+            )
+        return request
+
+    def _decoding(self, max_tokens: int) -> Decoding:
+        keys, sampling = self._keys, self._attempt.settings.sampling
+        return Decoding(
+            max_tokens,
+            keys.temperature,
+            sampling.top_p,
+            sampling.top_k,
+            stop=None if keys.constrained else notes.WRITE_CLOSE,
+            regex=notes.GRAMMAR if keys.constrained else None,
+        )

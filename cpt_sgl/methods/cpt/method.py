@@ -1,0 +1,88 @@
+"""CPT's settings, and how its parts are put together for a problem."""
+
+from collections.abc import Callable
+from random import Random
+
+from cpt_sgl import plugins
+from cpt_sgl.blackboard.layouts import LAYOUTS, Layout, Sampler
+from cpt_sgl.blackboard.pool import Embed, Pool
+from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.cpt.broadcast import Broadcaster
+from cpt_sgl.methods.cpt.coordinator import coordinate
+from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
+from cpt_sgl.methods.cpt.extractors import EXTRACTORS, Extractor
+from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
+from cpt_sgl.methods.prompt_parts import PromptParts, prompt_parts
+from cpt_sgl.server.needs import Needs
+from cpt_sgl.settings import Count, PositiveShare, Section
+
+
+class PoolSettings(Section):
+    embedder: str
+    device: str
+    tau_dup: PositiveShare
+    keep_contradictions: bool
+
+
+class Cpt(BaseMethod):
+    estimator = "whole_chunks"
+
+    layout: plugins.Choice
+    extractor: plugins.Choice
+    step_tokens: Count
+    board_size: Count
+    overlap: bool
+    schedule: ScheduleSettings
+    extraction: ExtractionSettings
+    pool: PoolSettings
+
+    @property
+    def variant(self) -> str:
+        return f"{plugins.spell(self.layout)} + {plugins.spell(self.extractor)}"
+
+    @property
+    def label(self) -> str:
+        return f"cpt {self.variant}"
+
+    @property
+    def free_keys(self) -> tuple[str, ...]:
+        return ("overlap", "pool.device")
+
+    def needs(self) -> Needs:
+        self._new_extractor()  # So that a wrong choice is refused before any work.
+        return Needs(grafts=self._new_layout().grafts)
+
+    def load(self, resources: Resources) -> Coordinator:
+        embed = resources.embedder(self.pool.embedder, self.pool.device)
+        return lambda attempt: self.search(attempt, embed, prompt_parts(attempt))
+
+    def search(
+        self,
+        attempt: Attempt,
+        embed: Embed,
+        parts: PromptParts,
+        make_rounds: Callable[[Attempt, NoteTaker, int], Rounds] = Rounds,
+    ) -> None:
+        note_taker, broadcaster = self.start(attempt, parts)
+        pool = Pool(embed, self.pool.tau_dup, self.pool.keep_contradictions)
+        rounds = make_rounds(attempt, note_taker, self.step_tokens)
+        coordinate(attempt, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
+
+    def start(self, attempt: Attempt, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
+        """Starts the branches."""
+        notes = NoteTaker(attempt, parts, self._new_extractor(), self.extraction)
+        sampler = Sampler(self.board_size, Random(attempt.session.seed("board")))
+        broadcaster = Broadcaster(
+            attempt, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
+        )
+        broadcaster.start_branches()
+        notes.warm_up()
+        return notes, broadcaster
+
+    def _new_layout(self) -> Layout:
+        return plugins.build("method.layout", self.layout, Layout, LAYOUTS)
+
+    def _new_extractor(self) -> Extractor:
+        return plugins.build("method.extractor", self.extractor, Extractor, EXTRACTORS)

@@ -1,0 +1,63 @@
+"""A round is several steps without a barrier: each branch runs ahead in a thread of its own."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
+
+from cpt_sgl.client.lanes import Fork
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.cpt.extraction import NoteTaker
+from cpt_sgl.methods.cpt.progress import BranchStep, RoundProgress, StepOutput
+
+
+@dataclass(frozen=True)
+class Rounds:
+    attempt: Attempt
+    note_taker: NoteTaker
+    step_tokens: int
+
+    @contextmanager
+    def run(self, steps: range) -> Iterator[Iterator[StepOutput]]:
+        """Runs the steps in the background, and gives their outputs in order."""
+        session, running = self.attempt.session, self.attempt.running()
+        progress = RoundProgress([branch.index for branch in running], steps)
+
+        def run_branches() -> None:
+            try:
+                with session.cancelling_on_error():
+                    self.attempt.run_round(running, steps.start, partial(self._work, progress))
+            finally:
+                for branch in running:
+                    progress.retire(branch.index)
+
+        with ThreadPoolExecutor(1) as background, session.cancelling_on_error():
+            work = background.submit(run_branches)
+            yield progress.outputs()
+            work.result()
+
+    def run_free(self, step: int) -> StepOutput:
+        running = self.attempt.running()
+        before = sum(branch.generated for branch in running)
+        self.attempt.run_round(running, step, partial(self.attempt.think, step=step))
+        return StepOutput(len(running), sum(branch.generated for branch in running) - before)
+
+    def _work(self, progress: RoundProgress, branch: Branch, fork: Fork) -> None:
+        # One worker, so that a branch's extractions run in order, beside its next chunk.
+        with ThreadPoolExecutor(1) as extractions:
+            try:
+                for step in progress.steps:
+                    before = branch.generated
+                    self.attempt.think(branch, fork, step, self.step_tokens)
+                    tokens, drafts = branch.generated - before, None
+                    if progress.anyone_outlives(step, branch.index, branch.running) and tokens:
+                        extract = self.note_taker.extract
+                        drafts = extractions.submit(extract, copy(branch), fork.aside(), step)
+                    progress.add(BranchStep(branch.index, tokens, branch.running, drafts))
+                    if not branch.running:
+                        break
+            finally:
+                progress.retire(branch.index)

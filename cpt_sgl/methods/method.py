@@ -1,0 +1,53 @@
+"""What a method is: its settings, what it needs, and its coordinator."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Protocol
+
+from pydantic import ConfigDict
+
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.pool import Embed
+from cpt_sgl.cost.flops import Estimator
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.records import Problem
+from cpt_sgl.server.needs import Needs
+from cpt_sgl.settings import MethodSettings
+
+Coordinator = Callable[[Attempt], None]
+
+
+class Resources(Protocol):
+    """Things that are slow to load, or that come from other runs."""
+
+    def embedder(self, model: str, device: str) -> Embed: ...
+
+    def earlier_pools(self, source: str) -> Callable[[Problem, int], Sequence[Draft]]:
+        """Gives the notes that the run in `source` pooled for a problem and repeat."""
+
+
+class BaseMethod(MethodSettings):
+    """Its fields are its keys under `method`. One instance serves many problems at once."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    estimator: ClassVar[Estimator] = "cached_history"
+
+    def needs(self) -> Needs:
+        """Imports what is plugged in. Raises CptError."""
+        return Needs()
+
+    @abstractmethod
+    def load(self, resources: Resources) -> Coordinator:
+        """Called once for a run, so that no problem's latency includes what it loads."""
+
+
+class Method(BaseMethod):
+    """A method that can run without loading anything."""
+
+    @abstractmethod
+    def run(self, attempt: Attempt) -> None:
+        """Starts the attempt's branches, and returns when they have ended."""
+
+    def load(self, resources: Resources) -> Coordinator:
+        return self.run

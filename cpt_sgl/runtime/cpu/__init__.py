@@ -1,0 +1,1 @@
+"""The platform, attention and sampler that let SGLang run on a plain CPU."""

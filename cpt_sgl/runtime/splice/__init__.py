@@ -1,0 +1,1 @@
+"""Grafting cached notes into a branch's cached history."""

@@ -1,0 +1,6 @@
+"""The environment variables and names by which a launcher asks for our plugins."""
+
+CPU_SWITCH = "CPT_SGL_CPU"
+SPLICE_SWITCH = "CPT_SGL_SPLICE"
+RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
+CPU_BACKEND = "cpt_cpu"

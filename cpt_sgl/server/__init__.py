@@ -1,0 +1,1 @@
+"""The SGLang server: its flags, its launch, and checks of a running one."""

@@ -1,0 +1,14 @@
+"""Runs of token ids."""
+
+Tokens = tuple[int, ...]
+
+
+def common_prefix(first: Tokens, second: Tokens) -> int:
+    low, high = 0, min(len(first), len(second))
+    while low < high:
+        middle = (low + high + 1) // 2
+        if first[low:middle] == second[low:middle]:
+            low = middle
+        else:
+            high = middle - 1
+    return low

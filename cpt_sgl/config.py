@@ -10,6 +10,7 @@ from pathlib import Path
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, OverrideParseException
@@ -57,7 +58,8 @@ def compose(
         setup_globals()
         search_path = create_config_search_path(str(CONF_DIR))
         if config_dir is not None:
-            search_path.append("command-line", f"file://{Path(config_dir).resolve()}")
+            folder = f"file://{Path(config_dir).resolve()}"
+            search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
         return ConfigLoaderImpl(search_path).load_configuration(name, list(overrides), mode)
 

@@ -13,5 +13,13 @@ class ServerUnusableError(ServerError):
     """No further request can succeed, so a run stops instead of failing every problem."""
 
 
+class RefusedError(ServerError):
+    """The server understood the request and will not serve it."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(f"the server refused a request with HTTP {status}: {message}")
+        self.status = status
+
+
 class CancelledError(CptError):
     """The request's problem was given up, after Ctrl-C or a failure in another branch."""

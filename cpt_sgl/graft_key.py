@@ -9,6 +9,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 PREFIX = "cpt-graft:"
+MISS = "cpt-graft-miss:"
 MALFORMED = "malformed graft metadata"
 
 Position = Annotated[int, Field(ge=1)]
@@ -23,6 +24,8 @@ class GraftKey(BaseModel):
     scope: Annotated[str, Field(min_length=1, max_length=200)]
     source: Position
     spans: tuple[tuple[Position, Position], ...]
+    # A request that cannot be grafted ends with a Miss, instead of being prefilled.
+    strict: bool = False
 
     @property
     def namespace(self) -> str:
@@ -30,7 +33,24 @@ class GraftKey(BaseModel):
         return f"{PREFIX}#{self.scope}"
 
     def encode(self) -> str:
-        return PREFIX + self.model_dump_json()
+        return PREFIX + self.model_dump_json(exclude_defaults=True)
+
+
+class Miss(BaseModel):
+    """The first span that cannot be grafted, and what the cache lacks for it."""
+
+    model_config = ConfigDict(frozen=True)
+
+    span: int
+    history: bool = False
+    notes: bool = False
+
+    def encode(self) -> str:
+        return MISS + self.model_dump_json()
+
+    @staticmethod
+    def found_in(message: str) -> "Miss | None":
+        return Miss.model_validate_json(message[len(MISS) :]) if message.startswith(MISS) else None
 
 
 def decode(key: str, prompt_length: int) -> GraftKey:

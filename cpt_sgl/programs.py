@@ -11,28 +11,36 @@ from typing import Any, Self
 
 import sglang as sgl
 
-from cpt_sgl.client.backend import LABEL, TokenBackend
+from cpt_sgl.client.backend import BOOKING, LABEL, TokenBackend
+from cpt_sgl.client.bookings import Booking
 from cpt_sgl.client.engine import Decoding, Label, Reply
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
 from cpt_sgl.tokens import Tokens
 
+Booked = Sequence[tuple[Lane, Booking]]
+
 
 @sgl.function  # type: ignore[untyped-decorator]
-def branch_round(s: Any, board_and_prompt: Tokens, lanes: Sequence[Lane], session: Session) -> None:
-    """Fork once for each branch, and let all of them work side by side."""
-    s[LABEL] = lanes[0].warm_up
+def branch_round(s: Any, board_and_prompt: Tokens, lanes: Booked, session: Session) -> None:
+    """Fork once for each branch, and let them work side by side as the KV pool has room."""
+    first, s[BOOKING] = lanes[0]
+    s[LABEL] = first.warm_up
     s += _handle(s, board_and_prompt)
     # Siblings that reach the server cold, in one batch, share nothing. `fork` computes their
     # prefix first, but only if the state has taken it in by then.
     s.sync()
     forks = s.fork(len(lanes))
+
+    def follow(fork: Any, lane: Lane, booking: Booking) -> None:
+        fork[BOOKING] = booking
+        fork += _handle(s, lane.history)
+        lane.work(StateFork(fork))
+        session.bookings.leave(booking)
+
     try:
-        work = []
-        for fork, lane in zip(forks.states, lanes, strict=True):
-            fork += _handle(s, lane.history)
-            work.append(partial(lane.work, StateFork(fork)))
-        _side_by_side(session, work)
+        pairs = zip(forks.states, lanes, strict=True)
+        _side_by_side(session, [partial(follow, fork, *booked) for fork, booked in pairs])
     finally:
         forks.join()
 
@@ -40,6 +48,7 @@ def branch_round(s: Any, board_and_prompt: Tokens, lanes: Sequence[Lane], sessio
 @sgl.function  # type: ignore[untyped-decorator]
 def separate_chat(s: Any, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
     """One request that continues no branch."""
+    s[BOOKING] = None
     return StateFork(s).generate(label, decoding, after=prompt)
 
 
@@ -75,6 +84,10 @@ class StateFork:
     def aside(self) -> "StateFork":
         return StateFork(self._state.fork(1)[0])
 
+    def rest(self) -> None:
+        booking: Booking = self._state[BOOKING]
+        booking.gate.rest(booking.place)
+
     def __enter__(self) -> Self:
         return self
 
@@ -89,12 +102,12 @@ class SglPrograms:
         self._session = session
 
     def run_round(self, lanes: Sequence[Lane]) -> None:
-        families: dict[Tokens, list[Lane]] = defaultdict(list)
-        for lane in lanes:
-            families[lane.head].append(lane)
+        families = defaultdict(list)
+        for lane, booking in self._session.bookings.for_lanes(lanes):
+            families[lane.head, lane.replica].append((lane, booking))
         rounds = [
             partial(self._run, branch_round, head, family, self._session)
-            for head, family in families.items()
+            for (head, _), family in families.items()
         ]
         _side_by_side(self._session, rounds)
 

@@ -43,6 +43,10 @@ class Usage(Record):
     retractions: int = 0
     retries: int = 0
     graft_fallbacks: int = 0
+    # The part of `cached_tokens` that came from the host cache.
+    host_tokens: int = 0
+    # Requests that waited for room in the KV pool.
+    waits: int = 0
 
     @property
     def hit_rate(self) -> float | None:
@@ -61,6 +65,10 @@ class Priced(Record):
     # The paper's estimator for the method, which takes no notice of real hits.
     estimator: float
     estimator_extraction: float
+    # The part of `computed` that a cache that never evicts would have saved, and how much of that
+    # is in `extraction`; the rest is in `prefill`. None where a folder did not record it.
+    lost_to_eviction: float | None = None
+    lost_in_extraction: float | None = None
 
 
 class Flops(Record):
@@ -157,8 +165,10 @@ class Request(Record):
     purpose: Purpose
     step: int
     branch: int | None
+    replica: int = 0
     prompt_tokens: int
     cached_tokens: int
+    host_tokens: int = 0
     completion_tokens: int
     # What a cache that never evicts would at least have held.
     expected_cached_tokens: int = 0
@@ -167,6 +177,8 @@ class Request(Record):
     retries: list[str] = []
     # Spans of notes that were to be grafted and were prefilled instead.
     graft_fallbacks: int = 0
+    # For room in the KV pool, before `started`.
+    waited: float = 0
     started: float
     ended: float
 

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     JsonValue,
@@ -23,6 +24,15 @@ NonNegative = Annotated[float, Field(ge=0, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 PositiveShare = Annotated[float, Field(gt=0, le=1, strict=True)]
 
+
+def _is_a_host_cache(value: object) -> object:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if value != "auto" and not (is_number and 0 <= value <= 1000):  # type: ignore[operator]
+        raise ValueError(f"give auto, 0, or a multiple of the KV pool up to 1000, not {value!r}")
+    return value
+
+
+HostCache = Annotated[Literal["auto"] | float, BeforeValidator(_is_a_host_cache)]
 Task = Literal["math", "choice"]
 VoteName = Literal[
     "majority", "mean", "tail", "lowest", "bottom", "tail_filtered", "bottom_filtered"
@@ -122,6 +132,7 @@ class ServerSettings(Section):
     tp_size: Count
     dp_size: Count
     kv_tokens: Count | None
+    host_cache: HostCache = 0
     splice: bool
     args: dict[str, JsonValue]
     start_timeout: NonNegative

@@ -5,6 +5,8 @@ Tokens = tuple[int, ...]
 
 def common_prefix(first: Tokens, second: Tokens) -> int:
     low, high = 0, min(len(first), len(second))
+    if first[:high] == second[:high]:
+        return high
     while low < high:
         middle = (low + high + 1) // 2
         if first[low:middle] == second[low:middle]:

@@ -10,20 +10,19 @@ from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import dimensions_of
-from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.forecast.forecast import Cache, forecast
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.records import Priced, Result, Trace
 from cpt_sgl.report.figures import CostBar, stacked_costs
 from experiments.support.harness import Findings, Served, arguments, serve
-from experiments.support.tiny import save_model
+from experiments.support.tiny import CHATML, save_model
 from experiments.support.workload import VARIANTS, play
 
 YARDSTICK = "per_branch + transcript"
 HEADLINE = (YARDSTICK, "prefix + fork", "append + fork", "hybrid + cue", "splice + cue")
 EVERY = [" + ".join(pair) for pair in product(LAYOUTS, EXTRACTORS)]
-SQUEEZED = "hybrid + cue"
 PETA = 1e15
 # Large enough that nothing is evicted while it is still needed, at any factor from 8.
 ROOMY_POOL = 1_500_000
@@ -47,20 +46,27 @@ class Measurement:
         return [f"{value / PETA:.1f}" for value in (f.decode, f.prefill, f.extraction, f.computed)]
 
 
+def save_tiny_model(folder: Path) -> Path:
+    sizes = {"num_hidden_layers": 1, "num_attention_heads": 2, "num_key_value_heads": 1}
+    return save_model(folder, "qwen3", CHATML, max_position_embeddings=16384, **sizes)
+
+
 def workload_for(name: str, variant: str, factor: int, *others: str) -> Workload:
-    if name == "parallel":
-        return Workload(load_settings(["method=parallel"]), factor)
+    if " + " not in name:
+        return Workload(load_settings([f"method={name}", *others]), factor)
     layout, extractor = name.split(" + ")
     method = [f"method.layout={layout}", f"method.extractor={extractor}"]
     return Workload(load_settings([*method, *VARIANTS[variant], *others]), factor)
 
 
-def measure(workload: Workload, served: Served) -> Measurement:
+def measure(workload: Workload, served: Served, *, admission: bool = True) -> Measurement:
     settings = workload.settings
-    result, trace = play(workload, served)
+    result, trace = play(workload, served, admission=admission)
     dimensions, estimator = dimensions_of(settings.model), method_of(settings).estimator
     flops = price(workload.at_full_size(trace.requests), dimensions, estimator).paper
-    estimated = price(forecast(settings).requests, dimensions, estimator).paper.computed
+    pools = (served.facts.kv_tokens or sys.maxsize, served.facts.host_tokens)
+    cache = Cache(pools[0] * workload.factor, pools[1] * workload.factor, len(served.facts.routes))
+    estimated = price(forecast(settings).replay(cache)[0], dimensions, estimator).paper.computed
     print(
         f"{flops.computed / PETA:.1f} PFLOPs, estimated {estimated / PETA:.1f}, in "
         f"{result.latency.total:.0f} s",
@@ -85,13 +91,7 @@ def main() -> int:
     plan = [("reference", name) for name in (*EVERY, "parallel")]
     plan += product(("long", "small-pool"), HEADLINE)
     with tempfile.TemporaryDirectory() as scratch:
-        model = save_model(
-            Path(scratch),
-            num_hidden_layers=1,
-            num_attention_heads=2,
-            num_key_value_heads=1,
-            max_position_embeddings=16384,
-        )
+        model = save_tiny_model(Path(scratch))
         server = [override("model.path", model), "server.splice=true"]
         runs, few = {}, {}
         with serve([*server, f"server.kv_tokens={ROOMY_POOL}"], options.output) as served:
@@ -100,23 +100,12 @@ def main() -> int:
                 runs[variant, name] = measure(workload_for(name, variant, factor), served)
             for name in ("append + fork", "splice + cue"):
                 few[name] = measure(workload_for(name, "reference", factor, "branches=8"), served)
-        workload = workload_for(SQUEEZED, "reference", factor)
-        half = forecast(workload.settings).peak_kv_tokens // factor // 2
-        with serve([*server, f"server.kv_tokens={half}"], options.output) as served:
-            squeezed = measure(workload, served)
 
     reference = {name: run for (variant, name), run in runs.items() if variant == "reference"}
     _tabulate(findings, runs)
     findings.table(
         ["tokens prefilled by the three broadcasts, as played", "K=8", "K=64"],
         [[n, broadcast_prefill(few[n].trace), broadcast_prefill(reference[n].trace)] for n in few],
-    )
-    findings.table(
-        [SQUEEZED, "decode", "prefill", "extraction", "total", "cache hits", "retractions"],
-        [
-            [label, *run.parts(), f"{run.result.usage.hit_rate:.1%}", run.result.usage.retractions]
-            for label, run in (("roomy pool", reference[SQUEEZED]), ("half the need", squeezed))
-        ],
     )
     yardstick, splice = reference[YARDSTICK].flops.computed, reference["splice + cue"].flops
     for name, target in (("prefix + fork", 2.0), ("hybrid + cue", 3.6), ("splice + cue", 5.5)):

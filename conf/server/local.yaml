@@ -8,7 +8,8 @@ device: auto # auto, cpu or cuda
 attention_backend: null # null: flashinfer on a GPU, cpt_cpu on a CPU
 tp_size: 1
 dp_size: 1
-kv_tokens: null # size of the KV pool; null fits it to the memory
+kv_tokens: null # size of a replica's KV pool; null fits it to the memory. Set it behind a router too
+host_cache: auto # in KV pools; 0: none; auto: on a GPU, what the run needs beyond its pool
 splice: false # load the grafting plugin; method.layout=splice implies it
 args: {} # any other flag of SGLang's, such as +server.args.mem_fraction_static=0.8
 start_timeout: 1800 # seconds

@@ -109,12 +109,14 @@ def show_costs(results: Iterable[Result]) -> None:
         ("  decode", "decode"),
         ("  prefill", "prefill"),
         ("  extraction", "extraction"),
+        ("lost to eviction, within those", "lost_to_eviction"),
         ("saved by the cache", "saved_by_cache"),
         ("the paper's estimator", "estimator"),
     ):
         exact = [getattr(each.exact, field) for each in flops]
         paper = [getattr(each.paper, field) for each in flops]
-        costs.add_row(label, mean(exact, units.scaled), mean(paper, units.scaled))
+        if None not in exact:
+            costs.add_row(label, mean(exact, units.scaled), mean(paper, units.scaled))
     out.print(costs)
     parts = {
         part: mean([getattr(latency, part) for latency in latencies], units.seconds)
@@ -151,6 +153,11 @@ def show_ending(settings: Settings, summary: Summary) -> None:
         say(
             f"Server's counts: {usage.requests:,} requests, {usage.prompt_tokens:,} prompt tokens "
             f"({units.percent(usage.hit_rate)} cached), {usage.completion_tokens:,} generated"
+        )
+    if usage.host_tokens or usage.waits:
+        say(
+            f"{usage.host_tokens:,} cached tokens came from the host cache; {usage.waits:,} "
+            "requests waited for room in the KV pool."
         )
     for failure in summary.failures:
         say(f"FAILED {failure.id} #{failure.repeat}: {failure.error}", "red")

@@ -11,10 +11,10 @@ from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import dimensions_of
-from cpt_sgl.forecast.forecast import Forecast, forecast, forecast_parallel
+from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import MethodSettings, Settings
 
 
 def main(options: Namespace) -> int:
@@ -25,7 +25,7 @@ def main(options: Namespace) -> int:
     )
     table.columns[0].no_wrap, table.padding = True, 0
     for name, is_chosen, plan in _plans(settings):
-        flops = price(plan.requests, dimensions, plan.estimator)
+        flops = price(plan.replay(Cache())[0], dimensions, plan.estimator)
         paper, tokens = flops.paper, plan.peak_kv_tokens
         size = dimensions.kv_bytes(tokens)
         if options.json:
@@ -55,4 +55,5 @@ def _plans(settings: Settings) -> Iterator[tuple[str, bool, Forecast]]:
         for layout, extractor in product(layouts, extractors):
             each = method.replace(layout=layout, extractor=extractor)
             yield each.variant, each == method, forecast(settings.replace(method=each))
-    yield "parallel", method.name == "parallel", forecast_parallel(settings)
+    parallel = settings.replace(method=MethodSettings(name="parallel"))
+    yield "parallel", method.name == "parallel", forecast(parallel)

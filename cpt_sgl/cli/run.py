@@ -15,7 +15,6 @@ from cpt_sgl.cli import display
 from cpt_sgl.config import CONF_DIR, config_errors, override, validate
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.datasets import load_problems
-from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
@@ -100,7 +99,7 @@ def main(options: Namespace) -> int:
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
         for dataset in {job.dataset for job in sweep.jobs}:
             load_problems(dataset)
-    with Servers(root, splice=any(method_of(job).needs().grafts for job in sweep.jobs)) as servers:
+    with Servers(root, sweep.jobs) as servers:
         _hydra(_task(sweep, servers), flags, overrides)
     return 0
 
@@ -116,12 +115,13 @@ def _task(sweep: Sweep, servers: Servers) -> _Task:
         return replace(task, parallel_jobs=1 if unserved else len(sweep.jobs))
     if any(plan != plans[0] for plan in plans):
         raise CptError("jobs that run side by side share one server: sweep one model at a time")
-    if unserved:
-        with servers.connect(unserved[0]) as connection:
-            task.url = connection.url
     workers = int(sweep.config.hydra.launcher.n_jobs)
     workers = workers if workers > 0 else (os.cpu_count() or 1) + 1 + workers
-    return replace(task, parallel_jobs=max(1, min(workers, len(sweep.jobs))))
+    task.parallel_jobs = max(1, min(workers, len(sweep.jobs)))
+    if unserved:
+        with servers.connect(unserved[0], task.parallel_jobs) as connection:
+            task.url = connection.url
+    return task
 
 
 def _hydra(task: _Task, flags: list[str], overrides: list[str]) -> None:

@@ -15,8 +15,8 @@ from cpt_sgl.client.engine import WARM, Decoding, Prompt
 from cpt_sgl.client.session import Session
 from cpt_sgl.tokens import Tokens
 
-# The variable of a state that holds the Label of its next request.
-LABEL = "label"
+# The variables of a state that hold its next request's Label, and its room in the KV pool.
+LABEL, BOOKING = "label", "booking"
 
 
 class TokenBackend(BaseBackend):  # type: ignore[misc]
@@ -39,7 +39,7 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
         """Called before a state forks into several: computes it once, if it has a label."""
         if s.variables[LABEL] is not None:
             with suppress(Exception), self._session.cancelling_on_error():
-                self._session.generate(self._prompt(s), WARM)
+                self._session.generate(self._prompt(s), WARM, s.variables[BOOKING])
 
     def generate(self, s: Any, sampling_params: Any) -> tuple[str, object]:
         decoding = Decoding(
@@ -55,7 +55,7 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
         )
         try:
             with self._session.cancelling_on_error():
-                reply = self._session.generate(self._prompt(s), decoding)
+                reply = self._session.generate(self._prompt(s), decoding, s.variables[BOOKING])
         except Exception as error:
             return "", error
         return self.handle(reply.kept), reply

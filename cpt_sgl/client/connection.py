@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import aiohttp
 import orjson
 
-from cpt_sgl.errors import ServerError, ServerUnusableError
+from cpt_sgl.errors import RefusedError, ServerError, ServerUnusableError
 from cpt_sgl.settings import ServerSettings
 
 T = TypeVar("T")
@@ -28,14 +28,6 @@ class TransientError(Exception):
     def __init__(self, cause: str, *, unreachable: bool = False) -> None:
         super().__init__(cause)
         self.unreachable = unreachable
-
-
-class RefusedError(ServerError):
-    """The server understood the request and will not serve it."""
-
-    def __init__(self, status: int, message: str) -> None:
-        super().__init__(f"the server refused a request with HTTP {status}: {message}")
-        self.status = status
 
 
 class Connection:
@@ -72,7 +64,7 @@ class Connection:
         path: str,
         body: object = None,
         *,
-        timeout: float,
+        timeout: float | None,
         headers: Mapping[str, str] | None = None,
     ) -> Any:
         """One attempt: a POST of `body`, or a GET without one. Returns the decoded answer."""
@@ -87,7 +79,7 @@ class Connection:
             ) as response:
                 status, data = response.status, await response.read()
         except TimeoutError:
-            raise TransientError(f"no answer in {timeout:g} s") from None
+            raise TransientError(f"no answer in {timeout or 0:g} s") from None
         except aiohttp.ClientConnectorError as error:
             raise TransientError(f"cannot connect ({error.strerror})", unreachable=True) from None
         except (aiohttp.ClientError, OSError) as error:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from cpt_sgl.graft_key import Miss
 from cpt_sgl.records import Purpose
 from cpt_sgl.tokens import Tokens
 
@@ -13,6 +14,8 @@ class Grafts:
 
     source: int
     spans: tuple[tuple[int, int], ...] = ()
+    # Where it cannot graft, the server raises GraftMissError instead of prefilling the notes.
+    strict: bool = True
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Prompt:
     step: int = 0
     branch: int | None = None
     grafts: Grafts | None = None
+    replica: int = 0
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,10 @@ class Label:
     step: int = 0
     branch: int | None = None
     grafts: Grafts | None = None
+    replica: int = 0
 
     def on(self, tokens: Tokens) -> Prompt:
-        return Prompt(tokens, self.purpose, self.step, self.branch, self.grafts)
+        return Prompt(tokens, self.purpose, self.step, self.branch, self.grafts, self.replica)
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Call:
     prompt: Prompt
     decoding: Decoding
     seed: int
-    # Calls share cache entries and a replica with their own scope only.
+    # Calls share cache entries with their own scope only.
     scope: str
 
 
@@ -77,11 +82,20 @@ class Reply:
     retries: tuple[str, ...] = ()
     # For each output token, its most likely alternatives as (token, logprob).
     top_logprobs: tuple[tuple[tuple[int, float], ...], ...] = ()
+    # The part of `cached_tokens` that was loaded from the host cache.
+    host_tokens: int = 0
 
     @property
     def kept(self) -> Tokens:
         """What stays in a context that goes on: all but the token that stopped it."""
         return self.tokens[:-1] if self.stopped else self.tokens
+
+
+class GraftMissError(Exception):
+    """The server computed nothing, since its cache lacks what a graft needs."""
+
+    def __init__(self, miss: Miss, *, was_retracted: bool = False) -> None:
+        self.miss, self.was_retracted = miss, was_retracted
 
 
 class Engine(Protocol):

@@ -1,36 +1,66 @@
-"""What must be in the cache before the server can graft notes into a prompt."""
+"""Sending a prompt with grafts: first cache what the server needs for them, again if evicted."""
 
 import threading
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
-from cpt_sgl.client.engine import Grafts, Prompt
+from cpt_sgl.client.engine import WARM, Decoding, GraftMissError, Grafts, Prompt, Reply
 from cpt_sgl.client.ledger import Ledger
-from cpt_sgl.tokens import Tokens
+
+# For each span. More misses mean that others keep emptying the pool, and the graft is given up.
+REPAIRS = 4
 
 
-class GraftPreparer:
-    def __init__(self, ledger: Ledger, warm: Callable[[Prompt], object]) -> None:
-        self._ledger, self._warm = ledger, warm
-        self._sources: set[Tokens] = set()
-        self._lock = threading.Lock()
+class GraftSender:
+    def __init__(self, ledger: Ledger, send: Callable[[Prompt, Decoding], Reply]) -> None:
+        self._ledger, self._send = ledger, send
+        # How often each source of notes was computed.
+        self._warmed = Counter[Prompt]()
+        self._locks: dict[int, threading.Lock] = {}
 
-    def prepare(self, prompt: Prompt) -> None:
-        """For each new span, cache its notes once for all branches, and the history up to it."""
-        if prompt.grafts is None or not prompt.grafts.spans:
-            return
-        tokens, source, spans = prompt.tokens, prompt.grafts.source, prompt.grafts.spans
-        held = self._ledger.held(tokens, prompt.branch)
-        for number, (start, end) in enumerate(spans):
+    def send(self, prompt: Prompt, decoding: Decoding) -> Reply:
+        grafts = prompt.grafts
+        if grafts is None or not grafts.spans:
+            return self._send(prompt, decoding)
+        held = self._ledger.held(prompt)
+        for span, (start, end) in enumerate(grafts.spans):
             # Even the last token counts, which only an extraction on a fork has computed.
             if held < start:
-                earlier = Grafts(source, spans[:number])
-                self._warm(Prompt(tokens[:start], "warmup", prompt.step, prompt.branch, earlier))
+                self._warm_history(prompt, grafts, span)
             if held < end:
-                notes = tokens[:source] + tokens[start:end]
-                self._warm_once(Prompt(notes, "warmup", prompt.step, None, Grafts(source)))
+                self._warm_notes(_notes(prompt, grafts, span), prompt.step, 0)
+        for _ in range(REPAIRS * len(grafts.spans)):
+            before = self._warmed.copy()
+            try:
+                return self._send(prompt, decoding)
+            except GraftMissError as error:
+                miss = error.miss
+                if error.was_retracted:
+                    self._ledger.note_lost_retraction(prompt)
+            if miss.history:
+                self._warm_history(prompt, grafts, miss.span)
+            if miss.notes:
+                notes = _notes(prompt, grafts, miss.span)
+                self._warm_notes(notes, prompt.step, before[notes])
+        return self._send(replace(prompt, grafts=replace(grafts, strict=False)), decoding)
 
-    def _warm_once(self, notes: Prompt) -> None:
-        with self._lock:
-            if notes.tokens not in self._sources:
-                self._warm(notes)
-                self._sources.add(notes.tokens)
+    def _warm_history(self, prompt: Prompt, grafts: Grafts, span: int) -> None:
+        tokens, earlier = prompt.tokens[: grafts.spans[span][0]], grafts.spans[:span]
+        self.send(
+            replace(prompt, tokens=tokens, purpose="warmup", grafts=replace(grafts, spans=earlier)),
+            WARM,
+        )
+
+    def _warm_notes(self, notes: Prompt, step: int, known_times: int) -> None:
+        """Many branches miss them at once, and only the first computes them."""
+        with self._locks.setdefault(notes.replica, threading.Lock()):
+            if self._warmed[notes] == known_times:
+                self._send(replace(notes, step=step), WARM)
+                self._warmed[notes] += 1
+
+
+def _notes(prompt: Prompt, grafts: Grafts, span: int) -> Prompt:
+    start, end = grafts.spans[span]
+    tokens = prompt.tokens[: grafts.source] + prompt.tokens[start:end]
+    return Prompt(tokens, "warmup", grafts=Grafts(grafts.source), replica=prompt.replica)

@@ -2,33 +2,38 @@
 
 import asyncio
 import uuid
-from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cpt_sgl.client.connection import Connection, TransientError
-from cpt_sgl.client.engine import Call, Reply
+from cpt_sgl.client.deadlines import Deadlines
+from cpt_sgl.client.engine import Call, GraftMissError, Reply
 from cpt_sgl.errors import CancelledError, ServerError
-from cpt_sgl.graft_key import GraftKey
+from cpt_sgl.graft_key import GraftKey, Miss
 
 ABORT_TIMEOUT = 2.0
+ROUTING_HEADER = "X-SMG-Routing-Key"
 
 
-@dataclass
-class Scope:
-    replica: int
-    tasks: set["asyncio.Task[Any]"] = field(default_factory=set)
+@dataclass(frozen=True)
+class Route:
+    """How a request reaches one replica."""
+
+    dp_rank: int | None = None
+    # For a router. Without one, each problem is its own key.
+    key: str | None = None
 
 
 class HttpEngine:
     """All state lives on the connection's event loop, so it needs no lock."""
 
-    def __init__(self, connection: Connection, replicas: int = 1) -> None:
+    def __init__(self, connection: Connection, routes: Sequence[Route] = (Route(),)) -> None:
         self._connection = connection
-        self._replicas = replicas
-        self._scopes: dict[str, Scope] = {}
-        self._last_replica = -1
+        self._routes = routes
+        self._deadlines = [Deadlines() for _ in routes]
+        self._scopes: dict[str, set[asyncio.Task[Any]]] = {}
 
     def open(self, scope: str) -> None:
         self._connection.run(self._open(scope))
@@ -39,40 +44,35 @@ class HttpEngine:
     def generate(self, call: Call) -> Reply:
         return self._connection.run(self._generate(call))
 
-    async def _open(self, name: str) -> None:
-        load = Counter(scope.replica for scope in self._scopes.values())
-        in_turn = [(self._last_replica + 1 + i) % self._replicas for i in range(self._replicas)]
-        self._last_replica = min(in_turn, key=lambda replica: load[replica])
-        self._scopes[name] = Scope(self._last_replica)
+    async def _open(self, scope: str) -> None:
+        self._scopes[scope] = set()
 
-    async def _close(self, name: str) -> None:
-        if scope := self._scopes.pop(name, None):
-            for task in scope.tasks:
-                task.cancel()
-            await asyncio.gather(*scope.tasks, return_exceptions=True)
+    async def _close(self, scope: str) -> None:
+        tasks = self._scopes.pop(scope, set())
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _generate(self, call: Call) -> Reply:
-        if scope := self._scopes.get(call.scope):
-            work = self._connection.persist(lambda: self._attempt(call, scope.replica))
-            task = asyncio.create_task(work)
-            scope.tasks.add(task)
-            task.add_done_callback(scope.tasks.discard)
+        if (tasks := self._scopes.get(call.scope)) is not None:
+            task = asyncio.create_task(self._connection.persist(lambda: self._attempt(call)))
+            tasks.add(task)
+            task.add_done_callback(tasks.discard)
             with suppress(asyncio.CancelledError):
                 reply, causes = await task
                 return replace(reply, retries=causes)
         raise CancelledError("the problem was cancelled")
 
-    async def _attempt(self, call: Call, replica: int) -> Reply:
-        settings = self._connection.settings
+    async def _attempt(self, call: Call) -> Reply:
+        settings, route = self._connection.settings, self._routes[call.prompt.replica]
         body = request_body(call) | {"rid": f"cpt-{uuid.uuid4().hex}"}
-        if self._replicas > 1:
-            body["routed_dp_rank"] = replica
+        if route.dp_rank is not None:
+            body["routed_dp_rank"] = route.dp_rank
+        headers = {ROUTING_HEADER: route.key or call.scope}
         try:
-            answer = await self._connection.send(
-                "/generate",
-                body,
-                timeout=settings.timeout + settings.timeout_per_token * call.decoding.max_tokens,
-                headers={"X-SMG-Routing-Key": call.scope},
+            answer = await self._deadlines[call.prompt.replica].within(
+                settings.timeout + settings.timeout_per_token * call.decoding.max_tokens,
+                self._connection.send("/generate", body, timeout=None, headers=headers),
             )
         except asyncio.CancelledError:
             # The server also notices the closed connection, but seconds later. A router has no
@@ -103,7 +103,12 @@ def request_body(call: Call) -> dict[str, Any]:
         },
     }
     if grafts is not None:
-        key = GraftKey(scope=call.scope, source=grafts.source, spans=grafts.spans)
+        key = GraftKey(
+            scope=call.scope,
+            source=grafts.source,
+            spans=grafts.spans,
+            strict=grafts.strict and bool(grafts.spans),
+        )
         body["extra_key"] = key.encode()
     if decoding.top_logprobs:
         # A logprob_start_len of 0 would turn the cache off for this request.
@@ -120,6 +125,8 @@ def read_reply(answer: Any) -> Reply:
         meta = answer["meta_info"]
         finish = meta["finish_reason"]
         if finish["type"] == "abort":
+            if miss := Miss.found_in(finish.get("message") or ""):
+                raise GraftMissError(miss, was_retracted=bool(meta.get("num_retractions")))
             raise TransientError(f"aborted by the server ({finish.get('message')})")
         tokens = tuple(answer["output_ids"])
         if len(tokens) != meta["completion_tokens"]:
@@ -131,6 +138,7 @@ def read_reply(answer: Any) -> Reply:
             prompt_tokens=meta["prompt_tokens"],
             cached_tokens=meta["cached_tokens"],
             retractions=meta.get("num_retractions") or 0,
+            host_tokens=(meta.get("cached_tokens_details") or {}).get("host") or 0,
             top_logprobs=tuple(
                 tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
                 for top in meta.get("output_top_logprobs") or ()

@@ -19,21 +19,41 @@ class Fork(Protocol):
     def aside(self) -> "Fork":
         """A fork of the context as it is now. Leaving its `with` block throws it away."""
 
+    def rest(self) -> None:
+        """To be called before waiting for another branch, which may need this one's room."""
+
     def __enter__(self) -> Self: ...
 
     def __exit__(self, *_error: object) -> None: ...
 
 
 @dataclass(frozen=True)
+class RoomNeeds:
+    """What is known beforehand of a lane's use of the KV pool, in tokens."""
+
+    # The most that its context can grow in this round, and the most that a fork of it adds.
+    growth: int = 0
+    aside: int = 0
+    # The notes in its history that are grafted, whose source must be cached too.
+    grafted: int = 0
+    # What the branch has written, and a guess at what it will have at its end.
+    written: int = 0
+    likely_length: int = 0
+
+
+@dataclass(frozen=True)
 class Lane:
     """One branch in one round."""
 
-    # The board and the prompt. Lanes with equal heads are forks of one state.
+    branch: int
+    replica: int
+    # The board and the prompt. Lanes with equal heads on one replica are forks of one state.
     head: Tokens
     history: Tokens
     work: Callable[[Fork], object]
     # For a head that is not cached yet: the request that computes it once for all its lanes.
     warm_up: Label | None
+    needs: RoomNeeds = RoomNeeds()
 
 
 class Programs(Protocol):

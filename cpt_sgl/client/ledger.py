@@ -2,10 +2,11 @@
 
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from cpt_sgl.client.engine import Prompt, Reply
+from cpt_sgl.client.engine import Grafts, Prompt, Reply
 from cpt_sgl.records import EXTRACTION, Latency, Purpose, Request
 from cpt_sgl.tokens import Tokens, common_prefix
 
@@ -13,50 +14,75 @@ Interval = tuple[float, float]
 
 
 class Ledger:
-    def __init__(self) -> None:
+    def __init__(self, page_size: int = 1) -> None:
         self.requests: list[Request] = []
+        self._page_size = page_size
         self._start = time.perf_counter()
         self._deduplication: list[Interval] = []
         self._lock = threading.Lock()
-        # The last sequence that each branch (None: all of them) left in the cache, by purpose.
-        self._held: dict[int | None, dict[Purpose, Tokens]] = {}
+        # By replica and branch (None: all of them), the last sequence left in the cache for each
+        # purpose.
+        self._held: dict[tuple[int, int | None], dict[Purpose, Tokens]] = {}
+        self._shared: set[tuple[int, Tokens]] = set()
+        self._lost_retractions = Counter[int | None]()
+        self._waits: dict[int | None, float] = {}
 
     def now(self) -> float:
         return time.perf_counter() - self._start
 
-    def held(self, tokens: Tokens, branch: int | None) -> int:
-        """How many of `tokens` a cache that never evicts holds, at least."""
+    def held(self, prompt: Prompt) -> int:
+        """How many of its tokens a cache that never evicts holds, at least."""
+        owners = {(prompt.replica, prompt.branch), (prompt.replica, None)}
         with self._lock:
-            known = [t for owner in {branch, None} for t in self._held.get(owner, {}).values()]
-        return max((common_prefix(tokens, sequence) for sequence in known), default=0)
+            if prompt.branch is None and (prompt.replica, prompt.tokens) in self._shared:
+                return len(prompt.tokens)
+            known = [tokens for owner in owners for tokens in self._held.get(owner, {}).values()]
+        return max((common_prefix(prompt.tokens, sequence) for sequence in known), default=0)
 
     def expected_hit(self, prompt: Prompt) -> int:
         grafted = prompt.grafts.spans[-1][1] if prompt.grafts and prompt.grafts.spans else 0
-        # The server always computes a prompt's last token.
-        return min(max(self.held(prompt.tokens, prompt.branch), grafted), len(prompt.tokens) - 1)
+        # The server always computes a prompt's last token, and caches whole pages only.
+        hit = min(max(self.held(prompt), grafted), len(prompt.tokens) - 1)
+        return hit - hit % self._page_size
+
+    def note_wait(self, prompt: Prompt, seconds: float) -> None:
+        """For room in the KV pool. It is recorded with the branch's next request."""
+        with self._lock:
+            self._waits[prompt.branch] = self._waits.get(prompt.branch, 0.0) + seconds
+
+    def note_lost_retraction(self, prompt: Prompt) -> None:
+        """Of an attempt that gave no answer. It is recorded with the branch's next request."""
+        with self._lock:
+            self._lost_retractions[prompt.branch] += 1
 
     def record(self, prompt: Prompt, reply: Reply, expected: int, started: float) -> None:
-        spans = prompt.grafts.spans if prompt.grafts else ()
-        request = Request(
-            purpose=prompt.purpose,
-            step=prompt.step,
-            branch=prompt.branch,
-            prompt_tokens=reply.prompt_tokens,
-            cached_tokens=reply.cached_tokens,
-            completion_tokens=len(reply.tokens),
-            expected_cached_tokens=expected,
-            retractions=reply.retractions,
-            retries=list(reply.retries),
-            # A retraction hides what it recomputed, so it counts against every span.
-            graft_fallbacks=sum(reply.retractions > 0 or e > reply.cached_tokens for _, e in spans),
-            started=round(started, 4),
-            ended=round(self.now(), 4),
-        )
+        grafts = prompt.grafts or Grafts(0)
+        # A retraction hides what it recomputed, unless that could not have been the notes.
+        is_unsure = reply.retractions > 0 and not grafts.strict
         # The last output token has no KV yet.
         sequence = prompt.tokens + reply.tokens[:-1]
         with self._lock:
+            request = Request(
+                purpose=prompt.purpose,
+                step=prompt.step,
+                branch=prompt.branch,
+                replica=prompt.replica,
+                prompt_tokens=reply.prompt_tokens,
+                cached_tokens=reply.cached_tokens,
+                host_tokens=reply.host_tokens,
+                completion_tokens=len(reply.tokens),
+                expected_cached_tokens=expected,
+                retractions=reply.retractions + self._lost_retractions.pop(prompt.branch, 0),
+                retries=list(reply.retries),
+                graft_fallbacks=sum(is_unsure or e > reply.cached_tokens for _, e in grafts.spans),
+                waited=round(self._waits.pop(prompt.branch, 0.0), 4),
+                started=round(started, 4),
+                ended=round(self.now(), 4),
+            )
             self.requests.append(request)
-            self._held.setdefault(prompt.branch, {})[prompt.purpose] = sequence
+            self._held.setdefault((prompt.replica, prompt.branch), {})[prompt.purpose] = sequence
+            if prompt.branch is None:
+                self._shared.add((prompt.replica, sequence))
 
     @contextmanager
     def deduplicating(self) -> Iterator[None]:

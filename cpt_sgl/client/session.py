@@ -1,4 +1,4 @@
-"""One attempt at one problem: its own part of the cache, its seeds and its ledger."""
+"""One attempt at one problem: its own part of the cache, its room, seeds and ledger."""
 
 import hashlib
 import uuid
@@ -7,28 +7,32 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
-from cpt_sgl.client.engine import WARM, Call, Decoding, Engine, Prompt, Reply
-from cpt_sgl.client.grafts import GraftPreparer
+from cpt_sgl.client.bookings import Booking, Bookings
+from cpt_sgl.client.engine import Call, Decoding, Engine, Prompt, Reply
+from cpt_sgl.client.grafts import GraftSender
 from cpt_sgl.client.ledger import Ledger
-from cpt_sgl.errors import CancelledError, ServerError, ServerUnusableError
+from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.errors import CancelledError, RefusedError, ServerError
 
 
 class Session:
-    def __init__(self, engine: Engine, *identity: object) -> None:
+    def __init__(self, engine: Engine, *identity: object, replicas: Replicas | None = None) -> None:
         """Equal identities give equal seeds. The cache starts cold either way."""
-        self.ledger = Ledger()
+        replicas = replicas or Replicas()
+        self.ledger = Ledger(replicas.page_size)
+        self.bookings = Bookings(replicas)
         self._engine = engine
         self._identity = identity
         self._scope = uuid.uuid4().hex
         self._failure: BaseException | None = None
-        self._grafts = GraftPreparer(self.ledger, lambda prompt: self._request(prompt, WARM))
+        self._grafts = GraftSender(self.ledger, self._request)
         engine.open(self._scope)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
-        self._engine.close(self._scope)
+        self._close()
         if self._failure is not None and (error is None or isinstance(error, CancelledError)):
             raise self._failure
 
@@ -36,7 +40,7 @@ class Session:
         """Ends every request. Leaving the session then raises the first `cause`."""
         if self._failure is None and not isinstance(cause, CancelledError):
             self._failure = cause
-        self._engine.close(self._scope)
+        self._close()
 
     @contextmanager
     def cancelling_on_error(self) -> Iterator[None]:
@@ -51,40 +55,61 @@ class Session:
         digest = hashlib.sha256(repr((*self._identity, *use)).encode()).digest()
         return int.from_bytes(digest[:8]) >> 1
 
-    def generate(self, prompt: Prompt, decoding: Decoding) -> Reply:
-        """A reply that has stopped or has all the tokens asked for."""
-        self._grafts.prepare(prompt)
-        reply = self._request(prompt, decoding)
-        # A full KV pool clips the output and reports `length`, as if the budget were spent.
-        while not reply.stopped and (missing := decoding.max_tokens - len(reply.tokens)) > 0:
-            longer = replace(prompt, tokens=prompt.tokens + reply.tokens)
-            clipped = (
-                f"the server clipped a request at {len(longer.tokens)} tokens, {missing} short: "
-                "its KV pool is too small. Raise server.kv_tokens (--max-total-tokens), or lower "
-                "max_tokens."
-            )
-            if decoding.regex or decoding.stop:
-                # Neither a grammar nor half a stop string carries over to a new request.
-                raise ServerError(clipped)
+    def generate(self, prompt: Prompt, decoding: Decoding, booking: Booking | None = None) -> Reply:
+        """A reply that has stopped or has all the tokens asked for, once there is room for it.
+
+        Without the `booking` of its branch, the request gets a place of its own.
+        """
+        # Neither a grammar nor half a stop string carries over to a new request.
+        is_divisible = not (decoding.regex or decoding.stop)
+        gate, parts, missing = self.bookings.gate(prompt), list[Reply](), decoding.max_tokens
+        while True:
+            count = gate.budget.slice_of(missing) if is_divisible else missing
             try:
-                rest = self._request(longer, replace(decoding, max_tokens=missing))
-            except ServerError as error:
-                if isinstance(error, ServerUnusableError):
+                with self.bookings.room(booking, prompt, count) as waited:
+                    self.ledger.note_wait(prompt, waited)
+                    part = self._grafts.send(prompt, replace(decoding, max_tokens=count))
+            except RefusedError as error:
+                if not parts:
                     raise
-                raise ServerError(f"{clipped} Continuing failed: {error}") from None
-            if not rest.tokens:
-                raise ServerError(clipped)
-            reply = replace(
-                rest,
-                tokens=reply.tokens + rest.tokens,
-                text=reply.text + rest.text,
-                top_logprobs=reply.top_logprobs + rest.top_logprobs,
-            )
-        return reply
+                raise ServerError(f"{_clipped(prompt, missing)} Going on failed: {error}") from None
+            parts.append(part)
+            missing -= len(part.tokens)
+            if part.stopped or missing <= 0:
+                return _joined(parts)
+            # A slice is done, or a full pool clipped the output and reported `length` for it.
+            prompt = replace(prompt, tokens=prompt.tokens + part.tokens)
+            if not part.tokens or not is_divisible:
+                raise ServerError(_clipped(prompt, missing))
 
     def _request(self, prompt: Prompt, decoding: Decoding) -> Reply:
+        # Slices have one seed: a token's draw depends on the seed and its position alone.
         seed = self.seed(prompt.purpose, prompt.step, prompt.branch)
         expected, started = self.ledger.expected_hit(prompt), self.ledger.now()
         reply = self._engine.generate(Call(prompt, decoding, seed, self._scope))
         self.ledger.record(prompt, reply, expected, started)
+        if reply.retractions:
+            self.bookings.gate(prompt).back_off()
         return reply
+
+    def _close(self) -> None:
+        self._engine.close(self._scope)
+        self.bookings.close()
+
+
+def _joined(parts: list[Reply]) -> Reply:
+    if len(parts) == 1:
+        return parts[0]
+    return replace(
+        parts[-1],
+        tokens=tuple(token for part in parts for token in part.tokens),
+        text="".join(part.text for part in parts),
+        top_logprobs=tuple(top for part in parts for top in part.top_logprobs),
+    )
+
+
+def _clipped(prompt: Prompt, missing: int) -> str:
+    return (
+        f"the server clipped a request at {len(prompt.tokens)} tokens, {missing} short: its KV "
+        "pool is too small. Raise server.kv_tokens (--max-total-tokens), or lower max_tokens."
+    )

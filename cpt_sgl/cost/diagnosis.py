@@ -8,8 +8,8 @@ from cpt_sgl.records import Request
 # Pages and races lose a few tokens; a tenth is well beyond that.
 TOLERATED_MISSES = 0.1
 MORE_ROOM = (
-    "Raise server.kv_tokens or the server's memory, lower concurrency or branches, or take a "
-    "layout that `cpt estimate` shows to need less."
+    "Raise server.host_cache, server.kv_tokens or the server's memory, lower concurrency or "
+    "branches, or take a layout that `cpt estimate` shows to need less."
 )
 
 
@@ -32,7 +32,8 @@ def diagnose(requests: Sequence[Request]) -> list[str]:
     if usage.retractions:
         warnings.append(
             f"The server retracted requests {usage.retractions} times for lack of KV space. Its "
-            f"counts hide that recomputation, so computed FLOPs are a lower bound. {MORE_ROOM}"
+            f"counts hide that recomputation, so computed FLOPs are a lower bound. Keep other "
+            "clients off the server; behind a router, set server.kv_tokens to a worker's pool."
         )
     if usage.graft_fallbacks:
         warnings.append(

@@ -13,7 +13,7 @@ Estimator = Literal["whole_chunks", "whole_traces", "cached_history"]
 
 
 def price(requests: Sequence[Request], dimensions: Dimensions, estimator: Estimator) -> Flops:
-    decode = prefill = extraction = saved = Work()
+    decode = prefill = extraction = saved = lost = lost_in_extraction = Work()
     for request in requests:
         prompt, output = request.prompt_tokens, request.completion_tokens
         read = Work.between(request.cached_tokens, prompt, logits=min(1, output))
@@ -21,8 +21,14 @@ def price(requests: Sequence[Request], dimensions: Dimensions, estimator: Estima
         fed_back = max(0, output - 1)
         written = Work.between(prompt, prompt + fed_back, logits=fed_back)
         saved += Work.between(0, request.cached_tokens)
+        hit = request.cached_tokens
+        missed = Work.between(hit, max(hit, request.expected_cached_tokens))
+        lost += missed
         if request.purpose in EXTRACTION:
-            extraction += read + written
+            extraction, lost_in_extraction = (
+                extraction + read + written,
+                lost_in_extraction + missed,
+            )
         else:
             prefill, decode = prefill + read, decode + written
     estimated, estimated_extraction = _estimate(requests, estimator)
@@ -36,6 +42,8 @@ def price(requests: Sequence[Request], dimensions: Dimensions, estimator: Estima
             saved_by_cache=formula(saved),
             estimator=formula(estimated + estimated_extraction),
             estimator_extraction=formula(estimated_extraction),
+            lost_to_eviction=formula(lost),
+            lost_in_extraction=formula(lost_in_extraction),
         )
 
     return Flops(exact=priced(dimensions.exact), paper=priced(dimensions.paper))
@@ -54,14 +62,17 @@ def _estimate(requests: Sequence[Request], estimator: Estimator) -> tuple[Work, 
             length = max(r.prompt_tokens + r.completion_tokens for r in own)
             sampling += Work.between(0, length, sum(r.completion_tokens for r in own))
             continue
-        reached = 0
+        reached, last_chunk = 0, None
         for request in own:
             prompt, output = request.prompt_tokens, request.completion_tokens
             if estimator == "cached_history":
                 # Everything before the newly inserted text is taken as cached.
                 start = min(reached, request.expected_cached_tokens + 1, prompt)
+            elif request.purpose == "sampling" and request.step != last_chunk:
+                # A chunk that we sent in slices is still prefilled once.
+                start, last_chunk = 0, request.step
             else:
-                start = 0 if request.purpose == "sampling" else prompt
+                start = prompt
             reached = prompt + output
             if request.purpose in EXTRACTION:
                 extraction += Work.between(start, reached, output)

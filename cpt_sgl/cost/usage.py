@@ -13,6 +13,8 @@ def usage_of(requests: Sequence[Request]) -> Usage:
         requests=len(requests),
         retractions=sum(r.retractions for r in requests),
         retries=sum(len(r.retries) for r in requests),
+        host_tokens=sum(r.host_tokens for r in requests),
+        waits=sum(r.waited > 0 for r in requests),
         graft_fallbacks=sum(r.graft_fallbacks for r in requests),
     )
 

@@ -1,25 +1,19 @@
-"""The requests and the KV memory of a planned run, on a cache that never evicts."""
+"""The requests and the KV memory of a planned run."""
 
+import math
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import partial
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
-from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.client.lanes import Fork
-from cpt_sgl.client.session import Session
 from cpt_sgl.cost.flops import Estimator
-from cpt_sgl.forecast.stand_ins import BlankEngine, RoughChat, SerialPrograms
-from cpt_sgl.forecast.workload import Workload, WorkloadEngine, unrelated_vectors
-from cpt_sgl.methods.attempt import Attempt
-from cpt_sgl.methods.branch import Branch
+from cpt_sgl.forecast.recording import RecordedRound, record
+from cpt_sgl.forecast.replay import Replay
+from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.cpt.progress import StepOutput
-from cpt_sgl.methods.cpt.rounds import Rounds
 from cpt_sgl.methods.parallel import Parallel
-from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import Problem, Request
+from cpt_sgl.records import Request
 from cpt_sgl.settings import Settings
 
 # Longer branches are played at a smaller scale, which is quicker and changes little.
@@ -27,67 +21,62 @@ PLAYED_TOKENS = 2000
 
 
 @dataclass(frozen=True)
+class Cache:
+    """One replica's, in tokens."""
+
+    pool: int = sys.maxsize
+    host: int = 0
+    # How many such replicas share a problem's branches.
+    replicas: int = 1
+
+
+@dataclass(frozen=True)
 class Forecast:
-    requests: list[Request]
-    # The most tokens that are in use, or will be used again, at one time.
-    peak_kv_tokens: int
+    rounds: Sequence[RecordedRound]
+    # Lengths in `rounds` are divided by this.
+    factor: int
     estimator: Estimator
+
+    def replay(self, cache: Cache) -> tuple[list[Request], int]:
+        """The server's counts, and the decode steps that it takes one after the other."""
+        pool, kept = cache.pool // self.factor, max(cache.pool, cache.host) // self.factor
+        replays = [Replay(pool, kept, self.factor) for _ in range(cache.replicas)]
+        for recorded in self.rounds:
+            for replica, replay in enumerate(replays):
+                own = [lane for lane in recorded.lanes if lane.branch % len(replays) == replica]
+                replay.play(recorded, own)
+        requests = [request for replay in replays for request in replay.requests]
+        return requests, self.factor * max(replay.steps for replay in replays)
+
+    @cached_property
+    def peak_kv_tokens(self) -> int:
+        """The most tokens that are in use, or will be used again, at one time."""
+        return self.factor * max(map(_peak, self.rounds))
+
+    @property
+    def shared_tokens(self) -> int:
+        """The longest prompt and board, which every replica needs."""
+        return self.factor * max(len(lane.head) for each in self.rounds for lane in each.lanes)
 
 
 def forecast(settings: Settings) -> Forecast:
     """Methods other than CPT are taken for parallel sampling."""
-    if not isinstance(settings.method, Cpt):
-        return forecast_parallel(settings)
-    method = _with_assumed_steps(settings.method, settings)
-    workload = _scaled(settings.replace(method=method), method.step_tokens)
-    attempt, peaks = _attempt(workload), list[int]()
-    played = method.replace(step_tokens=method.step_tokens // workload.factor)
-    parts = workload.prompt_parts()
-    played.search(attempt, unrelated_vectors, parts, partial(_LockStep, peaks=peaks))
-    return _summed_up(workload, attempt, max(peaks), Cpt.estimator)
+    method, step_tokens = settings.method, 0
+    if isinstance(method, Cpt):
+        method, step_tokens = _with_assumed_steps(method, settings), method.step_tokens
+    most = max(1, min(settings.max_tokens // PLAYED_TOKENS, settings.workload.note_tokens))
+    factor = max(f for f in (1, 2, 4, 8, 16) if f <= most and step_tokens % f == 0)
+    workload = Workload(settings.replace(method=method, ask_for_box=False), factor)
+    return Forecast(record(workload), factor, (Cpt if step_tokens else Parallel).estimator)
 
 
-def forecast_parallel(settings: Settings) -> Forecast:
-    workload = _scaled(settings.replace(method=Parallel.model_construct(name="parallel")), 0)
-    attempt = _attempt(workload)
-    attempt.start_on(workload.prompt_parts().board.around(()))
-    attempt.advance()
-    return _summed_up(workload, attempt, _peak(attempt.branches), Parallel.estimator)
-
-
-@dataclass(frozen=True)
-class _LockStep(Rounds):
-    """Rounds without threads, which note how much KV each step holds."""
-
-    peaks: list[int] = field(default_factory=list)
-
-    @contextmanager
-    def run(self, steps: range) -> Iterator[Iterator[StepOutput]]:
-        yield (self._step(step) for step in steps if self.attempt.running())
-
-    def run_free(self, step: int) -> StepOutput:
-        running = self.attempt.running()
-        output = super().run_free(step)
-        self.peaks.append(_peak(running))
-        return output
-
-    def _step(self, step: int) -> StepOutput:
-        attempt, running = self.attempt, self.attempt.running()
-        drafts: dict[int, list[Draft] | None] = {}
-
-        def extract(branch: Branch, fork: Fork) -> None:
-            drafts[branch.index] = self.note_taker.extract(branch, fork, step)
-
-        attempt.run_round(running, step, lambda b, f: attempt.think(b, f, step, self.step_tokens))
-        self.peaks.append(_peak(running))
-        if not attempt.running():
-            return StepOutput(len(running), 0)
-        sent = len(attempt.session.ledger.requests)
-        attempt.run_round(running, step, extract)
-        added = attempt.session.ledger.requests[sent:]
-        extra = sum(r.prompt_tokens - r.expected_cached_tokens + r.completion_tokens for r in added)
-        self.peaks.append(_heads(running) + sum(len(branch.body) for branch in running) + extra)
-        return StepOutput(len(running), 0, drafts)
+def needed_kv_tokens(settings: Settings, problems: int, replicas: int) -> int:
+    """On each replica, with that many problems in flight."""
+    whole = forecast(settings)
+    if problems >= replicas:
+        return whole.peak_kv_tokens * math.ceil(problems / replicas)
+    shared = whole.shared_tokens
+    return problems * (shared + (whole.peak_kv_tokens - shared) // replicas)
 
 
 def _with_assumed_steps(method: Cpt, settings: Settings) -> Cpt:
@@ -98,37 +87,26 @@ def _with_assumed_steps(method: Cpt, settings: Settings) -> Cpt:
     return method.replace(schedule=schedule.replace(start_step=start, stop_step=stop))
 
 
-def _scaled(settings: Settings, step_tokens: int) -> Workload:
-    most = max(1, min(settings.max_tokens // PLAYED_TOKENS, settings.workload.note_tokens))
-    factor = max(f for f in (1, 2, 4, 8, 16) if f <= most and step_tokens % f == 0)
-    return Workload(settings.replace(ask_for_box=False), factor)
-
-
-def _attempt(workload: Workload) -> Attempt:
-    session = Session(WorkloadEngine(workload, BlankEngine()), workload.settings.seed)
-    problem, chat = Problem(id="workload", question=""), RoughChat(workload.factor)
-    settings, programs = workload.played_settings(), SerialPrograms(session)
-    return Attempt(problem, 0, settings, session, programs, chat, Prompts(), sys.maxsize)
-
-
-def _summed_up(workload: Workload, attempt: Attempt, peak: int, estimator: Estimator) -> Forecast:
-    played = [
-        request.replace(cached_tokens=request.expected_cached_tokens, graft_fallbacks=0)
-        for request in attempt.session.ledger.requests
-    ]
-    return Forecast(workload.at_full_size(played), peak * workload.factor, estimator)
-
-
-def _heads(branches: Sequence[Branch]) -> int:
-    return sum(map(len, {branch.head for branch in branches}))
-
-
-def _peak(branches: Sequence[Branch]) -> int:
-    """Of branches that wrote their latest chunk side by side, each leaving at its end."""
-    by_length = sorted(branches, key=lambda branch: len(branch.own) - branch.chunk_start)
-    before = [len(b.body) - len(b.own) + b.chunk_start for b in by_length]
-    bodies = (
-        sum(before[rank:]) + (len(before) - rank) * (len(branch.own) - branch.chunk_start)
-        for rank, branch in enumerate(by_length)
-    )
-    return _heads(branches) + max(bodies)
+def _peak(recorded: RecordedRound) -> int:
+    """With every branch of a step side by side, each leaving after its extraction."""
+    heads = sum(map(len, {lane.head for lane in recorded.lanes}))
+    chunks: dict[int, list[tuple[int, int]]] = {}
+    extracting = Counter[int]()
+    for lane in recorded.lanes:
+        chunk: tuple[int, ...] = ()
+        for prompt, _, reply in recorded.exchanges[lane.branch]:
+            own, output = len(prompt.tokens) - len(lane.head), len(reply.tokens)
+            if prompt.purpose == "sampling":
+                chunks.setdefault(prompt.step, []).append((output, own))
+                chunk = prompt.tokens + reply.kept
+            elif prompt.tokens[: len(chunk)] == chunk:
+                extracting[prompt.step] += own + output
+            else:
+                extracting[prompt.step] += len(chunk) + own + output
+    peaks = list(extracting.values())
+    for step in chunks.values():
+        staying = 0
+        for count, (output, own) in enumerate(sorted(step, reverse=True), 1):
+            staying += own
+            peaks.append(staying + count * output)
+    return heads + max(peaks, default=0)

@@ -1,22 +1,20 @@
-"""What a forecast has in place of SGLang's interpreter, a server and a tokenizer."""
+"""What a forecast has in place of a model, an embedder and a tokenizer."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Self
 
-from cpt_sgl.client.engine import WARM, Call, Decoding, Label, Reply
-from cpt_sgl.client.lanes import Lane
-from cpt_sgl.client.session import Session
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.pool import Pool
+from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.forecast.workload import FILLER, filler
 from cpt_sgl.model.chat import Chat, Message
+from cpt_sgl.records import Note
 from cpt_sgl.tokens import Tokens
 
 CHARACTERS_PER_TOKEN = 4
 
 
 class BlankEngine:
-    """Writes a token that tells the branch. Its counts of hits are filled in from the ledger."""
+    """Writes a token that tells the branch."""
 
     def open(self, scope: str) -> None: ...
 
@@ -27,44 +25,21 @@ class BlankEngine:
         return Reply((token,) * call.decoding.max_tokens, "", False, len(call.prompt.tokens), 0)
 
 
-@dataclass
-class PlainFork:
-    session: Session
-    tokens: Tokens = ()
+class ExactPool(Pool):
+    """Only equal notes are duplicates, so nothing needs to be embedded."""
 
-    def append(self, tokens: Tokens) -> None:
-        self.tokens += tokens
+    def __init__(self) -> None:
+        self.notes, self.admitted = [], []
+        self._known: set[Draft] = set()
 
-    def generate(self, label: Label, decoding: Decoding, after: Tokens = ()) -> Reply:
-        self.append(after)
-        reply = self.session.generate(label.on(self.tokens), decoding)
-        self.append(reply.kept)
-        return reply
-
-    def aside(self) -> "PlainFork":
-        return PlainFork(self.session, self.tokens)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_error: object) -> None: ...
-
-
-@dataclass(frozen=True)
-class SerialPrograms:
-    """One lane after the other, in the caller's thread."""
-
-    session: Session
-
-    def run_round(self, lanes: Sequence[Lane]) -> None:
-        unwarmed = Counter(lane.head for lane in lanes)
-        for lane in lanes:
-            if lane.warm_up is not None and unwarmed.pop(lane.head, 0) > 1:
-                self.run_chat(lane.head, lane.warm_up, WARM)
-            lane.work(PlainFork(self.session, lane.head + lane.history))
-
-    def run_chat(self, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
-        return PlainFork(self.session, prompt).generate(label, decoding)
+    def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
+        before = len(self.notes)
+        for branch, draft in drafts:
+            if draft not in self._known:
+                self._known.add(draft)
+                self.admitted.append(len(self.notes))
+                self.notes.append(Note(kind=draft.kind, text=draft.text, branch=branch, step=step))
+        return len(self.notes) - before
 
 
 class RoughChat(Chat):

@@ -4,7 +4,6 @@ Forecasts play it on a model of the cache, and the benchmarks on a real server.
 """
 
 import math
-import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +11,7 @@ from functools import cache, cached_property, lru_cache
 from random import Random
 from statistics import NormalDist
 
-import numpy as np
-
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
-from cpt_sgl.blackboard.pool import Vectors
 from cpt_sgl.client.engine import Call, Engine, Reply
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
@@ -33,11 +29,15 @@ class Workload:
 
     settings: Settings
     factor: int
+    # Real branches' lengths, in place of the assumed ones.
+    given_lengths: Sequence[int] = ()
 
     @cached_property
     def lengths(self) -> list[int]:
         """At full size: evenly spaced quantiles of the assumed distribution."""
         settings, sizes, count = self.settings, self.settings.workload, self.settings.branches
+        if self.given_lengths:
+            return [min(settings.max_tokens, length) for length in self.given_lengths[:count]]
         if settings.sampling.ignore_eos:
             return [settings.max_tokens] * count
         scores = (NormalDist().inv_cdf((i + 0.5) / count) for i in range(count))
@@ -47,7 +47,11 @@ class Workload:
     def played_settings(self) -> Settings:
         method = self.settings.method
         if isinstance(method, Cpt):
-            method = method.replace(step_tokens=method.step_tokens // self.factor)
+            most = max(method.extraction.max_tokens, self.settings.workload.extraction_tokens)
+            extraction = method.extraction.replace(max_tokens=math.ceil(most / self.factor))
+            method = method.replace(
+                step_tokens=method.step_tokens // self.factor, extraction=extraction
+            )
         return self.settings.replace(
             method=method, max_tokens=self.settings.max_tokens // self.factor
         )
@@ -122,6 +126,8 @@ class WorkloadEngine:
             count = workload.shrink(workload.settings.workload.extraction_tokens, branch)
             text = "".join(Draft("insight", str(n)).line() for n in workload.notes(step, branch))
             return replace(self._exactly(call, count), text=text + WRITE_CLOSE, stopped=True)
+        if call.prompt.purpose != "sampling":
+            return self._exactly(call, call.decoding.max_tokens)
         left = math.ceil(workload.lengths[branch] / workload.factor) - self._generated[branch]
         reply = self._exactly(call, min(left, call.decoding.max_tokens))
         self._generated[branch] += len(reply.tokens)
@@ -135,13 +141,3 @@ class WorkloadEngine:
 @lru_cache(maxsize=4096)
 def filler(name: str, length: int) -> Tokens:
     return tuple(Random(name).choices(FILLER, k=length))
-
-
-def unrelated_vectors(texts: Sequence[str]) -> Vectors:
-    """Only equal texts are similar."""
-    return np.array([_direction(text) for text in texts], dtype=np.float32)
-
-
-@lru_cache(maxsize=4096)
-def _direction(text: str) -> Vectors:
-    return np.random.default_rng(zlib.crc32(text.encode())).standard_normal(384).astype(np.float32)

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import cycle
 
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.engine import Decoding, Reply
-from cpt_sgl.client.lanes import Fork, Lane, Programs
+from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import final_answer
@@ -18,6 +19,8 @@ from cpt_sgl.settings import Settings
 from cpt_sgl.tokens import Tokens
 
 BOX_TOKENS = 8
+# Until some have ended, a branch is taken to write this fraction of `max_tokens`.
+LIKELY_PART = 3
 
 
 @dataclass
@@ -77,8 +80,8 @@ class Attempt:
                 f"the prompt has {len(head)} tokens, and the context has room for "
                 f"{self.context_limit}"
             )
-        count, thinks = self.settings.branches, self.chat.thinks
-        self.branches.extend(Branch(i, head, is_thinking=thinks) for i in range(count))
+        replicas = zip(range(self.settings.branches), cycle(self.session.bookings.replicas))
+        self.branches.extend(Branch(i, head, r, is_thinking=self.chat.thinks) for i, r in replicas)
 
     def running(self) -> list[Branch]:
         return [branch for branch in self.branches if branch.running]
@@ -92,7 +95,7 @@ class Attempt:
         if tokens is not None and tokens < 1:
             raise CptError(f"a method cannot advance by {tokens} tokens")
         step = self.status.step
-        self.run_round(self.running(), step, partial(self.think, step=step, most=tokens))
+        self.run_round(self.running(), step, partial(self.think, step=step, most=tokens), tokens)
         self.status.step += 1
 
     def insert(self, branch: Branch, text: str) -> bool:
@@ -111,21 +114,50 @@ class Attempt:
             answers[branch.index] = fork.generate(label, self.decoding(tokens), after=start).text
 
         room = self.context_limit - len(start) - tokens
-        self.run_round([b for b in self.running() if b.length <= room], step, on_a_fork)
+        self.run_round(
+            [b for b in self.running() if b.length <= room], step, on_a_fork, 0, len(start) + tokens
+        )
         return dict(sorted(answers.items()))
 
     def run_round(
-        self, branches: Sequence[Branch], step: int, work: Callable[[Branch, Fork], object]
+        self,
+        branches: Sequence[Branch],
+        step: int,
+        work: Callable[[Branch, Fork], object],
+        most: int | None = None,
+        aside: int = 0,
     ) -> None:
-        """Do `work` for all the branches side by side, each on a fork that holds its context."""
+        """Do `work` for the branches side by side, each on a fork that holds its context.
+
+        It lets a branch write at most `most` tokens, and puts at most `aside` others after them.
+        """
         cold = {branch.head for branch in branches if branch.has_cold_head}
         lanes = [
-            Lane(b.head, b.body, partial(work, b), b.head_label(step) if b.head in cold else None)
+            Lane(
+                b.index,
+                b.replica,
+                b.head,
+                b.body,
+                partial(work, b),
+                b.head_label(step) if b.head in cold else None,
+                self.room_needs(b, most, aside),
+            )
             for b in branches
         ]
-        for branch in self.branches:
+        for branch in self.branches if cold else ():
             branch.has_cold_head &= branch.head not in cold
         self.programs.run_round(lanes)
+
+    def room_needs(self, branch: Branch, most: int | None, aside: int) -> RoomNeeds:
+        longest = self.settings.max_tokens
+        left = min(longest - branch.generated, self.context_limit - branch.length)
+        return RoomNeeds(
+            growth=max(0, left if most is None else min(left, most)),
+            aside=aside,
+            grafted=sum(end - start for start, end in branch.grafted or ()),
+            written=branch.generated,
+            likely_length=longest if self.settings.sampling.ignore_eos else longest // LIKELY_PART,
+        )
 
     def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:
         sampling = self.settings.sampling.model_dump()
@@ -145,6 +177,7 @@ class Attempt:
             branch.generated += len(reply.tokens)
             branch.write(reply.kept, self.chat)
         if reply is not None and reply.stopped:
+            self.session.bookings.note_end(branch.replica, branch.generated)
             if self.settings.ask_for_box and final_answer(self.text(branch)) is None:
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             branch.finish_reason = "stop"

@@ -15,6 +15,7 @@ class Branch:
     index: int
     # The prompt, with the board if the layout puts one there.
     head: Tokens
+    replica: int = 0
     # All that follows it: the branch's own tokens and what was inserted between them.
     body: Tokens = ()
     own: Tokens = ()
@@ -47,11 +48,21 @@ class Branch:
         head = len(self.head)
         spans = tuple((head + start, head + end) for start, end in self.grafted or ())
         return Label(
-            purpose, step, self.index, None if self.grafted is None else Grafts(head, spans)
+            purpose,
+            step,
+            self.index,
+            None if self.grafted is None else Grafts(head, spans),
+            self.replica,
         )
 
     def head_label(self, step: int) -> Label:
-        return Label("warmup", step, None, None if self.grafted is None else Grafts(len(self.head)))
+        return Label(
+            "warmup",
+            step,
+            None,
+            None if self.grafted is None else Grafts(len(self.head)),
+            self.replica,
+        )
 
     def write(self, tokens: Tokens, chat: Chat) -> None:
         self.body += tokens

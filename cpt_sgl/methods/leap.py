@@ -35,7 +35,8 @@ class Leap(Method):
         while running := attempt.running():
             attempt.status.step = step
             summaries: dict[int, str] = {}
-            attempt.run_round(running, step, partial(self._block, attempt, step, summaries))
+            block, aside = partial(self._block, attempt, step, summaries), self.summary_tokens
+            attempt.run_round(running, step, block, self.step_tokens, aside)
             for index in sorted(summaries):
                 random = Random(attempt.session.seed("router", step, index))
                 peers = self.choose_peers(index, summaries, random)

@@ -41,12 +41,19 @@ class CostBar:
     decode: float
     prefill: float
     extraction: float
+    lost_to_eviction: float
     saved_by_cache: float
 
     @staticmethod
     def of(label: str, costs: Sequence[Priced]) -> "CostBar":
-        parts = [(c.decode, c.prefill, c.extraction, c.saved_by_cache) for c in costs]
-        return CostBar(label, *map(fmean, zip(*parts, strict=True)))
+        """Here `prefill` and `extraction` are without what was lost to eviction."""
+
+        def parts(cost: Priced) -> tuple[float, ...]:
+            lost, by_extraction = cost.lost_to_eviction or 0, cost.lost_in_extraction or 0
+            needed = (cost.prefill - (lost - by_extraction), cost.extraction - by_extraction)
+            return (cost.decode, *needed, lost, cost.saved_by_cache)
+
+        return CostBar(label, *map(fmean, zip(*map(parts, costs), strict=True)))
 
 
 def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -> Figure:
@@ -92,9 +99,13 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool 
     spacing = 0.2 + 0.18 * _most_lines([bar.label for bar in bars])
     figure = Figure((9, 1.4 + spacing * len(bars)), layout="constrained")
     axes, places, ends = figure.subplots(), range(len(bars)), [0.0] * len(bars)
-    for part, colour in zip(("decode", "prefill", "extraction"), COLOURS, strict=False):
+    parts = ["decode", "prefill", "extraction"]
+    parts += ["lost_to_eviction"] * any(bar.lost_to_eviction for bar in bars)
+    for part, colour in zip(parts, COLOURS, strict=False):
         widths = [getattr(bar, part) for bar in bars]
-        drawn = axes.barh(places, widths, 0.65, left=ends, color=colour, label=part)
+        drawn = axes.barh(
+            places, widths, 0.65, left=ends, color=colour, label=part.replace("_", " ")
+        )
         ends = [end + width for end, width in zip(ends, widths, strict=True)]
     if with_saved:
         saved = [bar.saved_by_cache for bar in bars]
@@ -107,7 +118,7 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool 
     _style(axes, "FLOPs per problem", "")
     axes.grid(False, axis="y")
     axes.set_title(title, loc="left")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

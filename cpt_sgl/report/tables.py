@@ -17,19 +17,24 @@ RUN = Column("run")
 PASS_AT_1, MAJORITY = Column("Pass@1", units.percent), Column("MV@K", units.percent)
 TOKENS, LATENCY = Column("generated tokens", units.scaled), Column("latency", units.seconds)
 FLOPS = Column("FLOPs computed", units.scaled)
+LOST = Column("FLOPs lost to eviction", units.scaled)
 WHOLE = "{:,.0f}".format
 
 
 def overview(runs: Sequence[Run]) -> Table:
     columns = [RUN, Column("results", WHOLE), PASS_AT_1, MAJORITY, Column("cut off", units.percent)]
     columns += [TOKENS, LATENCY, FLOPS, Column("paper's estimator", units.scaled)]
-    table = Table([*columns, Column("cache hits", units.percent)])
+    table = Table([*columns, Column("cache hits", units.percent), LOST])
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
         name = run.label + " (problems in parallel)" * run.shared_server
         accuracy = (m.pass_at_1, m.majority_vote, m.cut_off)
         costs = (m.generated_tokens, m.latency, m.flops, m.paper_flops, usage.hit_rate)
-        table.rows.append((name, m.results, *accuracy, *costs))
+        lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]
+        known = [value for value in lost if value is not None]
+        table.rows.append(
+            (name, m.results, *accuracy, *costs, fmean(known) if known == lost else None)
+        )
     return table
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from cpt_sgl.records import Environment
-from cpt_sgl.server.handshake import ServerFacts
+from cpt_sgl.server.facts import ServerFacts
 
 PACKAGES = ("cpt_sgl", "sglang", "torch", "transformers", "sentence-transformers", "math-verify")
 

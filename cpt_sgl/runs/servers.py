@@ -1,24 +1,33 @@
 """The server of a command: the user's own, or one that we launch and keep for further runs."""
 
 import sys
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Self
 
 from cpt_sgl.client.connection import Connection
+from cpt_sgl.forecast.forecast import needed_kv_tokens
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.runtime.host_memory import spare_host_bytes
+from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import ServerPlan, plan_server
+from cpt_sgl.server.host_cache import choose_host_cache
 from cpt_sgl.server.launch import Server
+from cpt_sgl.server.probes import server_info
 from cpt_sgl.settings import Settings
 
 
 class Servers:
-    def __init__(self, log_folder: Path, *, splice: bool = False) -> None:
-        """`splice` loads that plugin from the start, for a sweep in which some run needs it."""
-        self._log_path = log_folder / "server.log"
-        self._splice = splice
-        self._plan: ServerPlan | None = None
+    def __init__(self, log_folder: Path | None, jobs: Sequence[Settings] = ()) -> None:
+        """A sweep's `jobs` get one server that suits them all. No folder: it logs to stderr."""
         self._server: Server | None = None
+        self._log_path = None if log_folder is None else log_folder / "server.log"
+        self._jobs = jobs
+        self._splice = any(method_of(job).needs().grafts for job in jobs)
+        self._plan: ServerPlan | None = None
+        self._is_sized = False
 
     def __enter__(self) -> Self:
         return self
@@ -38,18 +47,51 @@ class Servers:
             return
         plan = self.plan(settings)
         if self._server is None or plan != self._plan or self._server.cause_of_death():
-            self.__exit__()
-            print(f"Starting SGLang; its log is {self._log_path}", file=sys.stderr)
-            self._log_path.parent.mkdir(parents=True, exist_ok=True)
-            self._plan, self._server = plan, Server(plan, settings.server.key, self._log)
+            self._launch(plan, settings)
+            self._plan, self._is_sized = plan, not plan.sizes_host_cache
 
-    def connect(self, settings: Settings) -> Connection:
+    def connect(self, settings: Settings, parallel_jobs: int = 1) -> Connection:
         self.start(settings)
-        if settings.server.url is not None or self._server is None:
+        if settings.server.url is not None or self._server is None or self._plan is None:
             return Connection(settings.server.url or "", settings.server)
         self._server.wait_until_ready(settings.server.start_timeout)
+        if not self._is_sized:
+            # Only a running server knows its pool, and only a new one can get a host cache.
+            with Connection(self._server.url, settings.server) as connection:
+                facts = ServerFacts.of(server_info(connection))
+            if pools := self._choose_host_cache(settings, facts, parallel_jobs):
+                self._launch(self._plan.with_host_cache(pools), settings)
+                self._server.wait_until_ready(settings.server.start_timeout)
+            self._is_sized = True
         return Connection(self._server.url, settings.server, self._server.cause_of_death)
 
-    def _log(self, line: str) -> None:
-        with self._log_path.open("a", encoding="utf-8") as file:
-            file.write(line)
+    def wait_for_death(self) -> str | None:
+        if self._server is not None:
+            self._server.process.wait()
+            return self._server.cause_of_death()
+        return None
+
+    def _choose_host_cache(self, settings: Settings, facts: ServerFacts, jobs: int) -> float:
+        served = [settings, *(job for job in self._jobs if self.plan(job) == self._plan)]
+        need = max(
+            needed_kv_tokens(job, job.concurrency * jobs, len(facts.routes)) for job in served
+        )
+        choice = choose_host_cache(
+            need, facts.kv_tokens or need, facts.kv_bytes, spare_host_bytes()
+        )
+        print(choice.reason, file=sys.stderr)
+        return choice.pools
+
+    def _launch(self, plan: ServerPlan, settings: Settings) -> None:
+        self.__exit__()
+        log: Callable[[str], object] = sys.stderr.write
+        if self._log_path is not None:
+            print(f"Starting SGLang; its log is {self._log_path}", file=sys.stderr)
+            self._log_path.parent.mkdir(parents=True, exist_ok=True)
+            log = partial(_append, self._log_path)
+        self._server = Server(plan, settings.server.key, log)
+
+
+def _append(path: Path, line: str) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        file.write(line)

@@ -1,8 +1,9 @@
 """From a problem to its graded result and trace."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cpt_sgl.client.engine import Engine
+from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
@@ -34,10 +35,13 @@ class ProblemSolver:
     context_length: int
     # Problems that share the server, counting those of a sweep's other jobs.
     concurrency: int = 1
+    replicas: Replicas = field(default_factory=Replicas)
 
     def begin(self, problem: Problem, repeat: int) -> Attempt:
         """Its clock starts now."""
-        session = Session(self.engine, self.settings.seed, problem.id, repeat)
+        session = Session(
+            self.engine, self.settings.seed, problem.id, repeat, replicas=self.replicas
+        )
         programs, limit = SglPrograms(session), self.context_length - CONTEXT_MARGIN
         return Attempt(
             problem, repeat, self.settings, session, programs, self.chat, self.prompts, limit

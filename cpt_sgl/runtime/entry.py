@@ -32,9 +32,9 @@ def install() -> None:
 
         platform.install()
     if _is_on(SPLICE_SWITCH):
-        from cpt_sgl.runtime.splice import graft
+        from cpt_sgl.runtime.splice import hooks
 
-        graft.install()
+        hooks.install()
 
 
 def _is_on(switch: str) -> bool:

@@ -1,7 +1,7 @@
 """The command line and environment of a server that we launch."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pydantic import JsonValue
 
@@ -18,6 +18,8 @@ CPU_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "THP_MEM_ALLOC_ENABLE": "1",
 }
+# With one of these, the user has decided about the cache.
+OWN_CACHE_FLAGS = {"disable_radix_cache", "enable_hicache", "enable_hierarchical_cache"}
 OWN_KEYS = {"model_path": "model.path", "host": "server.host", "port": "server.port"}
 
 
@@ -30,6 +32,15 @@ class ServerPlan:
     port: int | None
     flags: dict[str, JsonValue]
     environment: dict[str, str]
+    # The launcher is to add a host cache if the pool turns out too small.
+    sizes_host_cache: bool = False
+
+    def with_host_cache(self, pools: float) -> "ServerPlan":
+        """The user's own flags win."""
+        flags: dict[str, JsonValue] = {"enable_hierarchical_cache": True, "hicache_ratio": pools}
+        if self.flags["device"] == "cpu":
+            flags |= {"hicache_io_backend": "direct", "hicache_mem_layout": "layer_first"}
+        return replace(self, flags=flags | self.flags) if pools else self
 
     def arguments(self, model_folder: str, port: int) -> list[str]:
         flags = {"model_path": model_folder, "host": self.host, "port": port, **self.flags}
@@ -64,7 +75,10 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
         environment[SPLICE_SWITCH] = "1"
     flags |= {name.lstrip("-").replace("-", "_"): value for name, value in server.args.items()}
     _check(flags)
-    return ServerPlan(settings.model.path, server.host, server.port, flags, environment)
+    plan = ServerPlan(settings.model.path, server.host, server.port, flags, environment)
+    if server.host_cache != "auto":
+        return plan.with_host_cache(server.host_cache)
+    return replace(plan, sizes_host_cache=device != "cpu" and not flags.keys() & OWN_CACHE_FLAGS)
 
 
 def _check(flags: dict[str, JsonValue]) -> None:

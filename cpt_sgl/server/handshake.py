@@ -1,59 +1,18 @@
 """Checks, before any work, that a server can do what the run needs."""
 
 import math
-import uuid
-from dataclasses import dataclass, field
-from typing import Any
-
-from pydantic import JsonValue
+from dataclasses import replace
 
 from cpt_sgl import graft_key
-from cpt_sgl.client.connection import Connection, RefusedError
-from cpt_sgl.errors import CptError, ServerError
+from cpt_sgl.client.connection import Connection
+from cpt_sgl.errors import CptError, RefusedError, ServerError
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
+from cpt_sgl.server.probes import PROBE_TEXT, probe, server_info
+from cpt_sgl.server.routes import router_routes
 from cpt_sgl.settings import Settings
-
-PROBE_TEXT = "Let n = 1234567. Then $\\sqrt{n^2} \\ge 0$, naïvely."
-# Flags that change results or speed. Others are left out, since they may hold secrets.
-RECORDED_FLAGS = [
-    "attention_backend",
-    "chunked_prefill_size",
-    "context_length",
-    "device",
-    "disable_overlap_schedule",
-    "disable_radix_cache",
-    "dp_size",
-    "dtype",
-    "enable_deterministic_inference",
-    "ep_size",
-    "kv_cache_dtype",
-    "max_running_requests",
-    "max_total_num_tokens",
-    "mem_fraction_static",
-    "model_path",
-    "page_size",
-    "pp_size",
-    "quantization",
-    "revision",
-    "sampling_backend",
-    "schedule_policy",
-    "speculative_algorithm",
-    "tp_size",
-    "version",
-]
-
-
-@dataclass(frozen=True)
-class ServerFacts:
-    """A router tells less than a server, so any of these may be unknown."""
-
-    context_length: int | None = None
-    kv_tokens: int | None = None
-    replicas: int = 1
-    flags: dict[str, JsonValue] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
 
 
 def shake_hands(
@@ -63,7 +22,7 @@ def shake_hands(
     _check_tokenizer(connection, chat, settings.model.path)
     if needs.grafts:
         _check_splice(connection)
-    info = _server_info(connection)
+    info = server_info(connection)
     warnings = []
     if info.get("disable_radix_cache"):
         warnings.append(
@@ -86,37 +45,30 @@ def shake_hands(
             "The server reports logprobs after temperature, and DeepConf's confidence is defined "
             "before it. Launch the server with SGLANG_RETURN_ORIGINAL_LOGPROB=1."
         )
-    kv_tokens, longest = info.get("max_total_num_tokens"), info.get("max_req_input_len")
-    # The longest input is bounded by the context and the pool; only the first may end a branch.
-    bounded_by_context = longest and kv_tokens and longest + 6 < kv_tokens
-    return ServerFacts(
-        context_length=longest + 6
-        if longest and bounded_by_context
-        else info.get("context_length"),
-        kv_tokens=kv_tokens,
-        replicas=info.get("dp_size") or 1,
-        flags={name: info[name] for name in RECORDED_FLAGS if name in info},
-        warnings=tuple(warnings),
-    )
-
-
-def _ask(connection: Connection, path: str, body: object = None) -> Any:
-    timeout = connection.settings.timeout
-    retries = min(2, connection.settings.retries)
-    work = connection.persist(lambda: connection.send(path, body, timeout=timeout), retries)
-    return connection.run(work)[0]
-
-
-def _probe(connection: Connection, temperature: float = 0.0, **fields: object) -> Any:
-    sampling = {"max_new_tokens": 1, "temperature": temperature}
-    body = {"text": PROBE_TEXT, "sampling_params": sampling, "extra_key": uuid.uuid4().hex}
-    return _ask(connection, "/generate", body | fields)["meta_info"]
+    facts = ServerFacts.of(info)
+    if facts.kv_tokens is None:
+        routes, unpinned = router_routes(connection)
+        facts = replace(facts, routes=tuple(routes), kv_tokens=settings.server.kv_tokens)
+        warnings += unpinned
+    elif settings.server.url and settings.server.kv_tokens:
+        facts = replace(facts, kv_tokens=min(facts.kv_tokens, settings.server.kv_tokens))
+    if (
+        settings.server.url
+        and settings.server.host_cache not in ("auto", 0)
+        and info
+        and not facts.host_tokens
+    ):
+        warnings.append(
+            "server.host_cache has no effect on a server that is already running, and this one "
+            "has no host cache. Give that key to `cpt serve`."
+        )
+    return replace(facts, warnings=tuple(warnings))
 
 
 def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
     text = PROBE_TEXT + "".join(chat.control_texts[:16])
     try:
-        meta = _probe(connection, text=text, return_logprob=True, logprob_start_len=0)
+        meta = probe(connection, text=text, return_logprob=True, logprob_start_len=0)
         theirs = [entry[1] for entry in meta["input_token_logprobs"]]
     except (RefusedError, KeyError, TypeError) as error:
         cause = error if isinstance(error, RefusedError) else "its answer has another form"
@@ -138,32 +90,23 @@ def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
 
 def _check_splice(connection: Connection) -> None:
     """Only the plugin objects to a malformed key, and this works through a router."""
+    beyond_the_prompt = graft_key.GraftKey(scope="probe", source=1, spans=((1, 9999),), strict=True)
     try:
-        _probe(connection, extra_key=graft_key.PREFIX)
+        probe(connection, extra_key=beyond_the_prompt.encode())
     except RefusedError as error:
-        if graft_key.MALFORMED in str(error):
+        if f"{graft_key.MALFORMED}: span" in str(error):
             return
-        raise
+        if graft_key.MALFORMED not in str(error):
+            raise
     raise CptError(
-        f"{connection.url} runs without the plugin that method.layout=splice needs. Launch it "
+        f"{connection.url} lacks this release's plugin for method.layout=splice. Launch it "
         "with `cpt serve server.splice=true`, or use method.layout=hybrid, which needs none."
     )
 
 
-def _server_info(connection: Connection) -> dict[str, Any]:
-    for path in ("/server_info", "/get_server_info"):
-        try:
-            info = _ask(connection, path)
-        except ServerError:
-            continue
-        if isinstance(info, dict):
-            return info
-    return {}
-
-
 def _scales_logprobs(connection: Connection) -> bool:
     def best(temperature: float) -> float:
-        meta = _probe(connection, temperature, return_logprob=True, top_logprobs_num=1)
+        meta = probe(connection, temperature, return_logprob=True, top_logprobs_num=1)
         return float(meta["output_top_logprobs"][0][0][0])
 
     return not math.isclose(best(1.0), best(0.1), rel_tol=0.2, abs_tol=1e-3)

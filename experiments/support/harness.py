@@ -15,6 +15,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.files import load_chat, load_config
 from cpt_sgl.runs.environment import cpu_name
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands
 
 
@@ -23,6 +24,7 @@ class Served:
     connection: Connection
     chat: Chat
     context: int
+    facts: ServerFacts
 
 
 @contextmanager
@@ -32,8 +34,8 @@ def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
         servers.start(settings)
         chat, config = load_chat(settings.model), load_config(settings.model)
         with servers.connect(settings) as connection:
-            shake_hands(connection, chat, settings, method_of(settings).needs())
-            yield Served(connection, chat, config.max_position_embeddings)
+            facts = shake_hands(connection, chat, settings, method_of(settings).needs())
+            yield Served(connection, chat, config.max_position_embeddings, facts)
 
 
 def seconds(work: Callable[[], object]) -> float:

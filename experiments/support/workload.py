@@ -4,11 +4,21 @@ The workload decides where a branch ends and what its notes say. The server gene
 and reports every count.
 """
 
+import zlib
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from cpt_sgl.blackboard.pool import Vectors
 from cpt_sgl.client.http_engine import HttpEngine
+from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.cost.formulas import dimensions_of
-from cpt_sgl.forecast.workload import Workload, WorkloadEngine, unrelated_vectors
+from cpt_sgl.forecast.workload import Workload, WorkloadEngine
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.deepconf import DeepConf
+from cpt_sgl.methods.leap import Leap
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.solver import ProblemSolver
@@ -22,19 +32,33 @@ VARIANTS = {
 }
 
 
-def play(workload: Workload, served: Served) -> tuple[Result, Trace]:
+def play(workload: Workload, served: Served, *, admission: bool = True) -> tuple[Result, Trace]:
     settings, parts = workload.played_settings(), workload.prompt_parts()
 
     def run(attempt: Attempt) -> None:
         if isinstance(settings.method, Cpt):
-            settings.method.search(attempt, unrelated_vectors, parts)
+            settings.method.search(attempt, settings.method.new_pool(unrelated_vectors), parts)
+        elif isinstance(settings.method, DeepConf | Leap):
+            settings.method.run(attempt)
         else:
             attempt.start_on(parts.board.around(()))
             attempt.advance()
 
-    engine = WorkloadEngine(workload, HttpEngine(served.connection))
+    facts = served.facts
+    replicas = Replicas(len(facts.routes), facts.kv_tokens if admission else None, facts.page_size)
+    engine = WorkloadEngine(workload, HttpEngine(served.connection, facts.routes))
     dimensions = dimensions_of(settings.model)
     solver = ProblemSolver(
-        settings, run, engine, served.chat, Prompts(), dimensions, served.context
+        settings, run, engine, served.chat, Prompts(), dimensions, served.context, 1, replicas
     )
     return solver.solve(solver.begin(Problem(id="workload", question="scripted"), 0))
+
+
+def unrelated_vectors(texts: Sequence[str]) -> Vectors:
+    """Only equal texts are similar."""
+    return np.array([_direction(text) for text in texts], dtype=np.float32)
+
+
+@lru_cache(maxsize=4096)
+def _direction(text: str) -> Vectors:
+    return np.random.default_rng(zlib.crc32(text.encode())).standard_normal(384).astype(np.float32)

@@ -8,14 +8,14 @@ import pytest
 from cpt_sgl.client.engine import Decoding, Grafts, Prompt
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.session import Session
-from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.errors import CancelledError
 from experiments.support.harness import serve
 from experiments.support.tiny import save_model
 from tests.support.command import summary_of, wait_for
 from tests.support.real import CHUNKED, fresh, running, tokens
-from tests.support.reference import check_attention, check_grafts
+from tests.support.reference import check_attention, check_grafts, check_regrafting
+from tests.support.small_pool import play_on, prefilled
 
 pytestmark = pytest.mark.xdist_group("llama")
 
@@ -80,13 +80,40 @@ def test_many_rounds_of_grafts_with_evictions_and_aborts_leak_no_slot(llama, tmp
         engine = HttpEngine(served.connection)
         requests = [request for seed in range(6) for request in problem(engine, seed)]
     usage = usage_of(requests)
-    assert usage.graft_fallbacks
+    assert any(r.cached_tokens < r.expected_cached_tokens for r in requests), "nothing was evicted"
     assert not usage.retries
-    assert any("fell back to ordinary prefill" in warning for warning in diagnose(requests))
     # Only an idle pool without a leak has room for this.
     wait_for(lambda: not llama.busy(), 10)
     assert llama.generate(tokens(POOL - 10, 0), fresh())["meta_info"]["prompt_tokens"] == POOL - 10
     check_grafts(llama)
+
+
+def test_after_an_eviction_the_notes_are_grafted_again(llama, tmp_path):
+    with serve([*llama.overrides, f"server.api_key={KEY}"], tmp_path) as served:
+        requests = check_regrafting(llama, HttpEngine(served.connection), POOL)
+    # The head and first part, the first notes, the second part, the second notes, the lead-in.
+    assert [r.prompt_tokens - r.cached_tokens for r in requests] == [90, 20, 40, 25, 4]
+
+
+@pytest.mark.parametrize("name", ["hybrid + cue", "splice + cue", "parallel", "deepconf", "leap"])
+def test_the_ledger_is_the_server_s_log_and_nothing_is_retracted(llama, tmp_path, name):
+    run, logged = play_on(llama, name, tmp_path, f"server.api_key={KEY}")
+    usage = run.result.usage
+    assert prefilled(run) == pytest.approx(logged, rel=0.02)
+    assert (usage.retractions, usage.graft_fallbacks, usage.waits > 0) == (0, 0, True)
+    if "+" in name:
+        assert run.flops.lost_to_eviction > 0
+        assert abs(run.error) < 0.1
+
+
+def test_a_small_pool_gives_the_texts_and_notes_of_a_roomy_one(llama, tmp_path):
+    # The same server, with less and less of its pool admitted.
+    def outcome(pool):
+        keys = (f"server.api_key={KEY}", f"server.kv_tokens={pool}")
+        run, _ = play_on(llama, "splice + cue", tmp_path, *keys)
+        return run.result.branches, run.trace.notes, run.trace.steps
+
+    assert outcome(POOL) == outcome(POOL // 2)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cpt_sgl.graft_key import MALFORMED, PREFIX
+from cpt_sgl.graft_key import MALFORMED, PREFIX, GraftKey, Miss
 from tests.support.real import fresh, tokens
 from tests.support.reference import assert_ordinary, check_attention, check_grafts, graft_key
 
@@ -36,6 +36,14 @@ def test_without_notes_or_history_a_graft_is_an_ordinary_prefill(qwen, cached):
     answer = qwen.generate(PROMPT, graft_key(scope, 20, SPANS))
     assert answer["meta_info"]["cached_tokens"] <= 50
     assert_ordinary(qwen, PROMPT, answer)
+
+
+@pytest.mark.parametrize(("cached", "lacks"), [(OWN, "notes"), (NOTES, "history")])
+def test_a_strict_graft_is_refused_with_what_the_cache_lacks(qwen, cached, lacks):
+    key = GraftKey(scope=fresh(), source=20, spans=tuple(SPANS), strict=True)
+    qwen.generate(HEAD + cached, graft_key(key.scope, 20), 0)
+    message = qwen.generate(PROMPT, key.encode())["meta_info"]["finish_reason"]["message"]
+    assert Miss.found_in(message) == Miss(span=0, **{lacks: True})
 
 
 @pytest.mark.parametrize(

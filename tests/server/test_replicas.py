@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 
+from cpt_sgl.runs.reader import RunReader
 from tests.support.command import lines_in, results_in, summary_of, wait_for
 from tests.support.real import Real, listening_addresses
 
@@ -55,11 +56,13 @@ def prefills(server):
 
 
 def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path):
-    def run(name, url, meanwhile=lambda: None):
+    def run(name, url, meanwhile=lambda: None, *keys):
         folder = tmp_path / name
         with ThreadPoolExecutor(1) as thread:
             event = thread.submit(lambda: (wait_for(lambda: lines_in(folder)), meanwhile()))
-            done = cpt("run", *qwen.overrides, *WORK, f"server.url={url}", f"output_dir={folder}")
+            done = cpt(
+                "run", *qwen.overrides, *WORK, f"server.url={url}", f"output_dir={folder}", *keys
+            )
             event.result()
         assert done.code == 0, done.err
         assert [len(result["branches"]) for result in results_in(folder)] == [4] * 6
@@ -77,7 +80,7 @@ def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path):
 
         def restart():
             workers[0].stop()
-            workers[0] = stack.enter_context(Real(qwen.model, port))
+            workers[0] = stack.enter_context(Real(qwen.model, port, "server.splice=true"))
 
         restarted = run("restarted", workers[0].url, restart)
         assert summary_of(restarted)["usage"]["retries"]
@@ -88,4 +91,18 @@ def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path):
             assert hit_rate(routed) == pytest.approx(hit_rate(alone), abs=0.02)
             shares = [prefills(qwen) - before[0], prefills(workers[0]) - before[1]]
             assert min(shares) > sum(shares) / 10
-            run("bereaved", url, workers[0].stop)
+
+            one_at_a_time = ("concurrency=1", "method.layout=splice", "server.kv_tokens=60000")
+            before = [prefills(qwen), prefills(workers[0])]
+            spread = RunReader(run("spread", url, workers[0].stop, *one_at_a_time))
+            assert prefills(workers[0]) > before[1]
+    first = next(spread.results())
+    requests = spread.trace(first.id, 0).requests
+    assert {(r.branch, r.replica) for r in requests} - {(None, 0), (None, 1)} == {
+        (branch, branch % 2) for branch in range(4)
+    }
+    # Each replica computed the prompt once, and then served every hit that it should.
+    assert [
+        r.replica for r in sorted(requests, key=lambda r: r.replica) if not r.cached_tokens
+    ] == [0, 1]
+    assert (first.flops.exact.lost_to_eviction, spread.summary().usage.graft_fallbacks) == (0, 0)

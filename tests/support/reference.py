@@ -5,8 +5,10 @@ from functools import cache
 import torch
 from transformers import AutoModelForCausalLM, DynamicCache
 
+from cpt_sgl.client.engine import Decoding, Grafts, Prompt
+from cpt_sgl.client.session import Session
 from cpt_sgl.graft_key import GraftKey
-from tests.support.real import fresh, logprobs, tokens
+from tests.support.real import VOCABULARY, fresh, logprobs, tokens
 
 
 @cache
@@ -74,3 +76,20 @@ def check_grafts(server):
         assert_close(logprobs(answer), grafted_logprobs(server.model, prompt, 60, spans))
         ordinary = grafted_logprobs(server.model, prompt, 60, [])
         assert (logprobs(answer) - ordinary).abs().max() > 0.01, "the check would not notice"
+
+
+def check_regrafting(server, engine, pool):
+    """A prompt with two grafts gives the same logits after the pool was emptied.
+
+    Returns the requests that it took then.
+    """
+    prompt, spans = tokens(179, "regrafted"), ((90, 110), (150, 175))
+    grafted = Prompt(tuple(prompt), "sampling", 0, 0, Grafts(60, spans))
+    expected = grafted_logprobs(server.model, prompt, 60, spans)
+    with Session(engine) as session:
+        for _ in range(2):
+            known = len(session.ledger.requests)
+            (top,) = session.generate(grafted, Decoding(1, top_logprobs=VOCABULARY)).top_logprobs
+            assert_close(torch.tensor([[logprob for _, logprob in sorted(top)]]), expected)
+            server.generate(tokens(pool - 10, "flood"), fresh())
+    return session.ledger.requests[known:]

@@ -7,15 +7,16 @@ from types import SimpleNamespace
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE
 from cpt_sgl.client.engine import Reply
+from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.config import load_settings
 from cpt_sgl.cost.formulas import Dimensions
-from cpt_sgl.forecast.workload import unrelated_vectors
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.solver import ProblemSolver
 from experiments.support.tiny import CHATML, byte_tokenizer
+from experiments.support.workload import unrelated_vectors
 
 THINKING = CHATML.replace("assistant\n{% endif", "assistant\n<think>\n{% endif")
 DIMENSIONS = Dimensions(64, 2, 4, 2, 16, 96, 259)
@@ -80,11 +81,28 @@ class Model:
 
 
 def solve(
-    model, settings, *, question="Q?", embed=unrelated_vectors, template=CHATML, context=100_000
+    model,
+    settings,
+    *,
+    question="Q?",
+    embed=unrelated_vectors,
+    template=CHATML,
+    context=100_000,
+    replicas=None,
 ):
     problem = Problem(id="p", question=question, answer="42")
 
     coordinator = method_of(settings).load(SimpleNamespace(embedder=lambda *_: embed))
     chat = chat_for(template)
-    solver = ProblemSolver(settings, coordinator, model, chat, Prompts(), DIMENSIONS, context)
+    solver = ProblemSolver(
+        settings,
+        coordinator,
+        model,
+        chat,
+        Prompts(),
+        DIMENSIONS,
+        context,
+        1,
+        replicas or Replicas(),
+    )
     return solver.solve(solver.begin(problem, 0))

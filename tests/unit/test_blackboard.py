@@ -3,7 +3,7 @@ import pytest
 from cpt_sgl.blackboard.embedder import Embedder
 from cpt_sgl.blackboard.notes import Draft, parse
 from cpt_sgl.blackboard.pool import Pool
-from cpt_sgl.forecast.workload import unrelated_vectors
+from experiments.support.workload import unrelated_vectors
 
 CORRECTIONS = [
     ("n must be even", "n must be odd"),

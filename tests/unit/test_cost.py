@@ -11,6 +11,7 @@ from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import KNOWN_MODELS, Dimensions, Work
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.records import Request
+from cpt_sgl.report.figures import CostBar
 
 QWEN = KNOWN_MODELS["Qwen/Qwen3-4B-Thinking-2507"]
 
@@ -66,6 +67,20 @@ def test_the_baselines_estimators_count_each_token_once(method, second_prompt):
     length = second_prompt + 10
     flops = price(requests, QWEN, METHODS[method].estimator)
     assert flops.paper.estimator == papers_formula(length, length**2)
+
+
+def test_what_eviction_cost_is_a_part_of_its_own():
+    requests = [
+        request(cached=20, expected_cached_tokens=99),
+        request("extraction", 130, 100, 5, expected_cached_tokens=109),
+        request(cached=99, expected_cached_tokens=50),
+    ]
+    flops = price(requests, QWEN, "whole_chunks").paper
+    by_chunk, by_extraction = papers_formula(79, 99**2 - 20**2), papers_formula(9, 109**2 - 100**2)
+    assert flops.lost_to_eviction == pytest.approx(by_chunk + by_extraction)
+    bar = CostBar.of("", [flops])
+    assert bar.prefill == pytest.approx(2 * papers_formula(1, 100**2 - 99**2))
+    assert bar.extraction == pytest.approx(papers_formula(25, 134**2 - 109**2))
 
 
 def test_latency_counts_overlapping_time_once(monkeypatch):

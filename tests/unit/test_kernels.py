@@ -80,7 +80,7 @@ def test_servers_that_cannot_graft():
         token_to_kv_pool_allocator=SimpleNamespace(get_kvcache=lambda: pool),
         page_size=1,
         tree_cache=SimpleNamespace(disable=True),
-        enable_hierarchical_cache=False,
+        enable_hicache_storage=False,
         enable_lora=False,
         spec_algorithm=SimpleNamespace(is_none=lambda: True),
         disaggregation_mode=SimpleNamespace(value="null"),

@@ -17,7 +17,7 @@ def test_forks_inherit_the_context_and_an_aside_leaves_no_trace_in_its_branch():
                 aside.generate(Label("extraction", 0, branch), Decoding(9), after=encode("?"))
             fork.generate(Label("sampling", 1, branch), Decoding(2))
 
-        return Lane(encode("head "), encode(f"past{branch} "), work, Label("warmup"))
+        return Lane(branch, 0, encode("head "), encode(f"past{branch} "), work, Label("warmup"))
 
     with Session(model) as session:
         SglPrograms(session).run_round([lane(0), lane(1)])

@@ -1,6 +1,6 @@
 """Sending an extractor's requests, and reading the notes in the replies."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 from cpt_sgl.blackboard import notes
@@ -30,13 +30,16 @@ class NoteTaker:
         # A branch's prompt, around its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
         sample = self._request(extractor.model_copy(deep=True), Branch(0, (), is_thinking=True))
-        # The room that an extraction takes after a branch's context.
+        # The room to keep after a branch in its context, and beside it in the KV pool.
         self.room = len(sample.tokens) * sample.on_fork + keys.max_tokens
+        self.aside = self.room * sample.on_fork
 
     def warm_up(self) -> None:
         shared = self._extractor.shared_start(self._parts)
-        if shared and len(self._attempt.branches) > 1:
-            self._attempt.programs.run_chat(shared, Label("extraction_warmup"), WARM)
+        for replica, branches in Counter(b.replica for b in self._attempt.branches).items():
+            if shared and branches > 1:
+                label = Label("extraction_warmup", replica=replica)
+                self._attempt.programs.run_chat(shared, label, WARM)
 
     def extract(self, branch: Branch, aside: Fork, step: int) -> list[Draft] | None:
         """Uses `aside` up, a fork of the branch. None if the context has no room for notes."""

@@ -56,17 +56,19 @@ class Cpt(BaseMethod):
 
     def load(self, resources: Resources) -> Coordinator:
         embed = resources.embedder(self.pool.embedder, self.pool.device)
-        return lambda attempt: self.search(attempt, embed, prompt_parts(attempt))
+        return lambda attempt: self.search(attempt, self.new_pool(embed), prompt_parts(attempt))
+
+    def new_pool(self, embed: Embed) -> Pool:
+        return Pool(embed, self.pool.tau_dup, self.pool.keep_contradictions)
 
     def search(
         self,
         attempt: Attempt,
-        embed: Embed,
+        pool: Pool,
         parts: PromptParts,
         make_rounds: Callable[[Attempt, NoteTaker, int], Rounds] = Rounds,
     ) -> None:
         note_taker, broadcaster = self.start(attempt, parts)
-        pool = Pool(embed, self.pool.tau_dup, self.pool.keep_contradictions)
         rounds = make_rounds(attempt, note_taker, self.step_tokens)
         coordinate(attempt, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
 

@@ -1,7 +1,7 @@
 """How far each branch of a round has come, gathered into whole steps in order."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from queue import SimpleQueue
@@ -48,7 +48,9 @@ class RoundProgress:
             self._writing.discard(branch)
             self._changed.notify_all()
 
-    def anyone_outlives(self, step: int, branch: int, survived: bool) -> bool:
+    def anyone_outlives(
+        self, step: int, branch: int, survived: bool, before_waiting: Callable[[], None]
+    ) -> bool:
         """Algorithm 1 extracts nothing in the step in which the last branch ends."""
         with self._changed:
             if survived:
@@ -56,6 +58,8 @@ class RoundProgress:
             else:
                 self._writing.discard(branch)
             self._changed.notify_all()
+            if self._last_outlived < step:
+                before_waiting()
             self._changed.wait_for(lambda: self._last_outlived >= step or not self._writing)
             return self._last_outlived >= step
 

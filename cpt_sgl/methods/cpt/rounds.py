@@ -1,6 +1,6 @@
 """A round is several steps without a barrier: each branch runs ahead in a thread of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from copy import copy
@@ -29,7 +29,7 @@ class Rounds:
         def run_branches() -> None:
             try:
                 with session.cancelling_on_error():
-                    self.attempt.run_round(running, steps.start, partial(self._work, progress))
+                    self.start_round(steps, running, partial(self._work, progress))
             finally:
                 for branch in running:
                     progress.retire(branch.index)
@@ -38,6 +38,12 @@ class Rounds:
             work = background.submit(run_branches)
             yield progress.outputs()
             work.result()
+
+    def start_round(
+        self, steps: range, branches: list[Branch], work: Callable[[Branch, Fork], None]
+    ) -> None:
+        most = len(steps) * self.step_tokens
+        self.attempt.run_round(branches, steps.start, work, most, self.note_taker.aside)
 
     def run_free(self, step: int) -> StepOutput:
         running = self.attempt.running()
@@ -53,11 +59,16 @@ class Rounds:
                     before = branch.generated
                     self.attempt.think(branch, fork, step, self.step_tokens)
                     tokens, drafts = branch.generated - before, None
-                    if progress.anyone_outlives(step, branch.index, branch.running) and tokens:
+                    goes_on = progress.anyone_outlives(
+                        step, branch.index, branch.running, fork.rest
+                    )
+                    if goes_on and tokens:
                         extract = self.note_taker.extract
                         drafts = extractions.submit(extract, copy(branch), fork.aside(), step)
                     progress.add(BranchStep(branch.index, tokens, branch.running, drafts))
                     if not branch.running:
                         break
+                if not self.note_taker.aside:
+                    fork.rest()  # Its separate chats need room of their own.
             finally:
                 progress.retire(branch.index)

@@ -33,11 +33,12 @@ def install() -> None:
     from sglang.srt.layers.attention.attention_registry import register_attention_backend
     from sglang.srt.server_args import add_attention_backend_choices
 
-    from cpt_sgl.runtime.cpu import sampler
+    from cpt_sgl.runtime.cpu import host_cache, sampler
 
     add_attention_backend_choices([CPU_BACKEND])
     register_attention_backend(CPU_BACKEND)(_create_attention)
     sampler.install()
+    host_cache.install()
 
 
 def _create_attention(runner: Any) -> Any:

@@ -1,8 +1,7 @@
-"""The splice plugin: copies cached notes to a new position in a branch's cached history.
+"""Copies cached notes to a new position in a branch's cached history.
 
-Just before the scheduler looks a request up, the copy is inserted into the radix tree as an
-ordinary node. From then on the tree owns its slots, and locks, evicts and frees them as any others.
-When the history or the notes are gone, nothing is inserted and the request is prefilled as usual.
+The copy is inserted into the radix tree as an ordinary node. From then on the tree owns its slots,
+and locks, evicts, backs up and frees them as any others.
 """
 
 from array import array
@@ -13,11 +12,9 @@ from sglang.srt.layers.rotary_embedding.utils import apply_rotary_emb
 from sglang.srt.mem_cache.base_prefix_cache import InsertParams, MatchPrefixParams
 from sglang.srt.mem_cache.common import evict_from_tree_cache
 from sglang.srt.mem_cache.radix_cache import RadixKey
-from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 from torch import Tensor
 
-from cpt_sgl import graft_key
-from cpt_sgl.runtime.splice.support import find_rotary
+from cpt_sgl.graft_key import GraftKey, Miss
 
 
 class Grafter:
@@ -26,26 +23,42 @@ class Grafter:
         self._allocator = cache.token_to_kv_pool_allocator
         self._rotary = rotary
 
-    def graft(self, tokens: "array[int]", key: graft_key.GraftKey, salt: str | None) -> None:
-        def path(ids: "array[int]") -> Any:
-            return RadixKey(ids, key.namespace, cache_salt=salt)
+    def graft(self, tokens: "array[int]", key: GraftKey, salt: str | None) -> Miss | None:
+        """Makes every span a part of the cached prompt, or tells why it cannot."""
 
-        for start, end in key.spans:
-            target = path(tokens[:end])
-            history = self._cache.match_prefix(MatchPrefixParams(key=target))
-            held = history.device_prefix_len
-            if held == end:
+        def match(ids: "array[int]") -> Any:
+            path = RadixKey(ids, key.namespace, cache_salt=salt)
+            return self._cache.match_prefix(MatchPrefixParams(key=path))
+
+        reached = self._usable(match(tokens[:-1]))
+        for span, (start, end) in enumerate(key.spans):
+            if reached >= end:
                 continue
-            source = path(tokens[: key.source] + tokens[start:end])
-            notes = self._cache.match_prefix(MatchPrefixParams(key=source))
-            if held < start or notes.device_prefix_len < len(source):
-                return
-            slots = self._allocate(end - held, keep=(history, notes))
+            history, notes = match(tokens[:end]), match(tokens[: key.source] + tokens[start:end])
+            held, noted = history.device_prefix_len, notes.device_prefix_len - key.source
+            if held < start or noted < end - start:
+                return Miss(span=span, history=held < start, notes=noted < end - start)
+            slots = None if self._is_loading() else self._allocate(end - held, (history, notes))
             if slots is None:
-                return
+                return Miss(span=span)
             self._copy(self._slots(notes)[-len(slots) :], slots, shift=start - key.source)
+            target = RadixKey(tokens[:end], key.namespace, cache_salt=salt)
             value = torch.cat([self._slots(history), slots])
             self._cache.insert(InsertParams(key=target, value=value, prev_prefix_len=held))
+            reached = self._usable(match(tokens[:-1]))
+        return None
+
+    def _usable(self, match: Any) -> int:
+        """SGLang loads a prefix from the host cache, unless it is only a few tokens."""
+        on_host: int = match.host_hit_length
+        if on_host and on_host < self._cache.load_back_threshold:
+            on_host = 0
+        return int(match.device_prefix_len) + on_host
+
+    def _is_loading(self) -> bool:
+        """The tree names slots as soon as their load is queued, which is before they are filled."""
+        controller = self._cache.cache_controller
+        return controller is not None and bool(controller.load_queue)
 
     def _slots(self, match: Any) -> Tensor:
         slots: Tensor = self._cache.path_device_indices(match.last_device_node)
@@ -77,35 +90,3 @@ class Grafter:
             )
             keys[target] = moved.to(keys.dtype)
             values[target] = values[source]
-
-
-def install() -> None:
-    scheduler = "sglang.srt.managers.scheduler.Scheduler"
-    request = "sglang.srt.managers.schedule_batch.Req"
-    HookRegistry.register(f"{scheduler}.__init__", _attach_grafter, HookType.AFTER)
-    HookRegistry.register(f"{scheduler}._add_request_to_queue", _read_key, HookType.BEFORE)
-    HookRegistry.register(f"{request}.init_next_round_input", _graft, HookType.BEFORE)
-
-
-def _attach_grafter(_result: None, scheduler: Any, *_args: Any, **_kwargs: Any) -> None:
-    scheduler.tree_cache.cpt_grafter = Grafter(scheduler.tree_cache, find_rotary(scheduler))
-
-
-def _read_key(_scheduler: Any, req: Any, *_args: Any, **_kwargs: Any) -> None:
-    # A retracted request is queued a second time, with its key already read.
-    if hasattr(req, "cpt_graft") or not (req.extra_key or "").startswith(graft_key.PREFIX):
-        return
-    key, req.extra_key = req.extra_key, None
-    if req.to_finish is not None:
-        return
-    try:
-        req.cpt_graft = graft_key.decode(key, len(req.origin_input_ids))
-        req.extra_key = req.cpt_graft.namespace
-    except ValueError as error:
-        req.set_finish_with_abort(str(error))
-
-
-def _graft(req: Any, tree_cache: Any = None, *_args: Any, **_kwargs: Any) -> None:
-    wanted = hasattr(req, "cpt_graft") and req.to_finish is None and not req.retracted_stain
-    if wanted and tree_cache is not None:
-        tree_cache.cpt_grafter.graft(req.origin_input_ids, req.cpt_graft, req.cache_salt)

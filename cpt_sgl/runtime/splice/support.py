@@ -59,8 +59,8 @@ def server_obstacles(scheduler: Any) -> Iterator[str]:
         yield "the radix cache off"
     elif type(scheduler.tree_cache).__name__ != "UnifiedRadixCache":
         yield f"the cache {type(scheduler.tree_cache).__name__}"
-    if scheduler.enable_hierarchical_cache:
-        yield "a hierarchical cache"
+    if scheduler.enable_hicache_storage:
+        yield "a storage backend behind the host cache"
     if scheduler.enable_lora:
         yield "LoRA"
     if not scheduler.spec_algorithm.is_none():

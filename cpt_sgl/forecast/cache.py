@@ -1,0 +1,54 @@
+"""A model of SGLang's radix cache: shared prefixes, and eviction of the least recently used."""
+
+from dataclasses import dataclass, field
+
+from cpt_sgl.tokens import Tokens, common_prefix
+
+
+@dataclass(eq=False, slots=True)
+class _Node:
+    tokens: Tokens
+    parent: "_Node | None"
+    used: float = 0
+    children: dict[int, "_Node"] = field(default_factory=dict)
+
+
+class CacheModel:
+    def __init__(self, capacity: float) -> None:
+        self._free = capacity
+        self._root = _Node((), None)
+        self._leaves: dict[_Node, None] = {}
+
+    def use(self, tokens: Tokens, until: float) -> int:
+        """Caches the tokens, and returns how many were there. What is used longest stays."""
+        node, hit = self._root, 0
+        while hit < len(tokens) and (child := node.children.get(tokens[hit])):
+            own = child.tokens
+            if tokens[hit : hit + len(own)] != own:
+                child = self._split(node, child, common_prefix(own, tokens[hit : hit + len(own)]))
+            node, hit = child, hit + len(child.tokens)
+            if node.used < until:
+                node.used = until
+        if hit < len(tokens):
+            self._leaves.pop(node, None)
+            leaf = node.children[tokens[hit]] = _Node(tokens[hit:], node, until)
+            self._free -= len(leaf.tokens)
+            self._evict()
+            self._leaves[leaf] = None
+        return hit
+
+    def _split(self, parent: _Node, child: _Node, at: int) -> _Node:
+        upper = _Node(child.tokens[:at], parent, child.used, {child.tokens[at]: child})
+        parent.children[upper.tokens[0]] = child.parent = upper
+        child.tokens = child.tokens[at:]
+        return upper
+
+    def _evict(self) -> None:
+        while self._free < 0 and self._leaves:
+            leaf = min(self._leaves, key=lambda node: node.used)
+            del self._leaves[leaf]
+            self._free += len(leaf.tokens)
+            if (parent := leaf.parent) is not None:
+                del parent.children[leaf.tokens[0]]
+                if not parent.children and parent is not self._root:
+                    self._leaves[parent] = None

@@ -1,0 +1,86 @@
+"""What a running server says of itself."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import JsonValue
+
+from cpt_sgl.client.http_engine import Route
+
+# Flags that change results or speed. Others are left out, since they may hold secrets.
+RECORDED_FLAGS = [
+    "attention_backend",
+    "attn_dp_size",
+    "chunked_prefill_size",
+    "context_length",
+    "device",
+    "disable_overlap_schedule",
+    "disable_radix_cache",
+    "dp_size",
+    "dtype",
+    "enable_deterministic_inference",
+    "enable_hierarchical_cache",
+    "ep_size",
+    "hicache_ratio",
+    "hicache_size",
+    "hicache_write_policy",
+    "kv_cache_dtype",
+    "max_running_requests",
+    "max_total_num_tokens",
+    "mem_fraction_static",
+    "model_path",
+    "page_size",
+    "pp_size",
+    "quantization",
+    "revision",
+    "sampling_backend",
+    "schedule_policy",
+    "speculative_algorithm",
+    "tp_size",
+    "version",
+]
+
+
+@dataclass(frozen=True)
+class ServerFacts:
+    """A router tells less than a server, so any of these may be unknown."""
+
+    context_length: int | None = None
+    # Of each replica.
+    kv_tokens: int | None = None
+    host_tokens: int = 0
+    page_size: int = 1
+    # The KV memory of all replicas and ranks.
+    kv_bytes: float = 0
+    routes: tuple[Route, ...] = (Route(),)
+    flags: dict[str, JsonValue] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(info: dict[str, Any]) -> "ServerFacts":
+        """From the answer to /server_info."""
+
+        def size(name: str) -> int:
+            return int(info.get(name) or 1)
+
+        pool, longest = info.get("max_total_num_tokens"), info.get("max_req_input_len")
+        # The longest input is bounded by the context and the pool; only the first may end a branch.
+        bounded_by_context = longest and pool and longest + 6 < pool
+        # Each group of DP attention has a cache of its own, on ranks that `tp_size` counts.
+        replicas = size("dp_size") * size("attn_dp_size")
+        states: list[dict[str, Any]] = info.get("internal_states") or [{}]
+        memory = states[0].get("memory_usage") or {}
+        # In GiB, rounded to two places.
+        rank_bytes = max(0.01, memory.get("kvcache") or 0) * 2**30
+        pools = 1e9 * (info.get("hicache_size") or 0) / rank_bytes or info.get("hicache_ratio") or 0
+        return ServerFacts(
+            context_length=longest + 6
+            if longest and bounded_by_context
+            else info.get("context_length"),
+            kv_tokens=pool,
+            host_tokens=int(pools * pool) if pool and info.get("enable_hierarchical_cache") else 0,
+            page_size=size("page_size"),
+            kv_bytes=rank_bytes * size("tp_size") * size("pp_size") * size("dp_size"),
+            routes=tuple(map(Route, range(replicas))) if replicas > 1 else (Route(),),
+            flags={name: info[name] for name in RECORDED_FLAGS if name in info},
+        )

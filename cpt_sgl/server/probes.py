@@ -1,0 +1,40 @@
+"""Small requests that tell what a running server is like."""
+
+import uuid
+from typing import Any
+
+from cpt_sgl.client.connection import Connection
+from cpt_sgl.client.http_engine import ROUTING_HEADER
+from cpt_sgl.errors import ServerError
+
+PROBE_TEXT = "Let n = 1234567. Then $\\sqrt{n^2} \\ge 0$, naïvely."
+
+
+def ask(connection: Connection, path: str, body: object = None, route: str | None = None) -> Any:
+    timeout, retries = connection.settings.timeout, min(2, connection.settings.retries)
+    headers = {ROUTING_HEADER: route} if route else None
+    work = connection.persist(
+        lambda: connection.send(path, body, timeout=timeout, headers=headers), retries
+    )
+    return connection.run(work)[0]
+
+
+def probe(
+    connection: Connection, temperature: float = 0.0, route: str | None = None, **fields: object
+) -> Any:
+    """The server's counts and logprobs for one token, in a cache of its own."""
+    sampling = {"max_new_tokens": 1, "temperature": temperature}
+    body = {"text": PROBE_TEXT, "sampling_params": sampling, "extra_key": uuid.uuid4().hex}
+    return ask(connection, "/generate", body | fields, route)["meta_info"]
+
+
+def server_info(connection: Connection) -> dict[str, Any]:
+    """Empty behind a router."""
+    for path in ("/server_info", "/get_server_info"):
+        try:
+            info = ask(connection, path)
+        except ServerError:
+            continue
+        if isinstance(info, dict):
+            return info
+    return {}

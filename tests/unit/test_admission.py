@@ -1,0 +1,159 @@
+"""Who may use the KV pool when. What the cache then keeps is tested on the real server."""
+
+import asyncio
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+from cpt_sgl.client.budget import Budget, Place
+from cpt_sgl.client.connection import TransientError
+from cpt_sgl.client.deadlines import Deadlines
+from cpt_sgl.client.engine import GraftMissError
+from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.errors import ServerError
+from cpt_sgl.graft_key import Miss
+from cpt_sgl.tokens import common_prefix
+from tests.support.scripted import Model, settings_for, solve
+
+CPT = ("branches=6", "max_tokens=700", "method.step_tokens=100", "method.extraction.max_tokens=60")
+CPT += ("method.schedule.start_step=2", "method.schedule.stop_step=4", "method.board_size=4")
+LENGTHS = (30, 650, 250, 999, 420, 150)
+
+
+class Watched(Model):
+    """Notes the most KV that its requests in flight could take, shared beginnings once."""
+
+    def __init__(self, lengths=LENGTHS):
+        texts = ["abcdef"[i] * length for i, length in enumerate(lengths)]
+        super().__init__(texts, lambda branch, step: [f"N{step}{branch}"])
+        self.flying, self.most, self.lock = [], 0, threading.Lock()
+
+    def generate(self, call):
+        with self.lock:
+            self.flying.append(call)
+            prompts = sorted((hash(c.scope), *c.prompt.tokens) for c in self.flying)
+            shared = sum(map(common_prefix, prompts, prompts[1:]))
+            asked = sum(c.decoding.max_tokens for c in self.flying)
+            self.most = max(self.most, sum(map(len, prompts)) - shared + asked)
+        time.sleep(0.001)
+        with self.lock:
+            self.flying.remove(call)
+        return super().generate(call)
+
+
+def outcome(result, trace):
+    return result.branches, trace.steps, trace.notes, trace.insertions
+
+
+@pytest.mark.parametrize(
+    ("keys", "pool"),
+    [
+        ((*CPT, "method.layout=per_branch", "method.extractor=transcript"), 3000),
+        (CPT, 4500),
+        ((*CPT, "method.layout=hybrid", "method.extractor=cue"), 3900),
+        ((*CPT, "method.layout=splice", "method.extractor=cue"), 4300),
+        (("method=parallel", *CPT[:2]), 1100),
+        (("method=leap", *CPT[:3], "method.summary_tokens=30", "method.peers=1"), 4500),
+        (("method=deepconf", *CPT[:2], "method.mode=offline"), 1100),
+    ],
+    ids=["yardstick", "default", "hybrid", "splice", "parallel", "leap", "deepconf"],
+)
+def test_a_small_pool_is_never_overfilled_and_changes_no_result(keys, pool):
+    roomy, tight = Watched(), Watched()
+    expected, trace = solve(roomy, settings_for(*keys), replicas=Replicas(1, 10**6))
+    result, tight_trace = solve(tight, settings_for(*keys), replicas=Replicas(1, pool))
+    assert outcome(result, tight_trace) == outcome(expected, trace)
+    assert result.flops.paper.estimator == expected.flops.paper.estimator
+    assert (expected.usage.waits, result.usage.waits > 0) == (0, True)
+    assert tight.most <= pool
+
+
+def test_with_room_for_one_branch_probing_is_depth_first_and_a_round_begins_with_the_last():
+    model = Watched([30, 999, 999])
+    solve(model, settings_for(*CPT, "branches=3"), replicas=Replicas(1, 10))
+    turns = [
+        (c.prompt.step, c.prompt.branch) for c in model.calls if c.prompt.purpose == "sampling"
+    ]
+    turns = list(dict.fromkeys(turns))
+    assert turns[:9] == [(0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2), (2, 1), (3, 1), (3, 2)]
+
+
+def test_an_extraction_follows_its_chunk_before_another_branch_starts():
+    model = Watched([999] * 3)
+    solve(model, settings_for(*CPT, "branches=3"), replicas=Replicas(1, 10))
+    step = [(c.prompt.branch, c.prompt.purpose) for c in model.calls if c.prompt.step == 3]
+    assert list(dict.fromkeys(step[1:])) == [
+        (branch, purpose) for branch in (0, 1, 2) for purpose in ("sampling", "extraction")
+    ]
+
+
+def test_concurrent_problems_share_one_budget():
+    replicas, watcher = Replicas(1, 1100, problems=3), Watched()
+    settings = settings_for("method=parallel", *CPT[:2], "sampling.ignore_eos=true")
+    watcher.texts = ["a" * 9999] * 6
+    with ThreadPoolExecutor(3) as threads:
+        list(threads.map(lambda _: solve(watcher, settings, replicas=replicas), range(3)))
+    assert 700 < watcher.most <= 1100
+    assert not replicas.gates[0].budget.admitted
+
+
+def test_a_failure_frees_the_branches_that_wait():
+    class Failing(Model):
+        def generate(self, call):
+            if call.prompt.purpose == "sampling":
+                raise ServerError("injected")
+            return super().generate(call)
+
+    replicas = Replicas(1, 10)
+    with pytest.raises(ServerError, match="injected"):
+        solve(Failing(["a" * 99] * 6), settings_for(*CPT), replicas=replicas)
+    assert (replicas.gates[0].budget.admitted, replicas.gates[0].budget.waiting) == ({}, [])
+
+
+def test_a_newcomer_may_use_what_another_will_free_before_it_grows():
+    def admitted(*places):
+        budget = Budget(1000)
+        for reach, limit in places:
+            budget.enqueue(Place(reach, limit, shared_key="head", shared=100, likely_length=999))
+        return len(budget.admit())
+
+    assert admitted((10, 440), (10, 440), (10, 440)) == 2
+    assert admitted((700, 720), (10, 800)) == 2
+    assert admitted((700, 800), (10, 800)) == 1
+
+
+@pytest.mark.parametrize(("problems", "expected"), [(1, {0, 1}), (2, {0})])
+def test_branches_spread_only_over_replicas_that_no_other_problem_needs(problems, expected):
+    keys = (*CPT, "method.layout=splice", "method.extractor=cue")
+    _, trace = solve(
+        Watched([999] * 6), settings_for(*keys), replicas=Replicas(2, problems=problems)
+    )
+    homes = {(r.branch, r.replica) for r in trace.requests if r.branch is not None}
+    assert (len(homes), {replica for _, replica in homes}) == (6, expected)
+    shared = sorted((r.step, r.replica) for r in trace.requests if r.branch is None)
+    assert shared == [(step, replica) for step in (0, 2, 3) for replica in sorted(expected)]
+
+
+def test_a_graft_that_keeps_missing_is_given_up_and_reported():
+    class Forgetful(Watched):
+        def generate(self, call):
+            grafts = call.prompt.grafts
+            if grafts.spans and grafts.strict:
+                raise GraftMissError(Miss(span=0, notes=True))
+            return replace(super().generate(call), cached_tokens=1)
+
+    result, _ = solve(Forgetful(), settings_for(*CPT, "method.layout=splice"))
+    assert any("fell back to ordinary prefill" in warning for warning in result.warnings)
+
+
+def test_time_in_the_server_s_queue_is_no_time_out_but_a_stall_is():
+    async def race(*requests):
+        deadlines = Deadlines()
+        work = [deadlines.within(allowed, asyncio.sleep(takes)) for allowed, takes in requests]
+        return await asyncio.gather(*work, return_exceptions=True)
+
+    chunk, queued, stalled = asyncio.run(race((0.9, 0.7), (0.5, 0.95), (0.1, 60)))
+    assert (chunk, queued, type(stalled)) == (None, None, TransientError)

@@ -1,17 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint check-install
+.PHONY: install demo test lint pin check-install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -e '.[dev]'
+	$(BIN)/pip install -c constraints.txt -e '.[dev]'
 	touch $@
 
 demo: install
-	$(BIN)/cpt run model=demo
+	$(BIN)/cpt run experiment=demo --report
 
 test: install
 	$(BIN)/pytest
@@ -21,6 +21,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# After the tests pass with newer packages.
+pin:
+	$(BIN)/pip list --format=freeze --exclude cpt_sgl --exclude pip > constraints.txt
 
 check-install: install
 	$(BIN)/python -m experiments.install_check

@@ -25,8 +25,12 @@ sampling:
   top_k: 20 # -1: no limit
   min_p: 0.0
   ignore_eos: false
+  presence_penalty: 0.0 # penalties work with method=parallel only
+  frequency_penalty: 0.0
+  repetition_penalty: 1.0
+  stop_tokens: [] # beside the model's own; each a token's text or id
 
-# What `cpt estimate` assumes about a problem. The defaults are the reference workload.
+# What `cpt estimate` assumes about a problem. The lengths are the reference workload's.
 workload:
   prompt_tokens: 520
   instruction_tokens: 600 # the distiller's instructions
@@ -38,8 +42,9 @@ workload:
   length_sigma: 0.3
   first_notes: 200 # step t admits first_notes × note_decay^t × the share still running
   note_decay: 0.78
-  start_step: 6 # where the adaptive schedule is taken to start and stop broadcasting
-  stop_step: 9
+  changing_lists: 1.0 # the share of extractions that write a note new to their own branch
+  start_step: null # where broadcasts start and stop; null: where the schedule puts them
+  stop_step: null
 
 # The run folder holds the resolved config, so Hydra writes nothing of its own for a job.
 hydra:

@@ -37,7 +37,7 @@ def solve(
         folder = Path(settings.output_dir).expanduser()
         problem = single_problem(question, answer, settings.dataset.task)
         with Servers(folder) as servers:
-            summary = run(settings, [problem], on_server(settings, servers), _Warner())
+            summary = run(settings, [problem], on_server(servers), _Warner())
         if summary.failures:
             raise CptError(summary.failures[0].error)
         return next(RunReader(folder).results())

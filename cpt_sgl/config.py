@@ -1,6 +1,7 @@
 """From Hydra overrides to validated settings."""
 
 import json
+import os
 import re
 import threading
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, OverrideParseException
@@ -19,8 +21,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.errors import CptError
-from cpt_sgl.methods.catalogue import method_of, parse_settings
+from cpt_sgl.methods.catalogue import check_runnable, parse_settings
+from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.settings import Settings
 
 CONF_DIR = Path(str(files("cpt_sgl.conf")))
@@ -33,6 +37,25 @@ _hydra_lock = threading.Lock()
 def load_settings(overrides: Sequence[str] = ()) -> Settings:
     """Compose and validate. Raises CptError for an unknown key or an impossible value."""
     return validate(compose(overrides))
+
+
+def overridden(stored: Settings, overrides: Sequence[str]) -> Settings:
+    """A run folder's settings with the keys that `overrides` name.
+
+    Where the folder names a plug-in, our default takes its place, so that it is never imported.
+    """
+    config, asked = stored.model_dump(mode="json"), load_settings(overrides).model_dump(mode="json")
+    keys = [word.lstrip("+~").partition("=")[0] for word in overrides]
+    for key, known in (("layout", LAYOUTS), ("extractor", EXTRACTORS)):
+        keys += [f"method.{key}"] * (config["method"].get(key) not in list(known))
+    for key in keys:
+        *sections, last = key.split(".")
+        source, target = asked, config
+        for section in sections:
+            source, target = source.get(section, {}), target.get(section, {})
+        if last in source:
+            target[last] = source[last]
+    return parse_settings(config)
 
 
 def override(key: str, value: object) -> str:
@@ -70,7 +93,7 @@ def validate(config: DictConfig) -> Settings:
         job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         values = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
     settings = parse_settings(values)
-    method_of(settings).needs()
+    check_runnable(settings)
     return settings
 
 
@@ -90,3 +113,20 @@ def config_errors() -> Iterator[None]:
                 "and put a value with special characters in quotes: \"key='a (b)'\""
             )
         raise CptError(text.split("\nConfig search path")[0].strip()) from None
+
+
+def take_api_key(overrides: list[str]) -> list[str]:
+    """Hydra prints and saves overrides, so the key goes to the environment instead."""
+    kept, key = [], None
+    for word in overrides:
+        name, _, value = word.partition("=")
+        if name.lstrip("+") != "server.api_key" or value == "null" or value.startswith("${"):
+            kept.append(word)
+        elif value[:1] in ("'", '"'):
+            with config_errors():
+                key = str(OverridesParser.create().parse_override(word).value())
+        else:
+            key = value
+    if key is not None:
+        os.environ["CPT_API_KEY"] = key
+    return kept

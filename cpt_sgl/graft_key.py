@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 PREFIX = "cpt-graft:"
 MISS = "cpt-graft-miss:"
+COMPARED = "cpt-graft-difference:"
 MALFORMED = "malformed graft metadata"
 
 Position = Annotated[int, Field(ge=1)]
@@ -26,6 +27,8 @@ class GraftKey(BaseModel):
     spans: tuple[tuple[Position, Position], ...]
     # A request that cannot be grafted ends with a Miss, instead of being prefilled.
     strict: bool = False
+    # Computes nothing, and ends with how far the spans' first-layer KV is from that scope's.
+    compare_with: str | None = None
 
     @property
     def namespace(self) -> str:

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import sglang as sgl
 
-from cpt_sgl.client.backend import BOOKING, LABEL, TokenBackend
+from cpt_sgl.client.backend import BOOKING, DECODING, LABEL, TokenBackend
 from cpt_sgl.client.bookings import Booking
 from cpt_sgl.client.engine import Decoding, Label, Reply
 from cpt_sgl.client.lanes import Lane
@@ -63,19 +63,8 @@ class StateFork:
 
     def generate(self, label: Label, decoding: Decoding, after: Tokens = ()) -> Reply:
         self.append(after)
-        self._state[LABEL] = label
-        self._state += sgl.gen(
-            label.purpose,
-            max_tokens=decoding.max_tokens,
-            temperature=decoding.temperature,
-            top_p=decoding.top_p,
-            top_k=decoding.top_k,
-            min_p=decoding.min_p,
-            ignore_eos=decoding.ignore_eos,
-            stop=decoding.stop,
-            regex=decoding.regex,
-            top_logprobs_num=decoding.top_logprobs,
-        )
+        self._state[LABEL], self._state[DECODING] = label, decoding
+        self._state += sgl.gen(label.purpose, max_tokens=decoding.max_tokens)
         outcome: Reply | Exception = self._state.get_meta_info(label.purpose)
         if isinstance(outcome, Exception):
             raise outcome

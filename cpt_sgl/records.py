@@ -4,11 +4,15 @@ Released folders must keep opening: a new field needs a default, and anything el
 FORMAT_VERSION with a migration.
 """
 
+import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue
 
 from cpt_sgl.settings import Task, VoteName
+from cpt_sgl.thinking import ThinkingFormat
 
 FORMAT_VERSION = 1
 
@@ -140,6 +144,8 @@ class Graded(Record):
     task: Task = "math"
     # The prompt opened a thinking block, so only text after its end can hold an answer.
     thinking: bool = False
+    # None: any of the common formats.
+    thinking_format: ThinkingFormat | None = None
     answer: str | None = None
     correct: bool | None = None
     voting: Voting = Voting()
@@ -156,6 +162,8 @@ class Result(Graded):
     latency: Latency
     # How many problems the run was set to solve at once; above 1, latency is not comparable.
     concurrency: int = 1
+    # Steps in which notes were delivered. None for methods other than CPT, or if not recorded.
+    broadcasts: int | None = None
     warnings: list[str] = []
 
 
@@ -215,9 +223,26 @@ class Step(Record):
     # None where nothing was extracted: the free run, and the step in which the last branch ends.
     admitted: int | None = None
     duplicates: int | None = None
+    # The part of `duplicates` in which a branch repeats itself.
+    own_repeats: int | None = None
     # Only in steps where the schedule compared a window with the first.
     gain_ratio: float | None = None
     skipped_extractions: int = 0
+
+
+def count_broadcasts(steps: Sequence[Step]) -> int:
+    """Steps in which some branch was given a note."""
+    return sum(any(sent.notes for sent in step.broadcasts) for step in steps)
+
+
+def own_repeats(notes: Sequence[Note]) -> Counter[int]:
+    """By step, the duplicates of something that the same branch had already written."""
+    said, repeats = set[tuple[int, int]](), Counter[int]()
+    for index, note in enumerate(notes):
+        point = (note.branch, index if note.merged_into is None else note.merged_into)
+        repeats[note.step] += point in said
+        said.add(point)
+    return repeats
 
 
 class Insertion(Record):
@@ -225,6 +250,14 @@ class Insertion(Record):
 
     branch: int
     offset: int
+    text: str
+
+
+class UnparsedReply(Record):
+    """An extraction that held text, and no note."""
+
+    branch: int
+    step: int
     text: str
 
 
@@ -236,6 +269,7 @@ class Trace(Record):
     steps: list[Step] = []
     notes: list[Note] = []
     insertions: list[Insertion] = []
+    unparsed: list[UnparsedReply] = []
     requests: list[Request] = []
 
 
@@ -258,12 +292,20 @@ class Metrics(Record):
     ballots: dict[str, Estimate] = {}
     generated_tokens: Estimate | None = None
     cut_off: Estimate | None = None
+    had_broadcast: Estimate | None = None
     latency: Estimate | None = None
     # Computed given the cache hits, by the exact formula.
     flops: Estimate | None = None
     # The paper's estimator, by the paper's formula.
     paper_flops: Estimate | None = None
     grading_limits: int = 0
+
+
+PARALLELISM = ("tp_size", "pp_size", "dp_size")
+
+
+def device_count(flags: dict[str, JsonValue]) -> int | None:
+    return math.prod(int(str(flags.get(key) or 1)) for key in PARALLELISM) if flags else None
 
 
 class Environment(Record):
@@ -277,7 +319,23 @@ class Environment(Record):
     gpus: list[str]
     server_is_local: bool
     server_flags: dict[str, JsonValue]
+    replicas: int = 1
     concurrency: int
+
+    @property
+    def hardware(self) -> str:
+        """What the model ran on, as far as the server told."""
+        flags, count = self.server_flags, device_count(self.server_flags)
+        if count is None:
+            return f"unknown devices behind a router ({self.replicas} replicas in use)"
+        if not self.server_is_local:
+            name = f"{count} × {flags.get('device')} on another machine"
+        elif flags.get("device") == "cpu":
+            name = f"{self.cpu}, {self.cores} cores"
+        else:
+            name = f"{count} × {self.gpus[0] if self.gpus else flags.get('device')}"
+        split = [f"{key}={flags[key]}" for key in PARALLELISM if flags.get(key) not in (None, 1)]
+        return f"{name} ({', '.join(split)})" if split else name
 
 
 class Failure(Record):

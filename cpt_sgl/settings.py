@@ -1,8 +1,10 @@
 """Typed, validated settings. Defaults and the meaning of each key are in conf/.
 
-A run folder's config.yaml is read with these, so a new key needs a default here too.
+A run folder's config.yaml is read with these, so a new key needs a default here too: the value that
+gives the behaviour from before it existed.
 """
 
+import datetime
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
@@ -14,14 +16,23 @@ from pydantic import (
     JsonValue,
     SecretStr,
     SerializeAsAny,
+    StrictInt,
     ValidationError,
     model_validator,
 )
+
+from cpt_sgl.thinking import ThinkingFormat
+
+RENDERING_ARGUMENTS = {
+    *("add_generation_prompt", "chat_template", "continue_final_message", "conversation"),
+    *("messages", "return_dict", "return_tensors", "tokenize"),
+}
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Index = Annotated[int, Field(ge=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
+Penalty = Annotated[float, Field(ge=-2, le=2, strict=True)]
 PositiveShare = Annotated[float, Field(gt=0, le=1, strict=True)]
 
 
@@ -70,6 +81,15 @@ class SamplingSettings(Section):
     top_k: Annotated[int, Field(ge=-1, strict=True)]
     min_p: Share
     ignore_eos: bool
+    presence_penalty: Penalty = 0
+    frequency_penalty: Penalty = 0
+    repetition_penalty: Annotated[float, Field(gt=0, le=2, strict=True)] = 1
+    # Beside the model's own: each a token's text or its id.
+    stop_tokens: tuple[StrictInt | str, ...] = ()
+
+    @property
+    def has_penalty(self) -> bool:
+        return bool(self.presence_penalty or self.frequency_penalty or self.repetition_penalty != 1)
 
     @model_validator(mode="after")
     def _top_k_keeps_a_token(self) -> Self:
@@ -101,6 +121,17 @@ class ModelSettings(Section):
     path: Annotated[str, Field(min_length=1)]
     context_length: Count | None
     trust_remote_code: bool
+    template_args: dict[str, JsonValue] = {}
+    chat_template: str | None = None
+    thinking: ThinkingFormat | None = None
+    date: datetime.date | None = None
+    inspect_template: bool = False
+
+    @model_validator(mode="after")
+    def _leaves_the_chat_to_us(self) -> Self:
+        if taken := sorted(self.template_args.keys() & RENDERING_ARGUMENTS):
+            raise ValueError(f"template_args cannot set {taken[0]}, which rendering itself uses")
+        return self
 
     @property
     def is_demo(self) -> bool:
@@ -142,6 +173,11 @@ class ServerSettings(Section):
     backoff: NonNegative
 
     @property
+    def flags(self) -> dict[str, JsonValue]:
+        """`args` under the names that SGLang reports."""
+        return {name.lstrip("-").replace("-", "_"): value for name, value in self.args.items()}
+
+    @property
     def key(self) -> str | None:
         return self.api_key.get_secret_value() if self.api_key else None
 
@@ -173,8 +209,9 @@ class WorkloadSettings(Section):
     length_sigma: Annotated[float, Field(ge=0, le=5)]
     first_notes: NonNegative
     note_decay: Share
-    start_step: Index
-    stop_step: Index
+    changing_lists: Share = 1
+    start_step: Index | None
+    stop_step: Index | None
 
 
 class Settings(Section):

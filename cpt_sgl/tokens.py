@@ -1,9 +1,11 @@
 """Runs of token ids."""
 
+from collections.abc import Sequence
+
 Tokens = tuple[int, ...]
 
 
-def common_prefix(first: Tokens, second: Tokens) -> int:
+def common_prefix(first: Sequence[object], second: Sequence[object]) -> int:
     low, high = 0, min(len(first), len(second))
     if first[:high] == second[:high]:
         return high

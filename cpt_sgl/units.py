@@ -26,7 +26,7 @@ def seconds(value: float) -> str:
         f"{value:,.0f} s"
         if abs(value) >= 100
         else f"{value:.3g} s"
-        if value >= 1
+        if abs(value) >= 1
         else f"{value:.2f} s"
     )
 
@@ -39,3 +39,14 @@ def interval(estimate: Estimate | None, show: Format) -> str:
     if estimate is None or estimate.low is None or estimate.high is None:
         return UNDEFINED
     return f"{show(estimate.low)} to {show(estimate.high)}"
+
+
+def duration(value: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if value >= 2 * size:
+            return (
+                f"{value / size:,.0f} {unit}"
+                if value >= 10 * size
+                else f"{value / size:.1f} {unit}"
+            )
+    return f"{value:.0f} s"

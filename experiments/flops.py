@@ -9,19 +9,19 @@ from pathlib import Path
 from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.cost.flops import price
-from cpt_sgl.cost.formulas import dimensions_of
-from cpt_sgl.forecast.forecast import Cache, forecast
+from cpt_sgl.forecast.forecast import Cache, Forecast
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
+from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.records import Priced, Result, Trace
 from cpt_sgl.report.figures import CostBar, stacked_costs
-from experiments.support.harness import Findings, Served, arguments, serve
-from experiments.support.tiny import CHATML, save_model
+from experiments.support.harness import Findings, Served, arguments, serve, use_one_thread
+from experiments.support.tiny import CHATML, CONTROLS, save_model
 from experiments.support.workload import VARIANTS, play
 
 YARDSTICK = "per_branch + transcript"
-HEADLINE = (YARDSTICK, "prefix + fork", "append + fork", "hybrid + cue", "splice + cue")
+HEADLINE = (YARDSTICK, "prefix + fork", "hybrid + cue", "splice + cue")
 EVERY = [" + ".join(pair) for pair in product(LAYOUTS, EXTRACTORS)]
 PETA = 1e15
 # Large enough that nothing is evicted while it is still needed, at any factor from 8.
@@ -30,9 +30,10 @@ ROOMY_POOL = 1_500_000
 
 @dataclass(frozen=True)
 class Measurement:
-    """Priced for Qwen3-4B by the paper's formula."""
+    """Priced for Qwen3-4B. The targets are set on the paper's formula, which `flops` has."""
 
     flops: Priced
+    exact: Priced
     estimated: float
     result: Result
     trace: Trace
@@ -41,14 +42,21 @@ class Measurement:
     def error(self) -> float:
         return self.estimated / self.flops.computed - 1
 
-    def parts(self) -> list[str]:
-        f = self.flops
-        return [f"{value / PETA:.1f}" for value in (f.decode, f.prefill, f.extraction, f.computed)]
+    def cells(self, yardstick: "Measurement") -> list[str]:
+        own, paper = self.exact, self.flops.computed
+        parts = (own.decode, own.prefill, own.extraction, own.computed)
+        return [
+            *(f"{value / PETA:.1f}" for value in parts),
+            f"{yardstick.exact.computed / own.computed:.2f}×",
+            f"{paper / PETA:.1f}",
+            f"{yardstick.flops.computed / paper:.2f}×",
+            f"{self.error:+.1%}",
+        ]
 
 
 def save_tiny_model(folder: Path) -> Path:
     sizes = {"num_hidden_layers": 1, "num_attention_heads": 2, "num_key_value_heads": 1}
-    return save_model(folder, "qwen3", CHATML, max_position_embeddings=16384, **sizes)
+    return save_model(folder, "qwen3", CHATML, CONTROLS, max_position_embeddings=16384, **sizes)
 
 
 def workload_for(name: str, variant: str, factor: int, *others: str) -> Workload:
@@ -62,18 +70,19 @@ def workload_for(name: str, variant: str, factor: int, *others: str) -> Workload
 def measure(workload: Workload, served: Served, *, admission: bool = True) -> Measurement:
     settings = workload.settings
     result, trace = play(workload, served, admission=admission)
-    dimensions, estimator = dimensions_of(settings.model), method_of(settings).estimator
-    flops = price(workload.at_full_size(trace.requests), dimensions, estimator).paper
-    pools = (served.facts.kv_tokens or sys.maxsize, served.facts.host_tokens)
-    cache = Cache(pools[0] * workload.factor, pools[1] * workload.factor, len(served.facts.routes))
-    estimated = price(forecast(settings).replay(cache)[0], dimensions, estimator).paper.computed
+    model, estimator = architecture_of(settings.model), method_of(settings).estimator
+    priced = price(workload.at_full_size(trace.requests), model, estimator)
+    facts, flops = served.facts, priced.paper
+    sizes = ((facts.kv_tokens or 0) * workload.factor, facts.host_tokens * workload.factor)
+    cache = Cache(*sizes, len(facts.routes))
+    estimated = Forecast(workload).flops(model, cache).paper.computed
     print(
         f"{flops.computed / PETA:.1f} PFLOPs, estimated {estimated / PETA:.1f}, in "
         f"{result.latency.total:.0f} s",
         *result.warnings,
         file=sys.stderr,
     )
-    return Measurement(flops, estimated, result, trace)
+    return Measurement(flops, priced.exact, estimated, result, trace)
 
 
 def broadcast_prefill(trace: Trace) -> int:
@@ -87,9 +96,10 @@ def main() -> int:
     parser = arguments("flops", __doc__)
     parser.add_argument("--factor", type=int, choices=(8, 16), default=16, help="divides lengths")
     options = parser.parse_args()
+    use_one_thread()
     findings, factor = Findings(options.output), options.factor
     plan = [("reference", name) for name in (*EVERY, "parallel")]
-    plan += product(("long", "small-pool"), HEADLINE)
+    plan += product(list(VARIANTS)[1:], HEADLINE)
     with tempfile.TemporaryDirectory() as scratch:
         model = save_tiny_model(Path(scratch))
         server = [override("model.path", model), "server.splice=true"]
@@ -115,23 +125,18 @@ def main() -> int:
     findings.at_most("splice + cue against its decoding", splice.computed / splice.decode, 1.15)
     worst = max(abs(run.error) for run in runs.values())
     findings.at_most("worst error of `cpt estimate`", worst, 0.03, "{:.1%}")
-    bars = [CostBar.of(name, [reference[name].flops]) for name in (*HEADLINE, "parallel")]
+    bars = [CostBar.of(name, [reference[name].exact]) for name in (*HEADLINE, "parallel")]
     title = "Reference workload, K=64: the server's counts, priced for Qwen3-4B"
     stacked_costs(bars, title, with_saved=False).savefig(options.output / "flops.png", dpi=150)
     return findings.finish()
 
 
 def _tabulate(findings: Findings, runs: dict[tuple[str, str], Measurement]) -> None:
+    columns = ["decode", "prefill", "extraction", "total", "fewer", "paper's", "fewer", "estimate"]
     for variant in VARIANTS:
-        yardstick = runs[variant, YARDSTICK].flops.computed
-        findings.table(
-            [f"PFLOPs, {variant}", "decode", "prefill", "extraction", "total", "fewer", "estimate"],
-            [
-                [name, *run.parts(), f"{yardstick / run.flops.computed:.2f}×", f"{run.error:+.1%}"]
-                for (own_variant, name), run in runs.items()
-                if own_variant == variant
-            ],
-        )
+        own = {name: run for (each, name), run in runs.items() if each == variant}
+        rows = [[name, *run.cells(own[YARDSTICK])] for name, run in own.items()]
+        findings.table([f"PFLOPs, {variant}", *columns], rows)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def main() -> int:
     with scripted_server(script) as url, tempfile.TemporaryDirectory() as scratch:
         overrides = ["model=demo", "branches=128", "max_tokens=512", "method.step_tokens=256"]
         settings = load_settings([*overrides, f"server.url={url}", override("output_dir", scratch)])
-        summary = run(settings, problems, on_server(settings, Servers(Path(scratch))), meter)
+        summary = run(settings, problems, on_server(Servers(Path(scratch))), meter)
         after = Reading.now()
     early, late = meter.readings[EARLY - 1], meter.readings[-1]
     findings.table(

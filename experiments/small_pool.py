@@ -16,7 +16,7 @@ from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.report.figures import CostBar, stacked_costs
 from experiments.flops import PETA, YARDSTICK, Measurement, measure, save_tiny_model, workload_for
-from experiments.support.harness import Findings, arguments, serve
+from experiments.support.harness import Findings, arguments, serve, use_one_thread
 
 FACTOR = 16
 # What an 80 GB and a 24 GB GPU hold of Qwen3-4B.
@@ -72,6 +72,7 @@ class Study:
     def __init__(self, model: Path, folder: Path) -> None:
         self.findings, self._model, self._folder = Findings(folder), model, folder
         self.bars: list[CostBar] = []
+        self.errors: list[float] = []
 
     def one_large_gpu(self) -> None:
         with self._server(LARGE_POOL, "80 GB, no host cache") as play:
@@ -143,6 +144,8 @@ class Study:
                 lines = log.read_bytes()[start:].decode()
                 prefilled = sum(map(int, re.findall(r"#new-token: (\d+)", lines)))
                 run = Played(measured, lines.count("Decode batch"), prefilled)
+                if admission and label not in RIVALS:
+                    self.errors.append(abs(measured.error))
                 rows.append([label, *run.cells()])
                 return run
 
@@ -170,8 +173,7 @@ def main() -> int:
     options = parser.parse_args()
     # SGLang's guess at a request's output is a length like any other.
     os.environ["SGLANG_CLIP_MAX_NEW_TOKENS_ESTIMATION"] = str(4096 // FACTOR)
-    # The model is too small for a second thread, and the client needs a core.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    use_one_thread()
     with tempfile.TemporaryDirectory() as scratch:
         study = Study(save_tiny_model(Path(scratch)), options.output)
         if "80gb" in options.only:
@@ -184,6 +186,9 @@ def main() -> int:
             study.real_lengths(options.branches)
         if "replicas" in options.only:
             study.two_replicas()
+    study.findings.at_most(
+        "worst error of `cpt estimate`", max(study.errors, default=0), 0.1, "{:.1%}"
+    )
     if study.bars:
         title = "Reference workload on one 80 GB GPU's pool: the server's counts, for Qwen3-4B"
         figure = stacked_costs(study.bars, title, with_saved=False)

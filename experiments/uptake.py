@@ -17,7 +17,7 @@ from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings
-from cpt_sgl.evaluation.metrics import share_estimate
+from cpt_sgl.evaluation.intervals import share_estimate
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from unittest.mock import patch
@@ -7,8 +8,10 @@ from hypothesis import settings
 
 # Two workers and their servers share the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("CPT_API_KEY", None)
+gc.set_threshold(50_000)
 
 settings.register_profile("tests", deadline=None, database=None)
 settings.load_profile("tests")
@@ -55,9 +58,18 @@ def cpt(capsys):
     return run
 
 
+def _others_files(variable, name):
+    folder = Path(os.environ.get(variable) or Path(__file__).parents[2] / "shared" / name)
+    if not folder.is_dir():
+        pytest.skip(f"{variable} names no folder")
+    return folder
+
+
 @pytest.fixture
 def real_problems():
-    folder = Path(os.environ.get("CPT_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
-    if not folder.is_dir():
-        pytest.skip("CPT_TEST_DATA names no folder of competition problems")
-    return folder
+    return _others_files("CPT_TEST_DATA", "data")
+
+
+@pytest.fixture
+def real_models():
+    return _others_files("CPT_TEST_MODELS", "models")

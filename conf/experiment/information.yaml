@@ -4,6 +4,7 @@ defaults:
   - override /model: qwen3_30b_a3b
 
 method:
+  extractor: transcript # the others see the board, and so write fewer duplicates under CPT
   step_tokens: 1024
   schedule:
     tau_stop: 0.0 # no free run, so notes are counted to the end

@@ -4,6 +4,7 @@ defaults:
   - override /model: demo
 
 method:
+  extractor: transcript # the others see the board, and so write fewer duplicates under CPT
   schedule:
     tau_stop: 0.0 # no free run, so notes are counted to the end
 

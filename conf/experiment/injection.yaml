@@ -6,7 +6,7 @@ defaults:
 repeats: 8
 method:
   inject:
-    source: ??? # the folder of a CPT run on the same problems
+    source: ??? # the folder of experiment=pools
 
 hydra:
   mode: MULTIRUN

@@ -4,6 +4,9 @@ defaults:
   - override /dataset: hmmt25
 
 repeats: 8
+method:
+  schedule:
+    rolling: true # as the authors' code does
 
 hydra:
   mode: MULTIRUN

@@ -5,6 +5,8 @@ defaults:
 
 method:
   board_size: 4
+  schedule:
+    rolling: true
 
 hydra:
   mode: MULTIRUN

@@ -1,6 +1,6 @@
 name: cpt
-layout: prefix # per_branch, prefix, append, hybrid or splice
-extractor: fork # transcript, fork or cue
+layout: prefix # per_branch, prefix, append, hybrid, splice, or a class of your own
+extractor: fork # transcript, fork, cue, or a class of your own
 step_tokens: 2048 # C
 board_size: 512 # M
 overlap: true # false: every branch waits at every step; the results are the same
@@ -18,6 +18,8 @@ extraction:
   temperature: 0.3
   max_tokens: 500
   constrained: false # hold the output to the note grammar, for small models
+  mark_new_part: true # tell fork and cue where the latest chunk begins
+  distinct_history: true # list a branch's earlier notes without repeats, as the authors' code does
 
 pool:
   embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder or demo:minilm

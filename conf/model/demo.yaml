@@ -1,10 +1,11 @@
 # @package _global_
 # SmolLM2-135M-Instruct, which runs on a CPU. It shows costs, not accuracy.
+defaults:
+  - base@model
+
 model:
   name: demo
   path: demo:smollm2
-  context_length: null
-  trust_remote_code: false
 
 branches: 4
 max_tokens: 128

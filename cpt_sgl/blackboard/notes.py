@@ -1,7 +1,9 @@
 """The note protocol: how notes are written by the model, and written back to it."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
 
 from cpt_sgl.records import NoteKind
 
@@ -22,10 +24,10 @@ _BULLET = re.compile(r"\s*(?:[-*•]\s+|-(?=\(\s*type)|\d+[.)]\s+)(.*)")
 _KIND = re.compile(
     r"[(\[]\s*(?:type\s*[=:]\s*(\w+)|(insight|pitfall))\s*[)\]]\s*:?\s*", re.IGNORECASE
 )
+_NOTHING = re.compile(r"\W*((none|nothing|no)\b[ a-z]{0,30}\W*)?", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Draft:
+class Draft(NamedTuple):
     """A note as a branch wrote it."""
 
     kind: NoteKind
@@ -59,6 +61,20 @@ def parse(answer: str, *, cut_off: bool) -> list[Draft]:
     return [draft for draft in map(_draft, bullets) if draft.text]
 
 
+def is_blank(answer: str) -> bool:
+    """Whether it says properly that there is nothing to note."""
+    return _NOTHING.fullmatch(answer.partition(WRITE_CLOSE)[0]) is not None
+
+
+def distinct(drafts: Iterable[Draft]) -> tuple[Draft, ...]:
+    """Each note where it first stood, whatever its case and final stop."""
+    first: dict[str, Draft] = {}
+    for draft in drafts:
+        first.setdefault(draft.text.casefold().rstrip("."), draft)
+    return tuple(first.values())
+
+
+@lru_cache(maxsize=4096)
 def _draft(bullet: str) -> Draft:
     tag = _KIND.match(bullet)
     is_pitfall = tag is not None and (tag[1] or tag[2]).lower() == "pitfall"

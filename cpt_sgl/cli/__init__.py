@@ -1,6 +1,7 @@
 """The `cpt` command. Each subcommand is a module, imported on use so that --help is instant."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -8,13 +9,14 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from cpt_sgl.errors import CptError
 
 INTERRUPTED = 130
 KEYS = """\
 common overrides (`cpt run --cfg job` lists them all):
-  model=demo|qwen3_4b|qwen3_30b_a3b   model.path=HUB_ID_OR_FOLDER
+  model=demo|qwen3_4b|gpt_oss_20b|... model.path=HUB_ID_OR_FOLDER
   method=cpt|parallel|deepconf|leap   method.layout=prefix|per_branch|append|hybrid|splice
   dataset=aime25|...                  dataset.path=FILE  dataset.limit=N
   server.url=URL (unset: launch one)  branches=K  repeats=N  output_dir=DIR"""
@@ -33,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Problems and answers hold any character, and JSON Lines are UTF-8 in any locale.
         encoding = "utf-8" if options.command == "data" else None
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+    # The collector would walk the growing heap again and again during seconds of imports.
+    gc.set_threshold(50_000)
     try:
         code: int = import_module(f"{__name__}.{options.command}").main(options)
         sys.stdout.flush()
@@ -47,6 +51,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 1
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_given: Any, **_named: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"cpt_sgl {version('cpt_sgl')} (sglang {version('sglang')})")
+        parser.exit()
+
+
 def _parser() -> argparse.ArgumentParser:
     style = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(
@@ -55,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=KEYS,
         formatter_class=style,
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, job: str, epilog: str | None = KEYS) -> argparse.ArgumentParser:
@@ -68,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
 
     run = command("run", "solve a dataset, or run a sweep or an experiment")
     run.add_argument("-m", "--multirun", action="store_true", help="sweep: branches=8,16")
+    run.add_argument("--report", action="store_true", help="write the report at the end")
     run.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="show the config")
     run.add_argument("--resolve", action="store_true", help="with --cfg: resolve interpolations")
     run.add_argument("-p", "--package", help="with --cfg: show this part only")
@@ -76,14 +90,18 @@ def _parser() -> argparse.ArgumentParser:
 
     serve = command("serve", "start an SGLang server, to be used by many runs")
     estimate = command("estimate", "model a planned run's FLOPs and KV memory, without a server")
-    estimate.add_argument("--json", action="store_true", help="print JSON Lines")
+    estimate.add_argument(
+        "--from", dest="folder", type=Path, metavar="DIR", help="price a finished run's branches"
+    )
+    estimate.add_argument("--all", action="store_true", help="with --from: not just a sample")
+    doctor = command("doctor", "check that a run will work, and that its numbers can be trusted")
+    prompt = command("prompt", "show the texts that would be sent, without a server")
 
     data = command("data", "show what a problem file is read as", None)
     data.add_argument("file", help="JSON Lines, JSON, CSV, TSV or Parquet")
 
     score = command("score", "grade a run again, without generating", None)
     score.add_argument("folder", type=Path, help="a run, a sweep, or results of the authors' code")
-    score.add_argument("--json", action="store_true", help="print JSON Lines")
 
     report = command("report", "write tables, plots and traces as one HTML page", None)
     report.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs or sweeps")
@@ -92,6 +110,10 @@ def _parser() -> argparse.ArgumentParser:
         "--problem", action="append", metavar="ID", help="show the traces of this problem only"
     )
 
-    for configurable in (solve, run, serve, estimate, data):
+    report.add_argument("--pool", action="store_true", help="add all datasets pooled into one")
+
+    for printer in (estimate, doctor, prompt, score):
+        printer.add_argument("--json", action="store_true", help="print JSON Lines")
+    for configurable in (solve, run, serve, estimate, doctor, prompt, data):
         configurable.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     return parser

@@ -15,6 +15,8 @@ from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Estimate, Failure, Metrics, Result, Summary
+from cpt_sgl.runs.pace import Pace
+from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer
 from cpt_sgl.settings import Settings
 
@@ -25,6 +27,15 @@ err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap
 def plain(text: str, style: str = "", most: int | None = None) -> Text:
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
     return Text(text if most is None or len(text) <= most else f"{text[: most - 1]}…", style)
+
+
+def printable(text: str) -> str:
+    """Keeps lines and tabs, and shows what else a terminal would obey as an escape."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def warn(text: str) -> None:
+    err.print(plain(f"warning: {text}", "yellow"))
 
 
 def say(text: str, style: str = "") -> None:
@@ -41,7 +52,8 @@ def table(*columns: str) -> Table:
 class Terminal(Observer):
     """A live line for each running problem; in a log, a line whenever its step changes."""
 
-    def __init__(self) -> None:
+    def __init__(self, pace: Pace | None = None) -> None:
+        self._pace = pace
         self._live = Live(console=err, auto_refresh=False, transient=True, redirect_stdout=False)
         self._logged: set[tuple[object, ...]] = set()
 
@@ -78,12 +90,17 @@ class Terminal(Observer):
             f"{result.id} #{result.repeat}: {verdict(result)}; votes: {votes or 'none'}; "
             f"{units.seconds(result.latency.total)}, {units.flops(result.flops.exact.computed)}"
         )
+        if (pace := self._pace) is not None:
+            pace.add(result)
+            if pace.left:
+                left = f"{pace.left:,} problem runs left, about {units.duration(pace.seconds_left)}"
+                err.print(plain(left, "dim"))
 
     def failed(self, failure: Failure) -> None:
         err.print(plain(f"{failure.id} #{failure.repeat} failed: {failure.error}", "red"))
 
     def warned(self, warning: str) -> None:
-        err.print(plain(f"warning: {warning}", "yellow"))
+        warn(warning)
 
 
 def verdict(result: Result) -> str:
@@ -134,6 +151,7 @@ def show_metrics(metrics: Metrics) -> None:
         ("MV@K", metrics.majority_vote, units.percent),
         *((f"  vote: {name}", value, units.percent) for name, value in metrics.ballots.items()),
         ("branches cut off", metrics.cut_off, units.percent),
+        ("problems with a broadcast", metrics.had_broadcast, units.percent),
         ("generated tokens", metrics.generated_tokens, units.scaled),
         ("latency", metrics.latency, units.seconds),
         ("FLOPs computed", metrics.flops, units.scaled),
@@ -145,6 +163,20 @@ def show_metrics(metrics: Metrics) -> None:
     out.print(shown)
     if metrics.grading_limits:
         say(f"{metrics.grading_limits} answers hit the grader's limits, and count as wrong.")
+
+
+def show_comparison(runs: Sequence[RunReader]) -> None:
+    """A sweep's jobs side by side."""
+    shown = table("per problem", "tokens prefilled", "FLOPs", "seconds")
+    for run in runs:
+        summary, metrics = run.summary(), run.summary().metrics
+        if metrics and metrics.flops and metrics.latency:
+            prefilled = (
+                summary.usage.prompt_tokens - summary.usage.cached_tokens
+            ) / summary.finished
+            costs = (units.scaled(metrics.flops.mean), units.seconds(metrics.latency.mean))
+            shown.add_row(plain(run.path.name), f"{prefilled:,.0f}", *costs)
+    out.print(shown)
 
 
 def show_ending(settings: Settings, summary: Summary) -> None:

@@ -5,16 +5,18 @@ import sys
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
 
 from cpt_sgl.cli import display
-from cpt_sgl.config import CONF_DIR, config_errors, override, validate
+from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, validate
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
@@ -35,6 +37,8 @@ class _Task:
     url: str | None = None
     parallel_jobs: int = 1
     fatal: CptError | None = None
+    # Of the whole sweep, where one process runs it. Otherwise each job has its own.
+    pace: Pace | None = None
 
     def __call__(self, config: DictConfig) -> None:
         if self.fatal is not None:
@@ -57,8 +61,9 @@ class _Task:
 
     def _run(self, settings: Settings, folder: Path) -> None:
         problems = load_problems(settings.dataset)
-        with Servers(folder) as own, display.Terminal() as terminal:
-            set_up = on_server(settings, self.servers or own, self.parallel_jobs)
+        pace = self.pace or Pace.of([(settings, len(problems[: settings.dataset.limit]), folder)])
+        with Servers(folder) as own, display.Terminal(pace) as terminal:
+            set_up = on_server(self.servers or own, self.parallel_jobs)
             summary = run(settings, problems, set_up, terminal)
         if summary.metrics is not None:
             display.show_metrics(summary.metrics)
@@ -69,7 +74,7 @@ class _Task:
 
 
 def main(options: Namespace) -> int:
-    overrides, key = _take_api_key(options.overrides)
+    overrides = take_api_key(options.overrides)
     flags = ["--config-name", options.config_name]
     if options.config_dir is not None:
         if not Path(options.config_dir).is_dir():
@@ -81,8 +86,6 @@ def main(options: Namespace) -> int:
         os.environ.pop("CPT_API_KEY", None)  # --resolve would print it.
         _hydra(_Task(frozenset()), flags, overrides)
         return 0
-    if key is not None:
-        os.environ["CPT_API_KEY"] = key
     sweep = plan_sweep(
         overrides,
         multirun=options.multirun,
@@ -94,22 +97,31 @@ def main(options: Namespace) -> int:
     if not any(word.lstrip("+").startswith("output_dir=") for word in overrides):
         # Every job must see the one time stamp.
         overrides.append(override("output_dir", str(root)))
+    pace, folders = None, [root / name for name in sweep.folders]
     if sweep.is_multirun:
         flags.append("--multirun")
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
-        for dataset in {job.dataset for job in sweep.jobs}:
-            load_problems(dataset)
+        sizes = {d: len(load_problems(d)[: d.limit]) for d in {job.dataset for job in sweep.jobs}}
+        jobs = zip(sweep.jobs, folders, strict=True)
+        pace = Pace.of([(job, sizes[job.dataset], folder) for job, folder in jobs])
+        display.say(f"This sweep has {pace.size()}.")
     with Servers(root, sweep.jobs) as servers:
-        _hydra(_task(sweep, servers), flags, overrides)
+        _hydra(_task(sweep, servers, pace), flags, overrides)
+    if len(folders) > 1:
+        display.show_comparison([run for run in map(RunReader, folders) if run.exists()])
+    if options.report:
+        from cpt_sgl.cli.report import report
+
+        display.say(f"Report: {report([root])}")
     return 0
 
 
-def _task(sweep: Sweep, servers: Servers) -> _Task:
+def _task(sweep: Sweep, servers: Servers, pace: Pace | None) -> _Task:
     task = _Task(sweep.swept_keys)
     unserved = [job for job in sweep.jobs if job.server.url is None]
     plans = [servers.plan(job) for job in unserved]
     if sweep.launcher.endswith("BasicLauncher"):
-        return replace(task, servers=servers)
+        return replace(task, servers=servers, pace=pace)
     if not sweep.launcher.endswith("JoblibLauncher"):
         # On a cluster each job launches a server on its own node, unless they are given one.
         return replace(task, parallel_jobs=1 if unserved else len(sweep.jobs))
@@ -132,20 +144,13 @@ def _hydra(task: _Task, flags: list[str], overrides: list[str]) -> None:
     # Hydra reads its arguments from sys.argv, and prints a traceback unless told to raise.
     sys.argv = ["cpt", *flags, *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    with config_errors():
+    quiet = property(_value_or_error, JobReturn.return_value.fset)  # type: ignore[attr-defined]
+    with config_errors(), patch.object(JobReturn, "return_value", quiet):
         app()
 
 
-def _take_api_key(overrides: list[str]) -> tuple[list[str], str | None]:
-    """Hydra prints and saves overrides, so the key goes to the environment instead."""
-    kept, key = [], None
-    for word in overrides:
-        name, _, value = word.partition("=")
-        if name.lstrip("+") != "server.api_key" or value == "null" or value.startswith("${"):
-            kept.append(word)
-        elif value[:1] in ("'", '"'):
-            with config_errors():
-                key = str(OverridesParser.create().parse_override(word).value())
-        else:
-            key = value
-    return kept, key
+def _value_or_error(job: JobReturn) -> object:
+    """Hydra's own prints "Error executing job" and all overrides above our message."""
+    if job.status == JobStatus.FAILED:
+        raise job._return_value
+    return job._return_value

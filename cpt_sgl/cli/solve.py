@@ -19,7 +19,7 @@ def main(options: Namespace) -> int:
     problem = single_problem(question, options.answer, settings.dataset.task)
     folder = Path(settings.output_dir).expanduser()
     with Servers(folder) as servers, display.Terminal() as terminal:
-        summary = run(settings, [problem], on_server(settings, servers), terminal)
+        summary = run(settings, [problem], on_server(servers), terminal)
     for result in RunReader(folder).results():
         _show_votes(result)
     display.show_costs(RunReader(folder).results())

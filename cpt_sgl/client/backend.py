@@ -15,8 +15,9 @@ from cpt_sgl.client.engine import WARM, Decoding, Prompt
 from cpt_sgl.client.session import Session
 from cpt_sgl.tokens import Tokens
 
-# The variables of a state that hold its next request's Label, and its room in the KV pool.
-LABEL, BOOKING = "label", "booking"
+# The variables of a state that hold its next request's Label and Decoding, and its room in the KV
+# pool. `sgl.gen` has no argument for some of a Decoding's fields, such as a repetition penalty.
+LABEL, DECODING, BOOKING = "label", "decoding", "booking"
 
 
 class TokenBackend(BaseBackend):  # type: ignore[misc]
@@ -42,17 +43,7 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
                 self._session.generate(self._prompt(s), WARM, s.variables[BOOKING])
 
     def generate(self, s: Any, sampling_params: Any) -> tuple[str, object]:
-        decoding = Decoding(
-            max_tokens=sampling_params.max_new_tokens,
-            temperature=sampling_params.temperature,
-            top_p=sampling_params.top_p,
-            top_k=sampling_params.top_k,
-            min_p=sampling_params.min_p,
-            ignore_eos=sampling_params.ignore_eos,
-            stop=sampling_params.stop or None,
-            regex=sampling_params.regex,
-            top_logprobs=sampling_params.top_logprobs_num or 0,
-        )
+        decoding: Decoding = s.variables[DECODING]
         try:
             with self._session.cancelling_on_error():
                 reply = self._session.generate(self._prompt(s), decoding, s.variables[BOOKING])

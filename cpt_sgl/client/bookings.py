@@ -24,7 +24,7 @@ class Booking:
 
 class Bookings:
     def __init__(self, replicas: Replicas) -> None:
-        self._all = replicas
+        self.all = replicas
         self._number, self.replicas = replicas.open()
         self._open: set[Booking] | None = set()
         self._last_used: dict[int | None, int] = {}
@@ -35,7 +35,7 @@ class Bookings:
         """In the order of their turns: what ran last is the likeliest to be cached still."""
         booked = []
         for turn, lane in enumerate(sorted(lanes, key=lambda x: -self._last_used.get(x.branch, 0))):
-            gate = self._all.gates[lane.replica]
+            gate = self.all.gates[lane.replica]
             place = place_for(lane, gate.budget, (self._number, turn))
             booked.append((lane, Booking(gate, place, len(lane.head))))
         self._book([booking for _, booking in booked])
@@ -60,10 +60,10 @@ class Bookings:
                 self._last_used[prompt.branch] = next(self._clock)
 
     def gate(self, prompt: Prompt) -> Gate:
-        return self._all.gates[prompt.replica]
+        return self.all.gates[prompt.replica]
 
     def note_end(self, replica: int, length: int) -> None:
-        self._all.gates[replica].note_end(length)
+        self.all.gates[replica].note_end(length)
 
     def leave(self, booking: Booking) -> None:
         booking.gate.close([booking.place])
@@ -76,9 +76,9 @@ class Bookings:
         with self._lock:
             bookings, self._open = self._open, None
         if bookings is not None:
-            for gate in self._all.gates:
+            for gate in self.all.gates:
                 gate.close([booking.place for booking in bookings if booking.gate is gate])
-            self._all.close(self.replicas)
+            self.all.close(self.replicas)
 
     def _book(self, bookings: list[Booking]) -> None:
         with self._lock:

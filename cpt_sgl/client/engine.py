@@ -55,6 +55,16 @@ class Decoding:
     stop: str | None = None
     regex: str | None = None
     top_logprobs: int = 0
+    stop_tokens: Tokens = ()
+    presence_penalty: float = 0.0
+    frequency_penalty: float = 0.0
+    repetition_penalty: float = 1.0
+
+    @property
+    def is_divisible(self) -> bool:
+        """A grammar's state, half a stop string and a penalty's counts end with their request."""
+        penalties = (self.presence_penalty, self.frequency_penalty, self.repetition_penalty)
+        return not (self.regex or self.stop) and penalties == (0, 0, 1)
 
 
 # Only puts the prompt into the cache.

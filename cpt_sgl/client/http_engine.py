@@ -99,6 +99,10 @@ def request_body(call: Call) -> dict[str, Any]:
             "ignore_eos": decoding.ignore_eos,
             "stop": decoding.stop,
             "regex": decoding.regex,
+            "stop_token_ids": decoding.stop_tokens or None,
+            "presence_penalty": decoding.presence_penalty,
+            "frequency_penalty": decoding.frequency_penalty,
+            "repetition_penalty": decoding.repetition_penalty,
             "sampling_seed": call.seed,
         },
     }

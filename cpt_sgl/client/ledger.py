@@ -6,17 +6,18 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from cpt_sgl.client.cache_rules import CacheRules
 from cpt_sgl.client.engine import Grafts, Prompt, Reply
 from cpt_sgl.records import EXTRACTION, Latency, Purpose, Request
-from cpt_sgl.tokens import Tokens, common_prefix
+from cpt_sgl.tokens import Tokens
 
 Interval = tuple[float, float]
 
 
 class Ledger:
-    def __init__(self, page_size: int = 1) -> None:
+    def __init__(self, rules: CacheRules | None = None) -> None:
         self.requests: list[Request] = []
-        self._page_size = page_size
+        self._rules = rules or CacheRules()
         self._start = time.perf_counter()
         self._deduplication: list[Interval] = []
         self._lock = threading.Lock()
@@ -35,15 +36,13 @@ class Ledger:
         owners = {(prompt.replica, prompt.branch), (prompt.replica, None)}
         with self._lock:
             if prompt.branch is None and (prompt.replica, prompt.tokens) in self._shared:
-                return len(prompt.tokens)
+                return self._rules.reusable(prompt.tokens, prompt.tokens)
             known = [tokens for owner in owners for tokens in self._held.get(owner, {}).values()]
-        return max((common_prefix(prompt.tokens, sequence) for sequence in known), default=0)
+        return max((self._rules.reusable(prompt.tokens, sequence) for sequence in known), default=0)
 
     def expected_hit(self, prompt: Prompt) -> int:
         grafted = prompt.grafts.spans[-1][1] if prompt.grafts and prompt.grafts.spans else 0
-        # The server always computes a prompt's last token, and caches whole pages only.
-        hit = min(max(self.held(prompt), grafted), len(prompt.tokens) - 1)
-        return hit - hit % self._page_size
+        return self._rules.hit(max(self.held(prompt), grafted), len(prompt.tokens))
 
     def note_wait(self, prompt: Prompt, seconds: float) -> None:
         """For room in the KV pool. It is recorded with the branch's next request."""

@@ -5,15 +5,20 @@ import threading
 from collections import Counter
 
 from cpt_sgl.client.admission import Gate
+from cpt_sgl.client.cache_rules import CacheRules
 
 
 class Replicas:
     def __init__(
-        self, count: int = 1, kv_tokens: int | None = None, page_size: int = 1, problems: int = 1
+        self,
+        count: int = 1,
+        kv_tokens: int | None = None,
+        rules: CacheRules | None = None,
+        problems: int = 1,
     ) -> None:
         """`kv_tokens` is each one's pool, None if unknown; `problems` are in flight at once."""
-        self.gates = [Gate(kv_tokens or sys.maxsize, page_size) for _ in range(count)]
-        self.page_size = page_size
+        self.rules = rules or CacheRules()
+        self.gates = [Gate(kv_tokens or sys.maxsize, self.rules.page_size) for _ in range(count)]
         # Branches share only the prompt and board, so a problem can use what no other needs.
         self._spreads = problems < count
         self._problems = Counter[int]()

@@ -16,17 +16,19 @@ from cpt_sgl.errors import CancelledError, RefusedError, ServerError
 
 
 class Session:
-    def __init__(self, engine: Engine, *identity: object, replicas: Replicas | None = None) -> None:
+    def __init__(
+        self, engine: Engine, *identity: object, replicas: Replicas | None = None, name: str = ""
+    ) -> None:
         """Equal identities give equal seeds. The cache starts cold either way."""
         replicas = replicas or Replicas()
-        self.ledger = Ledger(replicas.page_size)
+        self.ledger = Ledger(replicas.rules)
         self.bookings = Bookings(replicas)
         self._engine = engine
         self._identity = identity
-        self._scope = uuid.uuid4().hex
+        self.scope = name + uuid.uuid4().hex
         self._failure: BaseException | None = None
         self._grafts = GraftSender(self.ledger, self._request)
-        engine.open(self._scope)
+        engine.open(self.scope)
 
     def __enter__(self) -> Self:
         return self
@@ -60,11 +62,9 @@ class Session:
 
         Without the `booking` of its branch, the request gets a place of its own.
         """
-        # Neither a grammar nor half a stop string carries over to a new request.
-        is_divisible = not (decoding.regex or decoding.stop)
         gate, parts, missing = self.bookings.gate(prompt), list[Reply](), decoding.max_tokens
         while True:
-            count = gate.budget.slice_of(missing) if is_divisible else missing
+            count = gate.budget.slice_of(missing) if decoding.is_divisible else missing
             try:
                 with self.bookings.room(booking, prompt, count) as waited:
                     self.ledger.note_wait(prompt, waited)
@@ -79,21 +79,21 @@ class Session:
                 return _joined(parts)
             # A slice is done, or a full pool clipped the output and reported `length` for it.
             prompt = replace(prompt, tokens=prompt.tokens + part.tokens)
-            if not part.tokens or not is_divisible:
+            if not part.tokens or not decoding.is_divisible:
                 raise ServerError(_clipped(prompt, missing))
 
     def _request(self, prompt: Prompt, decoding: Decoding) -> Reply:
         # Slices have one seed: a token's draw depends on the seed and its position alone.
         seed = self.seed(prompt.purpose, prompt.step, prompt.branch)
         expected, started = self.ledger.expected_hit(prompt), self.ledger.now()
-        reply = self._engine.generate(Call(prompt, decoding, seed, self._scope))
+        reply = self._engine.generate(Call(prompt, decoding, seed, self.scope))
         self.ledger.record(prompt, reply, expected, started)
         if reply.retractions:
             self.bookings.gate(prompt).back_off()
         return reply
 
     def _close(self) -> None:
-        self._engine.close(self._scope)
+        self._engine.close(self.scope)
         self.bookings.close()
 
 

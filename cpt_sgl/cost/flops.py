@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal
 
-from cpt_sgl.cost.formulas import Dimensions, Work
+from cpt_sgl.cost.formulas import Work, exact_flops, paper_flops
+from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import EXTRACTION, Flops, Priced, Request
 
 # What the paper's estimator takes a method to prefill: every chunk's whole context, each trace's
@@ -12,46 +14,61 @@ from cpt_sgl.records import EXTRACTION, Flops, Priced, Request
 Estimator = Literal["whole_chunks", "whole_traces", "cached_history"]
 
 
-def price(requests: Sequence[Request], dimensions: Dimensions, estimator: Estimator) -> Flops:
-    decode = prefill = extraction = saved = lost = lost_in_extraction = Work()
+def price(requests: Sequence[Request], model: Architecture, estimator: Estimator) -> Flops:
+    decode, prefill, extraction, saved, lost, lost_in_extraction = (Work() for _ in range(6))
     for request in requests:
-        prompt, output = request.prompt_tokens, request.completion_tokens
-        read = Work.between(request.cached_tokens, prompt, logits=min(1, output))
+        prompt, hit, output = (
+            request.prompt_tokens,
+            request.cached_tokens,
+            request.completion_tokens,
+        )
+        extracts = request.purpose in EXTRACTION
+        (extraction if extracts else prefill).add(hit, prompt, logits=min(1, output))
         # The last output token is never fed back.
         fed_back = max(0, output - 1)
-        written = Work.between(prompt, prompt + fed_back, logits=fed_back)
-        saved += Work.between(0, request.cached_tokens)
-        hit = request.cached_tokens
-        missed = Work.between(hit, max(hit, request.expected_cached_tokens))
-        lost += missed
-        if request.purpose in EXTRACTION:
-            extraction, lost_in_extraction = (
-                extraction + read + written,
-                lost_in_extraction + missed,
-            )
-        else:
-            prefill, decode = prefill + read, decode + written
+        (extraction if extracts else decode).add(prompt, prompt + fed_back, logits=fed_back)
+        (lost_in_extraction if extracts else lost).add(hit, request.expected_cached_tokens)
+        saved.add(0, hit)
     estimated, estimated_extraction = _estimate(requests, estimator)
 
     def priced(formula: Callable[[Work], float]) -> Priced:
+        parts = formula(decode), formula(prefill), formula(extraction)
         return Priced(
-            computed=formula(decode + prefill + extraction),
-            decode=formula(decode),
-            prefill=formula(prefill),
-            extraction=formula(extraction),
+            computed=sum(parts),
+            decode=parts[0],
+            prefill=parts[1],
+            extraction=parts[2],
             saved_by_cache=formula(saved),
-            estimator=formula(estimated + estimated_extraction),
+            estimator=formula(estimated) + formula(estimated_extraction),
             estimator_extraction=formula(estimated_extraction),
-            lost_to_eviction=formula(lost),
+            lost_to_eviction=formula(lost) + formula(lost_in_extraction),
             lost_in_extraction=formula(lost_in_extraction),
         )
 
-    return Flops(exact=priced(dimensions.exact), paper=priced(dimensions.paper))
+    return Flops(
+        exact=priced(partial(exact_flops, model)), paper=priced(partial(paper_flops, model))
+    )
+
+
+def weighted_sum(terms: Sequence[tuple[float, Flops]]) -> Flops:
+    def summed(costs: list[Priced]) -> Priced:
+        return Priced(
+            **{
+                name: sum(
+                    w * (getattr(c, name) or 0) for (w, _), c in zip(terms, costs, strict=True)
+                )
+                for name in Priced.model_fields
+            }
+        )
+
+    return Flops(
+        exact=summed([f.exact for _, f in terms]), paper=summed([f.paper for _, f in terms])
+    )
 
 
 def _estimate(requests: Sequence[Request], estimator: Estimator) -> tuple[Work, Work]:
     """The paper's estimate of sampling and of extraction, which ignores real cache hits."""
-    sampling = extraction = Work()
+    sampling, extraction = Work(), Work()
     by_branch: dict[int | None, list[Request]] = defaultdict(list)
     for request in requests:
         if request.completion_tokens:
@@ -60,7 +77,7 @@ def _estimate(requests: Sequence[Request], estimator: Estimator) -> tuple[Work, 
         if estimator == "whole_traces":
             # One request per trace, however many we used for it.
             length = max(r.prompt_tokens + r.completion_tokens for r in own)
-            sampling += Work.between(0, length, sum(r.completion_tokens for r in own))
+            sampling.add(0, length, sum(r.completion_tokens for r in own))
             continue
         reached, last_chunk = 0, None
         for request in own:
@@ -74,8 +91,5 @@ def _estimate(requests: Sequence[Request], estimator: Estimator) -> tuple[Work, 
             else:
                 start = prompt
             reached = prompt + output
-            if request.purpose in EXTRACTION:
-                extraction += Work.between(start, reached, output)
-            else:
-                sampling += Work.between(start, reached, output)
+            (extraction if request.purpose in EXTRACTION else sampling).add(start, reached, output)
     return sampling, extraction

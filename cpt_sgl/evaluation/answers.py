@@ -3,6 +3,7 @@
 import re
 
 from cpt_sgl.settings import Task
+from cpt_sgl.thinking import ThinkingFormat, split_completion
 
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
@@ -10,15 +11,15 @@ _STYLE = re.compile(r"\\(?:text|textbf|mathrm|mathbf|textrm)\b|[{}$*]")
 _LETTER = re.compile(r"\(?([A-Za-z])(?:\s*[).:](?:\s.*)?)?", re.DOTALL)
 
 
-def final_answer(completion: str, thinking: bool = False, task: Task = "math") -> str | None:
+def final_answer(
+    completion: str, thinking: bool = False, task: Task = "math", form: ThinkingFormat | None = None
+) -> str | None:
     """None if the thinking never ends, or the last box is missing or cut off.
 
-    `thinking` says that the prompt opened a thinking block.
+    `thinking` says that the prompt opened a thinking block, and `form` is the model's format.
     """
-    thought, closed, reply = completion.partition("</think>")
-    if not closed and (thinking or "<think>" in thought):
-        return None
-    answer = _last_box(reply if closed else thought)
+    reply = split_completion(completion, thinking, form)[1]
+    answer = None if reply is None else _last_box(reply)
     if answer is not None and task == "choice":
         letter = _LETTER.fullmatch(_STYLE.sub("", answer).strip())
         return letter[1].upper() if letter else answer

@@ -8,6 +8,7 @@ from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
 from cpt_sgl.settings import Task, VoteName
+from cpt_sgl.thinking import ThinkingFormat
 
 G = TypeVar("G", bound=Graded)
 
@@ -21,7 +22,9 @@ def grade(completion: str, gold: str | float) -> bool:
 
 def grade_result(result: G) -> G:
     branches = [
-        _marked(with_answer(branch, result.thinking, result.task), result.gold)
+        _marked(
+            with_answer(branch, result.thinking, result.task, result.thinking_format), result.gold
+        )
         for branch in result.branches
     ]
 
@@ -45,8 +48,10 @@ def grade_result(result: G) -> G:
     )
 
 
-def with_answer(branch: BranchResult, thinking: bool, task: Task) -> BranchResult:
-    answer = final_answer(branch.text, thinking, task)
+def with_answer(
+    branch: BranchResult, thinking: bool, task: Task, form: ThinkingFormat | None
+) -> BranchResult:
+    answer = final_answer(branch.text, thinking, task, form)
     over_limit = answer is not None and not is_tractable(answer)
     return branch.replace(answer=answer, grading_limit=over_limit)
 

@@ -4,10 +4,9 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist, fmean, stdev
+from statistics import fmean
 
-from scipy.special import stdtrit
-
+from cpt_sgl.evaluation.intervals import mean_estimate, share_estimate
 from cpt_sgl.records import Estimate, Flops, Graded, Latency, Metrics, Result, Usage
 
 CUT_OFF = ("length", "context")
@@ -33,6 +32,7 @@ class Score:
     usage: Usage | None = None
     flops: Flops | None = None
     latency: Latency | None = None
+    broadcasts: int | None = None
 
     @staticmethod
     def of(graded: Graded, seconds: float | None = None) -> "Score":
@@ -56,6 +56,7 @@ class Score:
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             latency=result.latency if result else None,
+            broadcasts=result.broadcasts if result else None,
         )
 
     @property
@@ -94,6 +95,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         ballots={name: value for name, value in ballots.items() if value},
         generated_tokens=mean(lambda s: s.tokens),
         cut_off=share(lambda s: s.cut_off / s.branches),
+        had_broadcast=share(lambda s: None if s.broadcasts is None else s.broadcasts > 0),
         latency=mean(lambda s: s.seconds),
         flops=mean(lambda s: s.computed_flops),
         paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),
@@ -113,23 +115,3 @@ def units(scores: Iterable[Score], measure: Measure) -> list[float]:
     """Repeats of a problem are not independent, so a problem is one unit, unless it is alone."""
     problems = list(by_problem(scores, measure).values())
     return problems[0] if len(problems) == 1 else [fmean(repeats) for repeats in problems]
-
-
-def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate | None:
-    """Student's t interval."""
-    if len(values) < 2:
-        return Estimate(mean=values[0]) if values else None
-    mean = fmean(values)
-    half = float(stdtrit(len(values) - 1, 0.975)) * stdev(values) / math.sqrt(len(values))
-    return Estimate(mean=mean, low=max(floor, mean - half), high=mean + half)
-
-
-def share_estimate(values: Sequence[float]) -> Estimate | None:
-    """Wilson's interval, which does not shrink to a point when every problem fails."""
-    if len(values) < 2:
-        return Estimate(mean=values[0]) if values else None
-    mean, spread = fmean(values), NormalDist().inv_cdf(0.975) ** 2 / len(values)
-    centre = (mean + spread / 2) / (1 + spread)
-    half = math.sqrt(spread * mean * (1 - mean) + spread**2 / 4) / (1 + spread)
-    low, high = max(0.0, centre - half), min(1.0, centre + half)
-    return Estimate(mean=mean, low=min(low, mean), high=max(high, mean))

@@ -1,30 +1,32 @@
 """The requests and the KV memory of a planned run."""
 
 import math
-import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from cpt_sgl.cost.flops import Estimator
+from cpt_sgl.blackboard.schedule import ScheduleSettings
+from cpt_sgl.cost.flops import price, weighted_sum
 from cpt_sgl.forecast.recording import RecordedRound, record
 from cpt_sgl.forecast.replay import Replay
-from cpt_sgl.forecast.workload import Workload
+from cpt_sgl.forecast.workload import Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
-from cpt_sgl.records import Request
-from cpt_sgl.settings import Settings
+from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.records import Flops, Priced
+from cpt_sgl.settings import Settings, WorkloadSettings
 
-# Longer branches are played at a smaller scale, which is quicker and changes little.
-PLAYED_TOKENS = 2000
+# More branches are not played. Each played one then stands for several.
+PLAYED_BRANCHES = 64
+PLAYED_CHUNKS = 2500
 
 
 @dataclass(frozen=True)
 class Cache:
-    """One replica's, in tokens."""
+    """One replica's, in tokens. Without a pool, it never evicts."""
 
-    pool: int = sys.maxsize
+    pool: int | None = None
     host: int = 0
     # How many such replicas share a problem's branches.
     replicas: int = 1
@@ -32,42 +34,73 @@ class Cache:
 
 @dataclass(frozen=True)
 class Forecast:
-    rounds: Sequence[RecordedRound]
-    # Lengths in `rounds` are divided by this.
-    factor: int
-    estimator: Estimator
+    workload: Workload
+    # How many branches each played one stands for.
+    weight: float = 1
 
-    def replay(self, cache: Cache) -> tuple[list[Request], int]:
-        """The server's counts, and the decode steps that it takes one after the other."""
-        pool, kept = cache.pool // self.factor, max(cache.pool, cache.host) // self.factor
-        replays = [Replay(pool, kept, self.factor) for _ in range(cache.replicas)]
+    @cached_property
+    def rounds(self) -> Sequence[RecordedRound]:
+        return record(self.workload)
+
+    def replay(self, cache: Cache) -> list[Replay]:
+        """For each replica."""
+
+        def played(tokens: int) -> int:
+            shared = min(tokens, self.shared_tokens)
+            return int(shared + (tokens - shared) / self.weight) // self.workload.factor
+
+        pool, kept = (cache.pool, max(cache.pool, cache.host)) if cache.pool else (2**50, 2**50)
+        count = min(cache.replicas, self.workload.settings.branches)
+        replays = [Replay(played(pool), played(kept), self.workload.factor) for _ in range(count)]
         for recorded in self.rounds:
             for replica, replay in enumerate(replays):
-                own = [lane for lane in recorded.lanes if lane.branch % len(replays) == replica]
-                replay.play(recorded, own)
-        requests = [request for replay in replays for request in replay.requests]
-        return requests, self.factor * max(replay.steps for replay in replays)
+                replay.play(recorded, [x for x in recorded.lanes if x.branch % count == replica])
+        return replays
+
+    def flops(self, model: Architecture, cache: Cache) -> Flops:
+        tight = self._price(model, cache)
+        roomy = self._price(model, Cache(replicas=cache.replicas)) if cache.pool else tight
+
+        def with_losses(cost: Priced, least: Priced) -> Priced:
+            return cost.replace(
+                lost_to_eviction=max(0, cost.computed - least.computed),
+                lost_in_extraction=max(0, cost.extraction - least.extraction),
+            )
+
+        return Flops(
+            exact=with_losses(tight.exact, roomy.exact), paper=with_losses(tight.paper, roomy.paper)
+        )
 
     @cached_property
     def peak_kv_tokens(self) -> int:
         """The most tokens that are in use, or will be used again, at one time."""
-        return self.factor * max(map(_peak, self.rounds))
+        peak = self.workload.factor * max(map(_peak, self.rounds))
+        return round(self.shared_tokens + (peak - self.shared_tokens) * self.weight)
 
-    @property
+    @cached_property
     def shared_tokens(self) -> int:
         """The longest prompt and board, which every replica needs."""
-        return self.factor * max(len(lane.head) for each in self.rounds for lane in each.lanes)
+        heads = (lane.head for recorded in self.rounds for lane in recorded.lanes)
+        return self.workload.factor * max(map(len, heads))
+
+    def _price(self, model: Architecture, cache: Cache) -> Flops:
+        requests = [request for replay in self.replay(cache) for request in replay.requests]
+        kind = Cpt if isinstance(self.workload.settings.method, Cpt) else Parallel
+        shared = price([r for r in requests if r.branch is None], model, kind.estimator)
+        own = price([r for r in requests if r.branch is not None], model, kind.estimator)
+        return weighted_sum([(1, shared), (self.weight, own)])
 
 
 def forecast(settings: Settings) -> Forecast:
     """Methods other than CPT are taken for parallel sampling."""
-    method, step_tokens = settings.method, 0
+    method, steps = settings.method, 1
     if isinstance(method, Cpt):
-        method, step_tokens = _with_assumed_steps(method, settings), method.step_tokens
-    most = max(1, min(settings.max_tokens // PLAYED_TOKENS, settings.workload.note_tokens))
-    factor = max(f for f in (1, 2, 4, 8, 16) if f <= most and step_tokens % f == 0)
-    workload = Workload(settings.replace(method=method, ask_for_box=False), factor)
-    return Forecast(record(workload), factor, (Cpt if step_tokens else Parallel).estimator)
+        steps = settings.max_tokens // method.step_tokens + 1
+        method = method.replace(schedule=_with_given_steps(method.schedule, settings.workload))
+    branches = min(settings.branches, PLAYED_BRANCHES, max(16, PLAYED_CHUNKS // steps))
+    played = settings.replace(method=method, branches=branches)
+    workload = Workload(played, factor_for(played, settings.max_tokens))
+    return Forecast(workload, settings.branches / branches)
 
 
 def needed_kv_tokens(settings: Settings, problems: int, replicas: int) -> int:
@@ -79,12 +112,12 @@ def needed_kv_tokens(settings: Settings, problems: int, replicas: int) -> int:
     return problems * (shared + (whole.peak_kv_tokens - shared) // replicas)
 
 
-def _with_assumed_steps(method: Cpt, settings: Settings) -> Cpt:
-    schedule, sizes = method.schedule, settings.workload
-    assumed = 1 if schedule.tau_start >= 1 else sizes.start_step
-    start = assumed if schedule.start_step is None else schedule.start_step
-    stop = schedule.stop_step or max(sizes.stop_step, start + schedule.window)
-    return method.replace(schedule=schedule.replace(start_step=start, stop_step=stop))
+def _with_given_steps(schedule: ScheduleSettings, sizes: WorkloadSettings) -> ScheduleSettings:
+    start = sizes.start_step if schedule.start_step is None else schedule.start_step
+    stop = sizes.stop_step if schedule.stop_step is None else schedule.stop_step
+    if start is not None and stop is not None:
+        stop = max(stop, start + 1)
+    return schedule.replace(start_step=start, stop_step=stop)
 
 
 def _peak(recorded: RecordedRound) -> int:

@@ -38,19 +38,19 @@ class RecordedRound:
 def record(workload: Workload) -> list[RecordedRound]:
     """Methods other than CPT are taken for parallel sampling."""
     settings, parts = workload.played_settings(), workload.prompt_parts()
-    recorder = _Recorder(WorkloadEngine(workload, BlankEngine()))
+    recorder = Recorder(WorkloadEngine(workload, BlankEngine()))
     problem, chat = Problem(id="workload", question=""), RoughChat(workload.factor)
     session = Session(BlankEngine(), settings.seed)
     attempt = Attempt(problem, 0, settings, session, recorder, chat, Prompts(), sys.maxsize)
     if isinstance(settings.method, Cpt):
-        settings.method.search(attempt, ExactPool(), parts, _LockStep)
+        settings.method.search(attempt, ExactPool(), parts, LockStep)
     else:
         attempt.start_on(parts.board.around(()))
         attempt.advance()
     return recorder.rounds
 
 
-class _Recorder:
+class Recorder:
     """In place of the SGLang programs: one lane after the other, in the caller's thread."""
 
     def __init__(self, engine: Engine) -> None:
@@ -75,7 +75,7 @@ class _Recorder:
 
 @dataclass
 class _Fork:
-    recorder: _Recorder
+    recorder: Recorder
     tokens: Tokens
 
     def append(self, tokens: Tokens) -> None:
@@ -98,7 +98,7 @@ class _Fork:
     def __exit__(self, *_error: object) -> None: ...
 
 
-class _LockStep(Rounds):
+class LockStep(Rounds):
     """Rounds without threads."""
 
     @contextmanager
@@ -110,7 +110,7 @@ class _LockStep(Rounds):
         attempt, running = self.attempt, self.attempt.running()
 
         def fork_of(branch: Branch) -> _Fork:
-            return _Fork(cast(_Recorder, attempt.programs), branch.head + branch.body)
+            return _Fork(cast(Recorder, attempt.programs), branch.head + branch.body)
 
         for branch in running:
             attempt.think(branch, fork_of(branch), step, self.step_tokens)

@@ -104,7 +104,8 @@ class Replay:
             step=step,
             branch=branch,
             prompt_tokens=prompt * self._scale,
-            cached_tokens=hit * self._scale,
+            # A hit ends before a last token, which is one token at any scale.
+            cached_tokens=(hit + 1) * self._scale - 1 if hit else 0,
             completion_tokens=output * self._scale,
             started=0,
             ended=0,

@@ -6,8 +6,10 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.forecast.workload import FILLER, filler
-from cpt_sgl.model.chat import Chat, Message
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.template import Message
 from cpt_sgl.records import Note
+from cpt_sgl.thinking import THINK
 from cpt_sgl.tokens import Tokens
 
 CHARACTERS_PER_TOKEN = 4
@@ -26,7 +28,7 @@ class BlankEngine:
 
 
 class ExactPool(Pool):
-    """Only equal notes are duplicates, so nothing needs to be embedded."""
+    """Embeds nothing: a duplicate is a note seen before, or one that is a negative number."""
 
     def __init__(self) -> None:
         self.notes, self.admitted = [], []
@@ -35,7 +37,7 @@ class ExactPool(Pool):
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
         before = len(self.notes)
         for branch, draft in drafts:
-            if draft not in self._known:
+            if draft not in self._known and not draft.text.startswith("-"):
                 self._known.add(draft)
                 self.admitted.append(len(self.notes))
                 self.notes.append(Note(kind=draft.kind, text=draft.text, branch=branch, step=step))
@@ -47,7 +49,10 @@ class RoughChat(Chat):
 
     def __init__(self, factor: int) -> None:
         self._characters = CHARACTERS_PER_TOKEN * factor
-        self.thinks = False
+        self.thinks, self.thinking = False, THINK
+
+    def stop_ids(self, tokens: Iterable[str | int]) -> Tokens:
+        return ()
 
     def encode_markup(self, text: str) -> Tokens:
         return filler(text, round(len(text) / self._characters))
@@ -61,5 +66,5 @@ class RoughChat(Chat):
     def prompt(self, messages: Sequence[Message], *, think: bool = True) -> list[Tokens]:
         return [sum((self.encode(message.content) for message in messages), ())]
 
-    def follow_up(self, content: str) -> Tokens:
-        return self.encode(content)
+    def follow_up(self, content: str) -> list[Tokens]:
+        return [self.encode(content)]

@@ -12,7 +12,7 @@ from random import Random
 from statistics import NormalDist
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
-from cpt_sgl.client.engine import Call, Engine, Reply
+from cpt_sgl.client.engine import Call, Decoding, Engine, Reply
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
 from cpt_sgl.records import Request
@@ -21,6 +21,16 @@ from cpt_sgl.tokens import Tokens
 
 # Ordinary tokens in every vocabulary that we use.
 FILLER = range(20, 250)
+
+
+# Longer branches are played at a smaller scale, which is quicker and changes little.
+PLAYED_TOKENS = 2000
+
+
+def factor_for(settings: Settings, longest: int) -> int:
+    step = settings.method.step_tokens if isinstance(settings.method, Cpt) else 0
+    most = max(1, min(longest // PLAYED_TOKENS, settings.workload.note_tokens))
+    return max(factor for factor in (1, 2, 4, 8, 16) if factor <= most and step % factor == 0)
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,7 @@ class Workload:
                 step_tokens=method.step_tokens // self.factor, extraction=extraction
             )
         return self.settings.replace(
-            method=method, max_tokens=self.settings.max_tokens // self.factor
+            method=method, ask_for_box=False, max_tokens=self.settings.max_tokens // self.factor
         )
 
     def at_full_size(self, requests: Sequence[Request]) -> list[Request]:
@@ -80,32 +90,48 @@ class Workload:
             lead_in=part("lead-in", max(self.factor, sizes.lead_in_tokens)),
             start_writing=(),
             end_of_thinking=(),
-            instruction_turn=instructions,
-            cue_turn=part("cue", sizes.cue_tokens),
+            instruction_turn=Frame(instructions, ()),
+            cue_turn=Frame(part("cue", sizes.cue_tokens), ()),
+            # The lengths of those turns include it.
+            new_part=lambda chunk: (),
             history=Frame(instructions, prompt),
             transcript_end=(),
-            note=cache(lambda draft: part(draft.text, sizes.note_tokens, int(draft.text))),
+            note=cache(
+                lambda draft: part(draft.text, self.note_tokens(int(draft.text)), int(draft.text))
+            ),
         )
+
+    def note_tokens(self, note: int) -> int:
+        return self.settings.workload.note_tokens
+
+    def extraction_tokens(self, step: int, branch: int) -> int:
+        return self.settings.workload.extraction_tokens
 
     def notes(self, step: int, branch: int) -> list[int]:
         """The branch's share of the step's new notes, then repeats up to a full extraction."""
         sizes = self.settings.workload
-        running, fresh = self._steps[step]
-        rank, count = running.index(branch), len(running)
+        writers, fresh = self._steps[step]
+        if branch not in writers:
+            return self.notes(step - 1, branch)
+        rank, count = writers.index(branch), len(writers)
         own = list(fresh[rank * len(fresh) // count : (rank + 1) * len(fresh) // count])
         repeats = sizes.extraction_tokens // sizes.note_tokens - len(own) if fresh.stop else 0
         return own + [(branch + step + i) % fresh.stop for i in range(repeats)]
 
     @cached_property
     def _steps(self) -> list[tuple[list[int], range]]:
-        """For each step, the branches that run in it and the numbers of its new notes."""
+        """For each step, the branches that do not just repeat themselves, and its new notes."""
         method, sizes = self.settings.method, self.settings.workload
         chunk = method.step_tokens if isinstance(method, Cpt) else self.settings.max_tokens
         steps, first = list[tuple[list[int], range]](), 0
         while running := [b for b, end in enumerate(self.lengths) if end > len(steps) * chunk]:
             share = len(running) / len(self.lengths)
             count = round(sizes.first_notes * sizes.note_decay ** len(steps) * share)
-            steps.append((running, range(first, first + count)))
+            step, changing = len(steps), sizes.changing_lists
+            writers = [
+                b for b in running if int((b + step + 1) * changing) > int((b + step) * changing)
+            ]
+            steps.append((writers if step and writers else running, range(first, first + count)))
             first += count
         return steps
 
@@ -123,8 +149,8 @@ class WorkloadEngine:
         if branch is None or not call.decoding.max_tokens:
             return self._engine.generate(call)
         if call.prompt.purpose == "extraction":
-            count = workload.shrink(workload.settings.workload.extraction_tokens, branch)
-            text = "".join(Draft("insight", str(n)).line() for n in workload.notes(step, branch))
+            count = workload.shrink(workload.extraction_tokens(step, branch), branch)
+            text = "".join(map(_line, workload.notes(step, branch)))
             return replace(self._exactly(call, count), text=text + WRITE_CLOSE, stopped=True)
         if call.prompt.purpose != "sampling":
             return self._exactly(call, call.decoding.max_tokens)
@@ -134,8 +160,19 @@ class WorkloadEngine:
         return replace(reply, stopped=len(reply.tokens) == left)
 
     def _exactly(self, call: Call, count: int) -> Reply:
-        decoding = replace(call.decoding, max_tokens=count, ignore_eos=True, stop=None, regex=None)
-        return self._engine.generate(replace(call, decoding=decoding))
+        return self._engine.generate(
+            Call(call.prompt, _plain(call.decoding, count), call.seed, call.scope)
+        )
+
+
+@lru_cache(maxsize=4096)
+def _plain(decoding: Decoding, count: int) -> Decoding:
+    return replace(decoding, max_tokens=count, ignore_eos=True, stop=None, regex=None)
+
+
+@lru_cache(maxsize=4096)
+def _line(note: int) -> str:
+    return Draft("insight", str(note)).line()
 
 
 @lru_cache(maxsize=4096)

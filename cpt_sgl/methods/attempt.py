@@ -1,8 +1,8 @@
 """One attempt at one problem: its branches, and what any method can do with them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import cycle
 
 from cpt_sgl.blackboard.notes import disarm
@@ -11,16 +11,23 @@ from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import final_answer
+from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.model.chat import END_OF_THINKING, Chat, Message
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import Note, Problem, Step, Voting
-from cpt_sgl.settings import Settings
+from cpt_sgl.records import BranchResult, Note, Problem, Step, UnparsedReply, Voting
+from cpt_sgl.settings import SamplingSettings, Settings
 from cpt_sgl.tokens import Tokens
 
 BOX_TOKENS = 8
 # Until some have ended, a branch is taken to write this fraction of `max_tokens`.
 LIKELY_PART = 3
+
+
+def branch_decoding(sampling: SamplingSettings, chat: Chat) -> Decoding:
+    keys = sampling.model_dump(exclude={"stop_tokens"})
+    return Decoding(max_tokens=1, stop_tokens=chat.stop_ids(sampling.stop_tokens), **keys)
 
 
 @dataclass
@@ -36,8 +43,10 @@ class Status:
 class Outcome:
     """What a method records, beside its branches."""
 
+    began_thinking: bool = False
     steps: list[Step] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
+    unparsed: list[UnparsedReply] = field(default_factory=list)
     voting: Voting = field(default_factory=Voting)
     warnings: list[str] = field(default_factory=list)
 
@@ -72,7 +81,8 @@ class Attempt:
             self.chat.prompt([Message("system", system), Message("user", self.question)])[0]
         )
 
-    def start_on(self, head: Tokens) -> None:
+    def start_on(self, head: Tokens, *, is_thinking: bool = False) -> None:
+        """`is_thinking` says that `head` opens the thinking, even if the template does not."""
         if self.branches:
             raise CptError("a method can start its branches only once")
         if len(head) >= self.context_limit:
@@ -81,7 +91,8 @@ class Attempt:
                 f"{self.context_limit}"
             )
         replicas = zip(range(self.settings.branches), cycle(self.session.bookings.replicas))
-        self.branches.extend(Branch(i, head, r, is_thinking=self.chat.thinks) for i, r in replicas)
+        self.outcome.began_thinking = thinks = is_thinking or self.chat.thinks
+        self.branches.extend(Branch(i, head, r, is_thinking=thinks) for i, r in replicas)
 
     def running(self) -> list[Branch]:
         return [branch for branch in self.branches if branch.running]
@@ -160,8 +171,11 @@ class Attempt:
         )
 
     def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:
-        sampling = self.settings.sampling.model_dump()
-        return Decoding(max_tokens, top_logprobs=top_logprobs, **sampling)
+        return replace(self._sampling, max_tokens=max_tokens, top_logprobs=top_logprobs)
+
+    @cached_property
+    def _sampling(self) -> Decoding:
+        return branch_decoding(self.settings.sampling, self.chat)
 
     def think(
         self, branch: Branch, fork: Fork, step: int, most: int | None = None, top_logprobs: int = 0
@@ -178,7 +192,7 @@ class Attempt:
             branch.write(reply.kept, self.chat)
         if reply is not None and reply.stopped:
             self.session.bookings.note_end(branch.replica, branch.generated)
-            if self.settings.ask_for_box and final_answer(self.text(branch)) is None:
+            if self.settings.ask_for_box and self._lacks_a_box(branch):
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             branch.finish_reason = "stop"
         elif branch.generated >= self.settings.max_tokens:
@@ -187,9 +201,17 @@ class Attempt:
             branch.finish_reason = "context"
         return reply
 
+    def answered(self, branch: Branch) -> BranchResult:
+        """With its answer, but not graded."""
+        chat, thinks = self.chat, self.outcome.began_thinking
+        return with_answer(branch.result(chat), thinks, self.problem.task, chat.thinking)
+
+    def _lacks_a_box(self, branch: Branch) -> bool:
+        return final_answer(self.text(branch), form=self.chat.thinking) is None
+
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
         """Open a box for the branch. The opening joins its text, where grading will find it."""
-        closing = END_OF_THINKING if branch.is_thinking else "\n\n"
+        closing = self.chat.thinking.close if branch.is_thinking else "\n\n"
         opening = self.chat.encode_markup(closing + self.prompts["final_answer"])
         room = min(most, self.context_limit - branch.length - len(opening))
         if room > 0:

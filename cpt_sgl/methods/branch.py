@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cpt_sgl.client.engine import Grafts, Label
-from cpt_sgl.model.chat import THINK_CLOSE, THINK_OPEN, Chat
+from cpt_sgl.model.chat import Chat
 from cpt_sgl.records import BranchResult, Confidence, FinishReason, Insertion, Purpose
 from cpt_sgl.tokens import Tokens
 
@@ -68,12 +68,11 @@ class Branch:
         self.body += tokens
         self.own += tokens
         if not self.closed_thinking:
-            # A tag may straddle two chunks; no tag has more tokens than characters.
-            recent = chat.decode(self.own[-len(tokens) - len(THINK_CLOSE) :])
-            self.closed_thinking = THINK_CLOSE in recent
-            self.is_thinking = (
-                self.is_thinking or THINK_OPEN in recent
-            ) and not self.closed_thinking
+            # A tag may straddle two chunks; no tag has more tokens than bytes.
+            start, end = chat.thinking.start, chat.thinking.end
+            recent = chat.decode(self.own[-len(tokens) - len((start + end).encode()) :])
+            self.closed_thinking = end in recent
+            self.is_thinking = (self.is_thinking or start in recent) and not self.closed_thinking
 
     def insert(self, tokens: Tokens) -> None:
         self.body += tokens

@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from cpt_sgl import plugins
 from cpt_sgl.errors import CptError
+from cpt_sgl.limits import check_limit
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
@@ -47,3 +48,19 @@ def method_of(settings: Settings) -> BaseMethod:
     if isinstance(settings.method, BaseMethod):
         return settings.method
     return plugins.build("method", settings.method.model_dump(), Method, {})
+
+
+def check_runnable(settings: Settings) -> None:
+    """What a new run must satisfy, beyond what makes its settings readable. Raises CptError."""
+    method = method_of(settings)
+    method.needs()
+    for key in ("branches", "max_tokens", "repeats", "concurrency"):
+        check_limit(key, getattr(settings, key))
+    check_limit("branches in flight", settings.branches * settings.concurrency)
+    check_limit("steps", settings.max_tokens // (method.chunk_tokens() or settings.max_tokens))
+    if settings.sampling.has_penalty and not method.writes_whole:
+        raise CptError(
+            f"sampling: a penalty cannot be used with method={method.name}. SGLang counts only a "
+            "request's own output, so it would start again in every chunk. Leave the presence and "
+            "frequency penalties at 0 and the repetition penalty at 1, or use method=parallel."
+        )

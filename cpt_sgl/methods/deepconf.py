@@ -5,15 +5,17 @@ chunk, so nothing keeps running on the server and every token it made is counted
 """
 
 import threading
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
+from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
-from cpt_sgl.evaluation.grading import count_votes, with_answer
+from cpt_sgl.evaluation.grading import count_votes
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.method import Coordinator, Method, Resources
@@ -43,6 +45,9 @@ class DeepConf(Method):
 
     def needs(self) -> Needs:
         return Needs(raw_logprobs=True)
+
+    def decodings(self, branch: Decoding) -> list[Decoding]:
+        return [replace(branch, top_logprobs=self.top_logprobs)]
 
     def load(self, resources: Resources) -> Coordinator:
         judge.warm_up()
@@ -102,13 +107,11 @@ class _Traces:
         attempt, consensus = self._attempt, self._method.consensus
         for branch in finished:
             branch.discarded = self._is_low(branch) and not keep_all
-        kept = [branch.result(attempt.chat) for branch in finished if not branch.discarded]
+        kept = [branch for branch in finished if not branch.discarded]
         if consensus is None or not kept:
             return
         with self._ballot_box:
-            self._voters += [
-                with_answer(r, attempt.chat.thinks, attempt.problem.task) for r in kept
-            ]
+            self._voters += map(attempt.answered, kept)
             votes = count_votes(self._voters, attempt.outcome.voting)
             if votes and votes[0].weight >= consensus * sum(vote.weight for vote in votes):
                 self._agreed = True

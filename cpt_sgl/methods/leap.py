@@ -14,7 +14,8 @@ from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.method import Method
-from cpt_sgl.model.chat import THINK_CLOSE, Chat, Message
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.template import Message
 from cpt_sgl.settings import Count
 
 SUMMARY_OPEN, SUMMARY_CLOSE = "<summarize>", "</summarize>"
@@ -27,11 +28,18 @@ class Leap(Method):
     summary_tokens: Count
     answer_tokens: Count
 
+    def chunk_tokens(self) -> int:
+        return self.step_tokens
+
     def run(self, attempt: Attempt) -> None:
         chat, prompts, step = attempt.chat, attempt.prompts, 0
         request = "\n\n".join([prompts["leap_user"], attempt.answer_rule, attempt.question])
-        reminder = chat.encode(prompts["leap_reminder"] + "\n\n")
-        attempt.start_on(chat.prompt([Message("user", request)])[0] + reminder)
+        head, reminder = chat.prompt([Message("user", request)])[0], prompts["leap_reminder"]
+        # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
+        opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
+        if chat.thinks or opening or not chat.inspects:
+            head += opening + chat.encode(reminder + "\n\n")
+        attempt.start_on(head, is_thinking=bool(opening))
         while running := attempt.running():
             attempt.status.step = step
             summaries: dict[int, str] = {}
@@ -85,11 +93,12 @@ class Leap(Method):
         reply = fork.generate(branch.label("summary", step), decoding, after=opening)
         is_closed = SUMMARY_CLOSE in chat.decode(reply.tokens)
         tokens = reply.tokens if is_closed else reply.kept
-        if THINK_CLOSE in (written := chat.decode(tokens)):
-            tokens = chat.encode(written.replace(THINK_CLOSE, ""))
+        end = chat.thinking.close.strip()
+        if end in (written := chat.decode(tokens)):
+            tokens = chat.encode(written.replace(end, ""))
         closure = () if is_closed else chat.encode(f"... {SUMMARY_CLOSE}")
         branch.insert(opening + tokens + closure)
-        summary = written.replace(THINK_CLOSE, "").partition(SUMMARY_CLOSE)[0].rstrip()
+        summary = written.replace(end, "").partition(SUMMARY_CLOSE)[0].rstrip()
         return lead_in + summary + ("" if is_closed else "...")
 
 

@@ -8,6 +8,7 @@ from pydantic import ConfigDict
 
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import Embed
+from cpt_sgl.client.engine import Decoding
 from cpt_sgl.cost.flops import Estimator
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.records import Problem
@@ -32,10 +33,20 @@ class BaseMethod(MethodSettings):
     model_config = ConfigDict(extra="forbid")
 
     estimator: ClassVar[Estimator] = "cached_history"
+    # Whether a branch is one request, which a penalty needs.
+    writes_whole: ClassVar[bool] = False
 
     def needs(self) -> Needs:
         """Imports what is plugged in. Raises CptError."""
         return Needs()
+
+    def decodings(self, branch: Decoding) -> list[Decoding]:
+        """The kinds of sampling that it uses, given the branches' own."""
+        return [branch]
+
+    def chunk_tokens(self) -> int | None:
+        """How much a branch writes between the coordinator's steps, if it has any."""
+        return None
 
     @abstractmethod
     def load(self, resources: Resources) -> Coordinator:

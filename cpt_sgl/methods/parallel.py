@@ -17,6 +17,7 @@ class InjectSettings(Section):
 
 class Parallel(Method):
     estimator = "whole_traces"
+    writes_whole = True
 
     inject: InjectSettings
 

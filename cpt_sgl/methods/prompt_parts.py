@@ -8,8 +8,12 @@ from itertools import chain
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.methods.attempt import Attempt
-from cpt_sgl.model.chat import END_OF_THINKING, GAP, Message
+from cpt_sgl.model.chat import GAP
+from cpt_sgl.model.template import Message
 from cpt_sgl.tokens import Tokens
+
+# Enough to find one place in a chain of thought.
+QUOTED_TOKENS = 12
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,11 @@ class PromptParts:
     lead_in: Tokens
     # Opens the reply to a request for notes.
     start_writing: Tokens
-    # Turns that ask a fork for notes.
+    # Turns that ask a fork for notes, around the words that say where its latest chunk begins.
     end_of_thinking: Tokens
-    instruction_turn: Tokens
-    cue_turn: Tokens
+    instruction_turn: Frame
+    cue_turn: Frame
+    new_part: Callable[[Tokens], Tokens]
     # The separate chat: around the earlier notes, then the transcript, then this.
     history: Frame
     transcript_end: Tokens
@@ -64,6 +69,14 @@ def prompt_parts(attempt: Attempt) -> PromptParts:
         ]
         return Frame(*chat.prompt(messages))
 
+    def turn(name: str) -> Frame:
+        before, after = chat.follow_up(prompts[name] + GAP)
+        return Frame(before, after + start_writing)
+
+    def new_part(chunk: Tokens) -> Tokens:
+        words = " ".join(notes.disarm(chat.decode(chunk[:QUOTED_TOKENS])).split())
+        return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
+
     request = (
         f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
         f"Problem:\n{attempt.question}\n\nThe solver's reasoning:\n{GAP}"
@@ -77,9 +90,10 @@ def prompt_parts(attempt: Attempt) -> PromptParts:
         delivery=Frame(chat.encode(f"\n\n{notes.BOARD_OPEN}\n"), chat.encode(notes.BOARD_CLOSE)),
         lead_in=chat.encode(f"\n{prompts['lead_in']}\n"),
         start_writing=start_writing,
-        end_of_thinking=chat.encode_markup(END_OF_THINKING),
-        instruction_turn=chat.follow_up(prompts["distiller"]) + start_writing,
-        cue_turn=chat.follow_up(prompts["cue"]) + start_writing,
+        end_of_thinking=chat.encode_markup(chat.thinking.close),
+        instruction_turn=turn("distiller"),
+        cue_turn=turn("cue"),
+        new_part=new_part,
         history=Frame(instructions, problem),
         transcript_end=end + start_writing,
         note=cache(lambda draft: chat.encode(draft.line())),

@@ -1,40 +1,30 @@
 """Token ids for chats, from the model's own template. Message content always stays text."""
 
 import re
-import uuid
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, groupby
-from typing import Any, Literal
-
-from jinja2 import TemplateError
+from itertools import chain
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.model.template import MARK, SWITCHES, Message, Template
+from cpt_sgl.model.thinking_format import format_in_template, format_in_vocabulary
+from cpt_sgl.thinking import THINK, ThinkingFormat
 from cpt_sgl.tokens import Tokens
 
-THINK_OPEN, THINK_CLOSE = "<think>", "</think>"
-END_OF_THINKING = f"\n{THINK_CLOSE}\n\n"
-
-_MARK = uuid.uuid4().hex
 # In a message, a place where the caller will put tokens of its own.
-GAP = f"{_MARK}gap{_MARK}"
-
-
-@dataclass(frozen=True)
-class Message:
-    role: Literal["system", "user", "assistant"]
-    content: str
+GAP = f"{MARK}gap{MARK}"
+_OPEN_TURN = f"{MARK}turn{MARK}"
 
 
 class Chat:
-    def __init__(self, tokenizer: Any) -> None:
-        if not tokenizer.chat_template:
-            raise CptError(f"{tokenizer.name_or_path} has no chat template: use a chat model")
-        self._tokenizer = tokenizer
+    def __init__(
+        self, template: Template, thinking: ThinkingFormat | None = None, *, inspect: bool = True
+    ) -> None:
+        """Without `inspect`, the template is taken to use <think> and to render chats rightly."""
+        self._template, self._tokenizer, self.inspects = template, template.tokenizer, inspect
         controls = {
             token.content: number
-            for number, token in sorted(tokenizer.added_tokens_decoder.items())
+            for number, token in sorted(self._tokenizer.added_tokens_decoder.items())
             if len(token.content.strip()) > 1
         }
         self.control_texts = list(controls)
@@ -43,13 +33,31 @@ class Chat:
             number: self.encode_markup(text[0]) + self.encode_markup(text[1:])
             for text, number in controls.items()
         }
-        alternatives = sorted({*controls, THINK_OPEN, THINK_CLOSE}, key=len, reverse=True)
-        self._control_pattern = re.compile("|".join(map(re.escape, alternatives)))
+        # Control tokens alone are no sign that the model thinks: its siblings may.
+        self._declared = thinking or (format_in_template(template) if inspect else None)
+        likely = format_in_vocabulary(self.control_texts) if inspect else None
+        self.thinking = self._declared or likely or THINK
+        markers = {*controls, self.thinking.start, self.thinking.end}
+        self._control_pattern = re.compile("|".join(map(re.escape, sorted(markers, key=len)[::-1])))
 
     @cached_property
     def thinks(self) -> bool:
         """Whether the generation prompt itself opens a thinking block."""
-        return self._text([Message("user", "?")]).rstrip().endswith(THINK_OPEN)
+        return self._template.plain_prompt.rstrip().endswith(self.thinking.start)
+
+    @cached_property
+    def opens_thinking_itself(self) -> bool:
+        """Whether the template shows that the model will."""
+        return self._is_undecided(self._template.plain_prompt) and not self._switch_to_think
+
+    def warnings(self) -> Iterator[str]:
+        if self._switch_to_think or self._is_closed(self._template.plain_prompt):
+            key = f"++model.template_args.{self._switch_to_think}=true"
+            advice = f"Add {key}." if self._switch_to_think else "See model.template_args."
+            yield f"This model can think, and its template has that switched off. {advice}"
+        for name in self._template.arguments:
+            if not re.search(rf"\b{re.escape(name)}\b", self._template.source):
+                yield f"The chat template does not use model.template_args.{name}."
 
     def encode_markup(self, text: str) -> Tokens:
         """For our own text, in which control tokens are meant."""
@@ -65,60 +73,65 @@ class Chat:
     def decode(self, tokens: Sequence[int]) -> str:
         return str(self._tokenizer.decode(list(tokens), clean_up_tokenization_spaces=False))
 
+    def stop_ids(self, tokens: Iterable[str | int]) -> Tokens:
+        def number(token: str | int) -> int:
+            found = (token,) if isinstance(token, int) else self.encode_markup(token)
+            if len(found) != 1 or not 0 <= found[0] < len(self._tokenizer):
+                raise CptError(f"sampling.stop_tokens: {token!r} is not one token of this model")
+            return found[0]
+
+        return tuple(map(number, tokens))
+
     def prompt(self, messages: Sequence[Message], *, think: bool = True) -> list[Tokens]:
         """The chat up to where the assistant writes, in pieces around each GAP."""
         return self._pieces(self._render(messages, think))
 
-    def follow_up(self, content: str) -> Tokens:
+    def follow_up(self, content: str) -> list[Tokens]:
         """Ends an open assistant turn and asks `content`, to be answered without thinking."""
-        chat = [Message("user", "?"), Message("assistant", GAP), Message("user", content)]
-        return self._pieces(self._render(chat, think=False).rpartition(GAP)[2])[0]
+        chat = [Message("user", "?"), Message("assistant", _OPEN_TURN), Message("user", content)]
+        return self._pieces(self._render(chat, think=False).rpartition(_OPEN_TURN)[2])
+
+    @cached_property
+    def _switch_to_think(self) -> str | None:
+        """The argument that would turn the thinking on, if it is off."""
+        for name in SWITCHES:
+            switched = self._template.attempt([Message("user", MARK)], **{name: True})
+            if switched not in ("", self._template.plain_prompt) and not self.thinks:
+                return name
+        return None
+
+    def _is_closed(self, prompt: str) -> bool:
+        return prompt.rstrip().endswith(self.thinking.end)
+
+    def _is_undecided(self, prompt: str) -> bool:
+        is_open = prompt.rstrip().endswith(self.thinking.start)
+        return self._declared is not None and not is_open and not self._is_closed(prompt)
 
     def _render(self, messages: Sequence[Message], think: bool) -> str:
-        guarded = [Message(m.role, self._guard(m.content)) for m in self._accepted(messages)]
-        text = self._text(guarded) if think else self._text(guarded, enable_thinking=False)
-        return text + END_OF_THINKING if not think and text.rstrip().endswith(THINK_OPEN) else text
+        accepted = self._template.accepted(messages, careful=self.inspects, think=think)
+        guarded = [Message(m.role, self._guard(m.content)) for m in accepted]
+        if think:
+            return self._template.render(guarded)
+        text, thinking = (
+            self._template.render(guarded, **dict.fromkeys(SWITCHES, False)),
+            self.thinking,
+        )
+        if text.rstrip().endswith(thinking.start):
+            return text + thinking.close
+        if self._is_undecided(text):
+            return text + (thinking.reply or thinking.open + thinking.close)
+        return text
 
     def _guard(self, content: str) -> str:
         """Hides control text from the template and the tokenizer."""
-        return self._control_pattern.sub(lambda m: f"{_MARK}{m[0].encode().hex()}{_MARK}", content)
+        return self._control_pattern.sub(lambda m: f"{MARK}{m[0].encode().hex()}{MARK}", content)
 
     def _pieces(self, text: str) -> list[Tokens]:
-        def encode(piece: str) -> Iterable[int]:
-            for index, part in enumerate(piece.split(_MARK)):
-                guarded = index % 2
-                yield from (
-                    self.encode(bytes.fromhex(part).decode())
-                    if guarded
-                    else (self.encode_markup(part))
-                )
+        def encode(piece: str) -> Iterator[int]:
+            for index, part in enumerate(piece.split(MARK)):
+                if index % 2:
+                    yield from self.encode(bytes.fromhex(part).decode())
+                else:
+                    yield from self.encode_markup(part)
 
         return [tuple(encode(piece)) for piece in text.split(GAP)]
-
-    def _accepted(self, messages: Sequence[Message]) -> Sequence[Message]:
-        """Some templates refuse or drop a system turn, or two user turns in a row."""
-        as_user = [Message("user", m.content) if m.role == "system" else m for m in messages]
-        for candidate in (messages, _merged(messages), _merged(as_user)):
-            marks = [Message(m.role, f"{_MARK}{i}.") for i, m in enumerate(candidate)]
-            try:
-                text = self._text(marks)
-            except TemplateError:
-                continue
-            if all(text.count(mark.content) == 1 for mark in marks):
-                return candidate
-        raise CptError(f"the chat template of {self._tokenizer.name_or_path} drops messages")
-
-    def _text(self, messages: Sequence[Message], **options: bool) -> str:
-        turns = [{"role": message.role, "content": message.content} for message in messages]
-        return str(
-            self._tokenizer.apply_chat_template(
-                turns, tokenize=False, add_generation_prompt=True, **options
-            )
-        )
-
-
-def _merged(messages: Sequence[Message]) -> list[Message]:
-    return [
-        Message(role, "\n\n".join(message.content for message in run))
-        for role, run in groupby(messages, key=lambda message: message.role)
-    ]

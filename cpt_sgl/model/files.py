@@ -1,14 +1,17 @@
 """The tokenizer and config of the served model. Its weights are the server's business."""
 
+import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.demo import locate
+from cpt_sgl.model.template import Template
 from cpt_sgl.settings import ModelSettings
+from cpt_sgl.textfile import read_text
 
 
 def load_chat(model: ModelSettings) -> Chat:
@@ -16,15 +19,44 @@ def load_chat(model: ModelSettings) -> Chat:
 
     with loading("model.path", model.path) as path:
         tokenizer = AutoTokenizer.from_pretrained(path, trust_remote_code=model.trust_remote_code)
-    return Chat(tokenizer)
+    tokenizer.chat_template = own_template(model) or tokenizer.chat_template
+    if not tokenizer.chat_template:
+        raise CptError(f"{model.path} has no chat template: give one as model.chat_template=FILE")
+    template = Template(tokenizer, dict(model.template_args), model.date)
+    return Chat(template, model.thinking, inspect=model.inspect_template)
 
 
-def load_config(model: ModelSettings) -> Any:
+def own_template(model: ModelSettings) -> str | None:
+    """The text of `model.chat_template`, which is a file or the template itself."""
+    given = model.chat_template
+    if given is None or "{{" in given or "{%" in given:
+        return given
+    text = read_text(Path(given).expanduser())
+    if "messages" not in text:
+        raise CptError(f"model.chat_template: {given} is no Jinja template over `messages`")
+    return text
+
+
+def load_config(model: ModelSettings) -> dict[str, Any]:
+    """The text model's part of config.json. Importing transformers takes seconds, so it is asked
+    only for what the file leaves to defaults. It runs no code from the model's folder."""
+    with loading("model.path", model.path) as path:
+        file = Path(path, "config.json")
+        if not Path(path).is_dir():
+            from huggingface_hub import hf_hub_download
+
+            file = Path(hf_hub_download(path, file.name))
+        whole = json.loads(file.read_bytes())
+        config: dict[str, Any] = whole.get("text_config") or whole.get("llm_config") or whole
+    has_pattern = "layer_types" in config or not config.get("sliding_window")
+    if has_pattern and config.keys() >= {"vocab_size", "hidden_size", "max_position_embeddings"}:
+        return config
     from transformers import AutoConfig
 
-    with loading("model.path", model.path) as path:
-        config = AutoConfig.from_pretrained(path, trust_remote_code=model.trust_remote_code)
-    return config.get_text_config()
+    with suppress(Exception):  # Where transformers does not know the model, the file must do.
+        known = AutoConfig.from_pretrained(file.parent, trust_remote_code=False).get_text_config()
+        return {name: getattr(known, name) for name in known.attribute_map} | dict(known.to_dict())
+    return config
 
 
 @contextmanager

@@ -27,7 +27,11 @@ class Prompts:
         return [line.strip() for line in self[name].splitlines() if line.strip()]
 
     def digests(self) -> dict[str, str]:
-        return {n: hashlib.sha256(t.encode()).hexdigest()[:16] for n, t in self._texts.items()}
+        return {name: digest(text) for name, text in self._texts.items()}
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _replacements(folder: Path, known: list[str]) -> dict[str, Path]:

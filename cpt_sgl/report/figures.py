@@ -14,6 +14,7 @@ from cpt_sgl import units
 from cpt_sgl.records import Estimate, Metrics, Priced
 from cpt_sgl.report.runs import Run, grouped
 from cpt_sgl.report.table import Table
+from cpt_sgl.report.tables import NOTE_KINDS
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#333333")
@@ -33,6 +34,7 @@ MAJORITY = Axis("MV@K", lambda m: m.majority_vote, "{:.0%}".format, more_is_bett
 LATENCY = Axis("latency (s)", lambda m: m.latency, "{:g}".format)
 TOKENS = Axis("generated tokens", lambda m: m.generated_tokens, units.scaled)
 FLOPS = Axis("FLOPs computed", lambda m: m.flops, units.scaled)
+ESTIMATOR = Axis("FLOPs by the paper's estimator", lambda m: m.paper_flops, units.scaled)
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -
     rows, columns = len(panels), len(panels[0])
     legend_columns = 2 if max(len(run.series) for run in runs) > 32 or columns == 1 else 4
     lines = _most_lines([run.series for run in runs])
-    height = (3 if columns > 1 else 4) * rows + 0.22 * (lines * len(series) / legend_columns + 2)
+    height = (3 if rows > 1 else 4) * rows + 0.22 * (lines * len(series) / legend_columns + 2)
     figure = Figure((11 if columns > 1 or lines > 1 else 7.5, height), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes, (x, y) in zip(grid.flat, (pair for row in panels for pair in row), strict=True):
@@ -125,16 +127,16 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool 
 def information(table: Table) -> Figure:
     """From the table of the same name."""
     figure = Figure((11, 3.8), layout="constrained")
-    pair = figure.subplots(1, 2)
+    panels = figure.subplots(1, len(NOTE_KINDS))
     for index, (label, group) in enumerate(groupby(table.rows, key=lambda row: row[0])):
         _, steps, _, *rates = zip(*group, strict=True)
-        for axes, rate in zip(pair, rates, strict=True):
+        for axes, rate in zip(panels, rates, strict=True):
             axes.plot(steps, rate, label=_text(str(label)), **_look(index))
-    for axes, kind in zip(pair, ("new", "duplicate"), strict=True):
-        _style(axes, "step", f"{kind} notes per 10,240 tokens")
+    for axes, kind in zip(panels, NOTE_KINDS, strict=True):
+        _style(axes, "step", f"{kind} per 10,240 tokens")
         axes.set_ylim(bottom=0)
         axes.locator_params(axis="x", integer=True)
-    handles = pair[0].get_legend_handles_labels()
+    handles = panels[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
     return figure
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from cpt_sgl import units
 from cpt_sgl.errors import CptError
 from cpt_sgl.report import tables
-from cpt_sgl.report.runs import Run, grouped
+from cpt_sgl.report.runs import Run, grouped, pooled
 from cpt_sgl.report.sections import Section, sections_for
 from cpt_sgl.report.traces import ranges, trace_views
 
@@ -37,6 +37,7 @@ def write_report(
     cautions: Sequence[str],
     folder: Path,
     problems: Sequence[str] | None = None,
+    pool: bool = False,
 ) -> Path:
     """Traces are those of `problems`, or as many as fit TRACE_BUDGET."""
     if unknown := set(problems or ()) - {score.id for run in runs for score in run.scores}:
@@ -50,7 +51,7 @@ def write_report(
         size += len(html)
         if not problems and size > TRACE_BUDGET:
             break
-    groups = grouped(finished, lambda run: run.setting)
+    groups = grouped([*(pooled(finished) if pool else ()), *finished], lambda run: run.setting)
     chapters = {
         group[0].setting: _parts(group, f"{number}-" if len(groups) > 1 else "")
         for number, group in enumerate(groups, 1)

@@ -105,7 +105,7 @@ def ablated(run: Run, key: str) -> Ablated | None:
     if run.settings.model.path != SMALL or not _has_defaults(run, but=key):
         return None
     if key == SHARE:
-        return INJECTION.get(value) if name in ("hmmt24", "hmmt25") else None
+        return INJECTION.get(value) if name in ("hmmt24", "hmmt25", "hmmt24 + hmmt25") else None
     return ABLATIONS.get((key, name, value))
 
 

@@ -11,7 +11,7 @@ from cpt_sgl.evaluation.metrics import Score, summarise
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.demo import DEMO_NOTICE
-from cpt_sgl.records import Metrics, Problem, Summary
+from cpt_sgl.records import Metrics, Problem, Summary, Trace, count_broadcasts
 from cpt_sgl.runs.reader import RunReader, find_runs
 from cpt_sgl.runs.resume import binding_settings
 from cpt_sgl.settings import Settings
@@ -21,6 +21,19 @@ IN_LABEL = ("branches", "method.name", "model.path")
 VARIANT = ("method.layout", "method.extractor")
 
 
+@dataclass(frozen=True)
+class Source:
+    """Where a result stands."""
+
+    folder: RunReader
+    offset: int
+    id: str
+    repeat: int
+
+    def trace(self) -> Trace:
+        return self.folder.trace(self.id, self.repeat)
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     folder: RunReader
@@ -28,8 +41,7 @@ class Run:
     summary: Summary
     problems: frozenset[Problem]
     scores: list[Score]
-    # Where each score's result stands in the folder's file.
-    offsets: list[int]
+    sources: list[Source]
     metrics: Metrics
     # The settings that affect results, by dotted key.
     keys: dict[str, Any]
@@ -55,13 +67,7 @@ class Run:
 
     @property
     def hardware(self) -> list[str]:
-        return sorted(
-            {
-                (f"{len(e.gpus)} × {e.gpus[0]}" if e.gpus else f"{e.cpu}, {e.cores} cores")
-                + ("" if e.server_is_local else " (the client's; the server is remote)")
-                for e in self.summary.environments
-            }
-        )
+        return sorted({environment.hardware for environment in self.summary.environments})
 
 
 def load_runs(folders: Sequence[Path]) -> list[Run]:
@@ -69,6 +75,38 @@ def load_runs(folders: Sequence[Path]) -> list[Run]:
     runs = [_load(reader) for reader in readers.values()]
     if not any(run.scores for run in runs):
         raise CptError(f"no problem has finished yet in {', '.join(map(str, folders))}")
+    return _named(runs)
+
+
+def pooled(runs: Sequence[Run]) -> list[Run]:
+    """Runs that differ only in their dataset, as one run over all the problems.
+
+    Only settings that have every dataset are kept, so that all stand on the same problems.
+    """
+    names = sorted({run.dataset for run in runs})
+    kin = grouped(runs, lambda run: repr(sorted(run.keys.items())))
+    whole = [group for group in kin if sorted(run.dataset for run in group) == names]
+    if len(names) < 2 or not whole:
+        raise CptError("--pool needs settings that were each run once on each of several datasets")
+    return _named([_pool(group, " + ".join(names)) for group in whole])
+
+
+def _pool(runs: Sequence[Run], name: str) -> Run:
+    scores = [replace(s, id=f"{run.dataset}/{s.id}") for run in runs for s in run.scores]
+    settings, summary = runs[0].settings, runs[0].summary
+    environments = [each for run in runs for each in run.summary.environments]
+    return replace(
+        runs[0],
+        settings=settings.replace(dataset=settings.dataset.replace(name=name, path=None)),
+        summary=summary.replace(environments=environments),
+        problems=frozenset(p.replace(id=f"{r.dataset}/{p.id}") for r in runs for p in r.problems),
+        scores=scores,
+        sources=[source for run in runs for source in run.sources],
+        metrics=summarise(scores),
+    )
+
+
+def _named(runs: Sequence[Run]) -> list[Run]:
     kin = grouped(runs, lambda run: (run.setting, run.settings.method.name))
     named = [replace(run, series=_series(run, group)) for group in kin for run in group]
     distinct = [
@@ -115,6 +153,12 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} has {len(run.scores)} of {summary.planned} results; "
                 f"{len(summary.failures)} failed."
             )
+        shared = run.metrics.had_broadcast
+        if shared and shared.mean < 1 and run.keys["method.schedule.enabled"]:
+            yield (
+                f"{name} had a broadcast in {shared.mean:.0%} of its problems. In the others it "
+                "was parallel sampling; its warnings give the cause."
+            )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
     if any(run.settings.model.is_demo for run in runs):
@@ -122,13 +166,15 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
 
 
 def _load(reader: RunReader) -> Run:
-    settings, scores, offsets = reader.settings(), [], []
+    settings, scores, sources = reader.settings(), [], []
     for offset, result in reader.located_results():
+        sources.append(Source(reader, offset, result.id, result.repeat))
+        if result.broadcasts is None and isinstance(settings.method, Cpt):
+            result = result.replace(broadcasts=count_broadcasts(sources[-1].trace().steps))
         scores.append(Score.of(result))
-        offsets.append(offset)
     problems, keys = frozenset(reader.problems()), binding_settings(settings)
     return Run(
-        reader, settings, reader.summary(), problems, scores, offsets, summarise(scores), keys
+        reader, settings, reader.summary(), problems, scores, sources, summarise(scores), keys
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from matplotlib.figure import Figure
 
 from cpt_sgl.report import figures, paper, tables
-from cpt_sgl.report.figures import FLOPS, LATENCY, MAJORITY, PASS_AT_1, TOKENS, CostBar
+from cpt_sgl.report.figures import ESTIMATOR, FLOPS, LATENCY, MAJORITY, PASS_AT_1, TOKENS, CostBar
 from cpt_sgl.report.runs import VARIANT, Run, sweeps_over
 from cpt_sgl.report.table import Table
 
@@ -45,8 +45,8 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
     yield Section(
         "costs",
         "Where the FLOPs go",
-        "The number is the total computed. Grey is what the tokens served from the cache would "
-        "have cost.",
+        "The number is the total computed. What was lost to eviction is taken out of prefill and "
+        "extraction. Grey is what the tokens served from the cache would have cost.",
         figure=figures.stacked_costs(bars),
     )
     yield Section(
@@ -59,18 +59,21 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
     yield from _against_the_yardstick(runs)
     for key, (name, title) in ABLATIONS.items():
         for sweep in sweeps_over(runs, key):
-            table = tables.ablation(sweep, key)
-            yield Section(name, title, f"{_common_label(sweep)}. {paper.CAVEAT}", table)
+            table, reference = tables.ablation(sweep, key), tables.reference_of(sweep, key)
+            paired = f"Each Δ is against {reference.keys[key]:g}, paired by problem."
+            yield Section(name, title, f"{_common_label(sweep)}. {paired} {paper.CAVEAT}", table)
     yield from _information(runs)
 
 
 def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
     caption = "Bars are 95% intervals. A line joins runs that differ only in K."
-    if any(run.metrics.pass_at_1 for run in runs):
-        panels = [[(x, y) for x in (LATENCY, TOKENS, FLOPS)] for y in (PASS_AT_1, MAJORITY)]
+    if any(run.metrics.majority_vote for run in runs):
+        panels = [
+            [(x, y) for x in (LATENCY, TOKENS, FLOPS, ESTIMATOR)] for y in (PASS_AT_1, MAJORITY)
+        ]
         figure = figures.pareto(runs, panels)
         yield Section("accuracy", "Accuracy against cost", caption, figure=figure)
-    figure = figures.pareto(runs, [[(LATENCY, FLOPS)]])
+    figure = figures.pareto(runs, [[(LATENCY, FLOPS), (LATENCY, ESTIMATOR)]])
     yield Section("flops_latency", "FLOPs against latency", caption, figure=figure)
 
 
@@ -80,13 +83,23 @@ def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
             r for r in sweep if [r.keys[k] for k in VARIANT] == ["per_branch", "transcript"]
         ]
         for yardstick in yardsticks[:1]:
+            others = [r for r in sweep if r is not yardstick] + _independent(runs, yardstick)
             yield Section(
                 "layouts",
                 "Against the yardstick",
                 f"Each run minus {yardstick.label}, paired by problem, with 95% intervals. An "
                 "interval that holds zero is no proof that the two are equal.",
-                tables.differences([run for run in sweep if run is not yardstick], yardstick),
+                tables.differences(others, yardstick),
             )
+
+
+def _independent(runs: Sequence[Run], like: Run) -> list[Run]:
+    """Parallel sampling with the same settings."""
+    own = {key: value for key, value in like.keys.items() if not key.startswith("method.")}
+    plain = [run for run in runs if run.keys.get("method.inject.source", "") is None]
+    return [
+        r for r in plain if r.settings.method.name == "parallel" and own.items() <= r.keys.items()
+    ]
 
 
 def _information(runs: Sequence[Run]) -> Iterator[Section]:
@@ -98,8 +111,10 @@ def _information(runs: Sequence[Run]) -> Iterator[Section]:
             yield Section(
                 "information",
                 "New and duplicate notes",
-                "Per 10,240 generated tokens. With schedule.enabled=False the branches are "
-                "independent: their notes are pooled and never broadcast.",
+                "Per 10,240 generated tokens. A duplicate is a note that only another branch wrote "
+                "before. Compare runs only under the transcript extractor, since the others see "
+                "the board. With schedule.enabled=False the branches are independent: "
+                "their notes are pooled and never broadcast.",
                 table,
                 figures.information(table),
             )

@@ -6,7 +6,9 @@ from statistics import fmean
 
 from cpt_sgl import units
 from cpt_sgl.cost.usage import total_usage
-from cpt_sgl.evaluation.metrics import Measure, by_problem, mean_estimate
+from cpt_sgl.evaluation.intervals import difference_estimate, mean_estimate
+from cpt_sgl.evaluation.metrics import Measure, by_problem
+from cpt_sgl.records import Estimate, own_repeats
 from cpt_sgl.report import paper
 from cpt_sgl.report.runs import Run
 from cpt_sgl.report.table import Column, Table, Value
@@ -19,16 +21,28 @@ TOKENS, LATENCY = Column("generated tokens", units.scaled), Column("latency", un
 FLOPS = Column("FLOPs computed", units.scaled)
 LOST = Column("FLOPs lost to eviction", units.scaled)
 WHOLE = "{:,.0f}".format
+GAPS = [
+    *(Column(f"Δ {name}, points", lambda gap: f"{100 * gap:+.1f}") for name in ("Pass@1", "MV@K")),
+    Column("Δ latency", units.seconds),
+    Column("Δ FLOPs", units.scaled),
+]
+NOTE_KINDS = ("new notes", "duplicate notes", "own repeats")
 
 
 def overview(runs: Sequence[Run]) -> Table:
     columns = [RUN, Column("results", WHOLE), PASS_AT_1, MAJORITY, Column("cut off", units.percent)]
-    columns += [TOKENS, LATENCY, FLOPS, Column("paper's estimator", units.scaled)]
+    columns += [
+        Column("had a broadcast", units.percent),
+        TOKENS,
+        LATENCY,
+        FLOPS,
+        Column("paper's estimator", units.scaled),
+    ]
     table = Table([*columns, Column("cache hits", units.percent), LOST])
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
         name = run.label + " (problems in parallel)" * run.shared_server
-        accuracy = (m.pass_at_1, m.majority_vote, m.cut_off)
+        accuracy = (m.pass_at_1, m.majority_vote, m.cut_off, m.had_broadcast)
         costs = (m.generated_tokens, m.latency, m.flops, m.paper_flops, usage.hit_rate)
         lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]
         known = [value for value in lost if value is not None]
@@ -40,33 +54,23 @@ def overview(runs: Sequence[Run]) -> Table:
 
 def differences(runs: Sequence[Run], yardstick: Run) -> Table:
     """Each run minus the yardstick, over the problems that both have."""
-
-    def points(share: float) -> str:
-        return f"{100 * share:+.1f}"
-
-    measures: dict[Column, Measure] = {
-        Column("Δ Pass@1, points", points): lambda s: s.pass_at(1),
-        Column("Δ MV@K, points", points): lambda s: s.correct,
-        Column("Δ latency", units.seconds): lambda s: s.seconds,
-        Column("Δ FLOPs", units.scaled): lambda s: s.computed_flops,
-    }
-    table = Table(
-        [RUN, Column("problems", WHOLE), *measures, Column("fewer FLOPs", "{:.2f}×".format)]
-    )
+    table = Table([RUN, Column("problems", WHOLE), *GAPS, Column("fewer FLOPs", "{:.2f}×".format)])
     for run in runs:
-        common = {problem.id for problem in run.problems & yardstick.problems}
-        pairs = [_paired(run, yardstick, measure, common) for measure in measures.values()]
-        gaps = [mean_estimate([ours - theirs for ours, theirs in each]) for each in pairs]
-        flops = pairs[-1]
+        flops = _paired(run, yardstick, lambda s: s.computed_flops)
         fewer = sum(b for _, b in flops) / sum(a for a, _ in flops) if flops else None
-        table.rows.append((run.label, len(flops), *gaps, fewer))
+        table.rows.append((run.label, len(flops), *_gaps(run, yardstick), fewer))
     return table
 
 
+def reference_of(runs: Sequence[Run], key: str) -> Run:
+    """What an ablation is paired with: the paper's default, or else the lowest value."""
+    return min(runs, key=lambda run: (run.keys[key] != paper.DEFAULTS.get(key), run.keys[key]))
+
+
 def ablation(runs: Sequence[Run], key: str) -> Table:
-    runs = sorted(runs, key=lambda run: run.keys[key])
+    runs, reference = sorted(runs, key=lambda run: run.keys[key]), reference_of(runs, key)
     theirs = [paper.ablated(run, key) for run in runs]
-    columns = [Column(key, "{:g}".format), PASS_AT_1, MAJORITY, TOKENS, LATENCY, FLOPS]
+    columns = [Column(key, "{:g}".format), PASS_AT_1, MAJORITY, TOKENS, LATENCY, FLOPS, *GAPS]
     source = "paper, HMMT24 and 25 pooled" if key == paper.SHARE else "paper"
     if any(theirs):
         columns += [Column(f"{c.title} ({source})", c.show) for c in (PASS_AT_1, TOKENS, LATENCY)]
@@ -75,6 +79,7 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
         m = run.metrics
         row: list[Value] = [run.keys[key], m.pass_at_1, m.majority_vote]
         row += [m.generated_tokens, m.latency, m.flops]
+        row += [None] * len(GAPS) if run is reference else _gaps(run, reference)
         if known:
             row += [known.pass_at_1_percent / 100, known.million_tokens * 1e6, known.seconds]
         table.rows.append(row + [None] * (len(columns) - len(row)))
@@ -104,19 +109,21 @@ def components(runs: Sequence[Run]) -> Table:
 
 def information(runs: Sequence[Run]) -> Table:
     """Notes per 10,240 generated tokens at each step, over all problems and repeats."""
-    rates = [Column(f"{kind} notes", "{:.1f}".format) for kind in ("new", "duplicate")]
+    rates = [Column(kind, "{:.1f}".format) for kind in NOTE_KINDS]
     table = Table([RUN, Column("step", WHOLE), TOKENS, *rates])
     for run in runs:
-        tokens, new, duplicate = Counter[int](), Counter[int](), Counter[int]()
-        for score in run.scores:
-            for step in run.folder.trace(score.id, score.repeat).steps:
+        tokens, new, duplicate, own = (Counter[int]() for _ in range(4))
+        for source in run.sources:
+            trace = source.trace()
+            own += own_repeats(trace.notes)
+            for step in trace.steps:
                 if step.admitted is not None and step.generated_tokens:
                     tokens[step.index] += step.generated_tokens
                     new[step.index] += step.admitted
                     duplicate[step.index] += step.duplicates or 0
         for index, count in sorted(tokens.items()):
-            rate = PER_TOKENS / count
-            table.rows.append((run.label, index, count, new[index] * rate, duplicate[index] * rate))
+            notes = (new[index], duplicate[index] - own[index], own[index])
+            table.rows.append((run.label, index, count, *(n * PER_TOKENS / count for n in notes)))
     return table
 
 
@@ -132,6 +139,19 @@ def results(runs: Iterable[Run]) -> Table:
     return table
 
 
-def _paired(run: Run, other: Run, measure: Measure, ids: set[str]) -> list[tuple[float, float]]:
+def _gaps(run: Run, other: Run) -> list[Estimate | None]:
+    def gaps(measure: Measure) -> list[float]:
+        return [ours - theirs for ours, theirs in _paired(run, other, measure)]
+
+    return [
+        difference_estimate(gaps(lambda s: s.pass_at(1)), all_or_nothing=False),
+        difference_estimate(gaps(lambda s: s.correct), all_or_nothing=True),
+        mean_estimate(gaps(lambda s: s.seconds)),
+        mean_estimate(gaps(lambda s: s.computed_flops)),
+    ]
+
+
+def _paired(run: Run, other: Run, measure: Measure) -> list[tuple[float, float]]:
+    ids = {problem.id for problem in run.problems & other.problems}
     ours, theirs = by_problem(run.scores, measure), by_problem(other.scores, measure)
     return [(fmean(ours[i]), fmean(theirs[i])) for i in sorted(ids & ours.keys() & theirs.keys())]

@@ -57,17 +57,9 @@ class TraceView:
 
 def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator[TraceView]:
     """The runs take turns, so that a page that is cut short still has traces of each."""
-    wanted = [
-        [
-            (run, offset)
-            for score, offset in zip(run.scores, run.offsets, strict=True)
-            if not problems or score.id in problems
-        ]
-        for run in runs
-    ]
-    for run, offset in filter(None, chain.from_iterable(zip_longest(*wanted))):
-        result = run.folder.result_at(offset)
-        yield TraceView(run, result, run.folder.trace(result.id, result.repeat))
+    wanted = [[(run, s) for s in run.sources if not problems or s.id in problems] for run in runs]
+    for run, source in filter(None, chain.from_iterable(zip_longest(*wanted))):
+        yield TraceView(run, source.folder.result_at(source.offset), source.trace())
 
 
 def ranges(numbers: Sequence[int]) -> str:

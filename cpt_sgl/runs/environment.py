@@ -3,15 +3,17 @@
 import os
 import platform
 import re
-import subprocess
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from cpt_sgl.records import Environment
+from pydantic import JsonValue
+
+from cpt_sgl.records import Environment, device_count
 from cpt_sgl.server.facts import ServerFacts
+from cpt_sgl.server.machine import visible_gpus
 
 PACKAGES = ("cpt_sgl", "sglang", "torch", "transformers", "sentence-transformers", "math-verify")
 
@@ -22,9 +24,10 @@ def describe_environment(url: str, facts: ServerFacts, concurrency: int) -> Envi
         versions={"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
         cpu=cpu_name(),
         cores=os.cpu_count() or 1,
-        gpus=_gpu_names(),
+        gpus=_gpus_in_use(facts.flags),
         server_is_local=urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1"),
         server_flags=facts.flags,
+        replicas=len(facts.routes),
         concurrency=concurrency,
     )
 
@@ -36,11 +39,8 @@ def cpu_name() -> str:
     return platform.machine()
 
 
-def _gpu_names() -> list[str]:
-    # Asking torch would take GPU memory from the server.
-    command = ["nvidia-smi", "--query-gpu=name", "--format=csv,noheader"]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)
-    except (OSError, subprocess.SubprocessError):
+def _gpus_in_use(flags: dict[str, JsonValue]) -> list[str]:
+    if flags.get("device") == "cpu":
         return []
-    return done.stdout.strip().splitlines()
+    first, count = int(str(flags.get("base_gpu_id") or 0)), device_count(flags)
+    return [gpu.name for gpu in visible_gpus()][first:][:count]

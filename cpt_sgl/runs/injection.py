@@ -19,6 +19,14 @@ class EarlierPools:
         # The paper takes its pools from branches that never saw each other's notes.
         independent = [run for run, method in cpt if not method.schedule.enabled]
         self._found: dict[str, list[tuple[RunReader, str, int]]] = defaultdict(list)
+        self.warnings = []
+        if any(
+            m.extractor != "transcript" for run, m in cpt if run in independent or not independent
+        ):
+            self.warnings.append(
+                "The injected pools were not extracted by `transcript`, as the paper's are. "
+                "experiment=pools makes such pools."
+            )
         for run in independent or [run for run, _ in cpt]:
             for result in run.results():
                 self._found[result.question].append((run, result.id, result.repeat))

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import yaml
 from pydantic import ValidationError
@@ -43,11 +43,18 @@ class RunReader:
         return _parse(Summary, data, self.summary_path)
 
     def settings(self) -> Settings:
-        self.summary()  # An unknown format is the clearer complaint.
-        data = _read(self.config_path)
+        config = self.config()
         try:
-            return parse_settings(yaml.safe_load(data))
-        except (yaml.YAMLError, CptError) as error:
+            return parse_settings(config)
+        except CptError as error:
+            raise CptError(f"{self.config_path} is damaged: {error}") from None
+
+    def config(self) -> Any:
+        """As written, so without the keys that its release did not have."""
+        self.summary()  # An unknown format is the clearer complaint.
+        try:
+            return yaml.safe_load(_read(self.config_path))
+        except yaml.YAMLError as error:
             raise CptError(f"{self.config_path} is damaged: {error}") from None
 
     def results(self) -> Iterator[Result]:

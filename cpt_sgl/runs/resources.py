@@ -1,7 +1,7 @@
 """What a run loads for its method."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 from cpt_sgl.blackboard.embedder import Embedder
@@ -16,9 +16,12 @@ _embedder = lru_cache(maxsize=1)(Embedder)
 @dataclass(frozen=True)
 class RunResources:
     problems: Sequence[Problem]
+    warnings: list[str] = field(default_factory=list)
 
     def embedder(self, model: str, device: str) -> Embed:
         return _embedder(model, device)
 
     def earlier_pools(self, source: str) -> Callable[[Problem, int], Sequence[Draft]]:
-        return EarlierPools(source, self.problems).pool
+        pools = EarlierPools(source, self.problems)
+        self.warnings.extend(pools.warnings)
+        return pools.pool

@@ -4,7 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.methods.catalogue import parse_settings
+from cpt_sgl.model.files import own_template
 from cpt_sgl.plugins import TARGET, spell
+from cpt_sgl.prompts import Prompts, digest
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.settings import Settings
@@ -21,6 +24,7 @@ FREE_KEYS = (
     "server",
     "workload",
 )
+TEMPLATE = "model.chat_template"
 # Server flags that change what the model computes.
 MODEL_FLAGS = (
     "context_length",
@@ -32,6 +36,40 @@ MODEL_FLAGS = (
 )
 
 
+# Keys whose default in conf/ is not the behaviour from before they existed.
+NEW_DEFAULTS = {
+    "method.extraction.distinct_history": True,
+    "method.extraction.mark_new_part": True,
+    "model.date": "2026-01-01",
+    "model.inspect_template": True,
+    "server.host_cache": "auto",
+}
+
+
+def as_begun(run: RunReader, settings: Settings) -> tuple[Settings, list[str]]:
+    """A run from before a key existed goes on without it, unless the user has changed that key.
+
+    Also returns those keys, which its config must go on lacking.
+    """
+    stored, config = dict(flatten(run.config())), settings.model_dump(mode="json")
+    current = dict(flatten(config))
+    lacking = [
+        k for k, value in NEW_DEFAULTS.items() if k not in stored and current.get(k) == value
+    ]
+    if not lacking:
+        return settings, []
+    older = parse_settings(without(config, lacking))
+    return older.replace(server=older.server.replace(api_key=settings.server.api_key)), lacking
+
+
+def without(config: dict[str, Any], keys: Sequence[str], prefix: str = "") -> dict[str, Any]:
+    return {
+        key: without(value, keys, f"{prefix}{key}.") if isinstance(value, dict) else value
+        for key, value in config.items()
+        if prefix + key not in keys
+    }
+
+
 def check_resumable(
     run: RunReader, settings: Settings, problems: Sequence[Problem], prompts: dict[str, str]
 ) -> None:
@@ -41,9 +79,9 @@ def check_resumable(
     differences = [
         *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
         *(
-            f"the prompt {name}.txt has changed"
-            for name, digest in run.summary().prompts.items()
-            if prompts.get(name, digest) != digest
+            f"{name if name == TEMPLATE else f'the prompt {name}.txt'} has changed"
+            for name, known in run.summary().prompts.items()
+            if prompts.get(name, known) != known
         ),
         *_dataset_changes(run.problems(), problems),
     ]
@@ -55,12 +93,20 @@ def check_resumable(
         )
 
 
-def _flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def text_digests(settings: Settings) -> dict[str, str]:
+    """Of the prompts, and of the user's own chat template."""
+    template = own_template(settings.model)
+    return Prompts(settings.prompts_dir).digests() | (
+        {TEMPLATE: digest(template)} if template else {}
+    )
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in config.items():
         if isinstance(value, dict) and TARGET in value and prefix:
             yield prefix + key, spell(value)
         elif isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
@@ -70,10 +116,10 @@ def binding_settings(settings: Settings) -> dict[str, Any]:
     free_keys = [*FREE_KEYS, *(f"method.{key}" for key in settings.method.free_keys)]
     values = {
         key: value
-        for key, value in _flatten(settings.model_dump(mode="json"))
+        for key, value in flatten(settings.model_dump(mode="json"))
         if not any(f"{key}.".startswith(f"{free}.") for free in free_keys)
     }
-    flags = {name.replace("-", "_"): value for name, value in settings.server.args.items()}
+    flags = settings.server.flags
     return values | {f"server.args.{name}": flags.get(name) for name in MODEL_FLAGS}
 
 

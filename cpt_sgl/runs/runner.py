@@ -11,10 +11,9 @@ from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score, summarise
 from cpt_sgl.methods.attempt import Attempt
-from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.folder import RunFolder
-from cpt_sgl.runs.resume import check_resumable
+from cpt_sgl.runs.resume import as_begun, check_resumable, text_digests
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings
 
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 POLL_SECONDS = 0.25
 MAX_WARNINGS = 20
 
-SetUp = Callable[[Sequence[Problem]], AbstractContextManager["Setup"]]
+SetUp = Callable[[Settings, Sequence[Problem]], AbstractContextManager["Setup"]]
 
 
 class Observer:
@@ -41,8 +40,8 @@ class Observer:
     def warned(self, warning: str) -> None: ...
 
 
-def on_server(settings: Settings, servers: Servers, parallel_jobs: int = 1) -> SetUp:
-    def set_up(problems: Sequence[Problem]) -> AbstractContextManager["Setup"]:
+def on_server(servers: Servers, parallel_jobs: int = 1) -> SetUp:
+    def set_up(settings: Settings, problems: Sequence[Problem]) -> AbstractContextManager["Setup"]:
         from cpt_sgl.runs import setup
 
         return setup.set_up(settings, problems, servers, parallel_jobs)
@@ -54,12 +53,14 @@ def run(
     settings: Settings, dataset: Sequence[Problem], set_up: SetUp, observer: Observer
 ) -> Summary:
     """Solve what the folder lacks. A problem's failure is recorded; a dead server is raised."""
-    prompts = Prompts(settings.prompts_dir).digests()
+    prompts = text_digests(settings)
     problems = dataset[: settings.dataset.limit]
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
         earlier = folder.earlier_summary()
         scores = [Score.of(result) for result in folder.results()]
+        lacking: list[str] = []
         if earlier is not None and scores:
+            settings, lacking = as_begun(folder, settings)
             check_resumable(folder, settings, dataset, prompts)
         else:
             earlier = Summary(planned=0, finished=0)
@@ -73,9 +74,9 @@ def run(
         summary = earlier.replace(planned=len(done) + len(pending), failures=[], prompts=prompts)
         progress = _Progress(folder, summary, scores, observer)
         known = {problem.id for problem in problems} | {name for name, _ in done}
-        folder.begin(settings, [p for p in dataset if p.id in known], progress.summary)
+        folder.begin(settings, [p for p in dataset if p.id in known], progress.summary, lacking)
         if pending:
-            with set_up(problems) as setup:
+            with set_up(settings, problems) as setup:
                 progress.note(setup.warnings)
                 progress.save(environments=[*summary.environments, setup.environment])
                 _solve_all(setup.solver, pending, progress)

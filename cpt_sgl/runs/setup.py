@@ -4,13 +4,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from cpt_sgl.client.cache_rules import CacheRules
+from cpt_sgl.client.connection import Connection
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import MORE_ROOM
-from cpt_sgl.cost.formulas import Dimensions
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.forecast import needed_kv_tokens
+from cpt_sgl.methods.attempt import branch_decoding
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.files import load_chat, load_config
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Environment, Problem
@@ -20,12 +24,22 @@ from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.solver import ProblemSolver
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands
+from cpt_sgl.server.probes import PROBE_TEXT
+from cpt_sgl.server.rehearsal import SCOPE, rehearse
 from cpt_sgl.settings import Settings
+
+RECURRENT = (
+    "This model has recurrent layers, whose state SGLang keeps only at intervals and for a limited "
+    "number of sequences (--max-mamba-cache-size). A request recomputes from the last kept state, "
+    "so forks and shared boards save less than `cpt estimate` shows. The counts remain true."
+)
 
 
 @dataclass(frozen=True)
 class Setup:
     solver: ProblemSolver
+    connection: Connection
+    facts: ServerFacts
     environment: Environment
     warnings: list[str]
 
@@ -34,22 +48,35 @@ class Setup:
 def set_up(
     settings: Settings, problems: Sequence[Problem], servers: Servers, parallel_jobs: int = 1
 ) -> Iterator[Setup]:
+    """Without `problems`, any may come later."""
     chat, config = load_chat(settings.model), load_config(settings.model)
-    dimensions, prompts = Dimensions.of(config), Prompts(settings.prompts_dir)
+    model, prompts, method = (
+        Architecture.of(config),
+        Prompts(settings.prompts_dir),
+        method_of(settings),
+    )
+    decodings = method.decodings(branch_decoding(settings.sampling, chat))
     servers.start(settings)
-    method = method_of(settings)
-    coordinator = method.load(RunResources(problems))
-    concurrency = min(settings.concurrency, len(problems) * settings.repeats) * parallel_jobs
+    resources = RunResources(problems)
+    coordinator = method.load(resources)
+    in_flight = min(settings.concurrency, len(problems) * settings.repeats or settings.concurrency)
+    concurrency = in_flight * parallel_jobs
     with servers.connect(settings, parallel_jobs) as connection:
         facts = shake_hands(connection, chat, settings, method.needs())
-        served = facts.context_length or getattr(config, "max_position_embeddings", None)
+        served = facts.context_length or config.get("max_position_embeddings")
         lengths = [length for length in (served, settings.model.context_length) if length]
         if not lengths:
             raise CptError("neither server nor model tells its context: set model.context_length")
         engine = HttpEngine(connection, facts.routes)
+        rules = CacheRules(
+            facts.page_size, model.has_windows, facts.state_interval * model.is_recurrent
+        )
+        rehearsal = Session(engine, replicas=Replicas(len(facts.routes)), name=SCOPE)
+        head = (chat.encode(PROBE_TEXT) * facts.page_size * 16)[: 2 * facts.page_size + 16]
+        rehearse(rehearsal, head, decodings, method.needs().grafts)
         # Jobs in other processes cannot share our budget, so each takes its part of the pool.
         pool = facts.kv_tokens and facts.kv_tokens // parallel_jobs
-        replicas = Replicas(len(facts.routes), pool, facts.page_size, concurrency // parallel_jobs)
+        replicas = Replicas(len(facts.routes), pool, rules, in_flight)
         yield Setup(
             ProblemSolver(
                 settings,
@@ -57,13 +84,22 @@ def set_up(
                 engine,
                 chat,
                 prompts,
-                dimensions,
+                model,
                 min(lengths),
                 concurrency,
                 replicas,
             ),
+            connection,
+            facts,
             describe_environment(connection.url, facts, concurrency),
-            [*facts.warnings, *_pool_warnings(settings, facts, concurrency)],
+            [
+                *resources.warnings,
+                *chat.warnings(),
+                *model.warnings(),
+                *[RECURRENT] * model.is_recurrent,
+                *facts.warnings,
+                *_pool_warnings(settings, facts, concurrency),
+            ],
         )
 
 

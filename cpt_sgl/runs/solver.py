@@ -7,17 +7,18 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
-from cpt_sgl.cost.formulas import Dimensions
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.method import Coordinator
+from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.thinking_format import unknown_format_warnings
 from cpt_sgl.programs import SglPrograms
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import Problem, Result, Trace
+from cpt_sgl.records import Problem, Result, Trace, count_broadcasts
 from cpt_sgl.settings import Settings
 
 # SGLang keeps a few positions of the context to itself.
@@ -31,7 +32,7 @@ class ProblemSolver:
     engine: Engine
     chat: Chat
     prompts: Prompts
-    dimensions: Dimensions
+    architecture: Architecture
     context_length: int
     # Problems that share the server, counting those of a sweep's other jobs.
     concurrency: int = 1
@@ -54,20 +55,24 @@ class ProblemSolver:
         if not attempt.branches:
             raise CptError(f"the method {self.settings.method.name} never called attempt.start()")
         problem, outcome, requests = attempt.problem, attempt.outcome, session.ledger.requests
+        branches = [branch.result(self.chat) for branch in attempt.branches]
+        unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
         result = Result(
             id=problem.id,
             repeat=attempt.repeat,
             question=problem.question,
             gold=problem.answer,
             task=problem.task,
-            thinking=self.chat.thinks,
+            thinking=outcome.began_thinking,
+            thinking_format=self.chat.thinking,
             voting=outcome.voting,
-            branches=[branch.result(self.chat) for branch in attempt.branches],
+            branches=branches,
             usage=usage_of(requests),
-            flops=price(requests, self.dimensions, method_of(self.settings).estimator),
+            flops=price(requests, self.architecture, method_of(self.settings).estimator),
             latency=latency,
             concurrency=self.concurrency,
-            warnings=outcome.warnings + diagnose(requests),
+            broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
+            warnings=outcome.warnings + unknown + diagnose(requests),
         )
         trace = Trace(
             id=problem.id,
@@ -75,6 +80,7 @@ class ProblemSolver:
             steps=outcome.steps,
             notes=outcome.notes,
             insertions=[text for b in attempt.branches for text in b.inserted_text(self.chat)],
+            unparsed=sorted(outcome.unparsed, key=lambda reply: (reply.step, reply.branch)),
             requests=requests,
         )
         return grade_result(result), trace

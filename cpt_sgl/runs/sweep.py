@@ -1,15 +1,18 @@
 """The jobs of a Hydra command, worked out and validated before any of them starts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, RangeSweep
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.config import compose, config_errors, validate
 from cpt_sgl.errors import CptError
+from cpt_sgl.limits import check_limit
 from cpt_sgl.runs.reader import file_name
 from cpt_sgl.settings import Settings
 
@@ -20,6 +23,8 @@ class Sweep:
 
     config: DictConfig
     jobs: list[Settings]
+    # Each job's folder within `output_dir`.
+    folders: list[str]
     swept_keys: frozenset[str]
     is_multirun: bool
 
@@ -34,7 +39,7 @@ def plan_sweep(
     config = compose(overrides, sweep=True, name=name, config_dir=config_dir)
     if not multirun and config.hydra.mode != RunMode.MULTIRUN:
         config = compose(overrides, name=name, config_dir=config_dir)
-        return Sweep(config, [validate(config)], frozenset(), is_multirun=False)
+        return Sweep(config, [validate(config)], [""], frozenset(), is_multirun=False)
     if not OmegaConf.is_interpolation(config.server, "api_key") and config.server.api_key:
         raise CptError("Hydra saves a sweep's config, so give the API key as CPT_API_KEY instead")
     with config_errors():
@@ -42,9 +47,22 @@ def plan_sweep(
         parsed = OverridesParser.create().parse_overrides([*params, *config.hydra.overrides.task])
         keys = {o.key_or_group for o in parsed[: len(params)]}
         keys |= {o.key_or_group for o in parsed if o.is_sweep_override()}
+        check_limit("jobs of a sweep", _count_jobs(parsed))
         jobs = BasicSweeper.split_arguments(parsed, None)[0]
     settings = [validate(compose(job, name=name, config_dir=config_dir)) for job in jobs]
-    return Sweep(config, settings, frozenset(keys), is_multirun=True)
+    folders = [job_folder(job, frozenset(keys)) for job in jobs]
+    return Sweep(config, settings, folders, frozenset(keys), is_multirun=True)
+
+
+def _count_jobs(overrides: Sequence[Override]) -> int:
+    """Without listing them. A later override of a key replaces an earlier one."""
+
+    def values(override: Override) -> int:
+        if isinstance(sweep := override.value(), RangeSweep):
+            return max(0, math.ceil(((sweep.stop or 0) - (sweep.start or 0)) / (sweep.step or 1)))
+        return len(list(override.sweep_iterator())) if override.is_discrete_sweep() else 1
+
+    return math.prod({each.get_key_element(): values(each) for each in overrides}.values())
 
 
 def job_folder(overrides: Sequence[str], swept_keys: frozenset[str]) -> str:

@@ -1,5 +1,6 @@
 """Runs SGLang's server until its standard input closes, so that it cannot outlive its owner."""
 
+import gc
 import os
 import signal
 import sys
@@ -24,10 +25,15 @@ def _die_with_owner() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_die_with_owner, daemon=True).start()
+    # The collector would walk the growing heap again and again during seconds of imports.
+    gc.disable()
     server_args = parse(sys.argv[1:])
 
+    import sglang.srt.entrypoints.http_server  # noqa: F401
     from sglang.launch_server import run_server
 
+    gc.freeze()
+    gc.enable()
     run_server(server_args)
 elif __name__ == "__mp_main__":
     # SGLang's data-parallel controller is one child process that would not load them itself.

@@ -11,8 +11,10 @@ from cpt_sgl.client.http_engine import Route
 RECORDED_FLAGS = [
     "attention_backend",
     "attn_dp_size",
+    "base_gpu_id",
     "chunked_prefill_size",
     "context_length",
+    "decode_attention_backend",
     "device",
     "disable_overlap_schedule",
     "disable_radix_cache",
@@ -31,6 +33,7 @@ RECORDED_FLAGS = [
     "model_path",
     "page_size",
     "pp_size",
+    "prefill_attention_backend",
     "quantization",
     "revision",
     "sampling_backend",
@@ -50,6 +53,8 @@ class ServerFacts:
     kv_tokens: int | None = None
     host_tokens: int = 0
     page_size: int = 1
+    # Tokens between the states that the cache keeps of a recurrent layer.
+    state_interval: int = 256
     # The KV memory of all replicas and ranks.
     kv_bytes: float = 0
     routes: tuple[Route, ...] = (Route(),)
@@ -80,6 +85,7 @@ class ServerFacts:
             kv_tokens=pool,
             host_tokens=int(pools * pool) if pool and info.get("enable_hierarchical_cache") else 0,
             page_size=size("page_size"),
+            state_interval=info.get("mamba_track_interval") or 256,
             kv_bytes=rank_bytes * size("tp_size") * size("pp_size") * size("dp_size"),
             routes=tuple(map(Route, range(replicas))) if replicas > 1 else (Route(),),
             flags={name: info[name] for name in RECORDED_FLAGS if name in info},

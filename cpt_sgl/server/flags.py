@@ -7,6 +7,7 @@ from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.runtime.switches import CPU_BACKEND, CPU_SWITCH, SPLICE_SWITCH
+from cpt_sgl.server.machine import detect_device, visible_gpus
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Settings
 
@@ -20,6 +21,16 @@ CPU_MEMORY = {
 }
 # With one of these, the user has decided about the cache.
 OWN_CACHE_FLAGS = {"disable_radix_cache", "enable_hicache", "enable_hierarchical_cache"}
+# These act on SGLang's chat endpoints, or on fields that each of our requests sets.
+CHAT_FLAGS = {
+    "chat_template": "model.chat_template",
+    "completion_template": "model.chat_template",
+    "hf_chat_template_name": "model.chat_template",
+    "default_chat_template_kwargs": "model.template_args",
+    "reasoning_parser": "model.thinking",
+    "preferred_sampling_params": "the keys under sampling",
+    "sampling_defaults": "the keys under sampling",
+}
 OWN_KEYS = {"model_path": "model.path", "host": "server.host", "port": "server.port"}
 
 
@@ -49,8 +60,9 @@ class ServerPlan:
 
 def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     server = settings.server
-    device = _detect_device() if server.device == "auto" else server.device
-    backend = server.attention_backend or (CPU_BACKEND if device == "cpu" else "flashinfer")
+    device = detect_device() if server.device == "auto" else server.device
+    grafts = server.splice or needs.grafts
+    backend = server.attention_backend or (CPU_BACKEND if device == "cpu" else _gpu_backend(grafts))
     flags: dict[str, JsonValue] = {
         "device": device,
         "attention_backend": backend,
@@ -64,6 +76,8 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
     if device == "cpu":
         environment |= {CPU_SWITCH: "1", **CPU_MEMORY}
+        # SGLang takes CUDA paths whenever it can see a GPU.
+        environment["CUDA_VISIBLE_DEVICES"] = ""
         flags |= {
             "sampling_backend": CPU_BACKEND,
             "dtype": "float32",
@@ -71,9 +85,9 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
             "disable_overlap_schedule": True,
             "sleep_on_idle": True,
         }
-    if server.splice or needs.grafts:
+    if grafts:
         environment[SPLICE_SWITCH] = "1"
-    flags |= {name.lstrip("-").replace("-", "_"): value for name, value in server.args.items()}
+    flags |= server.flags
     _check(flags)
     plan = ServerPlan(settings.model.path, server.host, server.port, flags, environment)
     if server.host_cache != "auto":
@@ -81,14 +95,33 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     return replace(plan, sizes_host_cache=device != "cpu" and not flags.keys() & OWN_CACHE_FLAGS)
 
 
+def _gpu_backend(grafts: bool) -> str | None:
+    """None lets SGLang choose: fa3 on Hopper, trtllm_mha on a B200, and mostly flashinfer."""
+    # trtllm_mha brings pages of 64 tokens, which cannot be grafted.
+    return "flashinfer" if grafts and _may_be(10) else None
+
+
+def _may_be(*generations: int) -> bool:
+    gpus = visible_gpus()
+    return not gpus or gpus[0].generation in (None, *generations)
+
+
 def _check(flags: dict[str, JsonValue]) -> None:
     for name, key in OWN_KEYS.items():
         if name in flags:
             raise CptError(f"set {key} instead of server.args.{name}")
+    for name, key in CHAT_FLAGS.items():
+        if flags.get(name) is not None:
+            raise CptError(
+                f"server.args.{name} would have no effect, since we render the prompts and read "
+                f"the replies ourselves: set {key} instead"
+            )
     if flags.get("enable_deterministic_inference"):
         if flags["device"] == "cpu":
             raise CptError("a CPU server honours seeds without enable_deterministic_inference")
-        if flags["attention_backend"] == "flashinfer" and not flags.get("disable_radix_cache"):
+        # In this mode, SGLang's own choice on Blackwell is flashinfer.
+        backend = flags["attention_backend"] or ("flashinfer" if _may_be(10, 12) else "fa3")
+        if backend == "flashinfer" and not flags.get("disable_radix_cache"):
             raise CptError(
                 "with flashinfer, enable_deterministic_inference turns the radix cache off: "
                 "add server.attention_backend=fa3 or triton, which keep it"
@@ -104,9 +137,3 @@ def _words(name: str, value: JsonValue) -> list[str]:
     if isinstance(value, list):
         return [flag, *map(str, value)]
     return [f"{flag}={json.dumps(value) if isinstance(value, dict) else value}"]
-
-
-def _detect_device() -> str:
-    import torch
-
-    return "cuda" if torch.cuda.is_available() else "cpu"

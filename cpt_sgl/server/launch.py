@@ -11,7 +11,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import Self
 
@@ -21,8 +22,8 @@ from cpt_sgl.errors import ServerError
 from cpt_sgl.model.demo import locate
 from cpt_sgl.runtime.switches import RENDEZVOUS_FOLDER
 from cpt_sgl.server.flags import ServerPlan
+from cpt_sgl.server.machine import check_gpu_machine, search_path
 
-READY = "The server is fired up and ready to roll"
 ERROR_LINE = re.compile(r"^(?:[\w.]+(?:Error|Exception)\b.*|.*: error: .*)")
 
 
@@ -35,19 +36,21 @@ class Server:
         api_key: str | None = None,
         log: Callable[[str], object] = lambda line: None,
     ) -> None:
+        if plan.flags["device"] == "cuda":
+            check_gpu_machine()
         model = locate(plan.model)
         port = _claim_port(plan.host, plan.port)
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(plan.host, plan.host)
         self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         self._api_key, self._log = api_key, log
         self._tail: deque[str] = deque(maxlen=400)
-        self._ready = threading.Event()
         self._scratch = tempfile.TemporaryDirectory(prefix="cpt-server-")
         environment = {
             **_local_environment(plan, Path(self._scratch.name)),
             **os.environ,
             **plan.environment,
             "CPT_API_KEY": api_key or "",
+            "PATH": search_path(),
             "PYTHONUNBUFFERED": "1",
         }
         self.process = subprocess.Popen(
@@ -71,7 +74,8 @@ class Server:
 
     def wait_until_ready(self, timeout: float) -> None:
         deadline = time.monotonic() + timeout
-        while not self._ready.wait(0.1):
+        while not self._is_ready():
+            time.sleep(0.2)
             if cause := self.cause_of_death():
                 raise ServerError(f"the server did not start: {cause}")
             if time.monotonic() > deadline:
@@ -106,6 +110,14 @@ class Server:
                 pipe.close()
         self._scratch.cleanup()
 
+    def _is_ready(self) -> bool:
+        headers = {"Authorization": f"Bearer {self._api_key}"} if self._api_key else {}
+        connection = HTTPConnection(self.url.removeprefix("http://"), timeout=5)
+        with closing(connection), suppress(OSError, HTTPException):
+            connection.request("GET", "/ready", headers=headers)
+            return connection.getresponse().status == 200
+        return False
+
     def _read_log(self) -> None:
         for line in self.process.stdout or ():
             if self._api_key:
@@ -114,8 +126,6 @@ class Server:
             # On a full disk, keep draining: a blocked pipe would freeze the server.
             with suppress(OSError, ValueError):
                 self._log(line)
-            if READY in line:
-                self._ready.set()
 
 
 def _local_environment(plan: ServerPlan, scratch: Path) -> dict[str, str]:

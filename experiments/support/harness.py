@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from os import cpu_count
+from os import cpu_count, environ
 from pathlib import Path
 
 from cpt_sgl.client.connection import Connection
@@ -35,7 +35,12 @@ def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
         chat, config = load_chat(settings.model), load_config(settings.model)
         with servers.connect(settings) as connection:
             facts = shake_hands(connection, chat, settings, method_of(settings).needs())
-            yield Served(connection, chat, config.max_position_embeddings, facts)
+            yield Served(connection, chat, config["max_position_embeddings"], facts)
+
+
+def use_one_thread() -> None:
+    """For a server with a tiny model, which gains nothing from the core that the client needs."""
+    environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def seconds(work: Callable[[], object]) -> float:

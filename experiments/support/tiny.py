@@ -1,5 +1,6 @@
 """Random-weight models with a byte tokenizer: the real server's behaviour at almost no compute."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +13,31 @@ CHATML = (
     "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}"
     "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
 )
+CONTROLS = ("<|endoftext|>", "<|im_start|>", "<|im_end|>")
 BYTES = 256
 
 
-def byte_tokenizer(template: str = CHATML) -> Any:
+def byte_tokenizer(template: str = CHATML, controls: Sequence[str] = CONTROLS) -> Any:
+    """The last of `controls` ends a sequence."""
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
     core = Tokenizer(models.BPE({symbol: i for i, symbol in enumerate(alphabet)}, []))
     core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
     core.decoder = decoders.ByteLevel()
-    core.add_special_tokens(["<|endoftext|>", "<|im_start|>", "<|im_end|>"])
+    core.add_special_tokens(list(controls))
     return PreTrainedTokenizerFast(
-        tokenizer_object=core, eos_token="<|im_end|>", chat_template=template
+        tokenizer_object=core, eos_token=controls[-1], chat_template=template
     )
 
 
-def save_model(folder: Path, kind: str = "qwen3", template: str = CHATML, **changes: Any) -> Path:
+def save_model(
+    folder: Path,
+    kind: str = "qwen3",
+    template: str = CHATML,
+    controls: Sequence[str] = CONTROLS,
+    **changes: Any,
+) -> Path:
     """Its branches never end by themselves, since it hardly ever picks a control token."""
-    tokenizer = byte_tokenizer(template)
+    tokenizer = byte_tokenizer(template, controls)
     sizes = {
         "vocab_size": len(tokenizer),
         "hidden_size": 64,

@@ -11,14 +11,15 @@ from functools import lru_cache
 import numpy as np
 
 from cpt_sgl.blackboard.pool import Vectors
+from cpt_sgl.client.cache_rules import CacheRules
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.replicas import Replicas
-from cpt_sgl.cost.formulas import dimensions_of
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
+from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.solver import ProblemSolver
@@ -29,6 +30,7 @@ VARIANTS = {
     "reference": REFERENCE,
     "long": ["method.schedule.start_step=6", "method.schedule.stop_step=12"],
     "small-pool": [*REFERENCE, "workload.first_notes=100"],
+    "steady-lists": [*REFERENCE, "workload.changing_lists=0.5"],
 }
 
 
@@ -45,11 +47,13 @@ def play(workload: Workload, served: Served, *, admission: bool = True) -> tuple
             attempt.advance()
 
     facts = served.facts
-    replicas = Replicas(len(facts.routes), facts.kv_tokens if admission else None, facts.page_size)
+    replicas = Replicas(
+        len(facts.routes), facts.kv_tokens if admission else None, CacheRules(facts.page_size)
+    )
     engine = WorkloadEngine(workload, HttpEngine(served.connection, facts.routes))
-    dimensions = dimensions_of(settings.model)
+    model = architecture_of(settings.model)
     solver = ProblemSolver(
-        settings, run, engine, served.chat, Prompts(), dimensions, served.context, 1, replicas
+        settings, run, engine, served.chat, Prompts(), model, served.context, 1, replicas
     )
     return solver.solve(solver.begin(Problem(id="workload", question="scripted"), 0))
 

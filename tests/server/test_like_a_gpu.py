@@ -1,17 +1,16 @@
-"""Settings that GPU servers have: the overlap scheduler, two ranks, a host cache and bfloat16."""
+"""Settings that GPU servers have: the overlap scheduler, two ranks and a host cache."""
 
 import pytest
 
 from cpt_sgl.client.http_engine import HttpEngine
 from experiments.support.harness import serve
-from tests.support.real import CHUNKED, INVARIANTS, running
+from tests.support.real import CHUNKED, INVARIANTS, OVERLAP, running
 from tests.support.reference import check_grafts, check_regrafting
 from tests.support.small_pool import play_on, prefilled
 
 pytestmark = pytest.mark.xdist_group("like a gpu")
 
 POOL = 2400
-OVERLAP = "+server.args.disable_overlap_schedule=false"
 
 
 @pytest.fixture(scope="module")

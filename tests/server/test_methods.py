@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from cpt_sgl.runs.reader import RunReader
-from tests.support.command import spawn, wait_for
+from tests.support.command import json_lines, spawn, wait_for
 from tests.support.real import listening_addresses
 
 pytestmark = pytest.mark.xdist_group("qwen")
@@ -90,3 +90,22 @@ def test_ctrl_c_stops_our_requests_on_the_user_s_server(qwen, tmp_path):
 
 def test_every_listener_is_on_loopback(qwen):
     assert listening_addresses(qwen.process.pid) == {"127.0.0.1"}
+
+
+def test_penalties_and_stop_tokens_reach_the_server(solve):
+    greedy = ("method=parallel", "branches=1", "sampling.temperature=0", "ask_for_box=false")
+    plain, penalised = (solve(*greedy, f"sampling.frequency_penalty={p}")[0] for p in (0, 2))
+    assert len(set(texts(penalised)[0])) > len(set(texts(plain)[0]))
+    stopped, _ = solve(*greedy, f"sampling.stop_tokens=[{','.join(map(str, range(256)))}]")
+    assert (stopped.branches[0].tokens, stopped.branches[0].finish_reason) == (1, "stop")
+
+
+def test_one_run_tells_what_another_layout_costs(cpt, qwen, tmp_path):
+    keys = [*qwen.overrides, "dataset.limit=1", "max_tokens=768", "method.step_tokens=192"]
+    keys += ["sampling.ignore_eos=true", "branches=2", "method.extraction.max_tokens=300"]
+    cpt("run", *keys, "method.layout=append", f"output_dir={tmp_path}")
+    (result,) = RunReader(tmp_path).results()
+    rows = json_lines(cpt("estimate", "--from", tmp_path, "--json").out)
+    modelled = {row["name"]: row["flops"]["exact"]["computed"] for row in rows}
+    assert modelled["append + fork"] == pytest.approx(result.flops.exact.computed, rel=0.1)
+    assert modelled["parallel"] < modelled["splice + fork"] < modelled["append + fork"]

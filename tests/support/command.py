@@ -2,10 +2,20 @@
 
 import csv
 import json
+import multiprocessing
+import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
+
+import yaml
+
+from cpt_sgl.cli import main
+
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format_1"
 
 
 class Finished(NamedTuple):
@@ -27,6 +37,32 @@ def rows(path):
 
 def json_lines(text):
     return [json.loads(line) for line in text.splitlines()]
+
+
+def fork(*arguments, before=lambda: None):
+    """The command in a process of its own, without the seconds that importing SGLang takes."""
+
+    def run():
+        before()
+        os._exit(main([str(argument) for argument in arguments]))
+
+    process = multiprocessing.get_context("fork").Process(target=run)
+    process.start()
+    return process
+
+
+def variant(folder, **changes):
+    """The fixture, with other settings."""
+    shutil.copytree(FORMAT_1, folder)
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    for key, value in changes.items():
+        *path, last = key.split("__")
+        section = config
+        for name in path:
+            section = section[name]
+        section[last] = value
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    return folder
 
 
 def results_in(folder):

@@ -9,9 +9,15 @@ import urllib.request
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+from cpt_sgl.server.rehearsal import SCOPE
+
+
+def is_a_problem_s(body):
+    return "input_ids" in body and SCOPE not in body.get("extra_key", "")
+
 
 class Proxy(ThreadingHTTPServer):
-    """`fault(body)` names the fault for a request that carries token ids, or returns None."""
+    """`fault(body)` names the fault for a request of a problem, or returns None."""
 
     request_queue_size = 256
 
@@ -19,6 +25,7 @@ class Proxy(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.target, self.fault = target, fault
         self.url = f"http://127.0.0.1:{self.server_port}"
+        self.bodies = []
         self.connections = self.requests = 0
         self.lock, self.closing = threading.Lock(), threading.Event()
 
@@ -45,7 +52,8 @@ class Handler(BaseHTTPRequestHandler):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         with self.server.lock:
             self.server.requests += 1
-            fault = self.server.fault(body) if "input_ids" in body else None
+            self.server.bodies.append(body)
+            fault = self.server.fault(body) if is_a_problem_s(body) else None
         if isinstance(fault, int):
             return self.answer(fault, b"injected")
         if fault == "stall":

@@ -24,6 +24,7 @@ INVARIANTS = {
     "SGLANG_ENABLE_STRICT_MEM_CHECK_DURING_IDLE": "1",
     "SGLANG_ENABLE_TREE_CACHE_SANITY_CHECK": "1",
 }
+OVERLAP = "+server.args.disable_overlap_schedule=false"
 CHUNKED = "+server.args.chunked_prefill_size=256"
 
 
@@ -54,7 +55,8 @@ class Real(Server):
         """Greedy, with the whole distribution at each new token."""
         sampling = {"max_new_tokens": count, "temperature": 0, "ignore_eos": True}
         body = {"input_ids": prompts, "sampling_params": sampling, "extra_key": key}
-        body |= {"return_logprob": True, "top_logprobs_num": VOCABULARY}
+        vocabulary = json.loads((self.model / "config.json").read_text())["vocab_size"]
+        body |= {"return_logprob": True, "top_logprobs_num": vocabulary}
         return self.send("/generate", body | fields)
 
     def busy(self):

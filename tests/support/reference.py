@@ -41,7 +41,7 @@ def grafted_logprobs(folder, prompt, source, spans):
     return model(rest, past_key_values=past).logits[0, -1:].log_softmax(-1)
 
 
-def check_attention(server, **fields):
+def check_attention(server, page=1, **fields):
     """Cold and cached, ragged, longer than a prefill chunk, and two problems in one batch."""
     scope, problems = fresh(), [tokens(700, "first"), tokens(90, "second")]
     for prompt in problems:
@@ -51,7 +51,10 @@ def check_attention(server, **fields):
     prompts = [shared + tokens(n, f"own {n}") for shared in problems for n in (0, 1, 17, 300)]
     prompts.append(tokens(3, "alone"))
     answers = server.generate(prompts, scope, 12, **fields)
-    assert [a["meta_info"]["cached_tokens"] for a in answers[:8:4]] == [699, 89]
+    assert [a["meta_info"]["cached_tokens"] for a in answers[:8:4]] == [
+        699 // page * page,
+        89 // page * page,
+    ]
     for prompt, answer in zip(prompts, answers, strict=True):
         assert_ordinary(server, prompt, answer)
 

@@ -9,22 +9,24 @@ from cpt_sgl.blackboard.notes import WRITE_CLOSE
 from cpt_sgl.client.engine import Reply
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.config import load_settings
-from cpt_sgl.cost.formulas import Dimensions
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.model.architecture import KNOWN_MODELS, Architecture
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.solver import ProblemSolver
 from experiments.support.tiny import CHATML, byte_tokenizer
 from experiments.support.workload import unrelated_vectors
+from tests.support.templates import controls_of
 
 THINKING = CHATML.replace("assistant\n{% endif", "assistant\n<think>\n{% endif")
-DIMENSIONS = Dimensions(64, 2, 4, 2, 16, 96, 259)
+SHAPE = Architecture.of(KNOWN_MODELS["demo:smollm2"])
 
 
 @cache
 def chat_for(template=CHATML):
-    return Chat(byte_tokenizer(template))
+    return Chat(Template(byte_tokenizer(template, controls_of(template)), {}))
 
 
 @cache
@@ -80,29 +82,14 @@ class Model:
         return chat_for().decode(tokens)
 
 
-def solve(
-    model,
-    settings,
-    *,
-    question="Q?",
-    embed=unrelated_vectors,
-    template=CHATML,
-    context=100_000,
-    replicas=None,
+def solver_for(
+    model, settings, *, embed=unrelated_vectors, template=CHATML, context=100_000, replicas=None
 ):
-    problem = Problem(id="p", question=question, answer="42")
-
     coordinator = method_of(settings).load(SimpleNamespace(embedder=lambda *_: embed))
-    chat = chat_for(template)
-    solver = ProblemSolver(
-        settings,
-        coordinator,
-        model,
-        chat,
-        Prompts(),
-        DIMENSIONS,
-        context,
-        1,
-        replicas or Replicas(),
-    )
-    return solver.solve(solver.begin(problem, 0))
+    parts = (chat_for(template), Prompts(), SHAPE, context, 1, replicas or Replicas())
+    return ProblemSolver(settings, coordinator, model, *parts)
+
+
+def solve(model, settings, *, question="Q?", **options):
+    solver = solver_for(model, settings, **options)
+    return solver.solve(solver.begin(Problem(id="p", question=question, answer="42"), 0))

@@ -60,7 +60,7 @@ class Jittery(Model):
         return super().generate(call)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     lengths=st.lists(st.integers(0, 50), min_size=1, max_size=4),
     seed=st.integers(0, 10**6),

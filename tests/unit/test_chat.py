@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.model.chat import Message
+from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from experiments.support.tiny import CHATML
 from tests.support.scripted import THINKING, chat_for

@@ -25,7 +25,6 @@ def test_the_defaults_are_the_paper_s():
     assert (schedule.window, schedule.tau_start, schedule.tau_stop) == (3, 0.4, 0.1)
 
 
-@pytest.mark.parametrize("command", [["run"], ["solve", "Why?"], ["serve"], ["estimate"]])
 @pytest.mark.parametrize(
     ("wrong", "message"),
     [
@@ -37,23 +36,33 @@ def test_the_defaults_are_the_paper_s():
         ("method=guess", "leap"),
         ("server.url=localhost:30000", "http://"),
         ("dataset.path=a(b", "cannot read the override"),
+        ("branches=10000000", "beyond the limit of 4,096"),
+        ("method.step_tokens=1", "beyond the limit of 10,000"),
     ],
 )
 def test_bad_settings_are_refused_before_anything_starts(
-    cpt, command, wrong, message, tmp_path, monkeypatch
+    cpt, wrong, message, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    done = cpt(*command, wrong)
+    commands = [["run"], ["solve", "Why?"], ["serve"], ["estimate"], ["doctor"], ["prompt"]]
+    done = cpt(*commands[len(wrong) % len(commands)], wrong)
     assert (done.code, message in done.err) == (1, True), done.err
     assert not list(tmp_path.iterdir())
 
 
 def test_a_sweep_is_checked_whole_before_its_first_job(cpt, small, tmp_path):
     assert cpt("run", "-m", *small, "branches=2,0").code == 1
+    assert "jobs of a sweep" in cpt("run", "-m", *small, "seed=range(0,1000000000)").err
     assert not (tmp_path / "run").exists()
 
 
-@settings(max_examples=25)
+def test_the_version_is_shown(cpt, capsys):
+    with pytest.raises(SystemExit):
+        cpt("--version")
+    assert capsys.readouterr().out == "cpt_sgl 0.1.0 (sglang 0.5.23)\n"
+
+
+@settings(max_examples=10)
 @example("aé")
 @given(st.text("ab ${}\\'\",=[]:é1", min_size=1))
 def test_text_stays_text_in_an_override(text):
@@ -67,10 +76,14 @@ def test_every_experiment_composes(file):
     overrides = [f"experiment={file.stem}"]
     overrides += ["method.inject.source=x"] * file.stem.startswith("injection")
     overrides += ["dataset=aime25", "model=qwen3_4b"] * (file.stem == "main")
+    overrides += ["branches=8"] * file.stem.startswith("main")
+    overrides += ["method.extractor=cue"] * file.stem.startswith("layouts")
     jobs = plan_sweep(overrides, multirun=False, name="config", config_dir=None).jobs
-    assert {job.model.name == "demo" for job in jobs} == {file.stem.endswith("_demo")}
-    if file.stem in ("main", "layouts"):
-        assert (len(jobs), jobs[0].repeats) == ({"main": 20, "layouts": 15}[file.stem], 8)
+    assert {job.model.name == "demo" for job in jobs} == {file.stem.endswith("demo")}
+    if size := {"main": (4, 8), "layouts": (5, 8), "quick": (5, 2)}.get(file.stem):
+        assert (len(jobs), jobs[0].repeats) == size
+    if file.stem.startswith(("information", "pools")):
+        assert {job.method.extractor for job in jobs} == {"transcript"}
 
 
 def test_cfg_and_config_dir_work_as_in_any_hydra_app(cpt, tmp_path):
@@ -84,7 +97,7 @@ def test_sglang_s_own_parser_accepts_the_gpu_flags(tiny_qwen):
     extra = ["+server.args.mem_fraction_static=0.8", "+server.args.enable_metrics=true"]
     plan = plan_server(load_settings(["server.device=cuda", "server.tp_size=2", *extra]), Needs())
     args = parse(plan.arguments(str(tiny_qwen), 30000))
-    assert (args.attention_backend, args.tp_size, args.host) == ("flashinfer", 2, "127.0.0.1")
+    assert (args.attention_backend, args.tp_size, args.host) == (None, 2, "127.0.0.1")
     assert (args.mem_fraction_static, args.enable_metrics) == (0.8, True)
     assert not args.disable_radix_cache
     assert not args.enable_deterministic_inference

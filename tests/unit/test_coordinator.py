@@ -192,3 +192,51 @@ def test_only_a_branch_that_ends_without_a_box_is_asked_for_one():
     texts = ["so it is", r"\boxed{1}", "a" * 99]
     result, _ = solve(Model(texts), settings_for(*BASE, "ask_for_box=true"))
     assert [branch.answer for branch in result.branches] == ["42", "1", None]
+
+
+class Garbling(Model):
+    def aside(self, prompt):
+        return "I would rather go on solving."
+
+
+@pytest.mark.parametrize(
+    ("scripted", "keys", "cause"),
+    [
+        (Garbling(["a" * 99] * 3), FIXED, "no extraction held a note that could be read"),
+        (Model(["a" * 99] * 3), FIXED, "no extraction wrote a note"),
+        (model(["a" * 15] * 3), FIXED, "ended before method.schedule.start_step"),
+        (model(), BASE, "ended before the gain ratio fell"),
+        (
+            Model(["a" * 99] * 3, lambda branch, step: [f"N{step}{branch}"] * (step > 0)),
+            (*BASE, "method.schedule.window=1"),
+            "The first window admitted no note",
+        ),
+    ],
+)
+def test_cpt_never_turns_into_parallel_sampling_in_silence(scripted, keys, cause):
+    result, trace = solve(scripted, settings_for(*keys))
+    assert (result.broadcasts, cause in result.warnings[-1]) == (0, True)
+    kept = {"I would rather go on solving."} if isinstance(scripted, Garbling) else set()
+    assert {reply.text for reply in trace.unparsed} == kept
+
+
+def test_a_problem_with_broadcasts_has_no_warning():
+    result, _ = solve(model(), settings_for(*FIXED))
+    assert (result.broadcasts, result.warnings) == (2, [])
+
+
+def test_a_transcript_stays_cached_while_its_branch_only_repeats_itself():
+    scripted = Model(["a" * 99] * 3, lambda branch, step: ["N00", "n00."])
+    _, trace = solve(scripted, settings_for(*FIXED, "method.extractor=transcript"))
+    second, third = (scripted.prompt("extraction", step, 0) for step in (1, 2))
+    assert second.lower().count("n00") == 1
+    assert third.startswith(second.rpartition("a" * 10)[0])
+    assert [(step.duplicates, step.own_repeats) for step in trace.steps[:2]] == [(4, 0), (6, 6)]
+
+
+@pytest.mark.parametrize("extractor", ["fork", "cue"])
+def test_a_fork_is_told_where_the_latest_chunk_begins(extractor):
+    scripted = model(["0123456789abcdefghij" * 9] * 3)
+    solve(scripted, settings_for(*FIXED, f"method.extractor={extractor}"))
+    assert "begins:" not in scripted.prompt("extraction", 0, 0)
+    assert 'begins: "abcdefghij"<|im_end|>' in scripted.prompt("extraction", 1, 0)

@@ -1,19 +1,20 @@
-import json
-
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from cpt_sgl.client.cache_rules import CacheRules
 from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
-from cpt_sgl.cost.formulas import KNOWN_MODELS, Dimensions, Work
+from cpt_sgl.cost.formulas import Work, exact_flops, kv_bytes
 from cpt_sgl.methods.catalogue import METHODS
+from cpt_sgl.model.architecture import KNOWN_MODELS, Architecture, architecture_of
 from cpt_sgl.records import Request
 from cpt_sgl.report.figures import CostBar
+from tests.support.scripted import settings_for
 
-QWEN = KNOWN_MODELS["Qwen/Qwen3-4B-Thinking-2507"]
+QWEN = Architecture.of(KNOWN_MODELS["Qwen/Qwen3-4B-Thinking-2507"])
 
 
 def request(purpose="sampling", prompt=100, cached=0, output=10, started=0, ended=0, **others):
@@ -30,26 +31,96 @@ def papers_formula(s, q):
     )
 
 
-def test_the_exact_formula_agrees_with_torch_s_count():
-    sizes = {"hidden_size": 32, "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 16}
+def one_sequence(model, start, end):
+    return exact_flops(model, Work([(start, end)], logits=end - start))
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes"),
+    [
+        ("qwen3", {}),
+        (
+            "gemma3_text",
+            {"sliding_window": 16, "layer_types": ["sliding_attention", "full_attention"]},
+        ),
+    ],
+)
+def test_the_exact_formula_agrees_with_torch_s_count(kind, sizes):
+    sizes |= {"hidden_size": 32, "num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 16}
     config = AutoConfig.for_model(
-        "qwen3", vocab_size=50, num_hidden_layers=2, intermediate_size=48, **sizes
+        kind, vocab_size=50, num_hidden_layers=2, intermediate_size=48, **sizes
     )
     model = AutoModelForCausalLM.from_config(config, attn_implementation="eager")
     cache = model(torch.zeros(1, 200, dtype=torch.long), use_cache=True).past_key_values
     with FlopCounterMode(display=False) as counter:
         model(torch.zeros(1, 1, dtype=torch.long), past_key_values=cache)
-    exact = Dimensions.of(config).exact(Work.between(200, 201, logits=1))
+    exact = one_sequence(Architecture.of(config.to_dict()), 200, 201)
     assert exact == pytest.approx(counter.get_total_flops(), rel=1e-3)
 
 
-def test_a_mixture_of_experts_counts_its_active_experts():
-    config = AutoConfig.for_model(
-        "qwen3_moe",
-        **{"hidden_size": 2048, "num_hidden_layers": 48, "head_dim": 128, "vocab_size": 151936},
-        **{"num_experts": 128, "num_experts_per_tok": 8, "moe_intermediate_size": 768},
-    )
-    assert Dimensions.of(config) == KNOWN_MODELS["Qwen/Qwen3-30B-A3B-Thinking-2507"]
+@pytest.mark.parametrize(
+    ("name", "flops", "gigabytes"),
+    [
+        ("Qwen3-4B-Thinking-2507", 7.60e14, 5.74),
+        ("Qwen3-30B-A3B", 8.32e14, 3.83),
+        ("gpt-oss-20b", 4.31e14, 0.96),
+        ("gemma-3-4b", 3.42e14, 0.92),
+        ("DeepSeek-R1", 6.63e15, 2.73),
+        ("Qwen3-Next-80B", 4.31e14, 1.03),
+        ("Qwen3.5-35B-A3B", 3.57e14, 0.86),
+        ("NVIDIA-Nemotron-3-Nano-30B-A3B-BF16", 3.28e14, 0.29),
+        # 50 windows of 1,024 tokens with 16 heads of 256, and 10 full layers with 4 heads of 512.
+        ("Gemma-4-31B-IT-NVFP4", 2.95e15, 4.03),
+        ("gemma-4-26B-A4B", 4.37e14, 1.007),
+    ],
+)
+def test_real_configs_cost_what_their_weights_and_spans_do(real_models, name, flops, gigabytes):
+    settings = settings_for()
+    model = architecture_of(settings.model.replace(path=str(real_models / "configs" / name)))
+    assert one_sequence(model, 0, 38_912) == pytest.approx(flops, rel=0.05)
+    assert kv_bytes(model, 38_912, 1, settings.server) / 1e9 == pytest.approx(gigabytes, rel=0.05)
+    assert model.warnings() == []
+
+
+@pytest.mark.parametrize(
+    ("path", "flops"),
+    [("Qwen/Qwen3-30B-A3B-Thinking-2507", 8.32e14), ("openai/gpt-oss-20b", 4.31e14)],
+)
+def test_presets_need_no_download(path, flops):
+    model = Architecture.of(KNOWN_MODELS[path])
+    assert one_sequence(model, 0, 38_912) == pytest.approx(flops, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("key", "heads", "size"),
+    [
+        ("server.tp_size=2", 4, 2),
+        ("server.tp_size=8", 8, 2),
+        ("+server.args.kv_cache_dtype=fp8_e4m3", 4, 1),
+    ],
+)
+def test_kv_memory_follows_the_ranks_and_the_cache_s_type(key, heads, size):
+    model = Architecture.of(KNOWN_MODELS["Qwen/Qwen3-30B-A3B-Thinking-2507"])
+    assert kv_bytes(model, 1000, 1, settings_for(key).server) == 1000 * 48 * 2 * heads * 128 * size
+
+
+def test_an_unknown_architecture_is_called_approximate():
+    (warning,) = Architecture.of(KNOWN_MODELS["demo:smollm2"] | {"model_type": "novel"}).warnings()
+    assert "novel" in warning and "approximate" in warning
+
+
+@pytest.mark.parametrize(
+    ("rules", "reused"),
+    [
+        (CacheRules(), [10, 10, 6]),
+        (CacheRules(has_windows=True), [10, 10, 0]),
+        (CacheRules(state_interval=4), [8, 0, 0]),
+    ],
+)
+def test_expected_hits_follow_the_model_s_layers(rules, reused):
+    cached = tuple(range(10))
+    longer, same, forked = (*cached, 99), cached, (*cached[:6], 99)
+    assert [rules.reusable(tokens, cached) for tokens in (longer, same, forked)] == reused
 
 
 def test_computed_flops_follow_the_cache_and_the_estimator_does_not():
@@ -102,19 +173,3 @@ def test_latency_counts_overlapping_time_once(monkeypatch):
 def test_missing_hits_come_with_advice(cached, advice):
     warnings = diagnose([request(cached=cached, expected_cached_tokens=99)])
     assert [advice in warning for warning in warnings] == ([True] if advice else [])
-
-
-def test_estimate_needs_no_server_and_ranks_the_layouts(cpt):
-    rows = {row["name"]: row for row in map(json.loads, cpt("estimate", "--json").out.splitlines())}
-    names = [
-        "per_branch + transcript",
-        "prefix + fork",
-        "append + fork",
-        "hybrid + cue",
-        "splice + cue",
-    ]
-    totals = [rows[name]["flops"]["paper"]["computed"] for name in [*names, "parallel"]]
-    assert totals == sorted(totals, reverse=True)
-    assert rows["hybrid + cue"]["kv_tokens"] < rows["append + cue"]["kv_tokens"]
-    assert rows["parallel"]["kv_bytes"] == rows["parallel"]["kv_tokens"] * 2 * 36 * 8 * 128 * 2
-    assert "Modelled" in cpt("estimate").out

@@ -1,15 +1,17 @@
 """Faults injected by a proxy. Those that need a real server are in tests/server."""
 
+import shutil
 from itertools import count
 
 import pytest
 
 from cpt_sgl.runs.reader import RunReader
+from experiments.support.tiny import byte_tokenizer
 from tests.support.command import results_in, summary_of
 from tests.support.proxy import proxy
 from tests.support.scripted import chat_for
 
-IMPATIENT = ["server.timeout=3", "server.timeout_per_token=0", "dataset.limit=1"]
+IMPATIENT = ["server.timeout=2", "server.timeout_per_token=0", "dataset.limit=1"]
 
 
 def once(fault):
@@ -32,7 +34,7 @@ def once(fault):
         (429, "HTTP 429"),
         (500, "HTTP 500"),
         (503, "HTTP 503"),
-        ("stall", "no answer in 3 s"),
+        ("stall", "no answer in 2 s"),
         ("truncate", "connection broken"),
         ("abort", "aborted by the server"),
     ],
@@ -78,6 +80,7 @@ def test_a_problem_that_fails_for_good_is_shown_and_tried_again(cpt, small, scri
         done = cpt("run", *small, f"server.url={faulty.url}", "server.retries=2")
     folder = tmp_path / "run"
     assert (done.code, "FAILED garden #0" in done.out) == (1, True)
+    assert "Error executing job" not in done.err
     assert [result["id"] for result in results_in(folder)] == ["apples", "equation"]
     assert "in 3 attempts" in summary_of(folder)["failures"][0]["error"]
     assert cpt("run", *small).code == 0
@@ -96,8 +99,10 @@ def test_a_wrong_url_gets_one_message(cpt, small, scripted_url):
         )
 
 
-def test_another_model_s_tokenizer_is_refused(cpt, small, tmp_path):
-    done = cpt("run", *small, "model.path=demo:smollm2")
+def test_another_model_s_tokenizer_is_refused(cpt, small, tiny_qwen, tmp_path):
+    other = shutil.copytree(tiny_qwen, tmp_path / "other")
+    byte_tokenizer(controls=("<|a|>", "<|b|>")).save_pretrained(other)
+    done = cpt("run", *small, f"model.path={other}")
     assert "is not that of the model" in done.err
     assert not (tmp_path / "run" / "results.jsonl").exists()
 

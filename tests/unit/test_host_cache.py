@@ -33,7 +33,7 @@ def test_it_is_sized_to_the_need_and_to_the_spare_memory(need, spare, pools, wor
     ("jobs", "ratios"),
     [
         ([["branches=8"]], [None]),
-        ([["branches=8"], ["branches=64"]], [None, 3.1]),
+        ([["branches=8"], ["workload.start_step=6", "workload.stop_step=9"]], [None, 3.1]),
         ([["server.host_cache=2"]], [2]),
         ([["server.host_cache=0"]], [None]),
         ([["server.device=cpu"]], [None]),
@@ -51,7 +51,7 @@ def test_a_gpu_server_is_launched_again_with_what_its_largest_job_needs(monkeypa
         for job in jobs:
             with pool.connect(job):
                 pass
-    # The default run needs 1.04 M tokens, which with a quarter more are 3.03 pools.
+    # These 64 branches need 1.04 M tokens, which with a quarter more are 3.03 pools.
     assert [call.args[0].flags.get("hicache_ratio") for call in launch.call_args_list] == ratios
 
 

@@ -6,29 +6,16 @@ import subprocess
 from pathlib import Path
 
 import pytest
-import yaml
 from matplotlib.image import imread
 
+from cpt_sgl.records import UnparsedReply
 from cpt_sgl.report.figures import frontier
+from cpt_sgl.report.runs import cautions, load_runs
+from cpt_sgl.report.tables import ablation
 from cpt_sgl.runs.reader import RunReader
-from tests.support.command import rows
+from tests.support.command import rows, variant
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1"
 HOSTILE = '=1+1</pre><img id="planted" src=x><script>document.title="run"</script> $x^$ {{7*7}}'
-
-
-def variant(folder, **changes):
-    """The fixture, with other settings."""
-    shutil.copytree(FIXTURE, folder)
-    config = yaml.safe_load((folder / "config.yaml").read_text())
-    for key, value in changes.items():
-        *path, last = key.split("__")
-        section = config
-        for name in path:
-            section = section[name]
-        section[last] = value
-    (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    return folder
 
 
 def chromium(page, profile, *options):
@@ -52,7 +39,11 @@ def test_the_page_renders_offline_and_model_text_stays_text(cpt, tmp_path):
     result = result.replace(question=HOSTILE, answer=HOSTILE, branches=branches)
     run.results_path.write_text(result.model_dump_json() + "\n")
     notes = [note.replace(text=HOSTILE) for note in trace.notes]
-    run.trace_path("apples", 0).write_text(trace.replace(notes=notes).model_dump_json())
+    run.trace_path("apples", 0).write_text(
+        trace.replace(
+            notes=notes, unparsed=[UnparsedReply(branch=0, step=0, text=HOSTILE)]
+        ).model_dump_json()
+    )
     page, shot = Path(cpt("report", folder).out.strip()), tmp_path / "shot.png"
 
     dom = chromium(page, tmp_path / "a", "--dump-dom")
@@ -61,6 +52,7 @@ def test_the_page_renders_offline_and_model_text_stays_text(cpt, tmp_path):
     assert dom.count('&lt;img id="planted"') > len(notes)
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', dom))
     assert all(word in dom for word in ("τ_start", "τ_stop", "Branch 1", "admitted", "cache hits"))
+    assert "shows costs, not accuracy" in dom
     chromium(page, tmp_path / "b", f"--screenshot={shot}", "--window-size=1280,1600")
     pixels = (imread(shot)[..., :3] * 255).round()
     assert (pixels == [0x00, 0x72, 0xB2]).all(-1).any(), "no chart was drawn"
@@ -68,25 +60,19 @@ def test_the_page_renders_offline_and_model_text_stays_text(cpt, tmp_path):
     assert (page.parent / "costs.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_layouts_are_paired_with_the_yardstick_by_problem(cpt, small, tmp_path):
-    sweep = ["method.layout=per_branch,hybrid", "method.extractor=transcript"]
-    cpt("run", "-m", *small, *sweep, "method.extraction.max_tokens=300")
-    cpt("report", tmp_path / "run")
-    report = tmp_path / "run" / "report"
-    flops = {}
-    for row in rows(report / "results.csv"):
-        flops.setdefault(row["run"], []).append(float(row["flops"]))
-    ours, theirs = flops.values()
-    (gap,) = rows(report / "layouts.csv")
-    assert (gap["run"], gap["problems"]) == ("cpt hybrid + transcript, K=4", "3")
-    assert float(gap["Δ FLOPs"]) == pytest.approx((sum(ours) - sum(theirs)) / 3)
-    assert float(gap["Δ FLOPs low"]) < float(gap["Δ FLOPs"]) < float(gap["Δ FLOPs high"])
-    first = rows(report / "information.csv")[0]
-    assert float(first["new notes"]) + float(first["duplicate notes"]) == 4 * 10_240 / (4 * 32)
+def test_runs_that_differ_in_model_dataset_or_hardware_are_flagged(tmp_path):
+    first = variant(tmp_path / "a")
+    other = variant(tmp_path / "b", model__path="x", dataset__name="y")
+    summary = json.loads((other / "summary.json").read_text())
+    summary["environments"][0]["server_flags"]["tp_size"] = 8
+    (other / "summary.json").write_text(json.dumps(summary))
+    assert "differ in" not in str(list(cautions(load_runs([first]))))
+    found = str(list(cautions(load_runs([first, other]))))
+    assert all(f"differ in {what}" in found for what in ("model", "dataset", "hardware"))
 
 
-@pytest.mark.parametrize(("branches", "shown"), [(64, ["0.6165", "0.6679"]), (32, [None, None])])
-def test_the_paper_s_figures_appear_only_for_its_setting(cpt, tmp_path, branches, shown):
+@pytest.mark.parametrize(("branches", "shown"), [(64, [0.6165, 0.6679]), (32, [None, None])])
+def test_the_paper_s_figures_appear_only_for_its_setting(tmp_path, branches, shown):
     paper = {
         "model__path": "Qwen/Qwen3-4B-Thinking-2507",
         "dataset__name": "hmmt25",
@@ -98,22 +84,9 @@ def test_the_paper_s_figures_appear_only_for_its_setting(cpt, tmp_path, branches
     }
     for size in (32, 512):
         variant(tmp_path / str(size), **paper, branches=branches, method__board_size=size)
-    cpt("report", tmp_path)
-    found = [row.get("Pass@1 (paper)") for row in rows(tmp_path / "report" / "board_size.csv")]
-    assert [value and f"{float(value):.4f}" for value in found] == shown
-
-
-def test_runs_that_differ_in_model_dataset_or_hardware_are_flagged(cpt, tmp_path):
-    first, other = (
-        variant(tmp_path / "a"),
-        variant(tmp_path / "b", model__path="x", dataset__name="y"),
-    )
-    summary = json.loads((other / "summary.json").read_text())
-    summary["environments"][0]["gpus"] = ["H800"]
-    (other / "summary.json").write_text(json.dumps(summary))
-    assert "differ in" not in cpt("report", first).err
-    page = Path(cpt("report", first, other).out.strip()).read_text()
-    assert all(f"differ in {what}" in page for what in ("model", "dataset", "hardware"))
+    ablation(load_runs([tmp_path]), "method.board_size").save(tmp_path / "table.csv")
+    found = [row.get("Pass@1 (paper)") for row in rows(tmp_path / "table.csv")]
+    assert [value and round(float(value), 4) for value in found] == shown
 
 
 def test_bad_folders_and_problems_are_refused(cpt, tmp_path):

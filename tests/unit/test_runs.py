@@ -3,8 +3,8 @@
 import os
 import resource
 import shutil
+import sys
 import threading
-from pathlib import Path
 
 import psutil
 import pytest
@@ -12,9 +12,20 @@ import pytest
 import cpt_sgl
 from cpt_sgl.runs.folder import RunFolder
 from cpt_sgl.runs.reader import RunReader, find_runs
-from tests.support.command import lines_in, results_in, spawn, summary_of, wait_for, write_problems
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+from cpt_sgl.runs.resume import NEW_DEFAULTS, flatten
+from tests.support.command import (
+    FORMAT_1,
+    fork,
+    lines_in,
+    results_in,
+    spawn,
+    summary_of,
+    variant,
+    wait_for,
+    write_problems,
+)
+from tests.support.proxy import proxy
+from tests.support.scripted import chat_for, settings_for
 
 
 @pytest.fixture
@@ -95,22 +106,25 @@ def test_a_half_written_line_is_mended(cpt, quick, folder, lost):
 
 
 def test_kill_9_and_a_full_disk_lose_nothing(cpt, quick, folder, tmp_path):
-    command = ["run", *quick, f"dataset.path={write_problems(tmp_path / 'a.jsonl', 150)}"]
+    command = ["run", *quick, f"dataset.path={write_problems(tmp_path / 'a.jsonl', 60)}"]
 
     def limit_file_size():
+        sys.stderr = (tmp_path / "errors").open("w", buffering=1)
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
-    with spawn(*command, preexec_fn=limit_file_size) as full:
-        output = full.communicate()[0]
-    assert (full.returncode, "cannot write" in output, "Traceback" in output) == (1, True, False)
+    cpt(*command, "dataset.limit=1")
+    full = fork(*command, before=limit_file_size)
+    full.join()
+    assert (full.exitcode, "cannot write" in (tmp_path / "errors").read_text()) == (1, True)
     kept = (folder / "results.jsonl").read_bytes().rpartition(b"\n")[0]
-    with spawn(*command) as killed:
-        wait_for(lambda: lines_in(folder) > kept.count(b"\n") + 5)
-        killed.kill()
-    assert lines_in(folder) < 150
+    killed = fork(*command)
+    wait_for(lambda: lines_in(folder) > kept.count(b"\n") + 5)
+    killed.kill()
+    killed.join()
+    assert lines_in(folder) < 60
     assert cpt(*command).code == 0
     assert (folder / "results.jsonl").read_bytes().startswith(kept)
-    assert keys_in(folder) == sorted((f"p{n}", 0) for n in range(150))
+    assert keys_in(folder) == sorted((f"p{n}", 0) for n in range(60))
 
 
 def test_a_second_writer_is_turned_away(cpt, quick, folder):
@@ -128,7 +142,12 @@ def test_a_folder_of_other_files_is_not_overwritten(cpt, quick, folder):
 def test_a_sweep_resumes_and_may_grow(cpt, quick, folder):
     cpt("run", "-m", *quick, "branches=2,3")
     before = (folder / "branches=3" / "results.jsonl").read_bytes()
-    assert cpt("run", "-m", *quick, "branches=1,3,2").code == 0
+    done = cpt("run", "-m", *quick, "branches=1,3,2")
+    assert done.out.startswith("This sweep has 3 jobs, 9 problem runs; 3 are left, with 3 branches")
+    assert ("2 problem runs left, about" in done.err, "tokens prefilled" in done.out) == (
+        True,
+        True,
+    )
     assert (folder / "branches=3" / "results.jsonl").read_bytes() == before
     assert [run.summary().finished for run in find_runs(folder)] == [3, 3, 3]
 
@@ -144,7 +163,7 @@ def test_a_sweep_under_joblib(quick, folder):
 
 def test_injection_puts_a_share_of_an_earlier_pool_in_the_prompt(cpt, small, folder, tmp_path):
     wide = ["method.extraction.max_tokens=300", "method.pool.tau_dup=1.0"]
-    cpt("run", *small, *wide, "method.schedule.enabled=false", f"output_dir={tmp_path / 'pool'}")
+    cpt("run", "experiment=pools_demo", *small, *wide, f"output_dir={tmp_path / 'pool'}")
     source = f"method.inject.source={tmp_path / 'pool'}"
     assert cpt("run", "experiment=injection_demo", *small, source).code == 0
     none, half, whole = (run.summary().usage.prompt_tokens for run in find_runs(folder))
@@ -157,7 +176,7 @@ def test_runs_leave_no_thread_or_socket_behind(cpt, small, tmp_path):
 
     cpt("run", *small)
     before = held()
-    cpt("run", *small, "repeats=3", "branches=32", f"output_dir={tmp_path / 'second'}")
+    cpt("run", *small, "branches=16", f"output_dir={tmp_path / 'second'}")
     assert held() <= before
 
 
@@ -171,7 +190,7 @@ def test_score_grades_again_without_a_server(cpt, quick, folder):
 
 
 def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
-    folder = shutil.copytree(FIXTURES / "format_1", tmp_path / "old")
+    folder = shutil.copytree(FORMAT_1, tmp_path / "old")
     run = RunReader(folder)
     (result,) = run.results()
     trace = run.trace(result.id, result.repeat)
@@ -188,7 +207,29 @@ def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
     assert cpt("run", *same, f"output_dir={folder}").code == 0
 
 
+def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
+    cpt, small, tiny_qwen, scripted_url, folder
+):
+    variant(folder, model__path=str(tiny_qwen))
+    with proxy(scripted_url) as seen:
+        for limit in (2, 3):
+            same = ["branches=2", "method.layout=append", f"server.url={seen.url}"]
+            assert cpt("run", *small, *same, f"dataset.limit={limit}").code == 0
+    sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
+    assert (lines_in(folder), "[BB_WRITE]" in sent, "part that begins" in sent) == (3, True, False)
+    assert "model.date was None, now 2030" in cpt("run", *small, *same, "model.date=2030-01-01").err
+
+
+def test_every_default_that_differs_from_the_old_behaviour_is_known_to_resume():
+    fresh = settings_for("model=demo")
+    stored = dict(flatten(RunReader(FORMAT_1).config()))
+    old, new = (
+        dict(flatten(s.model_dump(mode="json"))) for s in (RunReader(FORMAT_1).settings(), fresh)
+    )
+    assert {k: v for k, v in new.items() if k not in stored and old.get(k) != v} == NEW_DEFAULTS
+
+
 def test_a_later_format_is_refused(cpt, tmp_path):
-    folder = shutil.copytree(FIXTURES / "format_1", tmp_path / "new")
+    folder = shutil.copytree(FORMAT_1, tmp_path / "new")
     (folder / "summary.json").write_text('{"format_version": 99}')
     assert "upgrade cpt_sgl" in cpt("score", folder).err

@@ -6,7 +6,7 @@ from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.rounds import Rounds
-from cpt_sgl.records import Broadcast, Phase, Step
+from cpt_sgl.records import Broadcast, Phase, Step, own_repeats
 
 
 def coordinate(
@@ -38,6 +38,7 @@ def coordinate(
                     step = step.replace(
                         admitted=admitted,
                         duplicates=len(drafts) - admitted,
+                        own_repeats=own_repeats(pool.notes)[step.index],
                         gain_ratio=schedule.observe(admitted),
                     )
                 steps.append(step)
@@ -47,7 +48,6 @@ def coordinate(
         status.phase = "free_run"
         steps.append(_record(rounds.run_free(len(steps)), len(steps), "free_run", []))
     attempt.outcome.notes = pool.notes
-    attempt.outcome.warnings += _warnings(steps)
 
 
 def _record(output: StepOutput, index: int, phase: Phase, broadcasts: list[Broadcast]) -> Step:
@@ -59,13 +59,3 @@ def _record(output: StepOutput, index: int, phase: Phase, broadcasts: list[Broad
         broadcasts=broadcasts,
         skipped_extractions=list((output.drafts or {}).values()).count(None),
     )
-
-
-def _warnings(steps: list[Step]) -> list[str]:
-    trimmed = any(broadcast.trimmed for step in steps for broadcast in step.broadcasts)
-    if not trimmed and not any(step.skipped_extractions for step in steps):
-        return []
-    return [
-        "The context was too short for some notes or extractions, which were left out. Raise "
-        "model.context_length, or lower max_tokens or method.board_size."
-    ]

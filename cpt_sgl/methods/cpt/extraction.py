@@ -11,7 +11,8 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
-from cpt_sgl.methods.prompt_parts import PromptParts
+from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS, PromptParts
+from cpt_sgl.records import UnparsedReply
 from cpt_sgl.settings import Count, NonNegative, Section
 
 
@@ -19,6 +20,19 @@ class ExtractionSettings(Section):
     temperature: NonNegative
     max_tokens: Count
     constrained: bool
+    mark_new_part: bool = False
+    distinct_history: bool = False
+
+    def decoding(self, branch: Decoding) -> Decoding:
+        return Decoding(
+            branch.max_tokens,
+            self.temperature,
+            branch.top_p,
+            branch.top_k,
+            stop=None if self.constrained else notes.WRITE_CLOSE,
+            regex=notes.GRAMMAR if self.constrained else None,
+            stop_tokens=branch.stop_tokens,
+        )
 
 
 class NoteTaker:
@@ -29,7 +43,11 @@ class NoteTaker:
         self._written: dict[int, list[Draft]] = defaultdict(list)
         # A branch's prompt, around its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
-        sample = self._request(extractor.model_copy(deep=True), Branch(0, (), is_thinking=True))
+        words = attempt.chat.encode(" and so on" * QUOTED_TOKENS)
+        sample = self._request(
+            extractor.model_copy(deep=True),
+            Branch(0, (), own=words, is_thinking=True, chunk_start=1),
+        )
         # The room to keep after a branch in its context, and beside it in the KV pool.
         self.room = len(sample.tokens) * sample.on_fork + keys.max_tokens
         self.aside = self.room * sample.on_fork
@@ -49,33 +67,32 @@ class NoteTaker:
             room = min(self._keys.max_tokens, self._attempt.context_limit - length)
             if room <= 0:
                 return None
-            label, decoding = branch.label("extraction", step), self._decoding(room)
+            label = branch.label("extraction", step)
+            decoding = self._keys.decoding(self._attempt.decoding(room))
             if request.on_fork:
                 reply = aside.generate(label, decoding, after=request.tokens)
             else:
                 label = replace(label, grafts=None)
                 reply = self._attempt.programs.run_chat(request.tokens, label, decoding)
         drafts = notes.parse(reply.text, cut_off=not reply.stopped)
+        if not drafts and not notes.is_blank(reply.text):
+            unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
+            self._attempt.outcome.unparsed.append(unparsed)
         self._written[branch.index] += drafts
         return drafts
 
     def _request(self, extractor: Extractor, branch: Branch) -> NoteRequest:
         earlier = tuple(self._written[branch.index])
-        request = extractor.request(Reasoning(self._attempt, self._parts, branch, earlier))
+        if self._keys.distinct_history:
+            earlier = notes.distinct(earlier)
+        is_marked = self._keys.mark_new_part and branch.chunk_start > 0
+        new_part = self._parts.new_part(branch.own[branch.chunk_start :]) if is_marked else ()
+        request = extractor.request(
+            Reasoning(self._attempt, self._parts, branch, earlier, new_part)
+        )
         if not isinstance(request, NoteRequest):
             raise CptError(
                 f"{type(extractor).__name__}.request must return reasoning.fork(...) or "
                 "reasoning.chat(...)"
             )
         return request
-
-    def _decoding(self, max_tokens: int) -> Decoding:
-        keys, sampling = self._keys, self._attempt.settings.sampling
-        return Decoding(
-            max_tokens,
-            keys.temperature,
-            sampling.top_p,
-            sampling.top_k,
-            stop=None if keys.constrained else notes.WRITE_CLOSE,
-            regex=notes.GRAMMAR if keys.constrained else None,
-        )

@@ -9,7 +9,7 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import PromptParts
-from cpt_sgl.model.chat import Message
+from cpt_sgl.model.template import Message
 from cpt_sgl.plugins import Unit
 from cpt_sgl.tokens import Tokens
 
@@ -30,6 +30,8 @@ class Reasoning:
     branch: Branch
     # The notes that this branch wrote before.
     earlier: Sequence[Draft]
+    # Words that tell where the latest chunk begins; none for the first.
+    new_part: Tokens
 
     @property
     def question(self) -> str:
@@ -46,7 +48,7 @@ class Reasoning:
 
     def fork(self, message: str) -> NoteRequest:
         """One more user turn after the branch's context."""
-        return self.fork_with(self.attempt.chat.follow_up(message) + self.parts.start_writing)
+        return self.fork_with(self.attempt.chat.follow_up(message)[0] + self.parts.start_writing)
 
     def fork_with(self, turn: Tokens) -> NoteRequest:
         closing = self.parts.end_of_thinking if self.branch.is_thinking else ()
@@ -89,7 +91,7 @@ class InstructedFork(Extractor):
     """One more turn after the branch's cached context, with the whole instructions."""
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
-        return reasoning.fork_with(reasoning.parts.instruction_turn)
+        return reasoning.fork_with(reasoning.parts.instruction_turn.around(reasoning.new_part))
 
 
 class CuedFork(Extractor):
@@ -98,7 +100,7 @@ class CuedFork(Extractor):
     instructions_in_prompt = True
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
-        return reasoning.fork_with(reasoning.parts.cue_turn)
+        return reasoning.fork_with(reasoning.parts.cue_turn.around(reasoning.new_part))
 
 
 EXTRACTORS: dict[str, type[Extractor]] = {

@@ -7,12 +7,14 @@ from cpt_sgl import plugins
 from cpt_sgl.blackboard.layouts import LAYOUTS, Layout, Sampler
 from cpt_sgl.blackboard.pool import Embed, Pool
 from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
+from cpt_sgl.client.engine import Decoding
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.coordinator import coordinate
 from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS, Extractor
 from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.cpt.warnings import search_warnings
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.prompt_parts import PromptParts, prompt_parts
 from cpt_sgl.server.needs import Needs
@@ -54,6 +56,12 @@ class Cpt(BaseMethod):
         self._new_extractor()  # So that a wrong choice is refused before any work.
         return Needs(grafts=self._new_layout().grafts)
 
+    def decodings(self, branch: Decoding) -> list[Decoding]:
+        return [branch, self.extraction.decoding(branch)]
+
+    def chunk_tokens(self) -> int:
+        return self.step_tokens
+
     def load(self, resources: Resources) -> Coordinator:
         embed = resources.embedder(self.pool.embedder, self.pool.device)
         return lambda attempt: self.search(attempt, self.new_pool(embed), prompt_parts(attempt))
@@ -71,6 +79,7 @@ class Cpt(BaseMethod):
         note_taker, broadcaster = self.start(attempt, parts)
         rounds = make_rounds(attempt, note_taker, self.step_tokens)
         coordinate(attempt, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
+        attempt.outcome.warnings += search_warnings(attempt.outcome, self.schedule)
 
     def start(self, attempt: Attempt, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
         """Starts the branches."""

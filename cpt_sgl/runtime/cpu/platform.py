@@ -4,11 +4,13 @@ SGLang's own CPU platform needs a special build of its kernels. An out-of-tree p
 native torch version of every layer instead.
 """
 
+import multiprocessing
 from typing import Any
 
 from sglang.srt.platforms.cpu import CpuSRTPlatform
 from sglang.srt.platforms.device_mixin import PlatformEnum
 from sglang.srt.platforms.interface import PlatformCapabilities
+from sglang.srt.plugins.hook_registry import HookRegistry
 
 from cpt_sgl.runtime.cpu.layers import speed_up
 from cpt_sgl.runtime.switches import CPU_BACKEND
@@ -39,6 +41,12 @@ def install() -> None:
     register_attention_backend(CPU_BACKEND)(_create_attention)
     sampler.install()
     host_cache.install()
+    HookRegistry.register("sglang.srt.entrypoints.engine._set_envs_and_config", _fork_workers)
+
+
+def _fork_workers(*_args: Any, **_kwargs: Any) -> None:
+    """Only CUDA needs them spawned, which makes each of them import SGLang again."""
+    multiprocessing.set_start_method("fork", force=True)
 
 
 def _create_attention(runner: Any) -> Any:

@@ -4,6 +4,7 @@ The copy is inserted into the radix tree as an ordinary node. From then on the t
 and locks, evicts, backs up and frees them as any others.
 """
 
+import math
 from array import array
 from typing import Any
 
@@ -47,6 +48,24 @@ class Grafter:
             self._cache.insert(InsertParams(key=target, value=value, prev_prefix_len=held))
             reached = self._usable(match(tokens[:-1]))
         return None
+
+    def difference(self, tokens: "array[int]", key: GraftKey, salt: str | None) -> float:
+        """The worst relative difference of a first-layer key or value; NaN if not cached."""
+        pool, worst = self._allocator.get_kvcache(), []
+        scopes = (key, key.model_copy(update={"scope": key.compare_with}))
+        paths = [RadixKey(tokens[:-1], scope.namespace, cache_salt=salt) for scope in scopes]
+        slots = [self._slots(self._cache.match_prefix(MatchPrefixParams(key=p))) for p in paths]
+        if not key.spans or min(map(len, slots)) < key.spans[-1][1]:
+            return math.nan
+        torch.get_device_module(slots[0].device).synchronize()
+        for buffer in (
+            pool.get_key_buffer(pool.start_layer),
+            pool.get_value_buffer(pool.start_layer),
+        ):
+            for start, end in key.spans:
+                ours, theirs = (buffer[each[start:end]].float().flatten(1) for each in slots)
+                worst.append(((ours - theirs).norm(dim=1) / theirs.norm(dim=1)).max())
+        return float(torch.stack(worst).max())
 
     def _usable(self, match: Any) -> int:
         """SGLang loads a prefix from the host cache, unless it is only a few tokens."""

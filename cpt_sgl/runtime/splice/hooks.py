@@ -28,10 +28,15 @@ def _on_arrival(
     # A retracted request is queued a second time, with its key already read.
     if not hasattr(req, "cpt_graft") and (req.extra_key or "").startswith(graft_key.PREFIX):
         _read_key(req)
+        if (key := getattr(req, "cpt_graft", None)) and key.compare_with:
+            grafter = scheduler.tree_cache.cpt_grafter
+            difference = grafter.difference(req.origin_input_ids, key, req.cache_salt)
+            _end(scheduler, req, f"{graft_key.COMPARED}{difference}")
+            return
         miss = _miss(req, scheduler.tree_cache)
         # Without room for the copy, the request waits for its turn like any other.
         if miss is not None and (miss.history or miss.notes):
-            _refuse(scheduler, req, miss)
+            _end(scheduler, req, miss.encode())
             return
     enqueue(scheduler, req, *args, **kwargs)
 
@@ -60,10 +65,10 @@ def _miss(req: Any, cache: Any) -> graft_key.Miss | None:
     return miss if key.strict else None
 
 
-def _refuse(scheduler: Any, req: Any, miss: graft_key.Miss) -> None:
+def _end(scheduler: Any, req: Any, message: str) -> None:
     """Answers at once. `set_finish_with_abort` would still cost a forward pass."""
     from sglang.srt.managers.scheduler import _make_abort_req
 
-    reason = {"type": "abort", "message": miss.encode()}
+    reason = {"type": "abort", "message": message}
     scheduler.send_abort_output(_make_abort_req(req, finished_reason=reason), req)
     scheduler._release_aborted_request(req)

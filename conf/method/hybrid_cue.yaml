@@ -1,0 +1,6 @@
+# The cheapest CPT that needs no server plugin.
+defaults:
+  - cpt
+
+layout: hybrid
+extractor: cue

@@ -1,0 +1,6 @@
+# The cheapest CPT.
+defaults:
+  - cpt
+
+layout: splice
+extractor: cue

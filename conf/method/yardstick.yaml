@@ -1,0 +1,6 @@
+# CPT as its authors' code lays it out and extracts.
+defaults:
+  - cpt
+
+layout: per_branch
+extractor: transcript

@@ -1,0 +1,35 @@
+"""`cpt doctor`."""
+
+import json
+import tempfile
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+from cpt_sgl.cli import display
+from cpt_sgl.config import take_api_key
+from cpt_sgl.doctor.examination import examine
+from cpt_sgl.runs.servers import Servers
+from cpt_sgl.runs.sweep import plan_sweep
+
+STYLES = {"ok": "green", "warning": "yellow", "failure": "bold red", "skipped": "dim"}
+
+
+def main(options: Namespace) -> int:
+    overrides = take_api_key(options.overrides)
+    jobs = plan_sweep(overrides, multirun=False, name="config", config_dir=None).jobs
+    log_folder, failures = Path(tempfile.mkdtemp(prefix="cpt-doctor-")), 0
+    with Servers(log_folder, jobs) as servers:
+        for name, check in examine(jobs, servers):
+            failures += check.status == "failure"
+            if options.json:
+                print(json.dumps({"check": name, **asdict(check)}), flush=True)
+                continue
+            line = display.plain(f"{check.status:8}", STYLES[check.status])
+            line += display.plain(
+                f"{name}: {check.value}" + f". {check.advice}" * bool(check.advice)
+            )
+            display.out.print(line, soft_wrap=True)
+    if not any(log_folder.iterdir()):
+        log_folder.rmdir()
+    return int(failures > 0)

@@ -1,0 +1,24 @@
+"""`cpt prompt`."""
+
+import json
+from argparse import Namespace
+
+from cpt_sgl.cli import display
+from cpt_sgl.config import load_settings
+from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.forecast.preview import preview_requests
+from cpt_sgl.model.files import load_chat
+
+
+def main(options: Namespace) -> int:
+    settings = load_settings(options.overrides)
+    chat = load_chat(settings.model)
+    for warning in chat.warnings():
+        display.warn(warning)
+    for name, text in preview_requests(settings, load_problems(settings.dataset)[0], chat):
+        if options.json:
+            print(json.dumps({"request": name, "text": text}))
+        else:
+            display.say(f"== {name}", "bold")
+            print(display.printable(text), end="\n\n")
+    return 0

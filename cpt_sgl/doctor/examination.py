@@ -1,0 +1,84 @@
+"""All checks for a run or a sweep, in order."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from cpt_sgl.client.connection import TransientError
+from cpt_sgl.doctor.check import Check, Named
+from cpt_sgl.doctor.machine import check_machine
+from cpt_sgl.doctor.model import check_notes, check_thinking
+from cpt_sgl.doctor.plan import check_duration, check_pool
+from cpt_sgl.doctor.serving import Serving
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.servers import Servers
+from cpt_sgl.runs.setup import set_up
+from cpt_sgl.settings import DatasetSettings, Settings
+
+
+def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
+    """Of a sweep over models, only the first model's jobs."""
+    alike = [job for job in jobs if job.model == jobs[0].model]
+    if len(alike) < len(jobs):
+        advice = "Check each of the others with model=NAME."
+        yield "models", Check("warning", f"only {jobs[0].model.name} is checked", advice)
+    # The job that asks most of the server.
+    settings = max(alike, key=lambda j: (method_of(j).needs().grafts, j.method.name == "cpt"))
+    device = None if settings.server.url else str(servers.plan(settings).flags["device"])
+    machine = list(check_machine(device))
+    yield from machine
+    problems = yield from _datasets(alike)
+    if any(check.status == "failure" for _, check in machine):
+        return
+    with ExitStack() as stack:
+        try:
+            setup = stack.enter_context(set_up(settings, problems[settings.dataset], servers))
+        except CptError as error:
+            yield "server", Check("failure", "it cannot serve this run", str(error))
+            return
+        facts, environment, serving = setup.facts, setup.environment, Serving(setup)
+        backend = facts.flags.get("attention_backend", "unknown")
+        details = {"versions": environment.versions, "server_flags": facts.flags}
+        yield "server", Check("ok", f"{environment.hardware}, {backend} attention", details=details)
+        yield from (
+            ("set-up", Check("warning", text)) for text in setup.warnings if "KV pool" not in text
+        )
+        no_graft = Check("skipped", "this run grafts nothing")
+        sized = [(job, len(problems[job.dataset]) or 1) for job in alike]
+        checks: list[tuple[str, Callable[[], Check]]] = [
+            ("a repeated prompt hits", serving.repeated_prompt),
+            ("a board is computed once", serving.shared_board),
+            ("a fork finds its branch", serving.fork),
+            ("the host cache gives back", serving.host_cache),
+            ("an abort ends a request", serving.abort),
+            (
+                "a graft is right",
+                serving.graft if method_of(settings).needs().grafts else lambda: no_graft,
+            ),
+            ("its thinking is recognised", partial(check_thinking, setup.solver)),
+            ("it writes notes that parse", partial(check_notes, setup.solver)),
+            ("the pool holds the run", partial(check_pool, alike, facts)),
+            ("duration", partial(check_duration, sized, serving)),
+        ]
+        for name, check in checks:
+            try:
+                yield name, check()
+            except (CptError, TransientError) as error:
+                yield name, Check("failure", "a request failed", str(error))
+
+
+def _datasets(
+    jobs: Sequence[Settings],
+) -> Generator[Named, None, dict[DatasetSettings, list[Problem]]]:
+    problems: dict[DatasetSettings, list[Problem]] = {}
+    for dataset in dict.fromkeys(job.dataset for job in jobs):
+        try:
+            problems[dataset] = load_problems(dataset)[: dataset.limit]
+            yield "dataset", Check("ok", f"{len(problems[dataset])} problems")
+        except CptError as error:
+            problems[dataset] = []
+            yield "dataset", Check("failure", "it cannot be read", str(error))
+    return problems

@@ -1,0 +1,70 @@
+"""Checks of what the model writes. A weak model is a warning."""
+
+from dataclasses import replace
+
+from cpt_sgl.client.lanes import Fork
+from cpt_sgl.doctor.check import Check, judged
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.solver import ProblemSolver
+
+BRANCHES, MOST_TOKENS = 2, 1024
+EASY = Problem(id="easy", question="What is 2 + 3?")
+PUZZLE = Problem(id="puzzle", question="How many whole numbers n make (n + 12) / (n + 2) whole?")
+REASONING = (
+    "We have (n + 12) / (n + 2) = 1 + 10 / (n + 2), so n + 2 must divide 10. At first I counted "
+    "only positive divisors, but n + 2 may be negative too. So the divisors to go through are"
+)
+
+
+def check_thinking(solver: ProblemSolver) -> Check:
+    form = solver.chat.thinking
+    attempt = _small(solver).begin(EASY, 0)
+    with attempt.session:
+        attempt.start()
+        attempt.advance()
+    texts, branches = [attempt.text(branch) for branch in attempt.branches], attempt.branches
+    closed = sum(branch.closed_thinking for branch in branches)
+    value = f"{form.start} … {form.end} closed in {closed} of {len(texts)} replies"
+    if unknown := unknown_format_warnings(texts, form):
+        return Check("failure", value, unknown[0])
+    if closed:
+        return Check("ok", value)
+    if any(branch.is_thinking and branch.finish_reason == "stop" for branch in branches):
+        return Check("failure", value, f"A reply ended in mid-thought, with no vote. {SET_IT}")
+    if any(branch.is_thinking for branch in branches):
+        return Check("warning", value, "It was still thinking at the end of this short test.")
+    return Check("warning", "it does not think", "CPT is meant for reasoning models.")
+
+
+def check_notes(solver: ProblemSolver) -> Check:
+    method = solver.settings.method
+    if not isinstance(method, Cpt):
+        return Check("skipped", f"{method.name} takes no notes")
+    attempt, chat, notes = _small(solver).begin(PUZZLE, 0), solver.chat, list[object]()
+    with attempt.session:
+        note_taker, _ = method.start(attempt, prompt_parts(attempt))
+        opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
+        for branch in attempt.branches:
+            branch.write(opening + chat.encode(REASONING), chat)
+
+        def extract(branch: Branch, fork: Fork) -> None:
+            notes.extend(note_taker.extract(branch, fork.aside(), 0) or ())
+
+        attempt.run_round(attempt.branches, 0, extract, 0, note_taker.aside)
+    unparsed = [reply.text[:80] for reply in attempt.outcome.unparsed]
+    value = f"{len(notes)} notes in {BRANCHES} replies" + (
+        f"; one was {unparsed[0]!r}" if unparsed else ""
+    )
+    advice = "Without notes CPT is parallel sampling. Try method.extraction.constrained=true."
+    return judged(bool(notes) and not unparsed, value, advice, "warning")
+
+
+def _small(solver: ProblemSolver) -> ProblemSolver:
+    settings = solver.settings
+    sizes = {"branches": BRANCHES, "max_tokens": min(MOST_TOKENS, settings.max_tokens)}
+    sampling = settings.sampling.replace(ignore_eos=False)
+    return replace(solver, settings=settings.replace(**sizes, sampling=sampling, ask_for_box=False))

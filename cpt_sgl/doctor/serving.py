@@ -1,0 +1,152 @@
+"""Checks of a running server's cache, through the client that a run uses."""
+
+import asyncio
+import time
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from random import Random
+
+from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt
+from cpt_sgl.client.session import Session
+from cpt_sgl.doctor.check import Check, judged
+from cpt_sgl.forecast.workload import FILLER
+from cpt_sgl.graft_key import COMPARED, GraftKey
+from cpt_sgl.runs.setup import Setup
+from cpt_sgl.server.probes import ask
+from cpt_sgl.tokens import Tokens
+
+CACHE_ADVICE = (
+    "Launch the server without --disable-radix-cache, and without deterministic inference on "
+    "flashinfer. Behind a router, use --policy manual."
+)
+# Rounding in bfloat16 gives about 0.004, and a key at a wrong position above 0.1.
+GRAFT_TOLERANCE = 0.03
+ABORT_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Serving:
+    setup: Setup
+
+    def repeated_prompt(self) -> Check:
+        with self.session() as session:
+            prompt = Prompt(self.text("prompt"), "warmup", branch=0)
+            session.generate(prompt, WARM)
+            session.generate(Prompt(prompt.tokens + self._tail(), "warmup", branch=0), WARM)
+        return self._hits(session)
+
+    def shared_board(self) -> Check:
+        board = self.text("board")
+        forks = [Prompt(board + self.text(f"own {b}")[:8], "sampling", branch=b) for b in range(4)]
+        with self.session() as session, ThreadPoolExecutor(len(forks)) as threads:
+            session.generate(Prompt(board, "warmup"), WARM)
+            list(threads.map(session.generate, forks, [writing(2)] * len(forks)))
+        return self._hits(session)
+
+    def fork(self) -> Check:
+        prompt = Prompt(self.text("branch")[:-8], "sampling", branch=0)
+        with self.session() as session:
+            grown = prompt.tokens + session.generate(prompt, writing(80)).tokens
+            session.generate(Prompt(grown + self.text("cue")[:8], "extraction", branch=0), WARM)
+        return self._hits(session)
+
+    def host_cache(self) -> Check:
+        facts = self.setup.facts
+        if not facts.host_tokens or not facts.kv_tokens:
+            return Check("skipped", "the server tells of no host cache")
+        prompt = Prompt(self.text("evicted"), "warmup", branch=0)
+        size = min(1024, facts.kv_tokens // 2, self.setup.solver.context_length // 2)
+        flood = [
+            Prompt(self.text(f"flood {i}", size), "warmup")
+            for i in range(facts.kv_tokens // size + 1)
+        ]
+        with self.session() as session, ThreadPoolExecutor(8) as threads:
+            session.generate(prompt, WARM)
+            list(threads.map(session.generate, flood, [WARM] * len(flood)))
+            reply = session.generate(Prompt(prompt.tokens + self._tail(), "warmup", branch=0), WARM)
+        expected = session.ledger.requests[-1].expected_cached_tokens
+        value = f"{reply.cached_tokens} of {expected} tokens, {reply.host_tokens} from the host"
+        advice = "Raise server.host_cache to 2 or more, and leave --hicache-write-policy alone."
+        return judged(reply.cached_tokens >= expected and reply.host_tokens > 0, value, advice)
+
+    def abort(self) -> Check:
+        connection = self.setup.connection
+        if not self.setup.facts.flags:
+            return Check("skipped", "a router has no /abort_request; it passes on a hang-up")
+        room = min(self.setup.solver.context_length, self.setup.facts.kv_tokens or 2**20)
+        rid, count = f"cpt-{uuid.uuid4().hex}", min(8192, room - 32)
+        sampling = {"max_new_tokens": count, "ignore_eos": True}
+        body = {"input_ids": self.text("abort")[:8], "sampling_params": sampling, "rid": rid}
+
+        async def start_and_abort() -> str:
+            request = asyncio.ensure_future(connection.send("/generate", body, timeout=None))
+            try:
+                # The first abort may overtake its request.
+                for _ in range(4 * ABORT_SECONDS):
+                    if (await asyncio.wait([request], timeout=0.25))[0]:
+                        return str(request.result()["meta_info"]["finish_reason"]["type"])
+                    await connection.send("/abort_request", {"rid": rid}, timeout=ABORT_SECONDS)
+                return "nothing"
+            finally:
+                request.cancel()
+
+        started, ending = time.perf_counter(), connection.run(start_and_abort())
+        value = f"ended by {ending} after {time.perf_counter() - started:.1f} s"
+        advice = "Let /abort_request reach the server, or stopped branches will go on using it."
+        return judged(ending == "abort", value, advice)
+
+    def graft(self) -> Check:
+        """First-layer KV does not depend on the context, so a graft must equal a prefill there."""
+        tokens, spans = self.text("graft", 160), ((120, 150),)
+        with self.session() as grafted, self.session() as plain:
+            grafted.generate(Prompt(tokens, "warmup", 0, 0, Grafts(20, spans)), WARM)
+            plain.generate(Prompt(tokens, "warmup", 0, 0, Grafts(20)), WARM)
+        key = GraftKey(scope=grafted.scope, source=20, spans=spans, compare_with=plain.scope)
+        route = self.setup.facts.routes[0]
+        body: dict[str, object] = {
+            "input_ids": tokens,
+            "extra_key": key.encode(),
+            "routed_dp_rank": route.dp_rank,
+        }
+        body["sampling_params"] = {"max_new_tokens": 1}
+        finish = ask(self.setup.connection, "/generate", body, route.key)["meta_info"][
+            "finish_reason"
+        ]
+        message = str(finish.get("message"))
+        error = (
+            float(message.removeprefix(COMPARED)) if message.startswith(COMPARED) else float("nan")
+        )
+        fallbacks = sum(request.graft_fallbacks for request in grafted.ledger.requests)
+        value = (
+            "it was prefilled instead" if fallbacks else f"first-layer KV differs by {error:.1e}"
+        )
+        advice = "Use method.layout=hybrid, and please report this with `cpt doctor --json`."
+        return judged(not fallbacks and error < GRAFT_TOLERANCE, value, advice)
+
+    def session(self) -> Session:
+        return Session(self.setup.solver.engine, replicas=self.setup.solver.replicas)
+
+    def text(self, name: str, length: int = 0) -> Tokens:
+        """By default, several times what the cache rounds to."""
+        rules = self.setup.solver.replicas.rules
+        length = length or max(128, 2 * rules.page_size, 2 * rules.state_interval)
+        return tuple(Random(name).choices(FILLER, k=length))
+
+    def _tail(self) -> Tokens:
+        """A recurrent state cannot go back by the one token that a prompt must compute."""
+        return self.text("tail")[: bool(self.setup.solver.replicas.rules.state_interval)]
+
+    @staticmethod
+    def _hits(session: Session) -> Check:
+        requests = session.ledger.requests[1:]
+        hits, expected = (
+            sum(r.cached_tokens for r in requests),
+            sum(r.expected_cached_tokens for r in requests),
+        )
+        value = f"{hits} tokens cached, of {expected} that can be"
+        return judged(hits >= expected and hits > 0, value, CACHE_ADVICE)
+
+
+def writing(tokens: int) -> Decoding:
+    return Decoding(tokens, temperature=1.0, top_k=20, ignore_eos=True)

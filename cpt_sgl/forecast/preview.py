@@ -1,0 +1,92 @@
+"""The texts that a method would send, from running it with placeholders for the model's words."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.pool import Embed
+from cpt_sgl.client.engine import Call, Reply
+from cpt_sgl.client.session import Session
+from cpt_sgl.forecast.recording import LockStep, Recorder
+from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
+from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.template import Message
+from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import Problem
+from cpt_sgl.settings import Settings
+
+CHUNKS = 2
+# By a request's purpose, its names in the first step and in the second.
+NAMES = {
+    "sampling": ("worker", "worker_later"),
+    "extraction": ("extraction", "extraction_later"),
+    "summary": ("summary", "summary_later"),
+    "answer": ("answer", "answer"),
+}
+
+
+def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterator[tuple[str, str]]:
+    """Each kind of request of the first branch. CPT broadcasts before its second step."""
+    settings, method = settings.replace(branches=min(2, settings.branches)), method_of(settings)
+    engine = _Placeholders(chat)
+    recorder, session = Recorder(engine), Session(BlankEngine(), settings.seed, problem.id, 0)
+    prompts = Prompts(settings.prompts_dir)
+    attempt = Attempt(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)
+    with suppress(_EnoughError):
+        if isinstance(method, Cpt):
+            method = method.replace(schedule=method.schedule.replace(start_step=1, stop_step=None))
+            method.search(attempt, ExactPool(), prompt_parts(attempt), LockStep)
+        else:
+            method.load(_NoResources())(attempt)
+    shown: dict[str, str] = {}
+    for prompt in (call.prompt for call in engine.calls if call.prompt.branch == 0):
+        shown.setdefault(NAMES[prompt.purpose][prompt.step > 0], chat.decode(prompt.tokens))
+    return iter(shown.items())
+
+
+class _EnoughError(Exception):
+    pass
+
+
+class _Placeholders(BlankEngine):
+    def __init__(self, chat: Chat) -> None:
+        self.calls: list[Call] = []
+        self._chat = chat
+
+    def generate(self, call: Call) -> Reply:
+        prompt, chat = call.prompt, self._chat
+        earlier = sum(
+            (c.prompt.branch, c.prompt.purpose) == (prompt.branch, "sampling") for c in self.calls
+        )
+        if prompt.purpose == "sampling" and earlier == CHUNKS:
+            raise _EnoughError
+        self.calls.append(call)
+        text = f"({prompt.purpose} by branch {prompt.branch} in step {prompt.step})"
+        if prompt.purpose == "extraction":
+            text = Draft("insight", f"(a note of {text[1:]}").line() + WRITE_CLOSE
+        tokens = chat.encode(text)
+        is_first = prompt.purpose == "sampling" and not earlier
+        if is_first and chat.opens_thinking_itself and not self._is_in_thought(call):
+            tokens = chat.encode_markup(chat.thinking.open) + tokens
+        tops = (((0, -1.0),),) * len(tokens)
+        return Reply(tokens, text, False, len(prompt.tokens), 0, top_logprobs=tops)
+
+    def _is_in_thought(self, call: Call) -> bool:
+        """A method may have opened the thinking after the question."""
+        (plain,) = self._chat.prompt([Message("user", "?")])
+        return call.prompt.tokens[-1] != plain[-1]
+
+
+class _NoResources:
+    def embedder(self, model: str, device: str) -> Embed:
+        return lambda texts: np.eye(len(texts), dtype=np.float32)
+
+    def earlier_pools(self, source: str) -> Callable[[Problem, int], Sequence[Draft]]:
+        return lambda problem, repeat: [Draft("insight", "(a note of the earlier run)")]

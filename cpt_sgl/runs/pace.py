@@ -1,0 +1,50 @@
+"""How large a command is, and how long the rest of it will take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cpt_sgl.limits import check_limit
+from cpt_sgl.records import Result
+from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.settings import Settings
+
+
+@dataclass
+class Pace:
+    jobs: int
+    # Problem runs, and the branches of those that are left.
+    planned: int
+    left: int
+    branches_left: int
+    _seconds: float = 0
+    _branches_done: int = 0
+
+    @staticmethod
+    def of(jobs: Sequence[tuple[Settings, int, Path]]) -> "Pace":
+        """For each job its settings, how many problems it has, and its folder."""
+        planned = [problems * settings.repeats for settings, problems, _ in jobs]
+        check_limit("problem runs", sum(planned))
+        done = [
+            run.summary().finished if run.exists() else 0 for run in (RunReader(j[2]) for j in jobs)
+        ]
+        left = [max(0, each - finished) for each, finished in zip(planned, done, strict=True)]
+        branches = sum(count * job[0].branches for count, job in zip(left, jobs, strict=True))
+        return Pace(len(jobs), sum(planned), sum(left), branches)
+
+    def size(self) -> str:
+        return (
+            f"{self.jobs:,} jobs, {self.planned:,} problem runs; {self.left:,} are left, with "
+            f"{self.branches_left:,} branches"
+        )
+
+    def add(self, result: Result) -> None:
+        self.left = max(0, self.left - 1)
+        self.branches_left = max(0, self.branches_left - len(result.branches))
+        self._seconds += result.latency.total / result.concurrency
+        self._branches_done += len(result.branches)
+
+    @property
+    def seconds_left(self) -> float:
+        """At the time per branch so far."""
+        return self.branches_left * self._seconds / max(1, self._branches_done)

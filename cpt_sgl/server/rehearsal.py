@@ -1,0 +1,37 @@
+"""Every kind of request that a run will make, once, before any problem's clock starts.
+
+A GPU server compiles a kernel when it is first needed, which can take minutes.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt
+from cpt_sgl.client.session import Session
+from cpt_sgl.tokens import Tokens
+
+SCOPE = "rehearsal-"
+OUTPUT_TOKENS = 3
+
+
+def rehearse(session: Session, head: Tokens, decodings: Sequence[Decoding], grafts: bool) -> None:
+    """`head` is longer than a page, so that what follows it is a cache hit."""
+
+    def on(replica: int) -> None:
+        start = Prompt(
+            head, "warmup", grafts=Grafts(len(head)) if grafts else None, replica=replica
+        )
+        session.generate(start, WARM)
+        forks = [replace(start, tokens=head + head[i : i + 2], branch=i) for i in range(2)]
+        for decoding in decodings:
+            short = [replace(decoding, max_tokens=OUTPUT_TOKENS)] * len(forks)
+            with ThreadPoolExecutor(len(forks)) as threads:
+                list(threads.map(session.generate, forks, short))
+        if grafts:
+            history = forks[0].tokens
+            span = Grafts(len(head), ((len(history), len(history) + 4),))
+            session.generate(replace(forks[0], tokens=history + head[-6:], grafts=span), WARM)
+
+    with session, ThreadPoolExecutor() as threads, session.cancelling_on_error():
+        list(threads.map(on, range(len(session.bookings.all.gates))))

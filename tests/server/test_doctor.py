@@ -1,0 +1,96 @@
+"""`cpt doctor` on a bfloat16 server with the overlap scheduler, and each of its checks failing."""
+
+from pathlib import Path
+
+import pytest
+
+from cpt_sgl.doctor import serving
+from tests.support.command import json_lines
+from tests.support.proxy import proxy
+from tests.support.real import INVARIANTS, OVERLAP, running
+from tests.support.small_pool import play_on
+
+pytestmark = pytest.mark.xdist_group("doctor")
+
+KEY = "open-sesame"
+CACHE = ["a repeated prompt hits", "a board is computed once", "a fork finds its branch"]
+HOST, ABORT, GRAFT = "the host cache gives back", "an abort ends a request", "a graft is right"
+
+
+@pytest.fixture(scope="module")
+def sabotage(tmp_path_factory):
+    return tmp_path_factory.mktemp("sabotage") / "on"
+
+
+@pytest.fixture(scope="module")
+def server(tiny_qwen, sabotage):
+    keys = ("+server.args.dtype=bfloat16", "server.kv_tokens=4000", "server.host_cache=3", OVERLAP)
+    hook = str(Path(__file__).parents[1] / "support" / "sabotage")
+    environment = INVARIANTS | {"PYTHONPATH": hook, "CPT_TEST_SABOTAGE": str(sabotage)}
+    with running(tiny_qwen, "server.splice=true", *keys, environment=environment) as started:
+        yield started
+
+
+@pytest.fixture
+def doctor(cpt, server):
+    def run(*keys):
+        done = cpt(
+            "doctor", "--json", *server.overrides, "method=splice_cue", "max_tokens=32", *keys
+        )
+        assert KEY not in done.out + done.err
+        return done.code, {line["check"]: line for line in json_lines(done.out)}
+
+    return run
+
+
+def having(status, checks):
+    return [name for name, line in checks.items() if line["status"] == status]
+
+
+def test_a_sound_server_passes(doctor):
+    code, checks = doctor(f"server.api_key={KEY}")
+    assert (code, having("failure", checks)) == (0, [])
+    assert {*CACHE, HOST, ABORT, GRAFT, "the pool holds the run"} <= set(having("ok", checks))
+    assert checks["server"]["details"]["server_flags"]["dtype"] == "bfloat16"
+
+
+def test_a_wrong_graft_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabotage):
+    sabotage.touch()
+    try:
+        code, checks = doctor(
+            "branches=4096", "repeats=1000", "max_tokens=2000", "method.step_tokens=500"
+        )
+    finally:
+        sabotage.unlink()
+    assert (code, having("failure", checks)) == (1, [GRAFT])
+    assert {"the pool holds the run", "duration"} <= set(having("warning", checks))
+
+
+def test_a_cache_that_never_hits_and_an_abort_that_is_lost_fail(doctor, server, monkeypatch):
+    def forget(body):
+        body["extra_key"] = str(body["rid"])
+        body["rid"] = "another-" + body["rid"]
+
+    monkeypatch.setattr(serving, "ABORT_SECONDS", 1)
+    with proxy(server.url, forget) as forgetful:
+        code, checks = doctor("method=parallel", f"server.url={forgetful.url}")
+    assert (code, having("failure", checks)) == (1, [*CACHE, HOST, ABORT])
+    assert all(checks[name]["advice"] for name in having("failure", checks))
+
+
+def test_a_missing_server_or_dataset_fails(doctor, tmp_path):
+    code, checks = doctor(
+        "server.url=" + closed_url(), "server.retries=0", f"dataset.path={tmp_path}/x.csv"
+    )
+    assert (code, having("failure", checks)) == (1, ["dataset", "server"])
+
+
+def closed_url():
+    with proxy("") as closed:
+        return closed.url
+
+
+def test_the_cache_counts_hold_in_bfloat16(server, tmp_path):
+    run, _ = play_on(server, "splice + cue", tmp_path, "server.kv_tokens=2400")
+    assert (run.result.usage.graft_fallbacks, run.result.warnings) == (0, [])
+    assert run.flops.lost_to_eviction < 0.02 * run.flops.computed

@@ -1,0 +1,85 @@
+"""Forecasts. The real server checks their cache accounting, in tests/server."""
+
+import shutil
+
+import pytest
+import yaml
+
+from cpt_sgl.forecast.cache import CacheModel
+from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
+from cpt_sgl.forecast.workload import Workload
+from cpt_sgl.model.architecture import architecture_of
+from tests.support.command import FORMAT_1, json_lines
+from tests.support.scripted import settings_for
+
+QWEN = architecture_of(settings_for().model)
+
+
+def cost(*keys):
+    return forecast(settings_for("branches=8", *keys)).flops(QWEN, Cache()).paper
+
+
+def boards(*keys):
+    rounds = forecast(settings_for("branches=8", *keys)).rounds
+    return [exchange.prompt.step for each in rounds for exchange in each.exchanges[None]][1:]
+
+
+def test_estimate_needs_no_server_and_ranks_the_layouts(cpt):
+    rows = {row["name"]: row for row in json_lines(cpt("estimate", "branches=8", "--json").out)}
+    names = ["per_branch + transcript", "prefix + fork", "hybrid + cue", "splice + cue", "parallel"]
+    totals = [rows[name]["flops"]["paper"]["computed"] for name in names]
+    assert totals == sorted(totals, reverse=True)
+    assert rows["hybrid + cue"]["kv_tokens"] < rows["append + cue"]["kv_tokens"]
+    assert rows["parallel"]["kv_bytes"] == rows["parallel"]["kv_tokens"] * 2 * 36 * 8 * 128 * 2
+    assert "not forecast" in cpt("estimate", "method=parallel").out
+
+
+def test_the_real_schedule_decides_the_broadcasts_unless_the_user_does():
+    # Windows of three steps admit 100%, 47%, 21% and then below 10% of the first.
+    assert boards() == [9, 10, 11]
+    assert boards("method.schedule.tau_start=0.5", "method.schedule.tau_stop=0.3") == [6, 7, 8]
+    assert boards("workload.start_step=2", "workload.stop_step=4") == [2, 3]
+    assert cost("method.schedule.tau_stop=0").computed > 1.3 * cost().computed
+
+
+def test_branches_beyond_those_played_are_counted():
+    settings = settings_for("method=parallel", "branches=256")
+    whole, sampled = Forecast(Workload(settings, 16)), forecast(settings)
+    assert sampled.weight == 4
+    assert sampled.peak_kv_tokens == pytest.approx(whole.peak_kv_tokens, rel=0.02)
+    flops = [each.flops(QWEN, Cache()).exact.computed for each in (sampled, whole)]
+    assert flops[0] == pytest.approx(flops[1], rel=0.01)
+
+
+def test_a_host_cache_gives_back_what_a_small_pool_loses():
+    plan = forecast(settings_for("branches=8"))
+    roomy, small, helped = (
+        plan.flops(QWEN, cache).exact for cache in (Cache(), Cache(60_000), Cache(60_000, 600_000))
+    )
+    assert small.lost_to_eviction == pytest.approx(small.computed - roomy.computed)
+    assert small.lost_to_eviction > 0.05 * roomy.computed
+    assert helped.computed == pytest.approx(roomy.computed, rel=0.005)
+
+
+def test_the_cache_model_evicts_the_least_recently_used_tail():
+    cache = CacheModel(9)
+    uses = [(1, 2, 3, 4, 5), (1, 2, 6, 7, 8), (1, 2, 3, 4, 5), (9, 9), (1, 2, 3, 4, 5), (1, 2, 6)]
+    assert [cache.use(tokens, time) for time, tokens in enumerate(uses)] == [0, 2, 5, 0, 5, 2]
+
+
+def test_steady_lists_keep_the_yardstick_s_transcripts_cached_and_the_pool_as_it_is():
+    keys = ("method.extractor=transcript", "method.layout=per_branch")
+    changing, steady = cost(*keys), cost(*keys, "workload.changing_lists=0.5")
+    assert steady.extraction < 0.8 * changing.extraction
+    assert steady.prefill == pytest.approx(changing.prefill, rel=0.02)
+
+
+def test_a_folder_is_priced_without_importing_what_it_names(cpt, tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "run")
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    config["method"]["layout"] = {"_target_": "not_installed.Layout"}
+    config["model"]["trust_remote_code"] = True
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    rows = json_lines(cpt("estimate", "--from", folder, "--json").out)
+    assert (len(rows), rows[0]["played"]) == (16, 1)
+    assert "all its results" in cpt("estimate", "--from", folder, "server.kv_tokens=900").out

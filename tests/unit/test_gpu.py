@@ -1,0 +1,124 @@
+"""What a GPU machine gets, with a stand-in for nvidia-smi. Nothing here has run on a GPU."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+from cpt_sgl.doctor import machine as doctor
+from cpt_sgl.errors import CptError
+from cpt_sgl.runs.environment import describe_environment
+from cpt_sgl.server import machine
+from cpt_sgl.server.facts import ServerFacts
+from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.needs import Needs
+from tests.support.proxy import is_a_problem_s, proxy
+from tests.support.scripted import settings_for
+
+
+@pytest.fixture
+def gpus(tmp_path, monkeypatch):
+    """Gives the machine eight GPUs, and no other tool."""
+
+    def install(name="H800", version="9.0", driver="550.54"):
+        lines = "".join(f"echo '{i}, GPU-{i}f, {driver}, {version}, {name}'\n" for i in range(8))
+        tool("nvidia-smi", lines)
+
+    def tool(name, script=""):
+        (tmp_path / "bin").mkdir(exist_ok=True)
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{script}")
+        (tmp_path / "bin" / name).chmod(0o755)
+
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    monkeypatch.setattr(machine, "_torch_cuda", lambda: (False, "13.0"))
+    install.tool = tool
+    return install
+
+
+def plan(*keys, grafts=False):
+    return plan_server(settings_for(*keys), Needs(grafts=grafts))
+
+
+def test_an_old_driver_is_refused_and_never_becomes_a_cpu_run(gpus, cpt, tiny_qwen):
+    gpus()
+    done = cpt("serve", f"model.path={tiny_qwen}")
+    assert done.code == 1
+    assert "needs driver 580 or later, and this machine has driver 550.54" in done.err
+
+
+def test_a_cpu_server_and_a_user_who_hides_the_gpus_see_none(gpus, monkeypatch):
+    gpus()
+    assert plan("server.device=cpu").environment["CUDA_VISIBLE_DEVICES"] == ""
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert plan().flags["device"] == "cpu"
+
+
+def test_missing_build_tools_are_named_and_our_own_ninja_is_found(gpus, monkeypatch):
+    monkeypatch.setattr(machine, "_torch_cuda", lambda: (True, "13.0"))
+    gpus.tool("c++")
+    with pytest.raises(CptError, match=r"lacks nvcc \([^)]*\)$"):
+        machine.check_gpu_machine()
+    assert Path(machine.build_tools()["ninja"]).parent == Path(sys.executable).parent
+    gpus.tool("nvcc")
+    assert machine.tools_fault() is None
+
+
+@pytest.mark.parametrize(
+    ("version", "grafts", "backend"),
+    [
+        ("9.0", False, None),
+        ("9.0", True, None),
+        ("10.0", False, None),
+        ("10.0", True, "flashinfer"),
+    ],
+)
+def test_sglang_chooses_the_backend_unless_splice_needs_small_pages(gpus, version, grafts, backend):
+    gpus(version=version)
+    assert plan(grafts=grafts).flags["attention_backend"] == backend
+
+
+def test_a_run_is_labelled_by_the_devices_that_it_used(gpus, monkeypatch):
+    def label(**flags):
+        return describe_environment("http://127.0.0.1:1", ServerFacts(flags=flags), 1).hardware
+
+    gpus()
+    assert (label(device="cuda"), label(device="cuda", tp_size=8)) == (
+        "1 × H800",
+        "8 × H800 (tp_size=8)",
+    )
+    assert "H800" not in label(device="cpu")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,GPU-5")
+    assert len(machine.visible_gpus()) == 2
+
+
+def test_each_check_of_the_machine_can_fail(gpus, monkeypatch):
+    gpus()
+    monkeypatch.setattr(doctor, "version", lambda name: "0.6.0")
+    monkeypatch.setattr(doctor, "free_host_bytes", lambda: 2**30)
+    found = {name: check.status for name, check in doctor.check_machine("cuda") if check.advice}
+    assert found == dict.fromkeys(["SGLang", "driver", "build tools"], "failure") | {
+        "memory": "warning"
+    }
+
+
+@pytest.mark.parametrize("method", ["cpt", "leap"])
+def test_every_kind_of_request_is_rehearsed_before_the_first_problem(
+    cpt, small, scripted_url, method
+):
+    def kind(body):
+        keys = ("temperature", "top_p", "top_k", "min_p", "regex")
+        return tuple(body["sampling_params"][key] for key in keys)
+
+    with proxy(scripted_url) as seen:
+        cpt("run", *small, f"method={method}", "dataset.limit=1", f"server.url={seen.url}")
+    bodies = [body for body in seen.bodies if "input_ids" in body]
+    first = [is_a_problem_s(body) for body in bodies].index(True)
+    assert set(map(kind, bodies[:first])) == set(map(kind, bodies[first:]))
+    assert bodies[1]["input_ids"][:-2] == bodies[0]["input_ids"], "no cache hit"
+
+
+def test_a_flag_for_sglang_s_own_chat_endpoint_names_our_key():
+    with pytest.raises(CptError, match=r"set model\.chat_template"):
+        plan("+server.args.chat_template=x.jinja")

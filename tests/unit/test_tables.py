@@ -1,0 +1,156 @@
+"""Every table of the report, against values worked out by hand from invented runs."""
+
+import pytest
+
+from cpt_sgl.records import BranchResult, Flops, Latency, Note, Priced, Problem, Step, Usage
+from cpt_sgl.report import tables
+from cpt_sgl.report.figures import ESTIMATOR, CostBar
+from cpt_sgl.report.runs import cautions, load_runs, pooled
+from cpt_sgl.report.sections import sections_for
+from cpt_sgl.runs.reader import RunReader
+from tests.support.command import rows, variant
+
+NOTES = [
+    Note(kind="insight", text="", branch=branch, step=step, merged_into=twin)
+    for branch, step, twin in [
+        (0, 0, None),
+        (1, 0, 0),
+        (1, 0, 0),
+        (0, 0, 0),
+        (1, 0, None),
+        (0, 1, 4),
+    ]
+]
+STEPS = [
+    Step(index=0, phase="probe", running=2, generated_tokens=5120, admitted=2, duplicates=3),
+    Step(index=1, phase="probe", running=2, generated_tokens=1024, admitted=0, duplicates=1),
+]
+
+
+def priced(unit):
+    parts = {"decode": 5, "prefill": 3, "extraction": 2, "computed": 10, "saved_by_cache": 40}
+    parts |= {"estimator": 70, "estimator_extraction": 11}
+    parts |= {"lost_to_eviction": 1.5, "lost_in_extraction": 0.5}
+    return Priced(**{name: value * unit for name, value in parts.items()})
+
+
+def invent(folder, rights, unit, **keys):
+    """Problem i has `rights[i]` of four branches right, and costs (i + 1) × `unit`."""
+    run = RunReader(variant(folder, **keys))
+    (model,), trace = run.results(), run.trace("apples", 0)
+    problems, lines = [], []
+    for index, right in enumerate(rights):
+        name, size = f"p{index}", (index + 1) * unit
+        branches = [
+            BranchResult(
+                text="", tokens=1, finish_reason="stop" if b else "length", correct=b < right
+            )
+            for b in range(4)
+        ]
+        times = {"sampling": 6, "extraction": 3, "deduplication": 2, "other": 1, "total": 12}
+        result = model.replace(
+            id=name,
+            answer=f"a{index}",
+            correct=right > 2,
+            branches=branches,
+            broadcasts=index,
+            usage=Usage(prompt_tokens=100, cached_tokens=25, completion_tokens=9 * size),
+            flops=Flops(exact=priced(size), paper=priced(100 * size)),
+            latency=Latency(**{part: value * size for part, value in times.items()}),
+        )
+        lines.append(result.model_dump_json())
+        problems.append(Problem(id=name, question="").model_dump_json())
+        run.trace_path(name, 0).write_text(
+            trace.replace(steps=STEPS, notes=NOTES).model_dump_json()
+        )
+    run.results_path.write_text("\n".join(lines) + "\n")
+    run.problems_path.write_text("\n".join(problems))
+    return load_runs([folder])[0]
+
+
+@pytest.fixture
+def cells(tmp_path):
+    def read(table):
+        table.save(tmp_path / "table.csv")
+        return [
+            {
+                k: float(v) if v[-1:].isdigit() and v[0] in "-0123456789" else v
+                for k, v in row.items()
+            }
+            for row in rows(tmp_path / "table.csv")
+        ]
+
+    return read
+
+
+def holds(row, expected):
+    return {name: row[name] for name in expected} == pytest.approx(expected)
+
+
+@pytest.fixture
+def ours(tmp_path):
+    return invent(tmp_path / "ours", [4, 3, 2], 1, method__board_size=32)
+
+
+def test_the_overview(ours, cells):
+    (row,) = cells(tables.overview([ours]))
+    expected = {"results": 3, "Pass@1": 0.75, "MV@K": 2 / 3, "cut off": 0.25, "cache hits": 0.25}
+    expected |= {"had a broadcast": 2 / 3, "generated tokens": 18, "latency": 24}
+    expected |= {"FLOPs computed": 20, "paper's estimator": 14_000, "FLOPs lost to eviction": 3}
+    # Student's t for 10, 20 and 30: 4.3027 × 10 / √3.
+    assert holds(row, expected | {"FLOPs computed high": 44.84138, "FLOPs computed low": 0})
+    assert ESTIMATOR.value(ours.metrics).mean == 14_000
+    assert any("a broadcast in 67%" in caution for caution in cautions([ours]))
+
+
+def test_differences_are_ours_minus_the_yardstick_s_on_common_problems(ours, cells, tmp_path):
+    yardstick = invent(tmp_path / "yardstick", [1, 3, 1, 0], 4)
+    (row,) = cells(tables.differences([ours], yardstick))
+    expected = {"problems": 3, "Δ Pass@1, points": 1 / 3, "Δ MV@K, points": 1 / 3}
+    assert holds(row, expected | {"Δ latency": -72, "Δ FLOPs": -60, "fewer FLOPs": 4})
+
+
+def test_an_ablation_is_paired_with_the_paper_s_default(ours, cells, tmp_path):
+    default = invent(tmp_path / "default", [4, 4, 4], 2, method__board_size=512)
+    first, second = cells(tables.ablation([default, ours], "method.board_size"))
+    expected = {"method.board_size": 32, "Pass@1": 0.75, "MV@K": 2 / 3, "generated tokens": 18}
+    expected |= {"latency": 24, "FLOPs computed": 20, "Δ Pass@1, points": -0.25}
+    assert holds(first, expected | {"Δ MV@K, points": -1 / 3, "Δ latency": -24, "Δ FLOPs": -20})
+    assert (second["Pass@1"], second["Δ FLOPs"]) == (1, "")
+
+
+def test_the_components(ours, cells):
+    (row,) = cells(tables.components([ours]))
+    expected = {"sampling": 12, "extraction": 6, "deduplication": 4}
+    expected |= {"sampling, estimator": 11_800, "extraction, estimator": 2200}
+    assert holds(row, expected | {"sampling, computed": 1600, "extraction, computed": 400})
+    assert CostBar.of("", [priced(2)]) == CostBar("", 10, 4, 3, 3, 80)
+
+
+def test_a_branch_s_own_repeats_are_not_duplicates_between_branches(ours, cells):
+    names = ("step", "generated tokens", "new notes", "duplicate notes", "own repeats")
+    found = [[row[name] for name in names] for row in cells(tables.information([ours]))]
+    assert found == [[0, 3 * 5120, 4, 2, 4], [1, 3 * 1024, 0, 10, 0]]
+
+
+def test_the_results(ours, cells):
+    row = cells(tables.results([ours]))[1]
+    assert (row["id"], row["gold"], row["answer"], row["correct"]) == ("p1", 7, "a1", "True")
+    assert holds(row, {"pass_at_1": 0.75, "tokens": 18, "seconds": 24, "flops": 20})
+
+
+def test_benchmarks_are_pooled_by_problem(ours, cells, tmp_path):
+    other = invent(tmp_path / "other", [0], 6, method__board_size=32, dataset__name="more")
+    unmatched = invent(tmp_path / "unmatched", [0], 1, method__board_size=4)
+    (run,) = pooled([ours, other, unmatched])
+    (row,) = cells(tables.overview([run]))
+    assert holds(row, {"results": 4, "Pass@1": 9 / 16, "MV@K": 0.5, "FLOPs computed": 30})
+    assert (run.dataset, run.metrics.problems) == ("more + samples", 4)
+
+
+def test_the_yardstick_gets_its_section(ours, tmp_path):
+    keys = {"method__layout": "per_branch", "method__extractor": "transcript"}
+    invent(tmp_path / "yardstick", [1, 3, 1], 4, method__board_size=32, **keys)
+    sections = {section.name: section for section in sections_for(load_runs([tmp_path]))}
+    ((label, *_, fewer),) = sections["layouts"].table.rows
+    assert (label, fewer) == ("cpt append + fork, K=2", 4)

@@ -47,7 +47,8 @@ def simulate(rates: Rates, design: tuple[int, int, int], trials: int) -> Iterato
     problems, branches, repeats = design
     random, smooth = np.random.default_rng(0), np.clip(rates, 0.004, 0.996)
     rare = np.where(np.arange(len(rates)) % 15 == 0, 1 - rates, rates)
-    others = {"none": rates, "everywhere": expit(logit(smooth) + 1), "in a few problems": rare}
+    others = {"none": rates, "in a few problems": rare}
+    others |= {f"odds × {times}": expit(logit(smooth) + np.log(times)) for times in (3, 5)}
 
     def truths(of: Rates) -> tuple[float, float]:
         return float(of.mean()), float(binom.sf(branches // 2, branches, of).mean())

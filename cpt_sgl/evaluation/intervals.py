@@ -6,9 +6,9 @@ from statistics import NormalDist, fmean, stdev
 
 from cpt_sgl.records import Estimate
 
-# A few dozen problems may hold none of the rare kind that would widen an interval. So half a
-# problem is imagined at each end of the range.
-IMAGINED = 0.5
+# A few dozen problems may hold none of the rare kind that would widen an interval. So part of a
+# problem is imagined at each end of the range: less for a change of Pass@1, as it seldom is.
+IMAGINED, IMAGINED_GAP = 0.5, 0.25
 
 
 def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate | None:
@@ -23,7 +23,7 @@ def share_estimate(values: Sequence[float]) -> Estimate | None:
     """Wilson's interval, for as many yes-or-no trials as would give the observed variance."""
     if len(values) < 2:
         return Estimate(mean=values[0]) if values else None
-    padded, variance = _padded(values, 0, 1)
+    padded, variance = _padded(values, 0, IMAGINED)
     trials = (len(values) + 2 * IMAGINED) * padded * (1 - padded) / variance - 2 * IMAGINED
     mean, spread = fmean(values), NormalDist().inv_cdf(0.975) ** 2 / trials
     centre = (mean + spread / 2) / (1 + spread)
@@ -34,18 +34,18 @@ def share_estimate(values: Sequence[float]) -> Estimate | None:
 
 
 def difference_estimate(gaps: Sequence[float], *, all_or_nothing: bool) -> Estimate | None:
-    """Of paired shares. A problem's vote flips whole, while its Pass@1 moves as the others' do."""
+    """Of paired shares. A vote is `all_or_nothing`, while Pass@1 moves by degrees."""
     if len(gaps) < 2:
         return Estimate(mean=gaps[0]) if gaps else None
-    reach = 1 if all_or_nothing else max(map(abs, gaps)) or 1
-    mean, variance = fmean(gaps), _padded(gaps, -reach, reach)[1]
+    mean = fmean(gaps)
+    variance = _padded(gaps, -1, IMAGINED if all_or_nothing else IMAGINED_GAP)[1]
     half = _t(gaps) * math.sqrt(variance / (len(gaps) - 1))
     return Estimate(mean=mean, low=max(-1, mean - half), high=min(1, mean + half))
 
 
-def _padded(values: Sequence[float], low: float, high: float) -> tuple[float, float]:
-    """Mean and variance with the imagined problems."""
-    points, weights = [*values, low, high], [1.0] * len(values) + [IMAGINED] * 2
+def _padded(values: Sequence[float], low: float, imagined: float) -> tuple[float, float]:
+    """Mean and variance with the imagined problems, at `low` and at 1."""
+    points, weights = [*values, low, 1], [1.0] * len(values) + [imagined] * 2
     mean = fmean(points, weights)
     return mean, fmean([(point - mean) ** 2 for point in points], weights)
 

@@ -15,11 +15,11 @@ def test_pass_at_1_is_known_better_where_problems_agree():
     assert (agreeing.high - agreeing.low) < (split.high - split.low) / 3
 
 
-@pytest.mark.parametrize("all_or_nothing", [False, True])
-def test_no_flip_in_thirty_problems_is_no_proof_of_equality(all_or_nothing):
-    # 2.045 × √(1 / 31 / 29).
+@pytest.mark.parametrize(("all_or_nothing", "half"), [(False, 0.0486), (True, 0.0682)])
+def test_no_flip_in_thirty_problems_is_no_proof_of_equality(all_or_nothing, half):
+    # 2.045 × √(0.5 / 30.5 / 29), and 2.045 × √(1 / 31 / 29).
     found = difference_estimate([0] * 30, all_or_nothing=all_or_nothing)
-    assert (found.low, found.high) == pytest.approx((-0.0682, 0.0682), abs=1e-4)
+    assert (found.low, found.high) == pytest.approx((-half, half), abs=1e-4)
 
 
 @pytest.mark.parametrize("real", [False, True])

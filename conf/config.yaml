@@ -13,6 +13,8 @@ defaults:
 branches: 64 # K
 max_tokens: 38912 # L_max, a branch's own tokens
 ask_for_box: false # open a box for a branch that ends by itself without one; for small models
+early_stop: never # decided: once the winner cannot change; confident: once it is likely
+early_stop_confidence: 0.999
 repeats: 1
 seed: 0
 concurrency: 1 # problems at once; above 1, latencies are not comparable
@@ -29,6 +31,16 @@ sampling:
   frequency_penalty: 0.0
   repetition_penalty: 1.0
   stop_tokens: [] # beside the model's own; each a token's text or id
+
+# For `cpt api`
+api:
+  host: 127.0.0.1 # any other needs a key
+  port: 8000
+  key: ${server.api_key} # CPT_API_KEY; never recorded
+  max_running: 8 # requests solved at once
+  max_queued: 64 # further ones that may wait; the next gets 429
+  max_branches: 256
+  max_body_bytes: 1048576
 
 # What `cpt estimate` assumes about a problem. The lengths are the reference workload's.
 workload:

@@ -1,13 +1,14 @@
-"""`cpt_sgl.solve`."""
+"""`cpt_sgl.solve` and `cpt_sgl.Solver`."""
 
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Self
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.datasets import single_problem
+from cpt_sgl.evaluation.problems.loading import single_problem
 from cpt_sgl.records import Result
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer, on_server, run
@@ -28,8 +29,7 @@ def solve(
     values, such as model="demo". Launches a server for the call unless `server.url` is set, and
     keeps a run folder only if `output_dir` is. Raises CptError.
     """
-    given = [overrides] if isinstance(overrides, str) else list(overrides)
-    given += [override(key, value) for key, value in keys.items()]
+    given = _all_overrides(overrides, keys)
     with tempfile.TemporaryDirectory(prefix="cpt-") as scratch:
         settings = load_settings([override("output_dir", scratch), *given])
         if settings.repeats != 1:
@@ -41,3 +41,50 @@ def solve(
         if summary.failures:
             raise CptError(summary.failures[0].error)
         return next(RunReader(folder).results())
+
+
+class Solver:
+    """Keeps a server and the models for many questions, until it is closed.
+
+    It takes the overrides and keywords of `solve`, and keeps no run folder.
+    """
+
+    def __init__(self, overrides: Sequence[str] = (), **keys: object) -> None:
+        from cpt_sgl.runs.service import Service
+
+        self._settings = settings = load_settings(
+            [override("output_dir", "-"), *_all_overrides(overrides, keys)]
+        )
+        if settings.repeats != 1 or settings.output_dir != "-":
+            raise CptError(
+                "a Solver has no repeats or output_dir: `solve` takes a seed and returns the result"
+            )
+        self._service = Service(settings)
+        for warning in self._service.setup.warnings:
+            warnings.warn(warning, stacklevel=2)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def solve(self, question: str, *, answer: str | None = None, seed: int | None = None) -> Result:
+        """Blocks, and is safe from any thread. Raises CptError."""
+        from cpt_sgl.runs.service import Question
+
+        settings = self._settings if seed is None else self._settings.replace(seed=seed)
+        problem = single_problem(question, answer, settings.dataset.task)
+        result, _ = self._service.solve(Question(problem, settings))
+        for warning in result.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return result
+
+    def close(self) -> None:
+        """Ends open questions, and the server if this launched it."""
+        self._service.__exit__()
+
+
+def _all_overrides(overrides: Sequence[str], keys: Mapping[str, object]) -> list[str]:
+    given = [overrides] if isinstance(overrides, str) else list(overrides)
+    return given + [override(key, value) for key, value in keys.items()]

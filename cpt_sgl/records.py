@@ -11,12 +11,12 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue
 
-from cpt_sgl.settings import Task, VoteName
+from cpt_sgl.settings import EarlyStop, Task, VoteName
 from cpt_sgl.thinking import ThinkingFormat
 
 FORMAT_VERSION = 1
 
-FinishReason = Literal["stop", "length", "context", "low_confidence", "consensus"]
+FinishReason = Literal["stop", "length", "context", "low_confidence", "consensus", "early_stop"]
 Purpose = Literal["warmup", "sampling", "extraction_warmup", "extraction", "summary", "answer"]
 EXTRACTION: tuple[Purpose, ...] = ("extraction", "extraction_warmup", "summary")
 Phase = Literal["probe", "broadcast", "free_run"]
@@ -148,6 +148,7 @@ class Graded(Record):
     thinking_format: ThinkingFormat | None = None
     answer: str | None = None
     correct: bool | None = None
+    early_stop: EarlyStop = "never"
     voting: Voting = Voting()
     votes: list[Vote] = []
     ballots: list[Ballot] = []

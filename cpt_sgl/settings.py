@@ -44,7 +44,8 @@ def _is_a_host_cache(value: object) -> object:
 
 
 HostCache = Annotated[Literal["auto"] | float, BeforeValidator(_is_a_host_cache)]
-Task = Literal["math", "choice"]
+Task = Literal["math", "choice", "code"]
+EarlyStop = Literal["never", "decided", "confident"]
 VoteName = Literal[
     "majority", "mean", "tail", "lowest", "bottom", "tail_filtered", "bottom_filtered"
 ]
@@ -59,7 +60,11 @@ def describe_errors(error: ValidationError, *section: str) -> str:
             return f"unknown key {key}"
         if fault["type"] == "value_error":
             return f"{key}: {fault['ctx']['error']}"
-        if fault["type"] == "missing" or isinstance(fault["input"], dict) or "api_key" in key:
+        if (
+            fault["type"] == "missing"
+            or isinstance(fault["input"], dict)
+            or key.endswith(("api_key", "api.key"))
+        ):
             return f"{key}: {fault['msg']}"
         return f"{key}={fault['input']!r}: {fault['msg']}"
 
@@ -151,6 +156,11 @@ class DatasetSettings(Section):
     answer_column: str | None
     id_column: str | None
     shuffle_seed: Index
+    options_column: str | None = None
+    context_columns: tuple[str, ...] = ()
+    ignore_columns: tuple[str, ...] = ()
+    answer_base: Literal[0, 1, "text"] | None = None
+    infer_columns: bool = False
 
 
 class ServerSettings(Section):
@@ -214,6 +224,18 @@ class WorkloadSettings(Section):
     stop_step: Index | None
 
 
+class ApiSettings(Section):
+    """For `cpt api`."""
+
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 8000
+    key: SecretStr | None = None
+    max_running: Count = 8
+    max_queued: Index = 64
+    max_branches: Count = 256
+    max_body_bytes: Count = 2**20
+
+
 class Settings(Section):
     method: SerializeAsAny[MethodSettings]
     model: ModelSettings
@@ -229,3 +251,7 @@ class Settings(Section):
     concurrency: Count
     prompts_dir: str | None
     output_dir: Annotated[str, Field(min_length=1)]
+    early_stop: EarlyStop = "never"
+    early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999
+    # No part of a run, and so never recorded.
+    api: Annotated[ApiSettings, Field(exclude=True)] = ApiSettings()

@@ -1,11 +1,16 @@
 """Text files as people save them."""
 
 import codecs
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
 
 MAX_FILE_BYTES = 100 * 2**20
+BLOCK_BYTES = 2**20
 # UTF-32's mark begins with UTF-16's, so it comes first.
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,38 +21,62 @@ MARKS = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
+def check_size(path: Path, limit: int) -> None:
     try:
-        with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+        size = path.stat().st_size
     except OSError as error:
         raise CptError(f"cannot read {path}: {error.strerror}") from None
-    if too_large or len(data) > MAX_FILE_BYTES:
-        raise CptError(f"{path} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-    return data
+    if size > limit:
+        raise CptError(f"{path} is larger than the limit of {limit >> 20:,} MiB")
 
 
-def read_text(path: Path, encoding: str | None = None, advice: str = "") -> str:
+def read_text(path: Path) -> str:
+    return "".join(read_pieces(path, MAX_FILE_BYTES))
+
+
+def read_pieces(
+    path: Path, limit: int, encoding: str | None = None, advice: str = ""
+) -> Iterator[str]:
     """The text with plain newlines. Code pages cannot be told apart, so none is guessed."""
-    data = read_bytes(path)
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), encoding)
-    encoding = encoding or _unmarked_encoding(data)
+    blocks = _blocks(path, limit)
+    start = next(blocks)
+    encoding = next((name for mark, name in MARKS if start.startswith(mark)), encoding)
+    encoding = encoding or _unmarked_encoding(start)
     try:
-        text = data.decode(encoding)
+        "".encode(encoding)
     except LookupError:
         raise CptError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        line = _plain_newlines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-        raise CptError(
-            f"{path}, line {line}: the byte 0x{data[error.start]:02x} is not {encoding.upper()}. "
-            f"Save the file as UTF-8{advice}."
-        ) from None
-    text = _plain_newlines(text.lstrip("\ufeff"))
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise CptError(f"{path}, line {line}: a NUL byte; this is not a text file")
-    return text
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
+    line = 1
+    for block in chain([start], blocks):
+        try:
+            text = decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            before = error.object[: error.start].decode(error.encoding, "replace")
+            line += len(re.findall(r"\r\n?|\n", before))
+            raise CptError(
+                f"{path}, line {line}: the byte 0x{error.object[error.start]:02x} is not "
+                f"{encoding.upper()}. Save the file as UTF-8{advice}."
+            ) from None
+        if "\0" in text:
+            line += text.count("\n", 0, text.index("\0"))
+            raise CptError(f"{path}, line {line}: a NUL byte; this is not a text file")
+        line += text.count("\n")
+        yield text.lstrip("\ufeff") if block is start else text
+
+
+def _blocks(path: Path, limit: int) -> Iterator[bytes]:
+    """The last is empty. A pipe or a device has no size beforehand."""
+    check_size(path, limit)
+    try:
+        with path.open("rb") as file:
+            for _ in range(limit // BLOCK_BYTES + 2):
+                yield (block := file.read(BLOCK_BYTES))
+                if not block:
+                    return
+    except OSError as error:
+        raise CptError(f"cannot read {path}: {error.strerror}") from None
+    raise CptError(f"{path} is larger than the limit of {limit >> 20:,} MiB")
 
 
 def _unmarked_encoding(data: bytes) -> str:
@@ -57,7 +86,3 @@ def _unmarked_encoding(data: bytes) -> str:
     if max(even, odd) > len(start) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
-
-
-def _plain_newlines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -71,5 +71,10 @@ def real_problems():
 
 
 @pytest.fixture
+def cases():
+    return _others_files("CPT_TEST_CASES", "cases")
+
+
+@pytest.fixture
 def real_models():
     return _others_files("CPT_TEST_MODELS", "models")

@@ -1,5 +1,5 @@
 name: ???
-task: math # or choice
+task: math # or choice, or code
 path: null # a problem file; it wins over hub_id
 hub_id: null
 hub_config: null
@@ -9,4 +9,9 @@ encoding: null # for a file in a legacy code page, such as cp1252
 question_column: null # null: the usual names
 answer_column: null
 id_column: null
+options_column: null
+context_columns: [] # further parts of the question, which are put before it
+ignore_columns: [] # columns to leave out, whatever they look like
+answer_base: null # beside options, a number counts from 0, from 1, or is an option's text
+infer_columns: true # false: only question, problem, answer and id, taken as they stand
 shuffle_seed: 0 # orders the options of multiple-choice questions

@@ -89,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-cn", "--config-name", default="config", help="the primary config")
 
     serve = command("serve", "start an SGLang server, to be used by many runs")
+    api = command("api", "serve the methods as an OpenAI-compatible model")
     estimate = command("estimate", "model a planned run's FLOPs and KV memory, without a server")
     estimate.add_argument(
         "--from", dest="folder", type=Path, metavar="DIR", help="price a finished run's branches"
@@ -98,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     prompt = command("prompt", "show the texts that would be sent, without a server")
 
     data = command("data", "show what a problem file is read as", None)
-    data.add_argument("file", help="JSON Lines, JSON, CSV, TSV or Parquet")
+    data.add_argument("file", help="JSON Lines, JSON, CSV, TSV, Excel or Parquet")
 
     score = command("score", "grade a run again, without generating", None)
     score.add_argument("folder", type=Path, help="a run, a sweep, or results of the authors' code")
@@ -114,6 +115,6 @@ def _parser() -> argparse.ArgumentParser:
 
     for printer in (estimate, doctor, prompt, score):
         printer.add_argument("--json", action="store_true", help="print JSON Lines")
-    for configurable in (solve, run, serve, estimate, doctor, prompt, data):
+    for configurable in (solve, run, serve, api, estimate, doctor, prompt, data):
         configurable.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     return parser

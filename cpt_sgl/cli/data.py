@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 
 from cpt_sgl.config import load_settings
-from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.evaluation.problems.loading import load_problems
 
 
 def main(options: Namespace) -> int:

@@ -104,6 +104,8 @@ class Terminal(Observer):
 
 
 def verdict(result: Result) -> str:
+    if result.task == "code":
+        return f"{sum(b.answer is not None for b in result.branches)} programs, not run"
     if result.answer is None:
         return "no branch boxed an answer"
     grade = {None: "", True: " (right)", False: f" (wrong; gold is {result.gold})"}[result.correct]
@@ -157,6 +159,8 @@ def show_metrics(metrics: Metrics) -> None:
         ("FLOPs computed", metrics.flops, units.scaled),
     ]
     shown = table(f"{metrics.results} results, {metrics.problems} problems", "mean", "95% interval")
+    if metrics.majority_vote and not metrics.pass_at_k:
+        shown.add_row("Pass@k, with early_stop", "undefined", units.UNDEFINED)
     for label, estimate, show in rows:
         if estimate is not None:
             shown.add_row(label, show(estimate.mean), units.interval(estimate, show))

@@ -30,6 +30,8 @@ def main(options: Namespace) -> int:
         "Lengths and notes are assumed (the workload.* keys), not forecast for your model. After "
         "one real run, --from DIR uses its own."
     )
+    if settings.early_stop != "never":
+        display.say("This is without early_stop, whose saving depends on the answers.")
     if settings.method.name not in ("cpt", "parallel"):
         display.say(f"There is no model of {settings.method.name}; this is parallel sampling.")
     return 0

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
-from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.evaluation.problems.loading import load_problems
 from cpt_sgl.forecast.preview import preview_requests
 from cpt_sgl.model.files import load_chat
 

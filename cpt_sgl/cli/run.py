@@ -15,9 +15,10 @@ from omegaconf import DictConfig
 from cpt_sgl.cli import display
 from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, validate
 from cpt_sgl.errors import CptError, ServerUnusableError
-from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.evaluation.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.runs.resume import as_begun
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.sweep import Sweep, job_folder, plan_sweep
@@ -47,7 +48,7 @@ class _Task:
         name = job_folder(HydraConfig.get().overrides.task, self.swept_keys)
         folder = Path(settings.output_dir).expanduser() / name
         server = settings.server.replace(url=settings.server.url or self.url)
-        settings = settings.replace(output_dir=str(folder), server=server)
+        settings = as_begun(settings.replace(output_dir=str(folder), server=server))
         if name:
             display.say(f"== {name}", "bold")
         try:
@@ -61,7 +62,7 @@ class _Task:
 
     def _run(self, settings: Settings, folder: Path) -> None:
         problems = load_problems(settings.dataset)
-        pace = self.pace or Pace.of([(settings, len(problems[: settings.dataset.limit]), folder)])
+        pace = self.pace or Pace.of([(settings, len(problems[: settings.dataset.limit]))])
         with Servers(folder) as own, display.Terminal(pace) as terminal:
             set_up = on_server(self.servers or own, self.parallel_jobs)
             summary = run(settings, problems, set_up, terminal)
@@ -101,9 +102,7 @@ def main(options: Namespace) -> int:
     if sweep.is_multirun:
         flags.append("--multirun")
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
-        sizes = {d: len(load_problems(d)[: d.limit]) for d in {job.dataset for job in sweep.jobs}}
-        jobs = zip(sweep.jobs, folders, strict=True)
-        pace = Pace.of([(job, sizes[job.dataset], folder) for job, folder in jobs])
+        pace = _pace(sweep, folders)
         display.say(f"This sweep has {pace.size()}.")
     with Servers(root, sweep.jobs) as servers:
         _hydra(_task(sweep, servers, pace), flags, overrides)
@@ -114,6 +113,16 @@ def main(options: Namespace) -> int:
 
         display.say(f"Report: {report([root])}")
     return 0
+
+
+def _pace(sweep: Sweep, folders: list[Path]) -> Pace:
+    """Reads every dataset, so that a bad one stops the sweep before its first job."""
+    jobs = [
+        as_begun(job.replace(output_dir=str(f))) for job, f in zip(sweep.jobs, folders, strict=True)
+    ]
+    datasets = {job.dataset for job in jobs}
+    sizes = {each: len(load_problems(each, lambda _: None)[: each.limit]) for each in datasets}
+    return Pace.of([(job, sizes[job.dataset]) for job in jobs])
 
 
 def _task(sweep: Sweep, servers: Servers, pace: Pace | None) -> _Task:

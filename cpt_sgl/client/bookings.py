@@ -28,6 +28,7 @@ class Bookings:
         self._number, self.replicas = replicas.open()
         self._open: set[Booking] | None = set()
         self._last_used: dict[int | None, int] = {}
+        self._is_stopped = False
         self._clock = count(1)
         self._lock = threading.Lock()
 
@@ -71,19 +72,30 @@ class Bookings:
             if self._open is not None:
                 self._open.discard(booking)
 
+    def stop(self) -> None:
+        """Whoever waits for room, or asks for it later, gets CancelledError."""
+        with self._lock:
+            self._is_stopped = True
+            self._free(self._open or set())
+
     def close(self) -> None:
         """Frees every place, and refuses further ones."""
         with self._lock:
             bookings, self._open = self._open, None
         if bookings is not None:
-            for gate in self.all.gates:
-                gate.close([booking.place for booking in bookings if booking.gate is gate])
+            self._free(bookings)
             self.all.close(self.replicas)
+
+    def _free(self, bookings: set[Booking]) -> None:
+        for gate in self.all.gates:
+            gate.close([booking.place for booking in bookings if booking.gate is gate])
 
     def _book(self, bookings: list[Booking]) -> None:
         with self._lock:
             if self._open is None:
                 raise CancelledError("the problem was cancelled")
+            if self._is_stopped:
+                return
             self._open.update(bookings)
             for gate in {booking.gate for booking in bookings}:
                 gate.book([booking.place for booking in bookings if booking.gate is gate])

@@ -94,11 +94,16 @@ class Reply:
     top_logprobs: tuple[tuple[tuple[int, float], ...], ...] = ()
     # The part of `cached_tokens` that was loaded from the host cache.
     host_tokens: int = 0
+    # It has fewer tokens than were asked for, because its problem has stopped early.
+    interrupted: bool = False
 
     @property
     def kept(self) -> Tokens:
         """What stays in a context that goes on: all but the token that stopped it."""
         return self.tokens[:-1] if self.stopped else self.tokens
+
+
+NOT_STARTED = Reply((), "", False, 0, 0, interrupted=True)
 
 
 class GraftMissError(Exception):
@@ -113,6 +118,9 @@ class Engine(Protocol):
         """Blocks; safe from any thread. Raises ServerError, or CancelledError after `close`."""
 
     def open(self, scope: str) -> None: ...
+
+    def interrupt(self, scope: str) -> None:
+        """Makes the scope's requests return at once with what they have, if the server can."""
 
     def close(self, scope: str) -> None:
         """Ends the scope's requests on the server, and refuses further ones."""

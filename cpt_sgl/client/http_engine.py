@@ -9,11 +9,11 @@ from typing import Any
 
 from cpt_sgl.client.connection import Connection, TransientError
 from cpt_sgl.client.deadlines import Deadlines
-from cpt_sgl.client.engine import Call, GraftMissError, Reply
+from cpt_sgl.client.engine import NOT_STARTED, Call, GraftMissError, Reply
 from cpt_sgl.errors import CancelledError, ServerError
 from cpt_sgl.graft_key import GraftKey, Miss
 
-ABORT_TIMEOUT = 2.0
+ABORT_TIMEOUT, ABORT_INTERVAL = 2.0, 0.2
 ROUTING_HEADER = "X-SMG-Routing-Key"
 
 
@@ -34,6 +34,7 @@ class HttpEngine:
         self._routes = routes
         self._deadlines = [Deadlines() for _ in routes]
         self._scopes: dict[str, set[asyncio.Task[Any]]] = {}
+        self._interrupted: set[str] = set()
 
     def open(self, scope: str) -> None:
         self._connection.run(self._open(scope))
@@ -41,13 +42,33 @@ class HttpEngine:
     def close(self, scope: str) -> None:
         self._connection.run(self._close(scope))
 
+    def interrupt(self, scope: str) -> None:
+        self._connection.run(self._interrupt(scope))
+
     def generate(self, call: Call) -> Reply:
         return self._connection.run(self._generate(call))
 
     async def _open(self, scope: str) -> None:
         self._scopes[scope] = set()
 
+    async def _interrupt(self, scope: str) -> None:
+        if (tasks := self._scopes.get(scope)) is not None and scope not in self._interrupted:
+            self._interrupted.add(scope)
+            tasks.add(asyncio.create_task(self._keep_aborting(scope)))
+
+    async def _keep_aborting(self, scope: str) -> None:
+        """An abort may overtake its request. A router has no such endpoint."""
+        with suppress(ServerError):
+            while True:
+                with suppress(TransientError):
+                    await self._abort(f"cpt-{scope}-")
+                await asyncio.sleep(ABORT_INTERVAL)
+
+    async def _abort(self, prefix: str) -> None:
+        await self._connection.send("/abort_request", {"rid": prefix}, timeout=ABORT_TIMEOUT)
+
     async def _close(self, scope: str) -> None:
+        self._interrupted.discard(scope)
         tasks = self._scopes.pop(scope, set())
         for task in tasks:
             task.cancel()
@@ -64,8 +85,10 @@ class HttpEngine:
         raise CancelledError("the problem was cancelled")
 
     async def _attempt(self, call: Call) -> Reply:
+        if call.scope in self._interrupted:
+            return NOT_STARTED
         settings, route = self._connection.settings, self._routes[call.prompt.replica]
-        body = request_body(call) | {"rid": f"cpt-{uuid.uuid4().hex}"}
+        body = request_body(call) | {"rid": f"cpt-{call.scope}-{uuid.uuid4().hex}"}
         if route.dp_rank is not None:
             body["routed_dp_rank"] = route.dp_rank
         headers = {ROUTING_HEADER: route.key or call.scope}
@@ -78,11 +101,9 @@ class HttpEngine:
             # The server also notices the closed connection, but seconds later. A router has no
             # such endpoint, and passes the closing on.
             with suppress(TransientError, ServerError):
-                await self._connection.send(
-                    "/abort_request", {"rid": body["rid"]}, timeout=ABORT_TIMEOUT
-                )
+                await self._abort(body["rid"])
             raise
-        return read_reply(answer)
+        return read_reply(answer, call.scope in self._interrupted)
 
 
 def request_body(call: Call) -> dict[str, Any]:
@@ -124,14 +145,17 @@ def request_body(call: Call) -> dict[str, Any]:
     return body
 
 
-def read_reply(answer: Any) -> Reply:
+def read_reply(answer: Any, was_interrupted: bool) -> Reply:
     try:
         meta = answer["meta_info"]
         finish = meta["finish_reason"]
         if finish["type"] == "abort":
             if miss := Miss.found_in(finish.get("message") or ""):
                 raise GraftMissError(miss, was_retracted=bool(meta.get("num_retractions")))
-            raise TransientError(f"aborted by the server ({finish.get('message')})")
+            if not was_interrupted:
+                raise TransientError(f"aborted by the server ({finish.get('message')})")
+            if "cached_tokens" not in meta:
+                return NOT_STARTED  # It was still in the server's queue.
         tokens = tuple(answer["output_ids"])
         if len(tokens) != meta["completion_tokens"]:
             raise TransientError("the answer holds fewer tokens than it counts")
@@ -143,6 +167,7 @@ def read_reply(answer: Any) -> Reply:
             cached_tokens=meta["cached_tokens"],
             retractions=meta.get("num_retractions") or 0,
             host_tokens=(meta.get("cached_tokens_details") or {}).get("host") or 0,
+            interrupted=finish["type"] == "abort",
             top_logprobs=tuple(
                 tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
                 for top in meta.get("output_top_logprobs") or ()

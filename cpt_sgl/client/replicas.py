@@ -15,8 +15,10 @@ class Replicas:
         kv_tokens: int | None = None,
         rules: CacheRules | None = None,
         problems: int = 1,
+        can_abort: bool = True,
     ) -> None:
         """`kv_tokens` is each one's pool, None if unknown; `problems` are in flight at once."""
+        self.can_abort = can_abort
         self.rules = rules or CacheRules()
         self.gates = [Gate(kv_tokens or sys.maxsize, self.rules.page_size) for _ in range(count)]
         # Branches share only the prompt and board, so a problem can use what no other needs.

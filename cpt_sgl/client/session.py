@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Self
 
 from cpt_sgl.client.bookings import Booking, Bookings
-from cpt_sgl.client.engine import Call, Decoding, Engine, Prompt, Reply
+from cpt_sgl.client.engine import NOT_STARTED, Call, Decoding, Engine, Prompt, Reply
 from cpt_sgl.client.grafts import GraftSender
 from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.client.replicas import Replicas
@@ -27,6 +27,9 @@ class Session:
         self._identity = identity
         self.scope = name + uuid.uuid4().hex
         self._failure: BaseException | None = None
+        self.has_stopped_early = self._is_closed = False
+        # For a server that cannot abort, where a stop has to wait for requests to end.
+        self.longest_request: int | None = None
         self._grafts = GraftSender(self.ledger, self._request)
         engine.open(self.scope)
 
@@ -43,6 +46,12 @@ class Session:
         if self._failure is None and not isinstance(cause, CancelledError):
             self._failure = cause
         self._close()
+
+    def stop_early(self) -> None:
+        """From now on, `generate` gives what it has, and nothing that waits for room starts."""
+        self.has_stopped_early = True
+        self.bookings.stop()
+        self._engine.interrupt(self.scope)
 
     @contextmanager
     def cancelling_on_error(self) -> Iterator[None]:
@@ -65,17 +74,22 @@ class Session:
         gate, parts, missing = self.bookings.gate(prompt), list[Reply](), decoding.max_tokens
         while True:
             count = gate.budget.slice_of(missing) if decoding.is_divisible else missing
+            count = min(count, self.longest_request or count) if decoding.is_divisible else count
             try:
                 with self.bookings.room(booking, prompt, count) as waited:
                     self.ledger.note_wait(prompt, waited)
                     part = self._grafts.send(prompt, replace(decoding, max_tokens=count))
+            except CancelledError:
+                if not self._is_stopping():
+                    raise
+                part = NOT_STARTED
             except RefusedError as error:
                 if not parts:
                     raise
                 raise ServerError(f"{_clipped(prompt, missing)} Going on failed: {error}") from None
             parts.append(part)
             missing -= len(part.tokens)
-            if part.stopped or missing <= 0:
+            if part.stopped or part.interrupted or missing <= 0:
                 return _joined(parts)
             # A slice is done, or a full pool clipped the output and reported `length` for it.
             prompt = replace(prompt, tokens=prompt.tokens + part.tokens)
@@ -87,12 +101,17 @@ class Session:
         seed = self.seed(prompt.purpose, prompt.step, prompt.branch)
         expected, started = self.ledger.expected_hit(prompt), self.ledger.now()
         reply = self._engine.generate(Call(prompt, decoding, seed, self.scope))
-        self.ledger.record(prompt, reply, expected, started)
+        if reply.prompt_tokens:
+            self.ledger.record(prompt, reply, expected, started)
         if reply.retractions:
             self.bookings.gate(prompt).back_off()
         return reply
 
+    def _is_stopping(self) -> bool:
+        return self.has_stopped_early and not self._is_closed
+
     def _close(self) -> None:
+        self._is_closed = True
         self._engine.close(self.scope)
         self.bookings.close()
 

@@ -11,7 +11,7 @@ from cpt_sgl.doctor.model import check_notes, check_thinking
 from cpt_sgl.doctor.plan import check_duration, check_pool
 from cpt_sgl.doctor.serving import Serving
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.datasets import load_problems
+from cpt_sgl.evaluation.problems.loading import load_problems
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.servers import Servers
@@ -76,8 +76,10 @@ def _datasets(
     problems: dict[DatasetSettings, list[Problem]] = {}
     for dataset in dict.fromkeys(job.dataset for job in jobs):
         try:
-            problems[dataset] = load_problems(dataset)[: dataset.limit]
-            yield "dataset", Check("ok", f"{len(problems[dataset])} problems")
+            said: list[str] = []
+            problems[dataset] = load_problems(dataset, said.append)[: dataset.limit]
+            is_doubtful = said[-1].startswith("warning")
+            yield "dataset", Check("warning" if is_doubtful else "ok", "; ".join(said))
         except CptError as error:
             problems[dataset] = []
             yield "dataset", Check("failure", "it cannot be read", str(error))

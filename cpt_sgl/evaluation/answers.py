@@ -1,6 +1,7 @@
-"""Finding the answer in a completion: the last box after the thinking."""
+"""Finding the answer in a completion, after the thinking, and the gold in a benchmark's text."""
 
 import re
+from decimal import Decimal
 
 from cpt_sgl.settings import Task
 from cpt_sgl.thinking import ThinkingFormat, split_completion
@@ -8,37 +9,92 @@ from cpt_sgl.thinking import ThinkingFormat, split_completion
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _STYLE = re.compile(r"\\(?:text|textbf|mathrm|mathbf|textrm)\b|[{}$*]")
-_LETTER = re.compile(r"\(?([A-Za-z])(?:\s*[).:](?:\s.*)?)?", re.DOTALL)
+_LETTER = re.compile(r"\(?([A-Za-z])(?:\s*[).:](?:(?:\s|\\[ ,;]|(?<=[):])).*)?)?", re.DOTALL)
+# What may stand between the boxes of one answer, once the marks of TeX are gone.
+_TEX_MARKS = re.compile(r"\\(?:text|q?quad|[()\[\],;! ])|[{}$~\s]")
+_AND = re.compile(r"(?:[,;]|[,;]?(?:and|or|&))(?:\\?[A-Za-z]{1,7}(?:_\w)?=)?")
+_FENCE = re.compile(r"( *)(`{3,}|~{3,})([^`]*)")
+_RESULT_MARK = re.compile(r"####\s*([^\n#]+)\s*$")
 
 
 def final_answer(
     completion: str, thinking: bool = False, task: Task = "math", form: ThinkingFormat | None = None
 ) -> str | None:
-    """None if the thinking never ends, or the last box is missing or cut off.
+    """None if the thinking never ends, or the last box or block is missing or cut off.
 
     `thinking` says that the prompt opened a thinking block, and `form` is the model's format.
     """
-    reply = split_completion(completion, thinking, form)[1]
-    answer = None if reply is None else _last_box(reply)
+    reply = split_completion(completion, thinking, form)[1] or ""
+    if task == "code":
+        return _last_block(reply)
+    answer = _last_boxes(reply)
     if answer is not None and task == "choice":
         letter = _LETTER.fullmatch(_STYLE.sub("", answer).strip())
         return letter[1].upper() if letter else answer
     return answer
 
 
-def _last_box(text: str) -> str | None:
+def gold_in(text: str) -> str:
+    """A worked solution's marked result; any other text without the dollar signs around it."""
+    if result := _RESULT_MARK.search(text):
+        text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", result[1])
+    text = (_last_boxes(text) or text).strip()
+    return plain_number(
+        bare[1].strip() if (bare := re.fullmatch(r"\$+([^$]+)\$+\.?", text)) else text
+    )
+
+
+def is_prose(gold: str) -> bool:
+    """Whether it is sentences, or so broken that no boxed answer could equal it."""
+    words = re.findall(r"(?<![\\\w])[^\W\d_]{2,}", gold)
+    is_sentence = len(words) > 8 or (
+        len(words) > 2 and re.search(r"\d.*[.!]$|[.!]\s+[A-Z]", gold, re.S)
+    )
+    return bool(is_sentence) or _group(gold + "}", 0) != (gold.strip(), len(gold) + 1)
+
+
+def plain_number(text: str) -> str:
+    """`070`, `70.0`, `+70`, `7.0E+01` and full-width digits are all 70."""
+    if re.fullmatch(r"[+-]?\d+(?:\.\d+)?(?:E[+-]?\d{1,2}|e[+-]\d\d)?", text):
+        text = format(Decimal(text), "f")
+    whole = re.fullmatch(r"\+?(-?)0*([0-9]+)(?:\.0*)?", text)
+    return text if whole is None else (whole[1] if whole[2] != "0" else "") + whole[2]
+
+
+def _last_boxes(text: str) -> str | None:
+    """The last box, with those before it that only a comma or an `and` parts from it."""
+    found: list[str] = []
+    next_start = len(text)
     for box in reversed(list(_BOX.finditer(text))):
-        content = _group(text, box.end())
+        content, end = _group(text, box.end())
+        if found and not _AND.fullmatch(_TEX_MARKS.sub("", text[end:next_start])):
+            break
+        if content is None:
+            break
         # An empty box only quotes the instruction.
-        if content != "":
-            return content
-    return None
+        if content:
+            found, next_start = [content, *found], box.start()
+    return ", ".join(dict.fromkeys(found)) or None
 
 
-def _group(text: str, start: int) -> str | None:
+def _group(text: str, start: int) -> tuple[str | None, int]:
+    """What stands up to the closing brace, and where that ends."""
     depth = 1
     for brace in _BRACE.finditer(text, start):
         depth += {"{": 1, "}": -1}.get(brace[0], 0)
         if depth == 0:
-            return text[start : brace.start()].strip()
-    return None
+            return text[start : brace.start()].strip(), brace.end()
+    return None, len(text)
+
+
+def _last_block(text: str) -> str | None:
+    last, opening, lines = None, None, list[str]()
+    for line in text.replace("\r\n", "\n").split("\n"):
+        fence = _FENCE.fullmatch(line)
+        if opening is None:
+            opening, lines = fence, []
+        elif fence and fence[2].startswith(opening[2]) and not fence[3].strip():
+            last, opening = "\n".join(lines), None
+        else:
+            lines.append(line.removeprefix(opening[1]))
+    return None if opening else last or None

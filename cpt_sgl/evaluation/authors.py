@@ -9,14 +9,17 @@ from typing import Any
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.answers import plain_number
 from cpt_sgl.evaluation.confidence import measure
-from cpt_sgl.evaluation.datasets import plain_number
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.records import BranchResult, FinishReason, Graded
 from cpt_sgl.textfile import read_text
+from cpt_sgl.thinking import COMMON_FORMATS, first_shown
 
 CONFIDENCE_WINDOW = 2048
+# Such as length, budget_exceeded and round_limit.
+_CUT_OFF = re.compile("length|budget|limit|max_|abort|timeout")
 # Their GPQA prompt asks for {"answer": "C"} instead of a box.
 _CHOICE = r"(?i)(?:answer|option|choice)\W{0,6}(?:is\W{1,4})?([A-D])\b"
 
@@ -88,12 +91,12 @@ def _thinks(completion: _Completion) -> bool:
 
 def _branch(completion: _Completion, thinking: bool, is_choice: bool) -> BranchResult:
     text = completion.text or ""
-    reason: FinishReason = "length" if completion.finish_reason == "length" else "stop"
+    reason: FinishReason = "length" if _CUT_OFF.search(completion.finish_reason or "") else "stop"
     if completion.early_stopped:
         reason = "low_confidence"
     # The thinking was moved to reasoning_content, or the branch ended by itself without any.
     is_split = completion.reasoning_content and completion.reasoning_content not in text
-    if thinking and "</think>" not in text and (is_split or reason == "stop"):
+    if thinking and first_shown(text, COMMON_FORMATS) is None and (is_split or reason == "stop"):
         text = f"</think>{text}"
     reply = text.rpartition("</think>")[2]
     if is_choice and "\\boxed" not in reply and (letters := re.findall(_CHOICE, reply)):

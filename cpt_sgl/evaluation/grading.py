@@ -1,9 +1,12 @@
 """Answers, votes and correctness: one way for every method, and for `cpt score`."""
 
+import math
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar, get_args
 
-from cpt_sgl.evaluation.answers import final_answer
+from cpt_sgl.evaluation.answers import final_answer, gold_in
 from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
@@ -15,9 +18,9 @@ G = TypeVar("G", bound=Graded)
 
 def grade(completion: str, gold: str | float) -> bool:
     """Whether the last box after the thinking equals `gold`. Safe from any thread."""
-    text = str(gold).strip()
-    answer = final_answer(completion, task="choice" if text in tuple("ABCD") else "math")
-    return answer is not None and compare(final_answer(text) or text, answer) == "equal"
+    text = gold_in(str(gold))
+    answer = final_answer(completion, task="choice" if re.fullmatch("[A-Z]", text) else "math")
+    return answer is not None and compare(text, answer) == "equal"
 
 
 def grade_result(result: G) -> G:
@@ -27,10 +30,12 @@ def grade_result(result: G) -> G:
         )
         for branch in result.branches
     ]
+    if result.task == "code":
+        return result.replace(branches=branches)
 
     def outcome(voting: Voting) -> Ballot:
         votes = count_votes(branches, voting)
-        won = bool(votes and branches[votes[0].branches[0]].correct)
+        won = bool(votes) and any(branches[index].correct for index in votes[0].branches)
         return Ballot(
             name=voting.rule,
             answer=votes[0].answer if votes else None,
@@ -52,31 +57,36 @@ def with_answer(
     branch: BranchResult, thinking: bool, task: Task, form: ThinkingFormat | None
 ) -> BranchResult:
     answer = final_answer(branch.text, thinking, task, form)
-    over_limit = answer is not None and not is_tractable(answer)
+    over_limit = answer is not None and task != "code" and not is_tractable(answer)
     return branch.replace(answer=answer, grading_limit=over_limit)
 
 
 def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:
     """Groups of equivalent answers, heaviest first. A tie goes to the lowest branch number."""
-    weights = vote_weights(branches, voting)
-    groups: dict[str, list[int]] = {}
+    weights, spellings = vote_weights(branches, voting), defaultdict(list)
     for index in weights:
-        answer = branches[index].answer or ""
-        groups.setdefault(_group_of(answer, list(groups)), []).append(index)
+        spellings[branches[index].answer or ""].append(index)
+    groups: dict[str, list[int]] = {}
+    # In an order that does not depend on the branches', should a comparison hit its limit.
+    for answer in sorted(spellings, key=lambda text: (-len(spellings[text]), len(text), text)):
+        groups.setdefault(_group_of(answer, list(groups)), []).extend(spellings[answer])
     votes = [
-        Vote(answer=answer, weight=sum(weights[index] for index in members), branches=members)
-        for answer, members in groups.items()
+        Vote(
+            answer=branches[min(members)].answer or "",
+            weight=math.fsum(weights[i] for i in members),
+            branches=sorted(members),
+        )
+        for members in groups.values()
     ]
-    return sorted(votes, key=lambda vote: -vote.weight)
+    return sorted(votes, key=lambda vote: (-vote.weight, vote.branches[0]))
 
 
 def _group_of(answer: str, known: list[str]) -> str:
-    if answer not in known:
-        for other in known:
-            verdict = compare(other, answer)
-            if verdict != "different":
-                # After one limit it stands alone, rather than hit it again for each group.
-                return other if verdict == "equal" else answer
+    for other in known:
+        verdict = compare(other, answer, strict=True)
+        if verdict != "different":
+            # After one limit it stands alone, rather than hit it again for each group.
+            return other if verdict == "equal" else answer
     return answer
 
 
@@ -85,5 +95,5 @@ def _marked(branch: BranchResult, gold: str | None) -> BranchResult:
         return branch.replace(correct=None)
     if branch.answer is None or (branch.grading_limit and branch.answer != gold):
         return branch.replace(correct=False)
-    verdict = compare(final_answer(gold) or gold, branch.answer)
+    verdict = compare(gold_in(gold), branch.answer)
     return branch.replace(correct=verdict == "equal", grading_limit=verdict == "limit")

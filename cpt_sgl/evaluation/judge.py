@@ -27,10 +27,10 @@ class _Worker:
         self._lock = threading.Lock()
         self._process: subprocess.Popen[str] | None = None
 
-    def ask(self, gold: str, answer: str) -> Verdict:
+    def ask(self, first: str, second: str, strict: bool) -> Verdict:
         with self._lock:
             try:
-                verdict = self._exchange(json.dumps([gold, answer]))
+                verdict = self._exchange(json.dumps([first, second, strict]))
             except BaseException:
                 self.stop()  # Or the answer still to come would be taken for the next one's.
                 raise
@@ -75,15 +75,15 @@ atexit.register(_worker.stop)
 os.register_at_fork(after_in_child=_worker.forget)
 
 
-def compare(gold: str, answer: str) -> Verdict:
-    """Safe from any thread."""
+def compare(gold: str, answer: str, *, strict: bool = False) -> Verdict:
+    """Symmetric, and safe from any thread. `strict` is for votes; see `equality`."""
     if gold == answer:
         return "equal"
     if _INTEGER.fullmatch(gold) and _INTEGER.fullmatch(answer):
         return "equal" if int(gold) == int(answer) else "different"
     if _LETTER.fullmatch(gold) and _LETTER.fullmatch(answer):
         return "different"
-    return _ask(gold, answer)
+    return _ask(min(gold, answer), max(gold, answer), strict)
 
 
 def is_tractable(answer: str) -> bool:
@@ -93,9 +93,9 @@ def is_tractable(answer: str) -> bool:
 
 def warm_up() -> None:
     """For a method that compares answers while its latency is measured."""
-    _ask("1", "x")
+    _ask("1", "x", False)
 
 
 @lru_cache(maxsize=4096)
-def _ask(gold: str, answer: str) -> Verdict:
-    return _worker.ask(gold, answer)
+def _ask(first: str, second: str, strict: bool) -> Verdict:
+    return _worker.ask(first, second, strict)

@@ -33,6 +33,8 @@ class Score:
     flops: Flops | None = None
     latency: Latency | None = None
     broadcasts: int | None = None
+    # Which branches end is then no fair sample, whether or not this problem was stopped.
+    may_stop_early: bool = False
 
     @staticmethod
     def of(graded: Graded, seconds: float | None = None) -> "Score":
@@ -53,6 +55,7 @@ class Score:
             ballots={ballot.name: ballot.correct for ballot in graded.ballots},
             tokens=result.usage.completion_tokens if result else own_tokens,
             seconds=result.latency.total if result else seconds,
+            may_stop_early=graded.early_stop != "never",
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             latency=result.latency if result else None,
@@ -65,7 +68,7 @@ class Score:
 
     def pass_at(self, k: int) -> float | None:
         """Unbiased. If the method kept fewer than k branches, all that it kept."""
-        if self.correct is None:
+        if self.correct is None or self.may_stop_early:
             return None
         k = min(k, self.kept)
         return 1 - math.comb(self.kept - self.kept_correct, k) / math.comb(self.kept, k)
@@ -94,7 +97,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         majority_vote=share(lambda s: s.correct),
         ballots={name: value for name, value in ballots.items() if value},
         generated_tokens=mean(lambda s: s.tokens),
-        cut_off=share(lambda s: s.cut_off / s.branches),
+        cut_off=share(lambda s: None if s.may_stop_early else s.cut_off / s.branches),
         had_broadcast=share(lambda s: None if s.broadcasts is None else s.broadcasts > 0),
         latency=mean(lambda s: s.seconds),
         flops=mean(lambda s: s.computed_flops),

@@ -4,16 +4,17 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.notes import BOARD_CLOSE, BOARD_OPEN, WRITE_CLOSE, Draft
 from cpt_sgl.forecast.workload import Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Result, Trace
 from cpt_sgl.settings import Settings, WorkloadSettings
 
-TOKENS_PER_WORD = 1.4
-# The pointer to the latest chunk; that and what a template puts around a turn; a board's tags.
-POINTER_TOKENS, TURN_TOKENS, TAG_TOKENS = 22, 40, 16
+# About what a template puts around a turn, and the quotation that points to the latest chunk.
+TURN_TOKENS, QUOTE_TOKENS = 16, QUOTED_TOKENS + 4
+CUE_PROMPTS = ("cue_preamble", "distiller", "cue_end")
 
 
 @dataclass(frozen=True)
@@ -40,41 +41,55 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
     }
     lines = [Draft(note.kind, note.text).line() for note in trace.notes]
     characters = sum(map(len, lines)) + len(WRITE_CLOSE) * len(outputs)
-    # A run folder holds no tokenizer. A reply that was cut off has tokens that no note shows.
-    per_character = min(1.0, sum(outputs.values()) / characters) if lines else 0
+    rate = _tokens_per_character(ran, result, trace)
+    # Mathematics takes more tokens than prose, but a reply that was cut off has some in no note.
+    per_character = min(1.0, 2 * rate, sum(outputs.values()) / characters) if lines else 0
     written, numbers, sizes = defaultdict(list), dict[str, int](), {}
     for index, (note, line) in enumerate(zip(trace.notes, lines, strict=True), 1):
         number = numbers.setdefault(line, index if note.merged_into is None else -index)
         written[note.step, note.branch].append(number)
         sizes[number] = round(len(line) * per_character)
     lengths = [max(1, branch.tokens) for branch in result.branches]
-    own = _prompt_sizes(settings.workload, ran, trace)
+    own = _prompt_sizes(settings.workload, ran, trace, rate)
     played = settings.replace(workload=own.replace(note_tokens=round(fmean([*sizes.values(), 1]))))
     return RunWorkload(played, factor_for(played, max(lengths)), lengths, written, outputs, sizes)
 
 
-def _prompt_sizes(sizes: WorkloadSettings, ran: Cpt, trace: Trace) -> WorkloadSettings:
+def _tokens_per_character(ran: Cpt, result: Result, trace: Trace) -> float:
+    """From the first prompt, since a run folder holds no tokenizer."""
+    names = ("worker", f"answer_{result.task}", *CUE_PROMPTS * (ran.extractor == "cue"))
+    text = "".join(Prompts()[name] for name in names) + BOARD_OPEN + BOARD_CLOSE + result.question
+    return min(1.0, _first_prompt(trace) / len(text))
+
+
+def _first_prompt(trace: Trace) -> int:
+    return next(r.prompt_tokens for r in trace.requests if r.purpose == "sampling")
+
+
+def _prompt_sizes(sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float) -> WorkloadSettings:
     """From the run's requests where it sent such a prompt, and else from the prompt's text."""
     prompts = Prompts()
-
-    def tokens(*names: str) -> int:
-        return round(sum(len(prompts[name].split()) for name in names) * TOKENS_PER_WORD)
-
-    chunk = next(r for r in trace.requests if r.purpose == "sampling" and r.step == 0)
-    found = {
-        "instruction_tokens": tokens("distiller") + TURN_TOKENS,
-        "cue_tokens": tokens("cue") + TURN_TOKENS,
+    pointer = round(rate * len(prompts["new_part"])) + QUOTE_TOKENS
+    turn = TURN_TOKENS + pointer * ran.extraction.mark_new_part
+    turns = {
+        kind: round(rate * len(prompts[name])) + turn
+        for kind, name in (("fork", "distiller"), ("cue", "cue"))
     }
-    own = [r for r in trace.requests if r.branch == chunk.branch and r.step == 0]
-    reached = max(r.prompt_tokens + r.completion_tokens for r in own if r.purpose == "sampling")
-    for request in own:
-        if request.purpose == "extraction" and ran.extractor in ("fork", "cue"):
-            key = "cue_tokens" if ran.extractor == "cue" else "instruction_tokens"
-            found[key] = (
-                request.prompt_tokens - reached + POINTER_TOKENS * ran.extraction.mark_new_part
-            )
-    in_prompt = found["instruction_tokens"] * (ran.extractor == "cue")
-    prompt = max(1, chunk.prompt_tokens - in_prompt)
+    reached = {
+        (r.step, r.branch): r.prompt_tokens + r.completion_tokens
+        for r in trace.requests
+        if r.purpose == "sampling"
+    }
+    added = [
+        r.prompt_tokens - reached[r.step, r.branch]
+        for r in trace.requests
+        if r.purpose == "extraction"
+    ]
+    if added and ran.extractor in list(turns):
+        turns[str(ran.extractor)] = round(fmean(added))
     return sizes.replace(
-        prompt_tokens=prompt, lead_in_tokens=tokens("lead_in") + TAG_TOKENS, **found
+        prompt_tokens=max(1, _first_prompt(trace) - turns["fork"] * (ran.extractor == "cue")),
+        instruction_tokens=turns["fork"],
+        cue_tokens=turns["cue"],
+        lead_in_tokens=round(rate * len(BOARD_OPEN + BOARD_CLOSE + prompts["lead_in"])) + 4,
     )

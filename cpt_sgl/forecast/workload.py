@@ -142,7 +142,7 @@ class WorkloadEngine:
     def __init__(self, workload: Workload, engine: Engine) -> None:
         self._workload, self._engine = workload, engine
         self._generated = Counter[int]()
-        self.open, self.close = engine.open, engine.close
+        self.open, self.interrupt, self.close = engine.open, engine.interrupt, engine.close
 
     def generate(self, call: Call) -> Reply:
         workload, branch, step = self._workload, call.prompt.branch, call.prompt.step

@@ -13,6 +13,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import final_answer
 from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
@@ -62,6 +63,10 @@ class Attempt:
     prompts: Prompts
     # The most tokens that one request may hold, output included.
     context_limit: int
+    tally: Tally | None = None
+    # What came before the question in a chat, and words at which a reply is cut.
+    earlier_turns: Sequence[Message] = ()
+    stop_words: Sequence[str] = ()
     branches: list[Branch] = field(default_factory=list)
     status: Status = field(default_factory=Status)
     outcome: Outcome = field(default_factory=Outcome)
@@ -77,9 +82,14 @@ class Attempt:
     def start(self, instructions: str = "") -> None:
         """Start the branches on the problem, with `instructions` before the rule for answers."""
         system = "\n\n".join(filter(None, [instructions, self.answer_rule]))
-        self.start_on(
-            self.chat.prompt([Message("system", system), Message("user", self.question)])[0]
-        )
+        self.start_on(self.prompt(Message("system", system), Message("user", self.question))[0])
+
+    def prompt(self, *messages: Message) -> list[Tokens]:
+        """`Chat.prompt`, with the chat's earlier turns between our system turn and the others."""
+        given = [Message(turn.role, disarm(turn.content)) for turn in self.earlier_turns]
+        system = [turn.content for turn in (*messages, *given) if turn.role == "system"]
+        others = [turn for turn in (*given, *messages) if turn.role != "system"]
+        return self.chat.prompt([Message("system", "\n\n".join(system))] * bool(system) + others)
 
     def start_on(self, head: Tokens, *, is_thinking: bool = False) -> None:
         """`is_thinking` says that `head` opens the thinking, even if the template does not."""
@@ -95,6 +105,8 @@ class Attempt:
         self.branches.extend(Branch(i, head, r, is_thinking=thinks) for i, r in replicas)
 
     def running(self) -> list[Branch]:
+        if self.session.has_stopped_early:
+            return []
         return [branch for branch in self.branches if branch.running]
 
     def text(self, branch: Branch) -> str:
@@ -142,6 +154,12 @@ class Attempt:
 
         It lets a branch write at most `most` tokens, and puts at most `aside` others after them.
         """
+
+        def work_and_vote(branch: Branch, fork: Fork) -> None:
+            work(branch, fork)
+            if branch.finish_reason in ("length", "context"):
+                self._vote(branch)
+
         cold = {branch.head for branch in branches if branch.has_cold_head}
         lanes = [
             Lane(
@@ -149,7 +167,7 @@ class Attempt:
                 b.replica,
                 b.head,
                 b.body,
-                partial(work, b),
+                partial(work_and_vote, b),
                 b.head_label(step) if b.head in cold else None,
                 self.room_needs(b, most, aside),
             )
@@ -195,24 +213,42 @@ class Attempt:
             if self.settings.ask_for_box and self._lacks_a_box(branch):
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             branch.finish_reason = "stop"
+            self._vote(branch)
+        elif reply is not None and reply.interrupted:
+            branch.stop_early()
         elif branch.generated >= self.settings.max_tokens:
             branch.finish_reason = "length"
         elif branch.length >= self.context_limit:
             branch.finish_reason = "context"
         return reply
 
+    def result_of(self, branch: Branch) -> BranchResult:
+        result = branch.result(self.chat)
+        reply = self.chat.thinking.split(result.text, self.outcome.began_thinking)[1] or ""
+        if found := [at for word in self.stop_words if (at := reply.find(word)) >= 0]:
+            text = result.text[: len(result.text) - len(reply) + min(found)]
+            return result.replace(text=text, finish_reason="stop")
+        return result
+
     def answered(self, branch: Branch) -> BranchResult:
         """With its answer, but not graded."""
         chat, thinks = self.chat, self.outcome.began_thinking
-        return with_answer(branch.result(chat), thinks, self.problem.task, chat.thinking)
+        return with_answer(self.result_of(branch), thinks, self.problem.task, chat.thinking)
+
+    def _vote(self, branch: Branch) -> None:
+        if self.tally is not None and self.tally.add(branch.index, self.answered(branch)):
+            self.session.stop_early()
 
     def _lacks_a_box(self, branch: Branch) -> bool:
-        return final_answer(self.text(branch), form=self.chat.thinking) is None
+        answer = final_answer(self.text(branch), form=self.chat.thinking)
+        return answer is None and self.problem.task != "code"
 
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
         """Open a box for the branch. The opening joins its text, where grading will find it."""
         closing = self.chat.thinking.close if branch.is_thinking else "\n\n"
-        opening = self.chat.encode_markup(closing + self.prompts["final_answer"])
+        is_code = self.problem.task == "code"
+        words = self.prompts["final_code"] + "\n" if is_code else self.prompts["final_answer"]
+        opening = self.chat.encode_markup(closing + words)
         room = min(most, self.context_limit - branch.length - len(opening))
         if room > 0:
             reply = fork.generate(branch.label("answer", step), self.decoding(room), after=opening)

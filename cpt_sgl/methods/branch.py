@@ -74,6 +74,9 @@ class Branch:
             self.closed_thinking = end in recent
             self.is_thinking = (self.is_thinking or start in recent) and not self.closed_thinking
 
+    def stop_early(self) -> None:
+        self.finish_reason, self.discarded = "early_stop", True
+
     def insert(self, tokens: Tokens) -> None:
         self.body += tokens
         self.insertions += ((len(self.own), tokens),)

@@ -64,3 +64,7 @@ def check_runnable(settings: Settings) -> None:
             "request's own output, so it would start again in every chunk. Leave the presence and "
             "frequency penalties at 0 and the repetition penalty at 1, or use method=parallel."
         )
+    if settings.early_stop != "never" and not method.votes_by_majority:
+        raise CptError(f"early_stop is not for method={method.name}, which has stops of its own")
+    if settings.early_stop != "never" and settings.dataset.task == "code":
+        raise CptError("early_stop needs a vote, and dataset.task=code has none")

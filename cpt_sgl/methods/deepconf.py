@@ -31,6 +31,7 @@ Percent = Annotated[float, Field(gt=0, le=100)]
 
 class DeepConf(Method):
     estimator = "whole_traces"
+    votes_by_majority = False
 
     mode: Literal["offline", "online"]
     vote: VoteName
@@ -108,7 +109,7 @@ class _Traces:
         for branch in finished:
             branch.discarded = self._is_low(branch) and not keep_all
         kept = [branch for branch in finished if not branch.discarded]
-        if consensus is None or not kept:
+        if consensus is None or not kept or attempt.problem.task == "code":
             return
         with self._ballot_box:
             self._voters += map(attempt.answered, kept)

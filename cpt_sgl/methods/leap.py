@@ -34,7 +34,7 @@ class Leap(Method):
     def run(self, attempt: Attempt) -> None:
         chat, prompts, step = attempt.chat, attempt.prompts, 0
         request = "\n\n".join([prompts["leap_user"], attempt.answer_rule, attempt.question])
-        head, reminder = chat.prompt([Message("user", request)])[0], prompts["leap_reminder"]
+        head, reminder = attempt.prompt(Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
         opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
         if chat.thinks or opening or not chat.inspects:
@@ -45,7 +45,7 @@ class Leap(Method):
             summaries: dict[int, str] = {}
             block, aside = partial(self._block, attempt, step, summaries), self.summary_tokens
             attempt.run_round(running, step, block, self.step_tokens, aside)
-            for index in sorted(summaries):
+            for index in sorted(summaries) if attempt.running() else ():
                 random = Random(attempt.session.seed("router", step, index))
                 peers = self.choose_peers(index, summaries, random)
                 _comment(attempt, attempt.branches[index], [summaries[peer] for peer in peers])
@@ -76,7 +76,7 @@ class Leap(Method):
         if branch.running:
             summary = self._summarise(attempt, branch, step, fork)
             if summary is None:
-                branch.finish_reason = "context"
+                branch.finish_reason = branch.finish_reason or "context"
             else:
                 summaries[branch.index] = summary
         if branch.finish_reason in ("length", "context"):
@@ -91,6 +91,9 @@ class Leap(Method):
             return None
         decoding = replace(attempt.decoding(self.summary_tokens), stop=SUMMARY_CLOSE)
         reply = fork.generate(branch.label("summary", step), decoding, after=opening)
+        if reply.interrupted:
+            branch.stop_early()
+            return None
         is_closed = SUMMARY_CLOSE in chat.decode(reply.tokens)
         tokens = reply.tokens if is_closed else reply.kept
         end = chat.thinking.close.strip()

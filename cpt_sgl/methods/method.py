@@ -35,6 +35,8 @@ class BaseMethod(MethodSettings):
     estimator: ClassVar[Estimator] = "cached_history"
     # Whether a branch is one request, which a penalty needs.
     writes_whole: ClassVar[bool] = False
+    # Whether a plain majority decides, which `early_stop` needs.
+    votes_by_majority: ClassVar[bool] = True
 
     def needs(self) -> Needs:
         """Imports what is plugged in. Raises CptError."""

@@ -67,7 +67,7 @@ def prompt_parts(attempt: Attempt) -> PromptParts:
             Message("user", "\n\n".join([prompts["worker"], *instructions, attempt.answer_rule])),
             Message("user", attempt.question),
         ]
-        return Frame(*chat.prompt(messages))
+        return Frame(*attempt.prompt(*messages))
 
     def turn(name: str) -> Frame:
         before, after = chat.follow_up(prompts[name] + GAP)
@@ -77,9 +77,10 @@ def prompt_parts(attempt: Attempt) -> PromptParts:
         words = " ".join(notes.disarm(chat.decode(chunk[:QUOTED_TOKENS])).split())
         return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
 
+    earlier = "".join(f"({t.role}) {notes.disarm(t.content)}\n\n" for t in attempt.earlier_turns)
     request = (
         f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
-        f"Problem:\n{attempt.question}\n\nThe solver's reasoning:\n{GAP}"
+        f"Problem:\n{earlier}{attempt.question}\n\nThe solver's reasoning:\n{GAP}"
     )
     instructions, problem, end = chat.prompt(
         [Message("system", prompts["distiller"]), Message("user", request)], think=False

@@ -76,7 +76,13 @@ def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -
             points += [(a.mean, b.mean) for a, b in known]
         best = frontier(points, y.more_is_better)
         style: dict[str, Any] = {"color": "#999", "ls": "--", "lw": 1, "zorder": 0}
-        axes.step(*zip(*best, strict=True), where="post", label="Pareto frontier", **style)
+        axes.step(
+            [x for x, _ in best],
+            [y for _, y in best],
+            where="post",
+            label="Pareto frontier",
+            **style,
+        )
         _style(axes, x.title, y.title)
         axes.xaxis.set_major_formatter(lambda value, _, show=x.show: show(value))
         axes.yaxis.set_major_formatter(lambda value, _, show=y.show: show(value))

@@ -15,6 +15,7 @@ CAVEAT = (
 DEFAULTS: dict[str, Any] = {
     "branches": 64,
     "max_tokens": 38912,
+    "early_stop": "never",
     "sampling.temperature": 0.6,
     "sampling.top_p": 0.95,
     "sampling.top_k": 20,

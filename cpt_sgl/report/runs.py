@@ -17,7 +17,7 @@ from cpt_sgl.runs.resume import binding_settings
 from cpt_sgl.settings import Settings
 
 # These name a run in other ways.
-IN_LABEL = ("branches", "method.name", "model.path")
+IN_LABEL = ("branches", "method.name", "model.path", "early_stop")
 VARIANT = ("method.layout", "method.extractor")
 
 
@@ -159,6 +159,8 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} had a broadcast in {shared.mean:.0%} of its problems. In the others it "
                 "was parallel sampling; its warnings give the cause."
             )
+        if run.settings.early_stop != "never":
+            yield f"{name} may stop early, so its Pass@1 and Pass@k are undefined."
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
     if any(run.settings.model.is_demo for run in runs):
@@ -181,9 +183,10 @@ def _load(reader: RunReader) -> Run:
 def _series(run: Run, kin: Sequence[Run]) -> str:
     # A plugged-in method's keys may have the names of CPT's, and are not in its label.
     labelled = (*IN_LABEL, *(VARIANT if isinstance(run.settings.method, Cpt) else ()))
+    stop = [f"early_stop={run.settings.early_stop}"] * (run.settings.early_stop != "never")
     differing = [
         f"{key.removeprefix('method.')}={value}"
         for key, value in run.keys.items()
         if key not in labelled and any(other.keys.get(key) != value for other in kin)
     ]
-    return ", ".join([run.settings.method.label, *differing])
+    return ", ".join([run.settings.method.label, *stop, *differing])

@@ -49,6 +49,8 @@ def finished_costs(
     found = [(Score.of(result), offset) for offset, result in run.located_results()]
     if not found or not isinstance(ran, Cpt):
         raise CptError(f"{run.path} has no finished result of CPT, so no notes to price")
+    if run.settings().early_stop != "never":
+        raise CptError(f"{run.path} used early_stop, so it does not show its branches' lengths")
     found.sort(key=lambda each: each[0].computed_flops or 0)
     each_requests = sum(s.usage.requests for s, _ in found if s.usage) / len(found)
     count = int(min(len(found), max(1, requests / each_requests)))

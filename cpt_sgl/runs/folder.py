@@ -4,7 +4,9 @@ A result exists once its line in results.jsonl is whole. Every other file is rep
 and a trace is written before the line that refers to it.
 """
 
+import json
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -71,6 +73,19 @@ class RunFolder(RunReader):
 
     def write_summary(self, summary: Summary) -> None:
         self._replace(self.summary_path, [summary.model_dump_json(indent=2).encode(), b"\n"])
+
+    def write_programs(self) -> None:
+        """For LiveCodeBench's evaluator: every kept branch's program, empty where it has none."""
+        programs = defaultdict(list)
+        for result in self.results():
+            if result.task == "code":
+                kept = [branch for branch in result.branches if not branch.discarded]
+                programs[result.id].append((result.repeat, [b.answer or "" for b in kept]))
+        entries = [
+            {"question_id": name, "code_list": [code for _, each in sorted(own) for code in each]}
+            for name, own in programs.items()
+        ]
+        self._replace(self.path / "code_outputs.json", [json.dumps(entries, indent=1).encode()])
 
     def rewrite_results(self, results: Iterable[Result]) -> None:
         self._replace(self.results_path, map(_line, results))

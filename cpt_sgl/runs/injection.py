@@ -39,6 +39,8 @@ class EarlierPools:
     def pool(self, problem: Problem, repeat: int) -> list[Draft]:
         """Repeats take the earlier run's repeats in turn."""
         pools = sorted(self._found[problem.question], key=lambda entry: entry[2])
+        if not pools:
+            raise CptError("method.inject.source has no finished CPT run of this question")
         run, problem_id, earlier_repeat = pools[repeat % len(pools)]
         notes = run.trace(problem_id, earlier_repeat).notes
         return [Draft(note.kind, note.text) for note in notes if note.merged_into is None]

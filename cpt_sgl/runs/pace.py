@@ -21,12 +21,13 @@ class Pace:
     _branches_done: int = 0
 
     @staticmethod
-    def of(jobs: Sequence[tuple[Settings, int, Path]]) -> "Pace":
-        """For each job its settings, how many problems it has, and its folder."""
-        planned = [problems * settings.repeats for settings, problems, _ in jobs]
+    def of(jobs: Sequence[tuple[Settings, int]]) -> "Pace":
+        """For each job its settings and how many problems it has."""
+        planned = [problems * settings.repeats for settings, problems in jobs]
         check_limit("problem runs", sum(planned))
         done = [
-            run.summary().finished if run.exists() else 0 for run in (RunReader(j[2]) for j in jobs)
+            run.summary().finished if run.exists() else 0
+            for run in (RunReader(Path(job.output_dir)) for job, _ in jobs)
         ]
         left = [max(0, each - finished) for each, finished in zip(planned, done, strict=True)]
         branches = sum(count * job[0].branches for count, job in zip(left, jobs, strict=True))

@@ -1,6 +1,7 @@
 """Whether new work may be added to the results in a folder."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
@@ -38,6 +39,7 @@ MODEL_FLAGS = (
 
 # Keys whose default in conf/ is not the behaviour from before they existed.
 NEW_DEFAULTS = {
+    "dataset.infer_columns": True,
     "method.extraction.distinct_history": True,
     "method.extraction.mark_new_part": True,
     "model.date": "2026-01-01",
@@ -46,20 +48,31 @@ NEW_DEFAULTS = {
 }
 
 
-def as_begun(run: RunReader, settings: Settings) -> tuple[Settings, list[str]]:
-    """A run from before a key existed goes on without it, unless the user has changed that key.
-
-    Also returns those keys, which its config must go on lacking.
-    """
+def as_begun(settings: Settings) -> Settings:
+    """A run from before a key existed goes on without it, unless the user has changed that key."""
+    run = RunReader(Path(settings.output_dir).expanduser())
+    if not run.exists() or next(run.results(), None) is None:
+        return settings
     stored, config = dict(flatten(run.config())), settings.model_dump(mode="json")
     current = dict(flatten(config))
-    lacking = [
-        k for k, value in NEW_DEFAULTS.items() if k not in stored and current.get(k) == value
+    new = [
+        key
+        for key, value in NEW_DEFAULTS.items()
+        if key not in stored and current.get(key) == value
     ]
-    if not lacking:
-        return settings, []
-    older = parse_settings(without(config, lacking))
-    return older.replace(server=older.server.replace(api_key=settings.server.api_key)), lacking
+    if not new:
+        return settings
+    older = parse_settings(without(config, new))
+    return older.replace(server=older.server.replace(api_key=settings.server.api_key))
+
+
+def lacking_keys(run: RunReader, settings: Settings) -> list[str]:
+    """Those that its config must go on lacking, so that the same command resumes it again."""
+    stored = dict(flatten(run.config()))
+    old, new = (dict(flatten(each.model_dump(mode="json"))) for each in (run.settings(), settings))
+    return [
+        key for key in NEW_DEFAULTS if key not in stored and key in old and old[key] == new.get(key)
+    ]
 
 
 def without(config: dict[str, Any], keys: Sequence[str], prefix: str = "") -> dict[str, Any]:

@@ -13,7 +13,7 @@ from cpt_sgl.evaluation.metrics import Score, summarise
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.folder import RunFolder
-from cpt_sgl.runs.resume import as_begun, check_resumable, text_digests
+from cpt_sgl.runs.resume import as_begun, check_resumable, lacking_keys, text_digests
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings
 
@@ -24,6 +24,10 @@ if TYPE_CHECKING:
 
 POLL_SECONDS = 0.25
 MAX_WARNINGS = 20
+EARLIER_RELEASE = (
+    "An earlier release began this run, and it goes on with that release's prompts and columns. "
+    "`cpt score` grades its earlier results by today's rules too."
+)
 
 SetUp = Callable[[Settings, Sequence[Problem]], AbstractContextManager["Setup"]]
 
@@ -60,7 +64,8 @@ def run(
         scores = [Score.of(result) for result in folder.results()]
         lacking: list[str] = []
         if earlier is not None and scores:
-            settings, lacking = as_begun(folder, settings)
+            settings = as_begun(settings)
+            lacking = lacking_keys(folder, settings)
             check_resumable(folder, settings, dataset, prompts)
         else:
             earlier = Summary(planned=0, finished=0)
@@ -75,11 +80,15 @@ def run(
         progress = _Progress(folder, summary, scores, observer)
         known = {problem.id for problem in problems} | {name for name, _ in done}
         folder.begin(settings, [p for p in dataset if p.id in known], progress.summary, lacking)
-        if pending:
-            with set_up(settings, problems) as setup:
-                progress.note(setup.warnings)
-                progress.save(environments=[*summary.environments, setup.environment])
-                _solve_all(setup.solver, pending, progress)
+        try:
+            if pending:
+                with set_up(settings, problems) as setup:
+                    progress.note([*[EARLIER_RELEASE] * bool(lacking), *setup.warnings])
+                    progress.save(environments=[*summary.environments, setup.environment])
+                    _solve_all(setup.solver, pending, progress)
+        finally:
+            if any(problem.task == "code" for problem in problems):
+                folder.write_programs()
         return progress.summary
 
 

@@ -11,6 +11,7 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import MORE_ROOM
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation import judge
 from cpt_sgl.forecast.forecast import needed_kv_tokens
 from cpt_sgl.methods.attempt import branch_decoding
 from cpt_sgl.methods.catalogue import method_of
@@ -57,6 +58,8 @@ def set_up(
     )
     decodings = method.decodings(branch_decoding(settings.sampling, chat))
     servers.start(settings)
+    if settings.early_stop != "never" or not problems:
+        judge.warm_up()
     resources = RunResources(problems)
     coordinator = method.load(resources)
     in_flight = min(settings.concurrency, len(problems) * settings.repeats or settings.concurrency)
@@ -76,7 +79,7 @@ def set_up(
         rehearse(rehearsal, head, decodings, method.needs().grafts)
         # Jobs in other processes cannot share our budget, so each takes its part of the pool.
         pool = facts.kv_tokens and facts.kv_tokens // parallel_jobs
-        replicas = Replicas(len(facts.routes), pool, rules, in_flight)
+        replicas = Replicas(len(facts.routes), pool, rules, in_flight, can_abort=bool(facts.flags))
         yield Setup(
             ProblemSolver(
                 settings,

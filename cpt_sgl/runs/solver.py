@@ -12,6 +12,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
@@ -23,6 +24,8 @@ from cpt_sgl.settings import Settings
 
 # SGLang keeps a few positions of the context to itself.
 CONTEXT_MARGIN = 8
+# Behind a router, which cannot abort a request and report its tokens.
+TOKENS_BETWEEN_STOPS = 256
 
 
 @dataclass(frozen=True)
@@ -40,22 +43,29 @@ class ProblemSolver:
 
     def begin(self, problem: Problem, repeat: int) -> Attempt:
         """Its clock starts now."""
-        session = Session(
-            self.engine, self.settings.seed, problem.id, repeat, replicas=self.replicas
+        settings, limit = self.settings, self.context_length - CONTEXT_MARGIN
+        session = Session(self.engine, settings.seed, problem.id, repeat, replicas=self.replicas)
+        tally = (
+            Tally(settings) if settings.early_stop != "never" and problem.task != "code" else None
         )
-        programs, limit = SglPrograms(session), self.context_length - CONTEXT_MARGIN
+        if tally is not None and not self.replicas.can_abort:
+            session.longest_request = TOKENS_BETWEEN_STOPS
+        programs = SglPrograms(session)
         return Attempt(
-            problem, repeat, self.settings, session, programs, self.chat, self.prompts, limit
+            problem, repeat, settings, session, programs, self.chat, self.prompts, limit, tally
         )
 
     def solve(self, attempt: Attempt) -> tuple[Result, Trace]:
         with attempt.session as session:
             self.coordinator(attempt)
             latency = session.ledger.latency()
+        for branch in attempt.branches:
+            if branch.running and session.has_stopped_early:
+                branch.stop_early()
         if not attempt.branches:
             raise CptError(f"the method {self.settings.method.name} never called attempt.start()")
         problem, outcome, requests = attempt.problem, attempt.outcome, session.ledger.requests
-        branches = [branch.result(self.chat) for branch in attempt.branches]
+        branches = [attempt.result_of(branch) for branch in attempt.branches]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
         result = Result(
             id=problem.id,
@@ -65,6 +75,7 @@ class ProblemSolver:
             task=problem.task,
             thinking=outcome.began_thinking,
             thinking_format=self.chat.thinking,
+            early_stop=self.settings.early_stop,
             voting=outcome.voting,
             branches=branches,
             usage=usage_of(requests),

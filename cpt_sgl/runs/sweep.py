@@ -40,7 +40,11 @@ def plan_sweep(
     if not multirun and config.hydra.mode != RunMode.MULTIRUN:
         config = compose(overrides, name=name, config_dir=config_dir)
         return Sweep(config, [validate(config)], [""], frozenset(), is_multirun=False)
-    if not OmegaConf.is_interpolation(config.server, "api_key") and config.server.api_key:
+    secrets = ((config.server, "api_key"), (config.get("api", config.server), "key"))
+    if any(
+        name in part and not OmegaConf.is_interpolation(part, name) and part[name]
+        for part, name in secrets
+    ):
         raise CptError("Hydra saves a sweep's config, so give the API key as CPT_API_KEY instead")
     with config_errors():
         params = [f"{k}={v}" for k, v in (config.hydra.sweeper.get("params") or {}).items()]

@@ -6,7 +6,7 @@ import pytest
 
 from cpt_sgl.runs.reader import RunReader
 from tests.support.command import json_lines, spawn, wait_for
-from tests.support.real import listening_addresses
+from tests.support.real import A_WHOLE_NOTE, listening_addresses
 
 pytestmark = pytest.mark.xdist_group("qwen")
 
@@ -40,7 +40,8 @@ def test_parallel_computes_its_prompt_once_and_starts_cold_each_time(solve):
 
 @pytest.mark.parametrize("method", ["parallel", "cpt", "leap"])
 def test_a_seed_fixes_the_run_and_branches_differ(solve, method):
-    first, again, other = (solve(f"method={method}", f"seed={seed}")[0] for seed in (1, 1, 2))
+    keys = [f"method={method}", *[A_WHOLE_NOTE, "max_tokens=64"] * (method == "cpt")]
+    first, again, other = (solve(*keys, f"seed={seed}")[0] for seed in (1, 1, 2))
     assert texts(first) == texts(again)
     assert len({*texts(first), *texts(other)}) == 8
 

@@ -7,7 +7,7 @@ import pytest
 from cpt_sgl.runs.reader import RunReader
 from experiments.support.tiny import save_model
 from tests.support.command import results_in
-from tests.support.real import CHUNKED, listening_addresses, running
+from tests.support.real import A_WHOLE_NOTE, CHUNKED, listening_addresses, running
 from tests.support.reference import check_attention
 from tests.support.templates import CHANNEL_CONTROLS, CHANNELS
 
@@ -23,12 +23,17 @@ def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path):
     ) as server:
         check_attention(server, page=16, routed_dp_rank=0)
         server.log.clear()
-        many = ["repeats=2", "concurrency=2", "max_tokens=64", f"output_dir={tmp_path / 'run'}"]
+        many = ["concurrency=2", "max_tokens=64", A_WHOLE_NOTE, f"output_dir={tmp_path / 'run'}"]
         assert cpt("run", *server.overrides, *many).code == 0
-        alone = ["dataset.limit=1", "max_tokens=64", f"output_dir={tmp_path / 'spread'}"]
+        alone = [
+            "dataset.limit=1",
+            "max_tokens=64",
+            A_WHOLE_NOTE,
+            f"output_dir={tmp_path / 'spread'}",
+        ]
         assert cpt("run", *server.overrides, *alone).code == 0
         assert listening_addresses(server.process.pid) == {"127.0.0.1"}
-    assert [result["warnings"] for result in results_in(tmp_path / "run")] == [[]] * 6
+    assert [result["warnings"] for result in results_in(tmp_path / "run")] == [[]] * 3
     cold = re.findall(r"DP(\d).*Prefill batch.*#cached-token: 0,", "".join(server.log))
     assert set(cold) == {"0", "1"}
     requests = RunReader(tmp_path / "spread").trace("apples", 0).requests
@@ -49,9 +54,10 @@ def test_a_model_with_channels_and_sliding_windows_end_to_end(cpt, tmp_path):
         check_attention(server)
         keys = [*server.overrides, "dataset.limit=1", "sampling.ignore_eos=true", "branches=2"]
         keys += ["+model.template_args.reasoning_effort=high", "max_tokens=64"]
-        for method in ("hybrid_cue", "leap"):
+        for method, own in (("hybrid_cue", [A_WHOLE_NOTE]), ("leap", [])):
             assert (
-                cpt("run", *keys, f"method={method}", f"output_dir={tmp_path / method}").code == 0
+                cpt("run", *keys, f"method={method}", *own, f"output_dir={tmp_path / method}").code
+                == 0
             )
     (shared,), (leap,) = results_in(tmp_path / "hybrid_cue"), results_in(tmp_path / "leap")
     assert (shared["broadcasts"], shared["flops"]["exact"]["lost_to_eviction"]) == (1, 0)

@@ -46,6 +46,9 @@ class Model:
     def open(self, scope):
         pass
 
+    def interrupt(self, scope):
+        pass
+
     def close(self, scope):
         pass
 

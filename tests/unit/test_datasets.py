@@ -1,11 +1,13 @@
 import json
+from functools import partial
 
 import datasets
 import pyarrow
 import pytest
 from pyarrow import parquet
 
-from cpt_sgl.textfile import MAX_FILE_BYTES
+from cpt_sgl.evaluation.problems.files import MAX_BYTES
+from tests.support.problems import read_file
 
 CLEAN = [
     {"id": "1", "question": "Café, 2 lines:\nwhat?", "answer": "70"},
@@ -16,13 +18,8 @@ JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in CLEAN)
 
 
 @pytest.fixture
-def read(cpt, tmp_path):
-    def run(name, content, *overrides):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        done = cpt("data", tmp_path / name, *overrides)
-        return done.err if done.code else [json.loads(line) for line in done.out.splitlines()]
-
-    return run
+def read(tmp_path):
+    return partial(read_file, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +75,9 @@ def test_named_columns_and_missing_answers(read):
         ("a.csv", "question\n" + "x" * 100_001, "the limit is 100,000"),
         ("a.json", "[]", "holds no problems"),
         ("a.parquet", "PAR1", "not a readable Parquet file"),
-        ("a.xlsx", "PK", "must end in one of"),
+        ("a.xlsx", "PK", "not a readable Excel file"),
+        ("a.doc", "PK", "must end in one of"),
+        ("a.parquet", "version https://git-lfs.github.com/spec/v1\n", "a Git LFS pointer"),
     ],
     ids=lambda value: value[:20],
 )
@@ -88,7 +87,7 @@ def test_bad_files_are_refused_with_place_and_cause(read, name, content, message
 
 def test_a_huge_file_is_refused_unread(cpt, tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(MAX_FILE_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     assert "larger than the limit" in cpt("data", tmp_path / "a.csv").err
 
 
@@ -104,7 +103,7 @@ def test_gpqa_options_are_shuffled_by_seed(read):
 
 def test_hub_datasets_go_through_the_datasets_library(monkeypatch):
     from cpt_sgl.config import load_settings
-    from cpt_sgl.evaluation.datasets import load_problems
+    from cpt_sgl.evaluation.problems.loading import load_problems
 
     hub = {"MathArena/aime_2025": [{"problem_idx": 4, "problem": "Why?", "answer": 70}]}
     monkeypatch.setattr(datasets, "load_dataset", lambda name, *_, **__: hub[name])
@@ -112,7 +111,7 @@ def test_hub_datasets_go_through_the_datasets_library(monkeypatch):
     assert (problem.id, problem.question, problem.answer) == ("4", "Why?", "70")
 
 
-@pytest.mark.parametrize("name", ["aime24", "aime25", "aime26", "hmmt24", "hmmt25", "gpqa"])
+@pytest.mark.parametrize("name", ["aime24", "math500", "gsm8k"])
 def test_without_the_hub_the_message_offers_a_local_file(cpt, tmp_path, name):
     done = cpt("run", f"dataset={name}", f"output_dir={tmp_path}")
     assert (done.code, "dataset.path=FILE" in done.err) == (1, True)

@@ -75,7 +75,7 @@ class NoteTaker:
                 label = replace(label, grafts=None)
                 reply = self._attempt.programs.run_chat(request.tokens, label, decoding)
         drafts = notes.parse(reply.text, cut_off=not reply.stopped)
-        if not drafts and not notes.is_blank(reply.text):
+        if not drafts and not reply.interrupted and not notes.is_blank(reply.text):
             unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
             self._attempt.outcome.unparsed.append(unparsed)
         self._written[branch.index] += drafts

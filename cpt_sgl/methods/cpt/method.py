@@ -79,7 +79,9 @@ class Cpt(BaseMethod):
         note_taker, broadcaster = self.start(attempt, parts)
         rounds = make_rounds(attempt, note_taker, self.step_tokens)
         coordinate(attempt, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
-        attempt.outcome.warnings += search_warnings(attempt.outcome, self.schedule)
+        attempt.outcome.warnings += search_warnings(
+            attempt.outcome, self.schedule, attempt.session.has_stopped_early
+        )
 
     def start(self, attempt: Attempt, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
         """Starts the branches."""

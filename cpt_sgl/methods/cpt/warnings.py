@@ -13,7 +13,9 @@ UNPARSED = (
 )
 
 
-def search_warnings(outcome: Outcome, schedule: ScheduleSettings) -> Iterator[str]:
+def search_warnings(
+    outcome: Outcome, schedule: ScheduleSettings, stopped_early: bool
+) -> Iterator[str]:
     steps = outcome.steps
     trimmed = any(broadcast.trimmed for step in steps for broadcast in step.broadcasts)
     if trimmed or any(step.skipped_extractions for step in steps):
@@ -23,7 +25,8 @@ def search_warnings(outcome: Outcome, schedule: ScheduleSettings) -> Iterator[st
         )
     gains = [step.admitted for step in steps if step.admitted is not None]
     if schedule.enabled and not count_broadcasts(steps):
-        yield NO_BROADCAST + _cause(outcome, schedule, gains)
+        early = "early_stop ended it first. Lower method.step_tokens to share sooner."
+        yield NO_BROADCAST + (early if stopped_early else _cause(outcome, schedule, gains))
     elif 2 * len(outcome.unparsed) > sum(s.running for s in steps if s.admitted is not None):
         yield f"Most extractions held no note that could be read. {UNPARSED}"
     is_adaptive = schedule.enabled and None in (schedule.start_step, schedule.stop_step)

@@ -1,0 +1,74 @@
+"""`cpt api`."""
+
+import ipaddress
+import os
+import socket
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import uvicorn
+
+from cpt_sgl.cli import display
+from cpt_sgl.config import load_settings
+from cpt_sgl.errors import CptError
+from cpt_sgl.methods.catalogue import METHODS
+from cpt_sgl.settings import ApiSettings, Settings
+
+
+def main(options: Namespace) -> int:
+    settings = load_settings(options.overrides)
+    if settings.branches > settings.api.max_branches:
+        raise CptError(f"branches={settings.branches} is above api.max_branches")
+    with _listener(settings.api) as listener, suppress(KeyboardInterrupt):
+        from cpt_sgl.endpoint.app import create_app
+        from cpt_sgl.runs.service import Service
+
+        methods = offered_methods(settings, options.overrides)
+        with Service(settings, Path(settings.output_dir).expanduser()) as service:
+            for warning in service.setup.warnings:
+                display.warn(warning)
+            listener.listen(1024)
+            host, port = listener.getsockname()[:2]
+            host = f"[{host}]" if ":" in host else host
+            print(f"Ready. The base URL is http://{host}:{port}/v1; Ctrl-C stops.", flush=True)
+            config = uvicorn.Config(
+                create_app(service, methods), log_level="warning", timeout_graceful_shutdown=1
+            )
+            uvicorn.Server(config).run([listener])
+    return 0
+
+
+def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, Settings]:
+    """The configured one, then our others as they are by default."""
+    common = [
+        word for word in overrides if not word.lstrip("+~").startswith(("method=", "method."))
+    ]
+    methods = {settings.method.name: settings}
+    for name in METHODS.keys() - methods.keys():
+        # Such as DeepConf, where early_stop is set.
+        with suppress(CptError):
+            methods[name] = load_settings([*common, f"method={name}"])
+    return dict(sorted(methods.items(), key=lambda each: (each[1] is not settings, each[0])))
+
+
+def _listener(api: ApiSettings) -> socket.socket:
+    """Bound at once, so that a port in use is known before the model is loaded."""
+    try:
+        address = ipaddress.ip_address("127.0.0.1" if api.host == "localhost" else api.host)
+    except ValueError:
+        raise CptError(f"api.host must be an IP address or localhost, not {api.host!r}") from None
+    if not address.is_loopback and not (api.key and api.key.get_secret_value()):
+        raise CptError(f"api.host={api.host} is open to others, so it needs a key: set CPT_API_KEY")
+    listener = socket.socket(socket.AF_INET6 if address.version == 6 else socket.AF_INET)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((str(address), api.port))
+    except OSError as error:
+        listener.close()
+        cause = os.strerror(error.errno or 0)
+        raise CptError(
+            f"cannot listen on {api.host}:{api.port} ({cause}): choose another api.port"
+        ) from None
+    return listener

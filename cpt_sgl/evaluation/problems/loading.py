@@ -1,0 +1,109 @@
+"""Problems from a file or from the hub."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.answers import is_prose, plain_number
+from cpt_sgl.evaluation.problems.columns import Cells, Columns
+from cpt_sgl.evaluation.problems.entries import Entry, checked_question, read_entry
+from cpt_sgl.evaluation.problems.files import read_rows
+from cpt_sgl.evaluation.problems.options import letters_for
+from cpt_sgl.evaluation.problems.rows import Row, is_empty, text_of
+from cpt_sgl.evaluation.problems.sheets import Notify
+from cpt_sgl.records import Problem
+from cpt_sgl.settings import DatasetSettings, Task
+
+SAMPLES = Path(__file__).with_name("samples.jsonl")
+
+
+def to_stderr(message: str) -> None:
+    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+
+
+def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list[Problem]:
+    """Every problem; `limit` is the caller's to apply. A bad row is an error, never skipped."""
+    columns = Columns(settings)
+    if settings.path is None and settings.hub_id is not None:
+        source, rows = settings.hub_id, _hub_rows(settings)
+    else:
+        path = SAMPLES if settings.path is None else Path(settings.path).expanduser()
+        source, rows = (
+            settings.path or "the samples",
+            read_rows(path, settings.encoding, columns.rate, notify),
+        )
+    filled = (row for row in rows if not all(is_empty(value) for _, value in row.cells))
+    entries = [read_entry(Cells(row, columns), row.decimal_comma) for row in filled]
+    if not entries:
+        raise CptError(f"{source} holds no problems")
+    for name in columns.unseen.values():
+        raise CptError(f"{entries[0].place}: there is no column {name!r}")
+    choices = [(e.place, e.gold, e.options) for e in entries if e.gold and e.options]
+    letters = iter(letters_for(choices, settings.answer_base))
+    problems = [
+        Problem(
+            id=name,
+            question=e.question,
+            answer=next(letters) if e.gold and e.options else e.gold,
+            task=e.task,
+        )
+        for name, e in zip(_ids(entries), entries, strict=True)
+    ]
+    notify(_summary(source, problems, columns))
+    if hopeless := [p for p in problems if p.answer and is_prose(p.answer)]:
+        notify(
+            f"warning: no boxed answer can equal {len(hopeless)} of the golds, such as that of "
+            f"problem {hopeless[0].id}: {str(hopeless[0].answer)[:60]!r}. Check "
+            "dataset.answer_column."
+        )
+    return problems
+
+
+def single_problem(question: str, answer: str | None, task: Task) -> Problem:
+    question = checked_question(question, "cannot solve")
+    gold = None if task == "code" else text_of(answer, "cannot solve", "the answer")
+    return Problem(id="question", question=question, answer=gold and plain_number(gold), task=task)
+
+
+def _ids(entries: Sequence[Entry]) -> Iterator[str]:
+    """A row without an id gets its number."""
+    given, places = {entry.id for entry in entries}, dict[str, str]()
+    for number, entry in enumerate(entries, 1):
+        name = entry.id or (f"row-{number}" if str(number) in given else str(number))
+        if name in places:
+            raise CptError(
+                f"{entry.place}: the id {name!r} is already used at {places[name]}. Name another "
+                "column as dataset.id_column, or leave this one out with dataset.ignore_columns."
+            )
+        places[name] = entry.place
+        yield name
+
+
+def _summary(source: str, problems: Sequence[Problem], columns: Columns) -> str:
+    used = [f"{role} from {' + '.join(names)}" for role, names in columns.used.items()]
+    tasks = " and ".join(Counter(problem.task for problem in problems))
+    golds = sum(problem.answer is not None for problem in problems)
+    unused = [name for name in columns.unused if not any(name in n for n in columns.used.values())]
+    spare = ", ".join(unused[:6]) + f" and {len(unused) - 6} more" * (len(unused) > 6)
+    return (
+        f"Read {len(problems):,} problems from {source}: {', '.join(used)}; task {tasks}; "
+        f"{golds:,} have a gold" + f"; not used: {spare}" * bool(unused)
+    )
+
+
+def _hub_rows(settings: DatasetSettings) -> Iterator[Row]:
+    from datasets import load_dataset
+
+    try:
+        table = load_dataset(settings.hub_id, settings.hub_config, split=settings.split)
+    except Exception as error:  # The hub's libraries raise a dozen unrelated kinds.
+        cause = str(error).strip().partition("\n")[0]
+        raise CptError(
+            f"cannot load {settings.hub_id} from the Hugging Face hub: {cause}\n"
+            "A gated dataset needs its terms accepted and HF_TOKEN set. Without the hub, add "
+            "dataset.path=FILE for a local copy (JSON Lines, JSON, CSV, Excel or Parquet)."
+        ) from None
+    for number, row in enumerate(table, 1):
+        yield Row(f"{settings.hub_id}, row {number}", list(row.items()))

@@ -1,0 +1,52 @@
+"""What columns are called. Within a tuple of tuples, an earlier group of names wins."""
+
+import re
+
+QUESTION = (
+    ("question", "problem"),
+    ("question_content", "question_text", "problem_text", "problem_statement", "question.stem"),
+    ("prompt", "messages", "query", "instruction"),
+    ("input",),
+)
+ANSWER = (
+    ("answer", "correct_answer"),
+    ("final_answer", "ground_truth", "gold", "gold_answer", "expected_answer", "reference_answer"),
+    ("answer_key", "correct_choice", "correct_option", "answer_letter", "gt", "gt_answer"),
+    ("answers", "answer_number", "target", "correct", "label"),
+    ("answer_index", "answer_idx", "gold_index", "correct_index", "cop"),
+    ("solution", "solutions", "worked_solution"),
+)
+ID = ("id", "question_id", "problem_idx", "record_id")
+# Parts of the question, which stand before and after it.
+BEFORE = (
+    *("context", "background", "passage", "article", "paragraph", "story", "scenario", "premise"),
+    *("body", "table", "stem"),
+)
+AFTER = {
+    "input": "{}",
+    "hint": "Hint: {}",
+    "unit": "Unit of the answer: {}",
+    "starter_code": "Complete this starter code:\n```python\n{}\n```",
+}
+OPTIONS = ("options", "choices", "answer_choices", "answer_options", "candidates", "endings")
+WRONG_OPTIONS = ("incorrect_answer_1", "incorrect_answer_2", "incorrect_answer_3")
+# One option to a column: A, option_b, choice3, opd.
+ONE_OPTION = re.compile(
+    r"(?:(?:options?|choices?|opt|op|answer|ans|ending)_?([a-z]|\d\d?)|([a-z]))"
+)
+
+# Words in the names of other columns that may matter.
+LIKE_QUESTION = {"question", "subquestion", "problem", "prompt", "query", "instruction", *BEFORE}
+LIKE_OPTIONS = {"option", "options", "choice", "choices", "distractor", "distractors", "incorrect"}
+LIKE_ANSWER = {"answer", "answers", "ans", "solution", "gold", "truth", "target", "result", "key"}
+PICTURES = {"image", "images", "img", "picture", "figure", "diagram", "audio", "video"}
+# A column with one of these words only says something about the problem.
+ABOUT = {
+    *("id", "idx", "uid", "index", "no", "num", "number", "name", "title", "url", "source", "type"),
+    *("category", "topic", "subject", "level", "difficulty", "year", "date", "format", "is", "has"),
+    *("length", "len", "tokens", "count", "valid", "writer", "author", "language", "tags", "hash"),
+}
+
+
+def words_of(key: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", key))

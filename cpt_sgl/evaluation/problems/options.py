@@ -1,0 +1,129 @@
+"""The options of a multiple-choice problem, and which of them its gold names."""
+
+import ast
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from string import ascii_uppercase
+from typing import Any
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.answers import plain_number
+from cpt_sgl.evaluation.problems.rows import key_of, members, text_of
+
+LETTERS = ascii_uppercase
+_LABEL = r"\(?{}\s*[).:\]]\s*"
+MEANINGS: dict[int | str, str] = {
+    0: "count from 0",
+    1: "count from 1",
+    "text": "be an option's text",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    texts: Sequence[str]
+    # The file's own, if it gives any.
+    labels: Sequence[str] = ()
+
+    def listed(self) -> str:
+        return "\n".join(
+            f"{letter}) {text}" for letter, text in zip(LETTERS, self.texts, strict=False)
+        )
+
+    def readings(self, gold: str) -> dict[int | str, str]:
+        """The letter that `gold` names, under each of the MEANINGS in which it names one."""
+        texts = [plain_number(text) for text in self.texts]
+        labels = [label.upper() for label in self.labels] or list(LETTERS[: len(texts)])
+        label = re.fullmatch(r"\(?(\w+)\)?|\(?([A-Za-z])[).:]\s.*", gold, re.DOTALL)
+        if label and (name := (label[1] or label[2]).upper()) in labels:
+            return dict.fromkeys(MEANINGS, LETTERS[labels.index(name)])
+        if gold in texts and not gold.isdecimal():
+            return dict.fromkeys(MEANINGS, LETTERS[texts.index(gold)])
+        if len(gold) == 1 and gold.upper() in LETTERS[: len(texts)]:
+            return dict.fromkeys(MEANINGS, gold.upper())
+        found: dict[int | str, str] = {"text": LETTERS[texts.index(gold)]} if gold in texts else {}
+        for base in (0, 1):
+            if gold.isdecimal() and 0 <= int(gold[:9]) - base < len(texts):
+                found[base] = LETTERS[int(gold) - base]
+        return found
+
+
+def read_options(value: Any, place: str, column: str) -> Options:
+    """From a list, a mapping or one string."""
+    if isinstance(value, str):
+        value = _unpacked(value.strip())
+    labels: list[Any] = []
+    if (pairs := members(value)) is not None:
+        named = {key_of(name): item for name, item in pairs}
+        if isinstance(named.get("text"), list):
+            value, labels = named["text"], named.get("label") or []
+        else:
+            # A struct has every row's labels, and nulls for those that this row lacks.
+            labels, value = (
+                [n for n, v in pairs if v is not None],
+                [v for _, v in pairs if v is not None],
+            )
+    elif isinstance(value, list) and all(members(item) for item in value):
+        each = [dict(members(item) or ()) for item in value]
+        value = [item.get("text", item.get("value", item.get("content"))) for item in each]
+        labels = [label for item in each if (label := item.get("label", item.get("key")))]
+    if not isinstance(value, list) or not 2 <= len(value) <= len(LETTERS):
+        raise CptError(
+            f"{place}: cannot read 2 to {len(LETTERS)} options from {column}. Give a list, or "
+            f"label them A), B), ...; or leave the column out with "
+            f"dataset.ignore_columns=[{column}]."
+        )
+    texts = [text_of(item, place, column) or "" for item in value]
+    if not all(texts):
+        raise CptError(f"{place}: one of the options is empty")
+    own = [
+        re.match(_LABEL.format(letter), t, re.IGNORECASE)
+        for letter, t in zip(LETTERS, texts, strict=False)
+    ]
+    if all(own):
+        texts = [
+            text[label.end() :] or text for label, text in zip(own, texts, strict=True) if label
+        ]
+    return Options(texts, [str(label) for label in labels] if len(labels) == len(texts) else ())
+
+
+def _unpacked(text: str) -> Any:
+    if text[0] in "[{":
+        # A printed NumPy array has no commas, and Python would join its strings.
+        listed = re.sub(r"""(?<=['"])\s+(?=['"])""", ", ", text) if "," not in text else text
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return ast.literal_eval(listed)
+    for names in (LETTERS, LETTERS.lower()):
+        starts, at = [], 0
+        for name in names:
+            if not (found := re.compile(r"(?<![^\s,;|])" + _LABEL.format(name)).search(text, at)):
+                break
+            starts.append(found)
+            at = found.end()
+        if len(starts) > 1 and starts[0].start() == 0:
+            ends = [found.start() for found in starts[1:]] + [len(text)]
+            return [
+                text[s.end() : end].rstrip(" \t\n,;|") for s, end in zip(starts, ends, strict=True)
+            ]
+    separator = next((mark for mark in ("\n", "|", ";") if mark in text), "\n")
+    return [part for part in text.split(separator) if part.strip()]
+
+
+def letters_for(golds: Sequence[tuple[str, str, Options]], given: int | str | None) -> list[str]:
+    """For each (place, gold, options). A number's meaning must be `given`, or follow from all."""
+    meanings: list[int | str] = list(MEANINGS) if given is None else [given]
+    readings = []
+    for place, gold, options in golds:
+        readings.append(options.readings(gold))
+        meanings = [meaning for meaning in meanings if meaning in readings[-1]]
+        if not meanings:
+            raise CptError(
+                f"{place}: the answer {gold[:40]!r} names none of its {len(options.texts)} options "
+                "in the way that the other rows do. Check dataset.answer_column and answer_base."
+            )
+    if any(len({reading[meaning] for meaning in meanings}) > 1 for reading in readings):
+        choices = ", or ".join(f"{MEANINGS[m]} (dataset.answer_base={m})" for m in meanings)
+        raise CptError(f"{golds[0][0]}: the answers are numbers, which may {choices}. Say which.")
+    return [reading[meanings[0]] for reading in readings]

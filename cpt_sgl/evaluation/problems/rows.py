@@ -1,0 +1,73 @@
+"""A row of any problem file, and its cells as text."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from cpt_sgl.errors import CptError
+
+MOST_NESTING = 3
+
+
+class Pairs(list[tuple[str, Any]]):
+    """A JSON object. Pairs, because a name that occurs twice must not hide a column."""
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str
+    cells: Sequence[tuple[str, Any]]
+    # Semicolon files come from places that write a decimal comma.
+    decimal_comma: bool = False
+
+
+# Scores a candidate header: 0 if it has no question column, else how many names are known.
+RateHeader = Callable[[Sequence[str]], int]
+
+
+def members(value: Any) -> Sequence[tuple[str, Any]] | None:
+    """Of a JSON object or a struct; None for anything else."""
+    if isinstance(value, dict):
+        return [(str(name), item) for name, item in value.items()]
+    return value if isinstance(value, Pairs) else None
+
+
+def with_nested(cells: Sequence[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each cell, and each member of one under a dotted name."""
+    for name, value in cells:
+        yield prefix + name, value
+        if (inner := members(value)) and prefix.count(".") < MOST_NESTING:
+            yield from with_nested(inner, f"{prefix}{name}.")
+
+
+def is_empty(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    if isinstance(value, list | dict):
+        return not value
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def text_of(value: Any, place: str, column: str) -> str | None:
+    if is_empty(value):
+        return None
+    if type(value) is list and all(isinstance(item, str | int | float) for item in value):
+        return ", ".join(str(text_of(item, place, column)) for item in value)
+    if isinstance(value, float | Decimal):
+        return format(Decimal(str(value)), "f")
+    if not isinstance(value, str | int):
+        raise CptError(f"{place}: {column} holds neither text nor a number")
+    if re.search("[\ud800-\udfff]", text := str(value).strip()):
+        raise CptError(f"{place}: the text is not valid Unicode")
+    return text
+
+
+@lru_cache(maxsize=4096)
+def key_of(name: str) -> str:
+    """`Correct Answer`, `correct-answer` and `correctAnswer` are one name."""
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", "_", name.strip())
+    return re.sub(r"[\s_-]+", "_", words.casefold())

@@ -1,0 +1,144 @@
+"""Rows under a header, from CSV, TSV and Excel files."""
+
+import csv
+import datetime
+import io
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.problems.rows import RateHeader, Row, is_empty
+from cpt_sgl.textfile import MAX_FILE_BYTES
+
+HEADER_SEARCH = 30
+NO_HEADER = "Call the column question or problem, or set dataset.question_column."
+
+Notify = Callable[[str], None]
+# A row's line or number, and its cells.
+Numbered = tuple[int, Sequence[Any]]
+
+
+def delimited_rows(
+    path: Path, pieces: Iterator[str], rate: RateHeader, notify: Notify
+) -> Iterator[Row]:
+    csv.field_size_limit(MAX_FILE_BYTES)
+    start = next(pieces)
+    delimiters = "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|"
+    headers = {
+        d: _best_header(_records(path, io.StringIO(start), d, False), rate) for d in delimiters
+    }
+    delimiter = max(delimiters, key=lambda each: headers[each][0])
+    if not headers[delimiter][0]:
+        first = start.strip().partition("\n")[0][:80]
+        raise CptError(
+            f"{path}, line 1: no header with a question column (the file begins {first!r}). "
+            + NO_HEADER
+        )
+    records = _records(path, _lines(chain([start], pieces)), delimiter, True)
+    advice = f"Is a cell missing, or a {delimiter!r} outside quotes?"
+    for row in _under_header(f"{path}, line", records, headers[delimiter][1], notify, advice):
+        yield Row(row.place, row.cells, decimal_comma=delimiter == ";")
+
+
+def excel_rows(path: Path, rate: RateHeader, notify: Notify) -> Iterator[Row]:
+    """From the first sheet that has a question column."""
+    try:
+        sheets = _sheets(path)
+    except CptError:
+        raise
+    except Exception as error:  # A damaged workbook raises a dozen unrelated kinds.
+        raise CptError(f"{path} is not a readable Excel file: {error}") from None
+    headers = {title: _best_header(rows, rate) for title, rows in sheets.items()}
+    titles = [title for title in sheets if headers[title][0]]
+    if not titles:
+        raise CptError(f"{path}: no sheet has a header with a question column. {NO_HEADER}")
+    for title in titles[1:]:
+        notify(f"{path}: the sheet {title!r} is not read, only {titles[0]!r}")
+    rows, header = sheets[titles[0]], headers[titles[0]][1]
+    yield from _under_header(f"{path}, row", rows, header, notify, "Give every column a name.")
+
+
+def _sheets(path: Path) -> dict[str, list[Numbered]]:
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 2 * MAX_FILE_BYTES:
+            raise CptError(f"{path} unpacks to more than {2 * MAX_FILE_BYTES >> 20} MiB")
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        book = load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # Some programs write wrong ones.
+        found = {
+            sheet.title: [list(map(_shown, row)) for row in sheet.rows] for sheet in book.worksheets
+        }
+    width = max((len(row) for rows in found.values() for row in rows), default=0)
+    return {
+        title: [(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, 1) if row]
+        for title, rows in found.items()
+    }
+
+
+def _shown(cell: Any) -> Any:
+    """A date stays one, so that it is refused: Excel makes dates of answers such as 1/2."""
+    if isinstance(cell.value, int | float) and "%" in (cell.number_format or ""):
+        return f"{100 * cell.value:.12g}%"
+    if isinstance(cell.value, float):
+        return float(f"{cell.value:.15g}")
+    return (
+        ""
+        if cell.value is None
+        else cell.value
+        if isinstance(cell.value, datetime.date)
+        else str(cell.value)
+    )
+
+
+def _lines(pieces: Iterable[str]) -> Iterator[str]:
+    rest = ""
+    for piece in pieces:
+        *whole, rest = (rest + piece).split("\n")
+        yield from (line + "\n" for line in whole)
+    yield rest
+
+
+def _records(path: Path, lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[Numbered]:
+    reader, line = csv.reader(lines, delimiter=delimiter, strict=strict, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise CptError(f"{path}, line {line}: a quotation mark is out of place ({error})") from None
+
+
+def _best_header(records: Iterable[Numbered], rate: RateHeader) -> tuple[int, int]:
+    """How many known names the best of the first rows has, and its number."""
+    rated = (
+        (rate(list(map(str, cells))), number) for number, cells in islice(records, HEADER_SEARCH)
+    )
+    return max(rated, key=lambda each: each[0], default=(0, 0))
+
+
+def _under_header(
+    where: str, records: Iterable[Numbered], header: int, notify: Notify, advice: str
+) -> Iterator[Row]:
+    names: list[str] = []
+    for number, cells in records:
+        place = f"{where} {number}"
+        if all(map(is_empty, cells)):
+            continue
+        if number < header:
+            notify(f"{place}: skipped, since it stands above the header")
+        elif number == header:
+            last = max(i for i, name in enumerate(cells) if not is_empty(name))
+            names = list(map(str, cells[: last + 1]))
+        elif list(cells[: len(names)]) == names:
+            notify(f"{place}: skipped, since it repeats the header")
+        elif len(cells) < len(names) or not all(map(is_empty, cells[len(names) :])):
+            raise CptError(f"{place}: {len(cells)} cells under a header of {len(names)}. {advice}")
+        else:
+            yield Row(place, list(zip(names, cells, strict=False)))

@@ -1,0 +1,49 @@
+"""Whether the branches that have not ended can still matter to the vote."""
+
+import math
+import threading
+from collections.abc import Collection, Sequence
+
+from cpt_sgl.evaluation.grading import count_votes
+from cpt_sgl.records import BranchResult, Vote, Voting
+from cpt_sgl.settings import Settings
+
+NO_VOTE = BranchResult(text="", tokens=0, finish_reason="stop")
+
+
+def is_decided(votes: Sequence[Vote], remaining: Collection[int]) -> bool:
+    """Even if all the remaining branches joined one rival. A tie goes to the lowest branch."""
+    if not votes:
+        return False
+    leader, *rivals = (vote.branches for vote in votes)
+    best_cases = ([*rival, *remaining] for rival in (*rivals, []))
+    return all(
+        (len(leader), -leader[0]) > (len(rival), -min(rival, default=0)) for rival in best_cases
+    )
+
+
+def lead_probability(votes: Sequence[Vote]) -> float:
+    """That the leader is likelier than the runner-up, under a uniform prior: P(Beta > 1/2)."""
+    first, second = ([len(vote.branches) for vote in votes] + [0, 0])[:2]
+    trials = first + second + 1
+    return float(sum(math.comb(trials, count) for count in range(first + 1)) / 2**trials)
+
+
+class Tally:
+    """The vote so far. Branches report from their own threads."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._results = [NO_VOTE] * settings.branches
+        self._remaining = set(range(settings.branches))
+        self._lock = threading.Lock()
+
+    def add(self, index: int, result: BranchResult) -> bool:
+        """Takes a branch that has ended. Returns whether to stop the others."""
+        with self._lock:
+            self._results[index] = result
+            self._remaining.discard(index)
+            votes = count_votes(self._results, Voting())
+            is_sure = lead_probability(votes) >= self._settings.early_stop_confidence
+            confident = is_sure and self._settings.early_stop == "confident"
+            return bool(self._remaining) and (confident or is_decided(votes, self._remaining))

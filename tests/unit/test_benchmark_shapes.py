@@ -1,0 +1,228 @@
+"""Problem files in the shapes of public benchmarks."""
+
+import datetime
+import io
+import json
+import tracemalloc
+
+import openpyxl
+import pytest
+
+from cpt_sgl import textfile
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.folder import RunFolder
+from tests.support.command import json_lines
+from tests.support.problems import read_file
+from tests.support.scripted import THINKING, Model, settings_for, solver_for
+
+Q, LISTED = "How many?", "How many?\n\nA) one\nB) two\nC) three"
+TEXTS = ["one", "two", "three"]
+
+
+@pytest.mark.parametrize(
+    ("row", "question", "gold"),
+    [
+        ({"question": Q, "answer": "So 2 * 600 = <<2*600=1200>>1200.\n#### 1,200"}, Q, "1200"),
+        ({"problem": Q, "solution": r"Thus $\boxed{\frac{1}{2}}$."}, Q, r"\frac{1}{2}"),
+        ({"problem": Q, "solution": r"Thus $\boxed{2}$.", "answer": "2.0"}, Q, "2"),
+        ({"question": Q, "final_answer": ["$1$", "$x$"], "context": None}, Q, "1, x"),
+        ({"question": Q, "final_answer": ["3"], "unit": "m"}, f"{Q}\n\nUnit of the answer: m", "3"),
+        (
+            {"Body": "Six books.", "Question": Q, "Answer": 6.0, "Equation": "6"},
+            f"Six books.\n\n{Q}",
+            "6",
+        ),
+        ({"prompt": [{"role": "user", "content": Q}], "reward_model": {"ground_truth": 4}}, Q, "4"),
+        ({"problem": Q, "prompt": f"Solve: {Q}", "gt": "4"}, Q, "4"),
+        ({"question": Q, "options": TEXTS, "answer": "b"}, LISTED, "B"),
+        ({"question": Q, "choices": TEXTS, "answer": "three"}, LISTED, "C"),
+        ({"question": Q, "choices": TEXTS, "answer": 0}, LISTED, "A"),
+        ({"question": Q, "choices": TEXTS, "label": 3}, LISTED, "C"),
+        (
+            {"question": Q, "options": dict(zip("ABC", TEXTS, strict=True)), "answer": "(C)"},
+            LISTED,
+            "C",
+        ),
+        (
+            {"question": Q, "choices": {"text": TEXTS, "label": list("123")}, "answerKey": "2"},
+            LISTED,
+            "B",
+        ),
+        (
+            {
+                "question": {"stem": Q, "choices": [{"text": t, "label": t[1]} for t in TEXTS]},
+                "answerKey": "w",
+            },
+            LISTED,
+            "B",
+        ),
+        ({"question": Q, "options": ["A)one", "B)two", "C)three"], "correct": "A"}, LISTED, "A"),
+        ({"Problem": Q, "options": "a ) one , b ) two , c ) three", "correct": "c"}, LISTED, "C"),
+        ({"question": Q, "options": "(A) one (B) two (C) three", "answer": "B"}, LISTED, "B"),
+        ({"question": Q, "options": "['one' 'two' 'three']", "answer": "B"}, LISTED, "B"),
+        ({"question": Q, "options": "one|two|three", "answer": "B"}, LISTED, "B"),
+        ({"question": Q, "A": "one", "B": "two", "C": "three", "answer": "C"}, LISTED, "C"),
+    ],
+)
+def test_shapes(tmp_path, row, question, gold):
+    assert read_file(tmp_path, "a.jsonl", [row]) == [
+        {"id": "1", "question": question, "answer": gold}
+    ]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"problem": {"0": Q, "1": "Why?"}, "answer": {"0": 1, "1": 2}},
+        {"problem": [Q, "Why?"], "answer": [1, 2]},
+        {"columns": ["problem", "answer"], "index": [0, 1], "data": [[Q, 1], ["Why?", 2]]},
+        {"0": {"problem": Q, "answer": 1}, "1": {"problem": "Why?", "answer": 2}},
+        {"name": "x", "rows": [{"problem": Q, "answer": 1}, {"problem": "Why?", "answer": 2}]},
+    ],
+)
+def test_a_table_in_one_object(tmp_path, table):
+    found = read_file(tmp_path, "a.json", [table])
+    assert [(p["question"], p["answer"]) for p in found] == [(Q, "1"), ("Why?", "2")]
+
+
+@pytest.mark.parametrize(
+    ("extra", "message", "key", "gold"),
+    [
+        ({"options": TEXTS, "answer": 1}, "count from 0", "dataset.answer_base=1", "A"),
+        ({"options": [3, 0, 5], "answer": 0}, "an option's text", "dataset.answer_base=text", "B"),
+        ({"model_answer": 1}, "looks like the answer", "dataset.answer_column=model_answer", "1"),
+        (
+            {"choice_list": TEXTS, "answer": "A"},
+            "like options",
+            "dataset.options_column=choice_list",
+            "A",
+        ),
+        (
+            {"sub_question": "And?", "answer": 1},
+            "of the question",
+            "dataset.context_columns=[sub_question]",
+            "1",
+        ),
+        ({"image_1": "a.png", "answer": 1}, "a picture", "dataset.ignore_columns=[image_1]", "1"),
+        (
+            {"answer": 1, "final_answer": 2},
+            "different answers",
+            "dataset.answer_column=final_answer",
+            "2",
+        ),
+    ],
+)
+def test_what_is_unclear_is_refused_with_the_key_that_settles_it(
+    tmp_path, extra, message, key, gold
+):
+    rows = [{"question": Q, **extra}]
+    refusal = read_file(tmp_path, "a.jsonl", rows)
+    assert message in refusal and key.partition("=")[0] in refusal
+    assert read_file(tmp_path, "a.jsonl", rows, key)[0]["answer"] == gold
+
+
+def test_one_row_can_settle_how_all_count_and_there_are_at_most_26_options(tmp_path):
+    options = [f"option {n}" for n in range(26)]
+    rows = [{"question": Q, "choices": options, "answer": gold} for gold in (1, 26)]
+    assert [p["answer"] for p in read_file(tmp_path, "a.jsonl", rows)] == ["A", "Z"]
+    options.append("one more")
+    assert "2 to 26 options" in read_file(tmp_path, "a.jsonl", rows)
+
+
+def test_what_was_read_is_said_with_a_warning_for_a_hopeless_gold(tmp_path):
+    worked = "She has six of them. Then she buys nine more."
+    rows = [
+        {"id": 2, "question": Q, "answer": 1, "solution": "So."},
+        {"question": Q, "answer": worked},
+    ]
+    said = []
+    assert [p["id"] for p in read_file(tmp_path, "a.jsonl", rows, said=said)] == ["2", "row-2"]
+    assert said[0].endswith(
+        "id from id, question from question, answer from answer; task math; 2 have a gold; "
+        "not used: solution"
+    )
+    assert said[1].startswith("warning: no boxed answer can equal 1 of the golds")
+
+
+def test_a_workbook(tmp_path):
+    def saved(gold):
+        book, sink = openpyxl.Workbook(), io.BytesIO()
+        for row in (["Week 3"], [], ["Question", "Answer"], [Q, gold], ["Share?", 0.4]):
+            book.active.append(row)
+        book.active["B5"].number_format = "0%"
+        book.save(sink)
+        return sink.getvalue()
+
+    assert [p["answer"] for p in read_file(tmp_path, "a.xlsx", saved(15))] == ["15", "40%"]
+    assert "row 4: the answer is a date" in read_file(
+        tmp_path, "a.xlsx", saved(datetime.date(2020, 1, 2))
+    )
+
+
+def test_rows_may_straddle_the_blocks_that_are_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(textfile, "BLOCK_BYTES", 50)
+    rows = [{"question": f"é\r\n{'x' * n}", "answer": n} for n in range(1, 120)]
+    text = json.dumps(rows, indent=1, ensure_ascii=False).replace("\n", "\r\n")
+    assert [p["answer"] for p in read_file(tmp_path, "a.json", text)] == [
+        str(n) for n in range(1, 120)
+    ]
+    assert "line 478: not valid JSON" in read_file(tmp_path, "a.json", text[:-1] + ",{x")
+
+
+def test_unused_columns_are_not_held(tmp_path):
+    row = {
+        "question_content": "Add.",
+        "starter_code": "def f():",
+        "private_test_cases": "x" * 200_000,
+    }
+    content = "".join(
+        json.dumps(row | {"question_id": f"q{n}"}) + "\n" for n in range(300)
+    ).encode()
+    settings_for()
+    tracemalloc.start()
+    problems = read_file(tmp_path, "a.jsonl", content)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (
+        problems[7]["question"] == "Add.\n\nComplete this starter code:\n```python\ndef f():\n```"
+    )
+    assert peak < len(content) / 5
+
+
+def test_programs_are_taken_after_the_thinking_and_written_for_the_evaluator(tmp_path):
+    draft = "```\ndraft\n```</think>"
+    texts = [
+        f"{draft}\n```python\nold\n```\n```python\nif x:\n  y\n```\nDone.",
+        f"{draft}\n```\ncut",
+        "```\nx\n```",
+    ]
+    solver = solver_for(
+        Model(texts), settings_for("method=parallel", "branches=3"), template=THINKING
+    )
+    result, trace = solver.solve(
+        solver.begin(Problem(id="1873_A", question="Add.", task="code"), 0)
+    )
+    assert (result.answer, result.votes, result.correct) == (None, [], None)
+    with RunFolder(tmp_path) as folder:
+        folder.add(result, trace)
+        folder.write_programs()
+    written = json.loads((tmp_path / "code_outputs.json").read_text())
+    assert written == [{"question_id": "1873_A", "code_list": ["if x:\n  y", "", ""]}]
+
+
+def test_a_run_on_code_has_no_accuracy_and_writes_the_evaluator_s_file(cpt, small, tmp_path):
+    done = cpt("run", *small, "method=parallel", "dataset.task=code", "repeats=2")
+    assert ("task code; 0 have a gold" in done.err, "MV@K" in done.out) == (True, False)
+    written = json.loads((tmp_path / "run" / "code_outputs.json").read_text())
+    assert [len(entry["code_list"]) for entry in written] == [8] * 3
+
+
+def test_every_collected_shape(cpt, cases):
+    for name, expected in json.loads((cases / "problems.json").read_text()).items():
+        done = cpt("data", cases / "problems" / name)
+        first = json_lines(done.out)[0]
+        assert all(part in first["question"] for part in expected["question_holds"]), name
+        assert (first["answer"], f"task {expected['task']}" in done.err) == (
+            expected["answer"],
+            True,
+        )

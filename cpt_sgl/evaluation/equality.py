@@ -82,7 +82,8 @@ def _same(a: Any, b: Any, strict: bool) -> bool:
     if isinstance(a, sympy.MatrixBase) and isinstance(b, sympy.MatrixBase):
         return bool(a.shape == b.shape) and _in_order(list(a), list(b), strict)
     if isinstance(a, sympy.Interval) and isinstance(b, sympy.Interval):
-        return bool(a.args[2:] == b.args[2:]) and _in_order(a.args[:2], b.args[:2], strict)
+        is_alike = (a.left_open, a.right_open) == (b.left_open, b.right_open)
+        return is_alike and _in_order((a.start, a.end), (b.start, b.end), strict)
     if isinstance(a, sympy.Tuple) and isinstance(b, sympy.Tuple):
         return _in_order(a.args, b.args, strict)
     for unordered in (sympy.FiniteSet, sympy.Union):

@@ -73,7 +73,7 @@ def test_shapes(tmp_path, row, question, gold):
 @pytest.mark.parametrize(
     "table",
     [
-        {"problem": {"0": Q, "1": "Why?"}, "answer": {"0": 1, "1": 2}},
+        {"problem": {"1": "Why?", "0": Q}, "answer": {"0": 1, "1": 2}},
         {"problem": [Q, "Why?"], "answer": [1, 2]},
         {"columns": ["problem", "answer"], "index": [0, 1], "data": [[Q, 1], ["Why?", 2]]},
         {"0": {"problem": Q, "answer": 1}, "1": {"problem": "Why?", "answer": 2}},
@@ -142,6 +142,14 @@ def test_what_was_read_is_said_with_a_warning_for_a_hopeless_gold(tmp_path):
         "not used: solution"
     )
     assert said[1].startswith("warning: no boxed answer can equal 1 of the golds")
+    read_file(tmp_path, "a.csv", "question,answer\nQ,#DIV/0!\n", said=said)
+    assert "'#DIV/0!'" in said[3]
+
+
+def test_an_empty_option_column_is_refused_unless_it_is_the_last(tmp_path):
+    header = "question,A,B,C,answer\n"
+    assert "one of the options is empty" in read_file(tmp_path, "a.csv", header + "Q,1,,3,A\n")
+    assert read_file(tmp_path, "a.csv", header + "Q,1,2,,A\n")[0]["question"] == "Q\n\nA) 1\nB) 2"
 
 
 def test_a_workbook(tmp_path):

@@ -28,6 +28,7 @@ EQUAL = [
     ("xy", "yx"),
     ("(x+1)^2", "x^2+2x+1"),
     (r"x \geq -2", r"[-2, \infty)"),
+    (r"\mathbb{R}", r"(-\infty, \infty)"),
     ("1 < t < 3", "(1, 3)"),
     (r"x < 0 \text{ or } x > 1", r"(-\infty, 0) \cup (1, \infty)"),
     (r"\textbf{007}.", "7"),

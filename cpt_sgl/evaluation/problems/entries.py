@@ -82,6 +82,8 @@ def _question(cells: Cells) -> str:
         )
     asked = cells.one_text([(name, _chat_text(value, cells.place, name)) for name, value in found])
     asked = checked_question(asked or "", cells.place)
+    if settings.infer_columns and asked.casefold().rstrip(":") in ("total", "sum"):
+        raise CptError(f"{cells.place}: this looks like a row of totals; remove it")
     usual = names.BEFORE * settings.infer_columns
     before = [_part(cells, key, asked) for key in (*map(key_of, settings.context_columns), *usual)]
     after = [
@@ -169,15 +171,17 @@ def _options(cells: Cells) -> Options | None:
     chosen = [key_of(settings.options_column)] if settings.options_column else names.OPTIONS
     if found := cells.take("options", chosen, nested=True):
         return read_options(found[0][1], cells.place, found[0][0])
-    marks = {
-        key: m[1] or m[2] for _, key, _ in cells.left if (m := names.ONE_OPTION.fullmatch(key))
-    }
-    keys = sorted(marks, key=lambda key: marks[key].zfill(2))
+    marks = {key: m[1] or m[2] for key in cells.keys if (m := names.ONE_OPTION.fullmatch(key))}
+    keys = sorted(marks.keys() - cells.columns.ignored, key=lambda key: marks[key].zfill(2))
     labels = [marks[key] for key in keys]
     series = (list(LETTERS.lower()), *([str(n) for n in range(first, 27)] for first in (0, 1)))
     if len(keys) < 2 or not any(labels == each[: len(labels)] for each in series):
         return None
-    return read_options([cells.take("options", [key])[0][1] for key in keys], cells.place, keys[0])
+    texts = [cells.one_text(cells.take("options", [key])) for key in keys]
+    # A row may have fewer options than the file has columns, or none.
+    while texts and texts[-1] is None:
+        texts.pop()
+    return read_options(texts, cells.place, ",".join(keys)) if texts else None
 
 
 def _shuffled_options(cells: Cells, question: str) -> tuple[Options, str] | None:

@@ -107,6 +107,8 @@ def _table(cells: Sequence[tuple[str, Any]], rate: RateHeader) -> list[Pairs] | 
         if all(isinstance(value, Pairs) for value in values):
             columns = [(name, dict(value)) for name, value in cells]
             labels = dict.fromkeys(label for _, column in columns for label in column)
+            if all(label.isdecimal() for label in labels):
+                labels = dict.fromkeys(sorted(labels, key=int))
             if all(column.keys() == labels.keys() for _, column in columns):
                 return [
                     Pairs((name, column[label]) for name, column in columns) for label in labels

@@ -1,5 +1,6 @@
 """Problems from a file or from the hub."""
 
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,8 @@ from cpt_sgl.records import Problem
 from cpt_sgl.settings import DatasetSettings, Task
 
 SAMPLES = Path(__file__).with_name("samples.jsonl")
+# What spreadsheets and pandas write for a value that is missing.
+NO_VALUE = re.compile(r"NaN|nan|null|[Nn]/[Aa]|#[A-Z/0]+[!?]?|\?+")
 
 
 def to_stderr(message: str) -> None:
@@ -52,7 +55,9 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         for name, e in zip(_ids(entries), entries, strict=True)
     ]
     notify(_summary(source, problems, columns))
-    if hopeless := [p for p in problems if p.answer and is_prose(p.answer)]:
+    if hopeless := [
+        p for p in problems if p.answer and (is_prose(p.answer) or NO_VALUE.fullmatch(p.answer))
+    ]:
         notify(
             f"warning: no boxed answer can equal {len(hopeless)} of the golds, such as that of "
             f"problem {hopeless[0].id}: {str(hopeless[0].answer)[:60]!r}. Check "

@@ -19,7 +19,6 @@ from cpt_sgl.evaluation.judge import compare
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.model.template import Template
 from cpt_sgl.programs import SglPrograms
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result
@@ -28,8 +27,7 @@ from cpt_sgl.runs.solver import ProblemSolver
 from cpt_sgl.settings import Settings
 from experiments.flops import save_tiny_model
 from experiments.support.harness import Findings, arguments, serve, use_one_thread
-from experiments.support.lock_step import LockStepModel, Script
-from experiments.support.tiny import byte_tokenizer
+from experiments.support.lock_step import LockStepModel, QuickChat, Script
 
 GROUP, FACTOR = 64, 16
 TARGETS = {"decided": 1.7, "confident": 1.95}
@@ -158,9 +156,10 @@ def main() -> int:
     options = parser.parse_args()
     use_one_thread()
     findings, groups = Findings(options.output), read_groups(options.branches)
-    chat, settings = Chat(Template(byte_tokenizer(), {})), {mode: _settings(mode) for mode in MODES}
+    chat, settings = QuickChat(), {mode: _settings(mode) for mode in MODES}
     totals, savings = {mode: Counter[str]() for mode in MODES}, []
-    for group in groups:
+    for number, group in enumerate(groups, 1):
+        print(f"group {number} of {len(groups)}", end="\r", file=sys.stderr)
         results = {mode: play(group, settings[mode], chat) for mode in MODES}
         full = results["never"]
         savings.append(sequential(full) / sequential(results["decided"]))

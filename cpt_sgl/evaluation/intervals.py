@@ -1,4 +1,4 @@
-"""95% intervals for means over problems. docs/data.md gives their simulated coverage."""
+"""95% intervals for means over problems. docs/benchmarks.md gives their simulated coverage."""
 
 import math
 from collections.abc import Sequence

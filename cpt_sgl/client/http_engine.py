@@ -4,7 +4,7 @@ import asyncio
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cpt_sgl.client.connection import Connection, TransientError
@@ -26,6 +26,14 @@ class Route:
     key: str | None = None
 
 
+@dataclass
+class Scope:
+    tasks: set["asyncio.Task[Any]"] = field(default_factory=set)
+    # The ids of its requests on the server.
+    sent: set[str] = field(default_factory=set)
+    is_interrupted: bool = False
+
+
 class HttpEngine:
     """All state lives on the connection's event loop, so it needs no lock."""
 
@@ -33,77 +41,76 @@ class HttpEngine:
         self._connection = connection
         self._routes = routes
         self._deadlines = [Deadlines() for _ in routes]
-        self._scopes: dict[str, set[asyncio.Task[Any]]] = {}
-        self._interrupted: set[str] = set()
+        self._scopes: dict[str, Scope] = {}
 
     def open(self, scope: str) -> None:
         self._connection.run(self._open(scope))
 
-    def close(self, scope: str) -> None:
-        self._connection.run(self._close(scope))
-
     def interrupt(self, scope: str) -> None:
         self._connection.run(self._interrupt(scope))
+
+    def close(self, scope: str) -> None:
+        self._connection.run(self._close(scope))
 
     def generate(self, call: Call) -> Reply:
         return self._connection.run(self._generate(call))
 
-    async def _open(self, scope: str) -> None:
-        self._scopes[scope] = set()
+    async def _open(self, name: str) -> None:
+        self._scopes[name] = Scope()
 
-    async def _interrupt(self, scope: str) -> None:
-        if (tasks := self._scopes.get(scope)) is not None and scope not in self._interrupted:
-            self._interrupted.add(scope)
-            tasks.add(asyncio.create_task(self._keep_aborting(scope)))
+    async def _interrupt(self, name: str) -> None:
+        if (scope := self._scopes.get(name)) and not scope.is_interrupted:
+            scope.is_interrupted = True
+            scope.tasks.add(asyncio.create_task(self._keep_aborting(scope)))
 
-    async def _keep_aborting(self, scope: str) -> None:
-        """An abort may overtake its request. A router has no such endpoint."""
-        with suppress(ServerError):
-            while True:
-                with suppress(TransientError):
-                    await self._abort(f"cpt-{scope}-")
-                await asyncio.sleep(ABORT_INTERVAL)
+    async def _keep_aborting(self, scope: Scope) -> None:
+        """An abort may overtake its request."""
+        while scope.sent:
+            await asyncio.gather(*map(self._abort, scope.sent))
+            await asyncio.sleep(ABORT_INTERVAL)
 
-    async def _abort(self, prefix: str) -> None:
-        await self._connection.send("/abort_request", {"rid": prefix}, timeout=ABORT_TIMEOUT)
+    async def _abort(self, rid: str) -> None:
+        # A router has no such endpoint.
+        with suppress(TransientError, ServerError):
+            await self._connection.send("/abort_request", {"rid": rid}, timeout=ABORT_TIMEOUT)
 
-    async def _close(self, scope: str) -> None:
-        self._interrupted.discard(scope)
-        tasks = self._scopes.pop(scope, set())
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+    async def _close(self, name: str) -> None:
+        if scope := self._scopes.pop(name, None):
+            for task in scope.tasks:
+                task.cancel()
+            await asyncio.gather(*scope.tasks, return_exceptions=True)
 
     async def _generate(self, call: Call) -> Reply:
-        if (tasks := self._scopes.get(call.scope)) is not None:
-            task = asyncio.create_task(self._connection.persist(lambda: self._attempt(call)))
-            tasks.add(task)
-            task.add_done_callback(tasks.discard)
+        if scope := self._scopes.get(call.scope):
+            task = asyncio.create_task(self._connection.persist(lambda: self._attempt(call, scope)))
+            scope.tasks.add(task)
+            task.add_done_callback(scope.tasks.discard)
             with suppress(asyncio.CancelledError):
                 reply, causes = await task
                 return replace(reply, retries=causes)
         raise CancelledError("the problem was cancelled")
 
-    async def _attempt(self, call: Call) -> Reply:
-        if call.scope in self._interrupted:
+    async def _attempt(self, call: Call, scope: Scope) -> Reply:
+        if scope.is_interrupted:
             return NOT_STARTED
         settings, route = self._connection.settings, self._routes[call.prompt.replica]
-        body = request_body(call) | {"rid": f"cpt-{call.scope}-{uuid.uuid4().hex}"}
+        body = request_body(call) | {"rid": (rid := f"cpt-{uuid.uuid4().hex}")}
         if route.dp_rank is not None:
             body["routed_dp_rank"] = route.dp_rank
         headers = {ROUTING_HEADER: route.key or call.scope}
+        scope.sent.add(rid)
         try:
             answer = await self._deadlines[call.prompt.replica].within(
                 settings.timeout + settings.timeout_per_token * call.decoding.max_tokens,
                 self._connection.send("/generate", body, timeout=None, headers=headers),
             )
         except asyncio.CancelledError:
-            # The server also notices the closed connection, but seconds later. A router has no
-            # such endpoint, and passes the closing on.
-            with suppress(TransientError, ServerError):
-                await self._abort(body["rid"])
+            # The server also notices the closed connection, but seconds later.
+            await self._abort(rid)
             raise
-        return read_reply(answer, call.scope in self._interrupted)
+        finally:
+            scope.sent.discard(rid)
+        return read_reply(answer, scope.is_interrupted)
 
 
 def request_body(call: Call) -> dict[str, Any]:

@@ -25,8 +25,8 @@ INVARIANTS = {
     "SGLANG_ENABLE_TREE_CACHE_SANITY_CHECK": "1",
 }
 OVERLAP = "+server.args.disable_overlap_schedule=false"
-# With a token for each byte, this is what one note takes.
-A_WHOLE_NOTE = "method.extraction.max_tokens=115"
+# With a token for each byte, one note of random characters can take this many.
+A_WHOLE_NOTE = "method.extraction.max_tokens=330"
 CHUNKED = "+server.args.chunked_prefill_size=256"
 
 

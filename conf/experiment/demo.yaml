@@ -4,7 +4,7 @@ defaults:
   - override /model: demo
 
 branches: 6
-max_tokens: 256
+max_tokens: 192
 dataset:
   limit: 1
 sampling:

@@ -57,12 +57,13 @@ class Played:
     def ledger_error(self) -> float:
         return abs(self.ledger / self.prefilled - 1)
 
-    def cells(self) -> list[str]:
+    def cells(self, is_estimated: bool) -> list[str]:
         usage = self.measured.result.usage
         counts = (self.decode_steps, self.ledger, self.prefilled, usage.host_tokens)
         faults = (usage.retractions, usage.graft_fallbacks)
-        flops = (self.petaflops, self.lost, self.measured.estimated / PETA)
-        return [*(f"{value:.1f}" for value in flops), *(f"{n:,}" for n in (*counts, *faults))]
+        estimate = f"{self.measured.estimated / PETA:.1f}" if is_estimated else ""
+        flops = (f"{self.petaflops:.1f}", f"{self.lost:.1f}", estimate)
+        return [*flops, *(f"{n:,}" for n in (*counts, *faults))]
 
 
 Play = Callable[..., Played]
@@ -144,9 +145,9 @@ class Study:
                 lines = log.read_bytes()[start:].decode()
                 prefilled = sum(map(int, re.findall(r"#new-token: (\d+)", lines)))
                 run = Played(measured, lines.count("Decode batch"), prefilled)
-                if admission and label not in RIVALS:
+                if is_estimated := admission and label not in RIVALS:
                     self.errors.append(abs(measured.error))
-                rows.append([label, *run.cells()])
+                rows.append([label, *run.cells(is_estimated)])
                 return run
 
             yield play

@@ -111,6 +111,11 @@ def test_a_seed_never_costs_the_gpu_s_cache_in_silence():
     assert plan_server(load_settings([*flags, "server.attention_backend=fa3"]), Needs())
 
 
+def test_a_list_of_values_needs_multirun():
+    with pytest.raises(CptError, match="add --multirun"):
+        plan_sweep(["branches=1,2"], multirun=False, name="config", config_dir=None)
+
+
 def test_the_plugins_leave_other_servers_alone():
     done = subprocess.run([sys.executable, "-c", BYSTANDER], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -7,7 +7,7 @@ import pytest
 
 from cpt_sgl.runs.reader import RunReader
 from experiments.support.tiny import byte_tokenizer
-from tests.support.command import results_in, summary_of
+from tests.support.command import lines_in, results_in, summary_of
 from tests.support.proxy import proxy
 from tests.support.scripted import chat_for
 
@@ -27,6 +27,11 @@ def once(fault):
     return choose
 
 
+@pytest.fixture(scope="module")
+def clean_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("clean")
+
+
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
@@ -40,12 +45,13 @@ def once(fault):
     ],
 )
 def test_a_fault_is_retried_recorded_and_changes_no_result(
-    cpt, small, scripted_url, tmp_path, fault, cause
+    cpt, small, scripted_url, tmp_path, clean_folder, fault, cause
 ):
-    cpt("run", *small, *IMPATIENT, f"output_dir={tmp_path / 'clean'}")
+    if not lines_in(clean_folder):
+        cpt("run", *small, *IMPATIENT, f"output_dir={clean_folder}")
     with proxy(scripted_url, once(fault)) as faulty:
         assert cpt("run", *small, *IMPATIENT, f"server.url={faulty.url}").code == 0
-    (clean,), (result,) = results_in(tmp_path / "clean"), results_in(tmp_path / "run")
+    (clean,), (result,) = results_in(clean_folder), results_in(tmp_path / "run")
     assert result["branches"] == clean["branches"]
     requests = RunReader(tmp_path / "run").trace("apples", 0).requests
     assert [cause in text for request in requests for text in request.retries] == [True]

@@ -18,7 +18,6 @@ from tests.support.command import (
     fork,
     lines_in,
     results_in,
-    spawn,
     summary_of,
     variant,
     wait_for,
@@ -154,9 +153,9 @@ def test_a_sweep_resumes_and_may_grow(cpt, quick, folder):
 
 def test_a_sweep_under_joblib(quick, folder):
     launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
-    with spawn("run", "-m", *quick, "branches=2,3", *launcher) as process:
-        output = process.communicate()[0]
-    assert process.returncode == 0, output
+    process = fork("run", "-m", *quick, "branches=2,3", *launcher)
+    process.join()
+    assert process.exitcode == 0
     results = [result for run in find_runs(folder) for result in run.results()]
     assert [(len(r.branches), r.concurrency) for r in results] == [(2, 2)] * 3 + [(3, 2)] * 3
 

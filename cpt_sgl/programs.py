@@ -43,6 +43,8 @@ def branch_round(s: Any, board_and_prompt: Tokens, lanes: Booked, session: Sessi
         _side_by_side(session, [partial(follow, fork, *booked) for fork, booked in pairs])
     finally:
         forks.join()
+        for fork in forks.states:
+            _end(fork)
 
 
 @sgl.function  # type: ignore[untyped-decorator]
@@ -81,7 +83,7 @@ class StateFork:
         return self
 
     def __exit__(self, *_error: object) -> None:
-        self._state.stream_executor.end()
+        _end(self._state)
 
 
 class SglPrograms:
@@ -107,6 +109,14 @@ class SglPrograms:
     def _run(self, program: Any, *arguments: object) -> Any:
         backend = TokenBackend(self._session)
         return program.run(*arguments, backend=backend, use_thread=False).ret_value
+
+
+def _end(state: Any) -> None:
+    executor = state.stream_executor
+    executor.end()
+    # Its finaliser would ask whether the thread lives, which takes a lock inside `threading`.
+    # That deadlocks if the garbage collector runs it while a starting thread holds that lock.
+    executor.use_thread = False
 
 
 def _handle(s: Any, tokens: Tokens) -> str:

@@ -1,10 +1,14 @@
 """The context lives in the programs' states."""
 
+import gc
+import threading
+from unittest.mock import patch
+
 from cpt_sgl.client.engine import Decoding, Label
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
 from cpt_sgl.programs import SglPrograms
-from tests.support.scripted import Model, chat_for
+from tests.support.scripted import Model, chat_for, settings_for, solve
 
 
 def test_forks_inherit_the_context_and_an_aside_leaves_no_trace_in_its_branch():
@@ -24,3 +28,20 @@ def test_forks_inherit_the_context_and_an_aside_leaves_no_trace_in_its_branch():
     assert (model.calls[0].prompt.purpose, model.prompt("warmup", 0, None)) == ("warmup", "head ")
     assert model.prompt("extraction", 0, 1) == "head past1 cc?"
     assert [model.prompt("sampling", 1, b) for b in (0, 1)] == ["head past0 aa", "head past1 cc"]
+
+
+def test_collecting_ended_forks_takes_no_lock_of_threading():
+    gc.collect()
+    gc.disable()
+    try:
+        model = Model(["abcd" * 5] * 2, lambda branch, step: [f"N{step}{branch}"])
+        solve(model, settings_for("branches=2", "max_tokens=40", "method.step_tokens=10"))
+        for thread in threading.enumerate():
+            if thread.name.endswith("(run)"):
+                thread.join(5)
+        del model
+        with patch.object(threading.Thread, "is_alive", return_value=False) as asked:
+            assert gc.collect() > 0
+    finally:
+        gc.enable()
+    assert not asked.called

@@ -38,7 +38,9 @@ def plan_sweep(
 ) -> Sweep:
     config = compose(overrides, sweep=True, name=name, config_dir=config_dir)
     if not multirun and config.hydra.mode != RunMode.MULTIRUN:
-        if any(o.is_sweep_override() for o in OverridesParser.create().parse_overrides([*overrides])):
+        if any(
+            o.is_sweep_override() for o in OverridesParser.create().parse_overrides([*overrides])
+        ):
             # For Hydra's own words on a list of values without --multirun.
             config = compose(overrides, name=name, config_dir=config_dir)
         return Sweep(config, [validate(config)], [""], frozenset(), is_multirun=False)

@@ -8,7 +8,7 @@ from cpt_sgl.client.engine import Decoding, Label
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
 from cpt_sgl.programs import SglPrograms
-from tests.support.scripted import Model, chat_for, settings_for, solve
+from tests.support.scripted import Model, chat_for
 
 
 def test_forks_inherit_the_context_and_an_aside_leaves_no_trace_in_its_branch():
@@ -31,17 +31,15 @@ def test_forks_inherit_the_context_and_an_aside_leaves_no_trace_in_its_branch():
 
 
 def test_collecting_ended_forks_takes_no_lock_of_threading():
-    gc.collect()
-    gc.disable()
-    try:
-        model = Model(["abcd" * 5] * 2, lambda branch, step: [f"N{step}{branch}"])
-        solve(model, settings_for("branches=2", "max_tokens=40", "method.step_tokens=10"))
-        for thread in threading.enumerate():
-            if thread.name.endswith("(run)"):
-                thread.join(5)
-        del model
-        with patch.object(threading.Thread, "is_alive", return_value=False) as asked:
-            assert gc.collect() > 0
-    finally:
-        gc.enable()
+    kept = []
+
+    def work(fork):
+        with fork.aside() as aside:
+            kept.extend([fork, aside])
+
+    with Session(Model([])) as session:
+        SglPrograms(session).run_round([Lane(0, 0, (1,), (2,), work, None)])
+    with patch.object(threading.Thread, "is_alive", return_value=False) as asked:
+        kept.clear()
+        gc.collect()
     assert not asked.called

@@ -21,6 +21,20 @@ class CacheModel:
 
     def use(self, tokens: Tokens, until: float) -> int:
         """Caches the tokens, and returns how many were there. What is used longest stays."""
+        node, hit = self._match(tokens, until)
+        if hit < len(tokens):
+            self._leaves.pop(node, None)
+            leaf = node.children[tokens[hit]] = _Node(tokens[hit:], node, until)
+            self._free -= len(leaf.tokens)
+            self._evict()
+            self._leaves[leaf] = None
+        return hit
+
+    def touch(self, tokens: Tokens, until: float) -> int:
+        """Like `use`, but adds nothing."""
+        return self._match(tokens, until)[1]
+
+    def _match(self, tokens: Tokens, until: float) -> tuple[_Node, int]:
         node, hit = self._root, 0
         while hit < len(tokens) and (child := node.children.get(tokens[hit])):
             own = child.tokens
@@ -29,13 +43,7 @@ class CacheModel:
             node, hit = child, hit + len(child.tokens)
             if node.used < until:
                 node.used = until
-        if hit < len(tokens):
-            self._leaves.pop(node, None)
-            leaf = node.children[tokens[hit]] = _Node(tokens[hit:], node, until)
-            self._free -= len(leaf.tokens)
-            self._evict()
-            self._leaves[leaf] = None
-        return hit
+        return node, hit
 
     def _split(self, parent: _Node, child: _Node, at: int) -> _Node:
         upper = _Node(child.tokens[:at], parent, child.used, {child.tokens[at]: child})

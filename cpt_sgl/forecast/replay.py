@@ -9,7 +9,7 @@ from itertools import count
 
 from cpt_sgl.client.bookings import place_for
 from cpt_sgl.client.budget import Budget, Place
-from cpt_sgl.client.engine import Prompt
+from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import CacheModel
 from cpt_sgl.forecast.recording import Exchange, RecordedRound
@@ -84,17 +84,26 @@ class Replay:
 
     def _send(self, prompt: Prompt, tokens: Tokens, output: Tokens) -> None:
         until = self.steps + len(output) * (prompt.purpose == "sampling") + next(self._order) * 1e-9
+        if prompt.grafts is not None and prompt.grafts.spans:
+            self._graft(prompt, prompt.grafts, tokens, until)
         hit = min(self._cache.use(tokens + output[:-1], until), len(tokens) - 1)
-        grafts = prompt.grafts
-        for start, end in grafts.spans if grafts else ():
-            if grafts and hit < end:
-                notes = tokens[: grafts.source] + tokens[start:end]
-                if (known := self._cache.use(notes, until)) < len(notes):
-                    self._add("warmup", prompt.step, None, len(notes), known, 0)
-                if hit < start:
-                    self._add("warmup", prompt.step, prompt.branch, start, hit, 0)
-                hit = end
         self._add(prompt.purpose, prompt.step, prompt.branch, len(tokens), hit, len(output))
+
+    def _graft(self, prompt: Prompt, grafts: Grafts, tokens: Tokens, until: float) -> None:
+        """Span by span, as the client does: a graft takes its room only once its notes are held."""
+        hit = self._cache.touch(tokens, until)
+        for start, end in grafts.spans:
+            if hit >= end:
+                continue
+            notes = tokens[: grafts.source] + tokens[start:end]
+            self._cache.touch(notes, until)
+            if hit < start:
+                self._cache.use(tokens[:start], until)
+                self._add("warmup", prompt.step, prompt.branch, start, hit, 0)
+            if (known := self._cache.use(notes, until)) < len(notes):
+                self._add("warmup", prompt.step, None, len(notes), known, 0)
+            self._cache.use(tokens[:end], until)
+            hit = end
 
     def _add(
         self, purpose: Purpose, step: int, branch: int | None, prompt: int, hit: int, output: int

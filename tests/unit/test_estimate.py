@@ -9,6 +9,7 @@ from cpt_sgl.forecast.cache import CacheModel
 from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.model.architecture import architecture_of
+from experiments.flops import workload_for
 from tests.support.command import FORMAT_1, json_lines
 from tests.support.scripted import settings_for
 
@@ -83,3 +84,10 @@ def test_a_folder_is_priced_without_importing_what_it_names(cpt, tmp_path):
     rows = json_lines(cpt("estimate", "--from", folder, "--json").out)
     assert (len(rows), rows[0]["played"]) == (16, 1)
     assert "all its results" in cpt("estimate", "--from", folder, "server.kv_tokens=900").out
+
+
+def test_splice_on_a_24_gb_pool_is_what_the_server_counted():
+    """15.0 PFLOPs in `experiments.small_pool`, where the notes outlive every evicted branch."""
+    workload = workload_for("splice + cue", "reference", 16, "branches=16")
+    flops = Forecast(workload).flops(QWEN, Cache(90_000))
+    assert flops.paper.computed == pytest.approx(15.0e15, rel=0.05)

@@ -17,6 +17,10 @@ def scaled(value: float, unit: str = "") -> str:
     return f"{value:.3g} {prefix}{unit}".strip()
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def flops(value: float) -> str:
     return scaled(value, "FLOPs")
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+import yaml
 from hypothesis import settings
 
 # Two workers and their servers share the cores.
@@ -12,9 +13,20 @@ os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("CPT_API_KEY", None)
 gc.set_threshold(50_000)
+# Hydra parses every config file anew for each job, and libyaml does that several times faster.
+yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 settings.register_profile("tests", deadline=None, database=None)
 settings.load_profile("tests")
+
+
+def pytest_collection_finish():
+    """What is imported by now stays, so neither a collection nor the exit need walk it."""
+    gc.freeze()
+
+
+def pytest_sessionfinish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

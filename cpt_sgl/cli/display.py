@@ -93,7 +93,8 @@ class Terminal(Observer):
         if (pace := self._pace) is not None:
             pace.add(result)
             if pace.left:
-                left = f"{pace.left:,} problem runs left, about {units.duration(pace.seconds_left)}"
+                left = f"{units.count(pace.left, 'problem run')} left, about "
+                left += units.duration(pace.seconds_left)
                 err.print(plain(left, "dim"))
 
     def failed(self, failure: Failure) -> None:
@@ -158,7 +159,8 @@ def show_metrics(metrics: Metrics) -> None:
         ("latency", metrics.latency, units.seconds),
         ("FLOPs computed", metrics.flops, units.scaled),
     ]
-    shown = table(f"{metrics.results} results, {metrics.problems} problems", "mean", "95% interval")
+    size = f"{units.count(metrics.results, 'result')}, {units.count(metrics.problems, 'problem')}"
+    shown = table(size, "mean", "95% interval")
     if metrics.majority_vote and not metrics.pass_at_k:
         shown.add_row("Pass@k, with early_stop", "undefined", units.UNDEFINED)
     for label, estimate, show in rows:

@@ -59,7 +59,9 @@ def check_notes(solver: ProblemSolver) -> Check:
     value = f"{len(notes)} notes in {BRANCHES} replies" + (
         f"; one was {unparsed[0]!r}" if unparsed else ""
     )
-    advice = "Without notes CPT is parallel sampling. Try method.extraction.constrained=true."
+    remedy = "a higher method.extraction.max_tokens"
+    remedy = remedy if method.extraction.constrained else "method.extraction.constrained=true"
+    advice = f"Without notes CPT is parallel sampling. Try {remedy}."
     return judged(bool(notes) and not unparsed, value, advice, "warning")
 
 

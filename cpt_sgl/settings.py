@@ -173,7 +173,7 @@ class ServerSettings(Section):
     tp_size: Count
     dp_size: Count
     kv_tokens: Count | None
-    host_cache: HostCache = 0
+    host_cache: HostCache = 0.0
     splice: bool
     args: dict[str, JsonValue]
     start_timeout: NonNegative

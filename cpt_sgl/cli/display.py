@@ -175,7 +175,8 @@ def show_comparison(runs: Sequence[RunReader]) -> None:
     """A sweep's jobs side by side."""
     shown = table("per problem", "tokens prefilled", "FLOPs", "seconds")
     for run in runs:
-        summary, metrics = run.summary(), run.summary().metrics
+        summary = run.summary()
+        metrics = summary.metrics
         if metrics and metrics.flops and metrics.latency:
             prefilled = (
                 summary.usage.prompt_tokens - summary.usage.cached_tokens

@@ -73,8 +73,9 @@ class Session:
         """
         gate, parts, missing = self.bookings.gate(prompt), list[Reply](), decoding.max_tokens
         while True:
-            count = gate.budget.slice_of(missing) if decoding.is_divisible else missing
-            count = min(count, self.longest_request or count) if decoding.is_divisible else count
+            count = missing
+            if decoding.is_divisible:
+                count = min(gate.budget.slice_of(missing), self.longest_request or missing)
             try:
                 with self.bookings.room(booking, prompt, count) as waited:
                     self.ledger.note_wait(prompt, waited)

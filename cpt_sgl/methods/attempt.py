@@ -224,6 +224,8 @@ class Attempt:
 
     def result_of(self, branch: Branch) -> BranchResult:
         result = branch.result(self.chat)
+        if not self.stop_words:
+            return result
         reply = self.chat.thinking.split(result.text, self.outcome.began_thinking)[1] or ""
         if found := [at for word in self.stop_words if (at := reply.find(word)) >= 0]:
             text = result.text[: len(result.text) - len(reply) + min(found)]

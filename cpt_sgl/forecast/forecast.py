@@ -83,6 +83,13 @@ class Forecast:
         heads = (lane.head for recorded in self.rounds for lane in recorded.lanes)
         return self.workload.factor * max(map(len, heads))
 
+    @cached_property
+    def longest_request(self) -> int:
+        """In tokens, output included. A KV pool must hold it whole, whatever the host cache has."""
+        exchanges = (each for r in self.rounds for own in r.exchanges.values() for each in own)
+        lengths = (len(prompt.tokens) + len(reply.tokens) for prompt, _, reply in exchanges)
+        return self.workload.factor * max(lengths)
+
     def _price(self, model: Architecture, cache: Cache) -> Flops:
         requests = [request for replay in self.replay(cache) for request in replay.requests]
         kind = Cpt if isinstance(self.workload.settings.method, Cpt) else Parallel

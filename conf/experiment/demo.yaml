@@ -5,6 +5,8 @@ defaults:
 
 branches: 6
 max_tokens: 192
+server:
+  device: cpu # so that it also runs where torch cannot use the GPU
 dataset:
   limit: 1
 sampling:

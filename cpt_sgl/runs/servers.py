@@ -4,16 +4,21 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
 from cpt_sgl.client.connection import Connection
+from cpt_sgl.cost.formulas import kv_bytes
+from cpt_sgl.errors import ServerError
 from cpt_sgl.forecast.forecast import needed_kv_tokens
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.model.files import load_config
 from cpt_sgl.runtime.host_memory import spare_host_bytes
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import ServerPlan, plan_server
-from cpt_sgl.server.host_cache import choose_host_cache
+from cpt_sgl.server.host_cache import choose_host_cache, sizes_to_try
 from cpt_sgl.server.launch import Server
 from cpt_sgl.server.probes import server_info
 from cpt_sgl.settings import Settings
@@ -50,7 +55,8 @@ class Servers:
             self._launch(plan, settings)
             self._plan, self._is_sized = plan, not plan.sizes_host_cache
 
-    def connect(self, settings: Settings, parallel_jobs: int = 1) -> Connection:
+    def connect(self, settings: Settings, parallel_jobs: int = 1, questions: int = 0) -> Connection:
+        """A service answers up to `questions` at once, whatever `settings.concurrency` says."""
         self.start(settings)
         if settings.server.url is not None or self._server is None or self._plan is None:
             return Connection(settings.server.url or "", settings.server)
@@ -59,9 +65,8 @@ class Servers:
             # Only a running server knows its pool, and only a new one can get a host cache.
             with Connection(self._server.url, settings.server) as connection:
                 facts = ServerFacts.of(server_info(connection))
-            if pools := self._choose_host_cache(settings, facts, parallel_jobs):
-                self._launch(self._plan.with_host_cache(pools), settings)
-                self._server.wait_until_ready(settings.server.start_timeout)
+            if pools := self._choose_host_cache(settings, facts, parallel_jobs, questions):
+                self._launch_with_host_cache(self._plan, pools, settings)
             self._is_sized = True
         return Connection(self._server.url, settings.server, self._server.cause_of_death)
 
@@ -71,18 +76,36 @@ class Servers:
             return self._server.cause_of_death()
         return None
 
-    def _choose_host_cache(self, settings: Settings, facts: ServerFacts, jobs: int) -> float:
+    def _choose_host_cache(
+        self, settings: Settings, facts: ServerFacts, jobs: int, questions: int
+    ) -> float:
         served = [settings, *(job for job in self._jobs if self.plan(job) == self._plan)]
         need = max(
-            needed_kv_tokens(job, job.concurrency * jobs, len(facts.routes)) for job in served
+            needed_kv_tokens(job, questions or job.concurrency * jobs, len(facts.routes))
+            for job in served
         )
-        choice = choose_host_cache(
-            need, facts.kv_tokens or need, facts.kv_bytes, spare_host_bytes()
-        )
+        state_bytes = 0
+        if facts.state_slots:
+            model = Architecture.of(load_config(settings.model))
+            state_bytes = kv_bytes(model, 0, facts.state_slots, settings.server)
+        choice = choose_host_cache(need, facts, state_bytes, spare_host_bytes())
         print(choice.reason, file=sys.stderr)
         return choice.pools
 
-    def _launch(self, plan: ServerPlan, settings: Settings) -> None:
+    def _launch_with_host_cache(self, plan: ServerPlan, pools: float, settings: Settings) -> None:
+        """The user did not ask for one, so a host cache that cannot be had must not end the run."""
+        timeout = settings.server.start_timeout
+        for size, smaller in pairwise(sizes_to_try(pools)):
+            server = self._launch(plan.with_host_cache(size), settings)
+            try:
+                return server.wait_until_ready(timeout)
+            except ServerError as error:
+                instead = f"{smaller:g} pools" if smaller else "without one"
+                said = f"With a host cache of {size:g} pools, {error}\nTrying {instead}."
+                print(said, file=sys.stderr)
+        return self._launch(plan, settings).wait_until_ready(timeout)
+
+    def _launch(self, plan: ServerPlan, settings: Settings) -> Server:
         self.__exit__()
         log: Callable[[str], object] = sys.stderr.write
         if self._log_path is not None:
@@ -90,6 +113,7 @@ class Servers:
             self._log_path.parent.mkdir(parents=True, exist_ok=True)
             log = partial(_append, self._log_path)
         self._server = Server(plan, settings.server.key, log)
+        return self._server
 
 
 def _append(path: Path, line: str) -> None:

@@ -57,6 +57,11 @@ class ServerFacts:
     state_interval: int = 256
     # The KV memory of all replicas and ranks.
     kv_bytes: float = 0
+    # Sequences whose recurrent state each replica keeps, in memory that `kv_bytes` leaves out.
+    state_slots: int = 0
+    # The processes that share a model, and all that hold KV.
+    model_ranks: int = 1
+    ranks: int = 1
     routes: tuple[Route, ...] = (Route(),)
     flags: dict[str, JsonValue] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -73,6 +78,7 @@ class ServerFacts:
         bounded_by_context = longest and pool and longest + 6 < pool
         # Each group of DP attention has a cache of its own, on ranks that `tp_size` counts.
         replicas = size("dp_size") * size("attn_dp_size")
+        model_ranks = size("tp_size") * size("pp_size")
         states: list[dict[str, Any]] = info.get("internal_states") or [{}]
         memory = states[0].get("memory_usage") or {}
         # In GiB, rounded to two places.
@@ -86,7 +92,10 @@ class ServerFacts:
             host_tokens=int(pools * pool) if pool and info.get("enable_hierarchical_cache") else 0,
             page_size=size("page_size"),
             state_interval=info.get("mamba_track_interval") or 256,
-            kv_bytes=rank_bytes * size("tp_size") * size("pp_size") * size("dp_size"),
+            kv_bytes=rank_bytes * model_ranks * size("dp_size"),
+            state_slots=states[0].get("max_mamba_cache_size") or 0,
+            model_ranks=model_ranks,
+            ranks=model_ranks * size("dp_size"),
             routes=tuple(map(Route, range(replicas))) if replicas > 1 else (Route(),),
             flags={name: info[name] for name in RECORDED_FLAGS if name in info},
         )

@@ -43,10 +43,9 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
         backend = facts.flags.get("attention_backend", "unknown")
         details = {"versions": environment.versions, "server_flags": facts.flags}
         yield "server", Check("ok", f"{environment.hardware}, {backend} attention", details=details)
-        yield from (
-            ("set-up", Check("warning", text)) for text in setup.warnings if "KV pool" not in text
-        )
+        yield from (("set-up", Check("warning", text)) for text in setup.other_warnings)
         no_graft = Check("skipped", "this run grafts nothing")
+        posed = [(job, problems[job.dataset]) for job in alike]
         sized = [(job, len(problems[job.dataset]) or 1) for job in alike]
         checks: list[tuple[str, Callable[[], Check]]] = [
             ("a repeated prompt hits", serving.repeated_prompt),
@@ -60,7 +59,7 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
             ),
             ("its thinking is recognised", partial(check_thinking, setup.solver)),
             ("it writes notes that parse", partial(check_notes, setup.solver)),
-            ("the pool holds the run", partial(check_pool, alike, facts)),
+            ("the pool holds the run", partial(check_pool, posed, setup)),
             ("duration", partial(check_duration, sized, serving)),
         ]
         for name, check in checks:

@@ -3,31 +3,40 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple, replace
 
 from cpt_sgl import units
 from cpt_sgl.client.engine import WARM, Prompt
 from cpt_sgl.client.session import Session
-from cpt_sgl.cost.diagnosis import MORE_ROOM
-from cpt_sgl.doctor.check import Check, judged
+from cpt_sgl.doctor.check import Check, Status, judged
 from cpt_sgl.doctor.serving import Serving, writing
-from cpt_sgl.forecast.forecast import Cache, forecast, needed_kv_tokens
-from cpt_sgl.server.facts import ServerFacts
+from cpt_sgl.forecast.forecast import Cache, forecast
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.pool_fit import Demand, pool_warnings
+from cpt_sgl.runs.setup import Setup
 from cpt_sgl.settings import Settings
 
 PREFILL_TOKENS, DECODE_STEPS, MOST_BRANCHES = 2048, 32, 16
 LONG_SECONDS = 7 * 86400
 
 
-def check_pool(jobs: Sequence[Settings], facts: ServerFacts) -> Check:
-    need = max(needed_kv_tokens(job, job.concurrency, len(facts.routes)) for job in jobs)
+def check_pool(jobs: Sequence[tuple[Settings, Sequence[Problem]]], setup: Setup) -> Check:
+    """Each job comes with its problems."""
+    facts = setup.facts
+    each = [
+        Demand.of(replace(setup.solver, settings=job), problems, job.concurrency, len(facts.routes))
+        for job, problems in jobs
+    ]
+    most = Demand(*map(max, zip(*map(astuple, each), strict=True)))
+    longest = max(most.branch, most.request)
+    needs = f"needs about {most.search:,} tokens, and {longest:,} for one request"
     if facts.kv_tokens is None:
-        value = f"needs about {need:,} tokens; the pool is hidden"
-        return Check("warning", value, "Set server.kv_tokens to a worker's pool.")
-    value = (
-        f"needs about {need:,} tokens; pool {facts.kv_tokens:,}, host cache {facts.host_tokens:,}"
-    )
-    advice = f"Branches will take turns, and part of the saving is lost. {MORE_ROOM}"
-    return judged(need <= max(facts.kv_tokens, facts.host_tokens), value, advice, "warning")
+        advice = "Set server.kv_tokens to a worker's pool."
+        return Check("warning", f"{needs}; the pool is hidden", advice)
+    value = f"{needs}; pool {facts.kv_tokens:,}, host cache {facts.host_tokens:,}"
+    warnings = pool_warnings(most, facts)
+    otherwise: Status = "failure" if facts.kv_tokens < most.branch else "warning"
+    return judged(not warnings, value, " ".join(warnings), otherwise)
 
 
 def check_duration(jobs: Sequence[tuple[Settings, int]], serving: Serving) -> Check:

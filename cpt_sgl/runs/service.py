@@ -21,12 +21,17 @@ from cpt_sgl.settings import Settings
 
 
 class Service:
-    def __init__(self, settings: Settings, log_folder: Path | None = None) -> None:
-        """Launches the server, unless one is given, and returns when it is ready."""
+    def __init__(
+        self, settings: Settings, log_folder: Path | None = None, questions: int = 0
+    ) -> None:
+        """Launches the server, unless one is given, and returns when it is ready.
+
+        Its host cache is sized for that many `questions` at once, or else for `concurrency`.
+        """
         with ExitStack() as stack:
             scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="cpt-"))
             servers = stack.enter_context(Servers(log_folder or Path(scratch)))
-            self.setup = stack.enter_context(set_up(settings, [], servers))
+            self.setup = stack.enter_context(set_up(settings, [], servers, questions=questions))
             self._stack = stack.pop_all()
         self._active: dict[Question, int] = {}
         self._changed, self._loading = threading.Condition(), threading.Lock()

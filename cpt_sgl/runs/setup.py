@@ -9,10 +9,8 @@ from cpt_sgl.client.connection import Connection
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
-from cpt_sgl.cost.diagnosis import MORE_ROOM
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation import judge
-from cpt_sgl.forecast.forecast import needed_kv_tokens
 from cpt_sgl.methods.attempt import branch_decoding
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import Architecture
@@ -20,6 +18,7 @@ from cpt_sgl.model.files import load_chat, load_config
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Environment, Problem
 from cpt_sgl.runs.environment import describe_environment
+from cpt_sgl.runs.pool_fit import Demand, pool_warnings
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.solver import ProblemSolver
@@ -42,14 +41,23 @@ class Setup:
     connection: Connection
     facts: ServerFacts
     environment: Environment
-    warnings: list[str]
+    other_warnings: list[str]
+    pool_warnings: list[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.other_warnings + self.pool_warnings
 
 
 @contextmanager
 def set_up(
-    settings: Settings, problems: Sequence[Problem], servers: Servers, parallel_jobs: int = 1
+    settings: Settings,
+    problems: Sequence[Problem],
+    servers: Servers,
+    parallel_jobs: int = 1,
+    questions: int = 0,
 ) -> Iterator[Setup]:
-    """Without `problems`, any may come later."""
+    """Without `problems`, any may come later, up to `questions` at once if that is given."""
     chat, config = load_chat(settings.model), load_config(settings.model)
     model, prompts, method = (
         Architecture.of(config),
@@ -64,7 +72,7 @@ def set_up(
     coordinator = method.load(resources)
     in_flight = min(settings.concurrency, len(problems) * settings.repeats or settings.concurrency)
     concurrency = in_flight * parallel_jobs
-    with servers.connect(settings, parallel_jobs) as connection:
+    with servers.connect(settings, parallel_jobs, questions) as connection:
         facts = shake_hands(connection, chat, settings, method.needs())
         served = facts.context_length or config.get("max_position_embeddings")
         lengths = [length for length in (served, settings.model.context_length) if length]
@@ -80,18 +88,13 @@ def set_up(
         # Jobs in other processes cannot share our budget, so each takes its part of the pool.
         pool = facts.kv_tokens and facts.kv_tokens // parallel_jobs
         replicas = Replicas(len(facts.routes), pool, rules, in_flight, can_abort=bool(facts.flags))
+        context = min(lengths)
+        solver = ProblemSolver(
+            settings, coordinator, engine, chat, prompts, model, context, concurrency, replicas
+        )
+        demand = Demand.of(solver, problems, questions or concurrency, len(facts.routes))
         yield Setup(
-            ProblemSolver(
-                settings,
-                coordinator,
-                engine,
-                chat,
-                prompts,
-                model,
-                min(lengths),
-                concurrency,
-                replicas,
-            ),
+            solver,
             connection,
             facts,
             describe_environment(connection.url, facts, concurrency),
@@ -101,24 +104,6 @@ def set_up(
                 *model.warnings(),
                 *[RECURRENT] * model.is_recurrent,
                 *facts.warnings,
-                *_pool_warnings(settings, facts, concurrency),
             ],
-        )
-
-
-def _pool_warnings(settings: Settings, facts: ServerFacts, concurrency: int) -> Iterator[str]:
-    if facts.kv_tokens is None:
-        if len(facts.routes) > 1:
-            yield (
-                "The router hides its workers' KV pools, so all branches start at once, and a "
-                "small pool loses the saving. Set server.kv_tokens to a worker's pool."
-            )
-        return
-    needed = needed_kv_tokens(settings, concurrency, len(facts.routes))
-    if max(facts.kv_tokens, facts.host_tokens) < needed:
-        host = f" and its host cache {facts.host_tokens:,}" if facts.host_tokens else ""
-        yield (
-            f"The server's KV pool holds {facts.kv_tokens:,} tokens{host}, and this run is "
-            f"estimated to need {needed:,}. Branches will take turns, and what is evicted "
-            f"meanwhile is computed again. {MORE_ROOM}"
+            pool_warnings(demand, facts, questions),
         )

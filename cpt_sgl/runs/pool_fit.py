@@ -1,0 +1,90 @@
+"""Whether a server's KV pool holds what a run will ask of it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.cost.diagnosis import MORE_ROOM
+from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.forecast import forecast, needed_kv_tokens
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.model.template import Message
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.server.facts import ServerFacts
+
+LARGER_POOL = (
+    "A host cache does not help, since a request must fit into the pool itself. Lower "
+    "max_tokens, or enlarge the pool with server.kv_tokens, server.tp_size or "
+    "+server.args.mem_fraction_static."
+)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """In tokens, on one replica."""
+
+    # The prompt and `max_tokens`.
+    branch: int
+    # With a board, notes or an extraction, as forecast.
+    request: int
+    # All that is worth keeping at one time.
+    search: int
+
+    @staticmethod
+    def of(
+        solver: ProblemSolver, problems: Sequence[Problem], at_once: int, replicas: int
+    ) -> "Demand":
+        """`at_once` problems are in flight. No request outgrows the model's context."""
+        settings, context = solver.settings, solver.context_length
+        return Demand(
+            min(context, _longest_prompt(solver, problems) + settings.max_tokens),
+            min(context, forecast(settings).longest_request),
+            needed_kv_tokens(settings, at_once, replicas),
+        )
+
+
+def pool_warnings(demand: Demand, facts: ServerFacts, questions: int = 0) -> list[str]:
+    """The gravest comes first. `questions` are those that `cpt api` answers at once."""
+    pool, warnings = facts.kv_tokens, []
+    if pool is None:
+        hidden = (
+            "The router hides its workers' KV pools, so all branches start at once, and a "
+            "small pool loses the saving. Set server.kv_tokens to a worker's pool."
+        )
+        return [hidden] * (len(facts.routes) > 1)
+    holds = f"The server's KV pool holds {pool:,} tokens"
+    if pool < demand.branch:
+        warnings.append(
+            f"{holds}, and one branch with its prompt can take {demand.branch:,}. A problem "
+            f"fails if a branch outgrows the pool. {LARGER_POOL}"
+        )
+    elif pool < demand.request:
+        warnings.append(
+            f"{holds}, and this run's longest request is estimated at {demand.request:,}. A "
+            f"problem fails if a request outgrows the pool. {LARGER_POOL}"
+        )
+    if max(pool, facts.host_tokens) < demand.search:
+        host = f" and its host cache {facts.host_tokens:,}" if facts.host_tokens else ""
+        when = f" with api.max_running={questions} questions at once" if questions > 1 else ""
+        warnings.append(
+            f"{holds}{host}, and this run is estimated to need {demand.search:,}{when}. Branches "
+            f"will take turns, and what is evicted meanwhile is computed again. {MORE_ROOM}"
+        )
+    return warnings
+
+
+def _longest_prompt(solver: ProblemSolver, problems: Sequence[Problem]) -> int:
+    """Without any notes. Where the problems are not known yet, the assumed one."""
+    if problems:
+        longest = max(problems, key=lambda problem: len(problem.question))
+        attempt = replace(solver, replicas=Replicas()).begin(longest, 0)
+        # A prompt that cannot be made is for its own problem to report.
+        with attempt.session, suppress(CptError):
+            if isinstance(solver.settings.method, Cpt):
+                return len(prompt_parts(attempt).board.around(()))
+            turns = Message("system", attempt.answer_rule), Message("user", attempt.question)
+            return len(attempt.prompt(*turns)[0])
+    return solver.settings.workload.prompt_tokens

@@ -4,10 +4,11 @@ import asyncio
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice, product
 from random import Random
 
-from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt
+from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt, Reply
 from cpt_sgl.client.session import Session
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.forecast.workload import FILLER
@@ -22,6 +23,11 @@ CACHE_ADVICE = (
 )
 # Rounding in bfloat16 gives about 0.004, and a key at a wrong position above 0.1.
 GRAFT_TOLERANCE = 0.03
+# Of what another context does to the logprobs. An idle server gives the same ones to the last bit.
+HOST_TOLERANCE = 0.1
+PEEK = Decoding(1, ignore_eos=True, top_logprobs=20)
+# Tokens that two prompts of a flood have in common.
+SHARED_AT_MOST = 2
 ABORT_SECONDS = 10
 
 
@@ -55,20 +61,29 @@ class Serving:
         facts = self.setup.facts
         if not facts.host_tokens or not facts.kv_tokens:
             return Check("skipped", "the server tells of no host cache")
-        prompt = Prompt(self.text("evicted"), "warmup", branch=0)
-        size = min(1024, facts.kv_tokens // 2, self.setup.solver.context_length // 2)
-        flood = [
-            Prompt(self.text(f"flood {i}", size), "warmup")
-            for i in range(facts.kv_tokens // size + 1)
-        ]
-        with self.session() as session, ThreadPoolExecutor(8) as threads:
-            session.generate(prompt, WARM)
-            list(threads.map(session.generate, flood, [WARM] * len(flood)))
-            reply = session.generate(Prompt(prompt.tokens + self._tail(), "warmup", branch=0), WARM)
+        text, tail = self.text("evicted"), self._tail()
+        prompt = Prompt(text + tail, "warmup", branch=0)
+        # The same last token after another context shows what wrong KV would do to the logprobs.
+        other = replace(prompt, tokens=self.text("other")[:-1] + prompt.tokens[-1:])
+        with self.session() as session:
+            wrong = session.generate(other, PEEK)
+            session.generate(replace(prompt, tokens=text), WARM)
+            before = session.generate(prompt, PEEK)
+            # `server.kv_tokens` may have told us of less than the server has.
+            self._flood(int(str(facts.flags.get("max_total_num_tokens") or facts.kv_tokens)))
+            after = session.generate(prompt, PEEK)
         expected = session.ledger.requests[-1].expected_cached_tokens
-        value = f"{reply.cached_tokens} of {expected} tokens, {reply.host_tokens} from the host"
-        advice = "Raise server.host_cache to 2 or more, and leave --hicache-write-policy alone."
-        return judged(reply.cached_tokens >= expected and reply.host_tokens > 0, value, advice)
+        value = f"{after.cached_tokens} of {expected} tokens, {after.host_tokens} from the host"
+        if after.cached_tokens < expected or not after.host_tokens:
+            advice = "Raise server.host_cache to 2 or more, and leave --hicache-write-policy alone."
+            return Check("failure", value, advice)
+        moved, allowed = _distance(before, after), HOST_TOLERANCE * _distance(before, wrong)
+        advice = (
+            "The KV that came back is not what was stored. If no other client was using the "
+            "server, set server.host_cache=0, and please report this with `cpt doctor --json`."
+        )
+        value += f"; logprobs moved by {moved:.2g}, where {allowed:.2g} is allowed"
+        return judged(moved <= allowed, value, advice)
 
     def abort(self) -> Check:
         connection = self.setup.connection
@@ -133,6 +148,22 @@ class Serving:
         length = length or max(128, 2 * rules.page_size, 2 * rules.state_interval)
         return tuple(Random(name).choices(FILLER, k=length))
 
+    def _flood(self, pool: int) -> None:
+        """Evicts all that the pool holds.
+
+        It has a scope of its own, since one token in common with an entry marks that as just used.
+        """
+        size = min(1024, max(32, pool // 16), self.setup.solver.context_length // 2)
+        # The cache keeps whole pages. Prompts differ in their first tokens, and so share no more.
+        page = self.setup.facts.page_size
+        size = max(page, size - size % page)
+        count = pool // (size - SHARED_AT_MOST) + 1
+        starts = islice(product(FILLER, repeat=SHARED_AT_MOST + 1), count)
+        body = self.text("flood", size)
+        flood = [Prompt((start[::-1] + body)[:size], "warmup") for start in starts]
+        with self.session() as session, ThreadPoolExecutor(8) as threads:
+            list(threads.map(session.generate, flood, [WARM] * len(flood)))
+
     def _tail(self) -> Tokens:
         """A recurrent state cannot go back by the one token that a prompt must compute."""
         return self.text("tail")[: bool(self.setup.solver.replicas.rules.state_interval)]
@@ -146,6 +177,13 @@ class Serving:
         )
         value = f"{hits} tokens cached, of {expected} that can be"
         return judged(hits >= expected and hits > 0, value, CACHE_ADVICE)
+
+
+def _distance(first: Reply, second: Reply) -> float:
+    """The mean change in the logprobs of the first one's likeliest tokens, or a lower bound."""
+    ours, theirs = dict(first.top_logprobs[0]), dict(second.top_logprobs[0])
+    least = min(theirs.values())
+    return sum(abs(ours[token] - theirs.get(token, least)) for token in ours) / len(ours)
 
 
 def writing(tokens: int) -> Decoding:

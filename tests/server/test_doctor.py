@@ -15,6 +15,7 @@ pytestmark = pytest.mark.xdist_group("doctor")
 KEY = "open-sesame"
 CACHE = ["a repeated prompt hits", "a board is computed once", "a fork finds its branch"]
 HOST, ABORT, GRAFT = "the host cache gives back", "an abort ends a request", "a graft is right"
+POOL = "the pool holds the run"
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +51,26 @@ def having(status, checks):
 def test_a_sound_server_passes(doctor):
     code, checks = doctor(f"server.api_key={KEY}")
     assert (code, having("failure", checks)) == (0, [])
-    assert {*CACHE, HOST, ABORT, GRAFT, "the pool holds the run"} <= set(having("ok", checks))
+    assert {*CACHE, HOST, ABORT, GRAFT, POOL} <= set(having("ok", checks))
     assert checks["server"]["details"]["server_flags"]["dtype"] == "bfloat16"
 
 
-def test_a_wrong_graft_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabotage):
+def test_the_host_cache_passes_when_prompts_begin_alike_as_in_a_large_flood(doctor, monkeypatch):
+    """A GPU's pool takes more prompts to fill than there are tokens to begin them with."""
+    monkeypatch.setattr(serving, "FILLER", range(20, 24))
+    # The client is told of a smaller pool than the one that it must fill.
+    _, checks = doctor("method=parallel", "server.kv_tokens=2000")
+    assert checks[HOST]["status"] == "ok"
+
+
+def test_a_pool_that_cannot_hold_a_branch_fails_whatever_the_host_cache_holds(doctor):
+    # 3,990 tokens fit, but not with the prompt. The host cache holds 12,000.
+    code, checks = doctor("method=parallel", "branches=1", "max_tokens=3990")
+    assert (code, having("failure", checks)) == (1, [POOL])
+    assert "Lower max_tokens" in checks[POOL]["advice"]
+
+
+def test_wrong_kv_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabotage):
     sabotage.touch()
     try:
         code, checks = doctor(
@@ -62,8 +78,9 @@ def test_a_wrong_graft_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabota
         )
     finally:
         sabotage.unlink()
-    assert (code, having("failure", checks)) == (1, [GRAFT])
-    assert {"the pool holds the run", "duration"} <= set(having("warning", checks))
+    assert (code, having("failure", checks)) == (1, [HOST, GRAFT])
+    assert "not what was stored" in checks[HOST]["advice"]
+    assert {POOL, "duration"} <= set(having("warning", checks))
 
 
 def test_a_cache_that_never_hits_and_an_abort_that_is_lost_fail(doctor, server, monkeypatch):

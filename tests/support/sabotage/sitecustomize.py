@@ -1,4 +1,6 @@
-"""On a server's PYTHONPATH: while the file CPT_TEST_SABOTAGE exists, grafts are off by one."""
+"""On a server's PYTHONPATH: while the file CPT_TEST_SABOTAGE exists, grafts are off by one, and
+the host cache loses one layer's values.
+"""
 
 import os
 from pathlib import Path
@@ -8,16 +10,27 @@ from cpt_sgl.runtime import entry
 install = entry.install
 
 
+def is_on():
+    return Path(os.environ["CPT_TEST_SABOTAGE"]).exists()
+
+
 def install_and_sabotage():
     install()
+    from sglang.srt.mem_cache.pool_host import mha
+
     from cpt_sgl.runtime.splice.graft import Grafter
 
-    copy = Grafter._copy
+    copy, transfer = Grafter._copy, mha.transfer_kv_direct
 
     def misplace(self, source, target, shift):
-        copy(self, source, target, shift + Path(os.environ["CPT_TEST_SABOTAGE"]).exists())
+        copy(self, source, target, shift + is_on())
 
-    Grafter._copy = misplace
+    def lose(src_layers, dst_layers, src_indices, dst_indices, page_size):
+        transfer(src_layers, dst_layers, src_indices, dst_indices, page_size)
+        if is_on() and len(dst_layers) > 2:
+            dst_layers[-1][dst_indices] = 0
+
+    Grafter._copy, mha.transfer_kv_direct = misplace, lose
 
 
 entry.install = install_and_sabotage

@@ -1,7 +1,6 @@
 """`cpt api`."""
 
 import ipaddress
-import os
 import socket
 from argparse import Namespace
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import METHODS
+from cpt_sgl.server.ports import listen
 from cpt_sgl.settings import ApiSettings, Settings
 
 
@@ -26,10 +26,10 @@ def main(options: Namespace) -> int:
         from cpt_sgl.runs.service import Service
 
         methods = offered_methods(settings, options.overrides)
-        with Service(settings, Path(settings.output_dir).expanduser()) as service:
+        folder = Path(settings.output_dir).expanduser()
+        with Service(settings, folder, settings.api.max_running) as service:
             for warning in service.setup.warnings:
                 display.warn(warning)
-            listener.listen(1024)
             host, port = listener.getsockname()[:2]
             host = f"[{host}]" if ":" in host else host
             print(f"Ready. The base URL is http://{host}:{port}/v1; Ctrl-C stops.", flush=True)
@@ -54,21 +54,11 @@ def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, S
 
 
 def _listener(api: ApiSettings) -> socket.socket:
-    """Bound at once, so that a port in use is known before the model is loaded."""
+    """Opened before the model is loaded, so that a port in use is known at once."""
     try:
         address = ipaddress.ip_address("127.0.0.1" if api.host == "localhost" else api.host)
     except ValueError:
         raise CptError(f"api.host must be an IP address or localhost, not {api.host!r}") from None
     if not address.is_loopback and not (api.key and api.key.get_secret_value()):
         raise CptError(f"api.host={api.host} is open to others, so it needs a key: set CPT_API_KEY")
-    listener = socket.socket(socket.AF_INET6 if address.version == 6 else socket.AF_INET)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    try:
-        listener.bind((str(address), api.port))
-    except OSError as error:
-        listener.close()
-        cause = os.strerror(error.errno or 0)
-        raise CptError(
-            f"cannot listen on {api.host}:{api.port} ({cause}): choose another api.port"
-        ) from None
-    return listener
+    return listen(str(address), api.port, "choose another api.port")

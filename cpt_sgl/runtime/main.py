@@ -7,6 +7,8 @@ import sys
 import threading
 from typing import Any
 
+from cpt_sgl.runtime.switches import LISTENER
+
 
 def parse(arguments: list[str]) -> Any:
     """SGLang's own reading of the flags, with the API key from the environment."""
@@ -32,6 +34,10 @@ if __name__ == "__main__":
     import sglang.srt.entrypoints.http_server  # noqa: F401
     from sglang.launch_server import run_server
 
+    from cpt_sgl.runtime.listener import adopt
+
+    if descriptor := os.environ.pop(LISTENER, None):
+        adopt(int(descriptor), server_args)
     gc.freeze()
     gc.enable()
     run_server(server_args)

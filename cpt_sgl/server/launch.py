@@ -3,7 +3,6 @@
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -20,9 +19,11 @@ import psutil
 
 from cpt_sgl.errors import ServerError
 from cpt_sgl.model.demo import locate
-from cpt_sgl.runtime.switches import RENDEZVOUS_FOLDER
+from cpt_sgl.runtime.switches import LISTENER, RENDEZVOUS_FOLDER
 from cpt_sgl.server.flags import ServerPlan
-from cpt_sgl.server.machine import check_gpu_machine, search_path
+from cpt_sgl.server.machine import gpu_environment
+from cpt_sgl.server.ports import server_listener
+from cpt_sgl.server.toolkit import search_path
 
 ERROR_LINE = re.compile(r"^(?:[\w.]+(?:Error|Exception)\b.*|.*: error: .*)")
 
@@ -36,33 +37,37 @@ class Server:
         api_key: str | None = None,
         log: Callable[[str], object] = lambda line: None,
     ) -> None:
-        if plan.flags["device"] == "cuda":
-            check_gpu_machine()
+        tools = gpu_environment() if plan.flags["device"] == "cuda" else {}
         model = locate(plan.model)
-        port = _claim_port(plan.host, plan.port)
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(plan.host, plan.host)
-        self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         self._api_key, self._log = api_key, log
         self._tail: deque[str] = deque(maxlen=400)
-        self._scratch = tempfile.TemporaryDirectory(prefix="cpt-server-")
-        environment = {
-            **_local_environment(plan, Path(self._scratch.name)),
-            **os.environ,
-            **plan.environment,
-            "CPT_API_KEY": api_key or "",
-            "PATH": search_path(),
-            "PYTHONUNBUFFERED": "1",
-        }
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "cpt_sgl.runtime.main", *plan.arguments(model, port)],
-            env=environment,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-            start_new_session=True,
-        )
+        # The server inherits the open socket, so nothing can take its port while it loads.
+        with server_listener(plan.host, plan.port) as listener:
+            port = listener.getsockname()[1]
+            self._scratch = tempfile.TemporaryDirectory(prefix="cpt-server-")
+            environment = {
+                **_local_environment(plan, Path(self._scratch.name)),
+                **os.environ,
+                **plan.environment,
+                **tools,
+                LISTENER: str(listener.fileno()),
+                "CPT_API_KEY": api_key or "",
+                "PATH": search_path(),
+                "PYTHONUNBUFFERED": "1",
+            }
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "cpt_sgl.runtime.main", *plan.arguments(model, port)],
+                env=environment,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                pass_fds=[listener.fileno()],
+                text=True,
+                errors="replace",
+                start_new_session=True,
+            )
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(plan.host, plan.host)
+        self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         self._reader = threading.Thread(target=self._read_log, daemon=True)
         self._reader.start()
 
@@ -103,7 +108,8 @@ class Server:
         with suppress(ProcessLookupError):
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
-        self._reader.join(10)  # The log ends when the last process of the group has.
+        # The log ends when the last process of the group has. Unpinning a host cache is slow.
+        self._reader.join(60)
         psutil.wait_procs(members, timeout=1)
         for pipe in (self.process.stdin, self.process.stdout):
             if pipe is not None:
@@ -138,15 +144,3 @@ def _local_environment(plan: ServerPlan, scratch: Path) -> dict[str, str]:
         "GLOO_SOCKET_IFNAME": "lo",
         "NCCL_SOCKET_IFNAME": "lo",
     }
-
-
-def _claim_port(host: str, port: int | None) -> int:
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        with socket.create_server((host, port or 0), family=family) as probe:
-            return int(probe.getsockname()[1])
-    except OSError as error:
-        raise ServerError(
-            f"cannot listen on {host}:{port or 0} ({os.strerror(error.errno or 0)}): choose "
-            "another server.port, or set server.url to use a server that is already running"
-        ) from None

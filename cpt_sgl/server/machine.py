@@ -1,29 +1,28 @@
-"""This machine's GPUs and build tools, and whether a GPU server can start on it."""
+"""This machine's GPUs, and whether a GPU server can start on it."""
 
 import os
-import shutil
 import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.server.toolkit import working_toolkit
 
 # The oldest driver that runs each major version of CUDA.
 DRIVERS = {12: 525, 13: 580}
-INSTALL = {
-    "nvcc": "install the CUDA toolkit of torch's version, or set CUDA_HOME to it",
-    "ninja": "pip install ninja",
-    "c++": "install g++",
-}
 
 
 @dataclass(frozen=True)
 class Gpu:
     name: str
     driver: str
-    # 9 is Hopper; 10 and 12 are Blackwell.
-    generation: int | None
+    # Such as "9.0".
+    capability: str | None
+
+    @property
+    def generation(self) -> int | None:
+        """9 is Hopper; 10 and 12 are Blackwell."""
+        return int(float(self.capability)) if self.capability else None
 
 
 def visible_gpus() -> list[Gpu]:
@@ -40,7 +39,7 @@ def visible_gpus() -> list[Gpu]:
     if (wanted := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         rows = [row for name in wanted.split(",") for row in rows if _is_named(row, name.strip())]
     return [
-        Gpu(name, driver, int(float(version)) if version[:1].isdigit() else None)
+        Gpu(name, driver, version if version[:1].isdigit() else None)
         for _, _, driver, version, name in rows
     ]
 
@@ -71,29 +70,17 @@ def driver_fault() -> str | None:
     )
 
 
-def search_path() -> str:
-    """The server's PATH. Our environment's own tools come first, even if it is not activated."""
-    return os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+def cuda_home() -> Path:
+    """A toolkit that builds for the first GPU. Raises CptError."""
+    gpus = visible_gpus()
+    return working_toolkit(gpus[0].capability if gpus else None)
 
 
-def build_tools() -> dict[str, str | None]:
-    """Where each is, as SGLang and flashinfer will look for it."""
-    found = {name: shutil.which(name, path=search_path()) for name in INSTALL}
-    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    if home or not found["nvcc"]:
-        found["nvcc"] = shutil.which("nvcc", path=f"{home or '/usr/local/cuda'}/bin")
-    return found
-
-
-def tools_fault() -> str | None:
-    missing = [f"{name} ({INSTALL[name]})" for name, path in build_tools().items() if not path]
-    return f"a GPU server compiles kernels, and lacks {' and '.join(missing)}" if missing else None
-
-
-def check_gpu_machine() -> None:
+def gpu_environment() -> dict[str, str]:
     """Raises CptError, where the server would fail minutes later or at its first request."""
-    if fault := driver_fault() or tools_fault():
+    if fault := driver_fault():
         raise CptError(fault)
+    return {"CUDA_HOME": str(cuda_home())}
 
 
 def _torch_cuda() -> tuple[bool, str | None]:

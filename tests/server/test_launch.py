@@ -9,6 +9,7 @@ import pytest
 
 from cpt_sgl.runs.reader import RunReader, find_runs
 from tests.support.command import spawn, wait_for
+from tests.support.real import Real
 
 pytestmark = pytest.mark.xdist_group("launch")
 
@@ -43,6 +44,14 @@ def test_ctrl_c_takes_the_server_down(tiny_qwen, tmp_path):
         output = process.communicate()[0]
     assert (process.returncode, "Traceback" in output, len(family) > 2) == (130, False, True)
     assert not [p for p in family if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+
+
+def test_nothing_can_take_the_port_while_the_server_loads(tiny_qwen):
+    with Real(tiny_qwen) as loading:
+        port = int(loading.url.rpartition(":")[2])
+        with pytest.raises(OSError, match="in use"):
+            socket.create_server(("127.0.0.1", port))
+    socket.create_server(("127.0.0.1", port)).close()
 
 
 def test_a_failed_start_shows_the_cause_from_the_log(cpt, tiny_qwen):

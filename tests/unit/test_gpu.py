@@ -8,7 +8,8 @@ import pytest
 from cpt_sgl.doctor import machine as doctor
 from cpt_sgl.errors import CptError
 from cpt_sgl.runs.environment import describe_environment
-from cpt_sgl.server import machine
+from cpt_sgl.runs.sweep import plan_sweep
+from cpt_sgl.server import machine, toolkit
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.needs import Needs
@@ -55,14 +56,54 @@ def test_a_cpu_server_and_a_user_who_hides_the_gpus_see_none(gpus, monkeypatch):
     assert plan().flags["device"] == "cpu"
 
 
-def test_missing_build_tools_are_named_and_our_own_ninja_is_found(gpus, monkeypatch):
+@pytest.mark.parametrize("own", [None, "GOMP_SPINCOUNT", "OMP_WAIT_POLICY"])
+def test_a_cpu_server_spins_briefly_unless_the_user_says_how_to_wait(monkeypatch, own):
+    monkeypatch.setattr("os.environ", {own: "any"} if own else {})
+    assert ("GOMP_SPINCOUNT" in plan("server.device=cpu").environment) == (own is None)
+
+
+def test_the_demo_needs_no_gpu_that_works(gpus):
+    gpus()
+    jobs = plan_sweep(["experiment=demo"], multirun=False, name="config", config_dir=None).jobs
+    assert {plan_server(job, Needs()).flags["device"] for job in jobs} == {"cpu"}
+
+
+def test_a_missing_compiler_is_named_and_our_own_ninja_is_found(gpus):
+    with pytest.raises(CptError, match=r"lacks c\+\+ \(install g\+\+\)$"):
+        toolkit.working_toolkit("9.0")
+
+
+def test_pip_s_toolkit_builds_a_kernel_and_the_server_is_told_of_it(monkeypatch, tmp_path):
+    for name in ("CUDA_HOME", "CUDA_PATH"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(machine, "_torch_cuda", lambda: (True, "13.0"))
-    gpus.tool("c++")
-    with pytest.raises(CptError, match=r"lacks nvcc \([^)]*\)$"):
-        machine.check_gpu_machine()
-    assert Path(machine.build_tools()["ninja"]).parent == Path(sys.executable).parent
-    gpus.tool("nvcc")
-    assert machine.tools_fault() is None
+    home = Path(machine.gpu_environment()["CUDA_HOME"])
+    assert home.is_relative_to(tmp_path), toolkit.build_fault(toolkit.pip_toolkit(), None)
+    assert (home / "bin" / "nvcc").resolve().is_relative_to(Path(sys.prefix).resolve())
+
+
+@pytest.mark.parametrize(
+    ("script", "fault"),
+    [
+        ("", "compiling failed: no output"),
+        ("echo 'error: old headers'; exit 1", "compiling failed: error: old headers"),
+        ('exec {pip}/bin/nvcc "$@"', "linking failed: .*cudart"),
+    ],
+)
+def test_a_file_called_nvcc_is_not_enough(monkeypatch, tmp_path, script, fault):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    # Another libcudart may lie where the linker looks by itself.
+    monkeypatch.setenv("CXX", str(tmp_path / "bin" / "c++"))
+    (tmp_path / "bin").mkdir()
+    scripts = {"nvcc": script, "c++": 'exec c++ -nostdlib --sysroot=/nowhere "$@"'}
+    for name, text in scripts.items():
+        (tmp_path / "bin" / name).write_text("#!/bin/sh\n" + text.format(pip=toolkit.pip_toolkit()))
+        (tmp_path / "bin" / name).chmod(0o755)
+    monkeypatch.delenv("LIBRARY_PATH", raising=False)
+    with pytest.raises(CptError, match=f"{fault}.*Unset CUDA_HOME"):
+        toolkit.working_toolkit("9.0")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The command line and environment of a server that we launch."""
 
 import json
+import os
 from dataclasses import dataclass, replace
 
 from pydantic import JsonValue
@@ -19,6 +20,11 @@ CPU_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "THP_MEM_ALLOC_ENABLE": "1",
 }
+# By default an OpenMP thread spins 300,000 times for its peer before it sleeps. If another process
+# has that peer's core, every small operation then lasts a whole time slice.
+# Far fewer spins slow a quiet machine down: see experiments/busy_core.py.
+SPIN_COUNT = 15_000
+OWN_WAIT_VARIABLES = {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"}
 # With one of these, the user has decided about the cache.
 OWN_CACHE_FLAGS = {"disable_radix_cache", "enable_hicache", "enable_hierarchical_cache"}
 # These act on SGLang's chat endpoints, or on fields that each of our requests sets.
@@ -76,6 +82,8 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
     if device == "cpu":
         environment |= {CPU_SWITCH: "1", **CPU_MEMORY}
+        if not os.environ.keys() & OWN_WAIT_VARIABLES:
+            environment["GOMP_SPINCOUNT"] = str(SPIN_COUNT)
         # SGLang takes CUDA paths whenever it can see a GPU.
         environment["CUDA_VISIBLE_DEVICES"] = ""
         flags |= {

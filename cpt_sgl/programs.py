@@ -11,20 +11,20 @@ from typing import Any, Self
 
 import sglang as sgl
 
-from cpt_sgl.client.backend import BOOKING, DECODING, LABEL, TokenBackend
-from cpt_sgl.client.bookings import Booking
+from cpt_sgl.admission.claim import Activity, Claim
+from cpt_sgl.client.backend import CLAIM, DECODING, LABEL, TokenBackend
 from cpt_sgl.client.engine import Decoding, Label, Reply
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
 from cpt_sgl.tokens import Tokens
 
-Booked = Sequence[tuple[Lane, Booking]]
+Claimed = Sequence[tuple[Lane, Claim]]
 
 
 @sgl.function  # type: ignore[untyped-decorator]
-def branch_round(s: Any, board_and_prompt: Tokens, lanes: Booked, session: Session) -> None:
+def branch_round(s: Any, board_and_prompt: Tokens, lanes: Claimed, session: Session) -> None:
     """Fork once for each branch, and let them work side by side as the KV pool has room."""
-    first, s[BOOKING] = lanes[0]
+    first, s[CLAIM] = lanes[0]
     s[LABEL] = first.warm_up
     s += _handle(s, board_and_prompt)
     # Siblings that reach the server cold, in one batch, share nothing. `fork` computes their
@@ -32,15 +32,20 @@ def branch_round(s: Any, board_and_prompt: Tokens, lanes: Booked, session: Sessi
     s.sync()
     forks = s.fork(len(lanes))
 
-    def follow(fork: Any, lane: Lane, booking: Booking) -> None:
-        fork[BOOKING] = booking
+    def report(lane: Lane, claim: Claim, activity: Activity) -> None:
+        with session.scheduler(lane.replica):
+            claim.activity = activity
+
+    def follow(fork: Any, lane: Lane, claim: Claim) -> None:
+        fork[CLAIM] = claim
         fork += _handle(s, lane.history)
-        lane.work(StateFork(fork))
-        session.bookings.leave(booking)
+        lane.work(StateFork(fork, partial(report, lane, claim)))
+        with session.scheduler(lane.replica) as scheduler:
+            scheduler.close(claim)
 
     try:
         pairs = zip(forks.states, lanes, strict=True)
-        _side_by_side(session, [partial(follow, fork, *booked) for fork, booked in pairs])
+        _side_by_side(session, [partial(follow, fork, *claimed) for fork, claimed in pairs])
     finally:
         forks.join()
         for fork in forks.states:
@@ -50,15 +55,15 @@ def branch_round(s: Any, board_and_prompt: Tokens, lanes: Booked, session: Sessi
 @sgl.function  # type: ignore[untyped-decorator]
 def separate_chat(s: Any, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
     """One request that continues no branch."""
-    s[BOOKING] = None
+    s[CLAIM] = None
     return StateFork(s).generate(label, decoding, after=prompt)
 
 
 class StateFork:
     """A `lanes.Fork` on a program's state."""
 
-    def __init__(self, state: Any) -> None:
-        self._state = state
+    def __init__(self, state: Any, report: Callable[[Activity], None] = lambda _: None) -> None:
+        self._state, self._report = state, report
 
     def append(self, tokens: Tokens) -> None:
         self._state += _handle(self._state, tokens)
@@ -75,9 +80,8 @@ class StateFork:
     def aside(self) -> "StateFork":
         return StateFork(self._state.fork(1)[0])
 
-    def rest(self) -> None:
-        booking: Booking = self._state[BOOKING]
-        booking.gate.rest(booking.place)
+    def turn_to(self, activity: Activity) -> None:
+        self._report(activity)
 
     def __enter__(self) -> Self:
         return self
@@ -94,8 +98,8 @@ class SglPrograms:
 
     def run_round(self, lanes: Sequence[Lane]) -> None:
         families = defaultdict(list)
-        for lane, booking in self._session.bookings.for_lanes(lanes):
-            families[lane.head, lane.replica].append((lane, booking))
+        for lane, claim in self._session.claim(lanes):
+            families[lane.head, lane.replica].append((lane, claim))
         rounds = [
             partial(self._run, branch_round, head, family, self._session)
             for (head, _), family in families.items()

@@ -1,99 +1,65 @@
-"""Threads wait here until a replica's KV pool has room for their request."""
+"""The client's side of admission: threads wait here until the scheduler starts their request."""
 
 import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
 
-from cpt_sgl.client.budget import Budget, Place
+from cpt_sgl.admission.claim import Claim, Ticket, Verdict
+from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.errors import CancelledError
 
-# After a retraction, this share of the budget is kept.
-BACK_OFF = 0.9
+# With requests waiting and none in flight for this long, those who hold the room lose it.
+STALL_SECONDS = 20.0
 
 
-class Gate:
-    """One for each replica, shared by all problems."""
+class LockedScheduler:
+    """One replica's scheduler, for the threads of all problems."""
 
-    def __init__(self, capacity: int, page_size: int = 1) -> None:
-        self.budget = Budget(capacity, page_size)
-        self._capacity = capacity
-        self._lock = threading.RLock()
-        # A place that has no signal is closed.
-        self._signals: dict[Place, threading.Condition] = {}
-
-    def book(self, places: Sequence[Place]) -> None:
-        with self._lock:
-            for place in places:
-                self._signals[place] = threading.Condition(self._lock)
-                self.budget.enqueue(place)
-            self._admit()
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.slice_of = scheduler.capacity.slice_of
+        self._scheduler = scheduler
+        self._lock = threading.Lock()
+        self._signals: dict[Ticket, threading.Event] = {}
+        self._last_reply = monotonic()
 
     @contextmanager
-    def using(self, place: Place, reach: int) -> Iterator[float]:
-        """Waits until the place has that reach, and yields the seconds that this took."""
-        started, waited = time.perf_counter(), 0.0
+    def event(self) -> Iterator[Scheduler]:
+        """The only way to the scheduler, so that no change goes without its consequences."""
         with self._lock:
-            place.resting = False
-            while not self._take(place, reach):
-                self._signals[place].wait()
-                waited = time.perf_counter() - started
-            place.busy += 1
+            yield self._scheduler
+            for ticket in self._scheduler.schedule():
+                self._signals.pop(ticket).set()
+
+    @contextmanager
+    def room(
+        self, claim: Claim, length: int, is_chunk: bool, on_stall: Callable[[], object]
+    ) -> Iterator[float]:
+        """Holds room for a request, and yields the seconds that it waited for it.
+
+        Raises CancelledError if the claim is closed first.
+        """
+        signal, asked, waited = threading.Event(), monotonic(), 0.0
+        with self.event() as scheduler:
+            ticket = scheduler.ask(claim, length, is_chunk=is_chunk)
+            self._signals[ticket] = signal
+        if not signal.is_set():
+            while not signal.wait(STALL_SECONDS):
+                self._end_a_stall(on_stall)
+            waited = monotonic() - asked
+        if ticket.verdict is Verdict.REFUSED:
+            raise CancelledError("the problem was cancelled")
         try:
             yield waited
         finally:
-            with self._lock:
-                place.busy -= 1
-                if signal := self._signals.get(place):
-                    signal.notify_all()
-                self._admit()
+            with self.event() as scheduler:
+                scheduler.finish(ticket)
+                self._last_reply = monotonic()
 
-    def rest(self, place: Place) -> None:
-        """Keeps the room for an extraction that may follow, unless nothing else could run."""
-        with self._lock:
-            place.resting = True
-            if not place.aside and not place.busy:
-                self.budget.remove(place)
-            self._admit()
-
-    def close(self, places: Sequence[Place]) -> None:
-        """Frees their room. Who still waits for one of them gets CancelledError."""
-        with self._lock:
-            for place in places:
-                self.budget.remove(place)
-                if signal := self._signals.pop(place, None):
-                    signal.notify_all()
-            self._admit()
-
-    def note_end(self, length: int) -> None:
-        with self._lock:
-            self.budget.note_end(length)
-
-    def back_off(self) -> None:
-        """Someone else uses the pool too: another client, or the branches of a dead replica."""
-        with self._lock:
-            self.budget.capacity = max(self._capacity // 2, int(BACK_OFF * self.budget.capacity))
-
-    def recover(self) -> None:
-        with self._lock:
-            self.budget.capacity = self._capacity
-
-    def _take(self, place: Place, reach: int) -> bool:
-        budget = self.budget
-        if place not in self._signals:
-            raise CancelledError("the problem was cancelled")
-        if place in budget.admitted:
-            if budget.grow(place, reach):
-                return True
-            if place.busy:
-                return False
-            budget.remove(place)
-        place.reach = max(place.reach, reach)
-        if place not in budget.waiting:
-            budget.enqueue(place, first=True)
-            self._admit()
-        return place in budget.admitted
-
-    def _admit(self) -> None:
-        for place in self.budget.admit():
-            self._signals[place].notify_all()
+    def _end_a_stall(self, on_stall: Callable[[], object]) -> None:
+        """The scheduler trusts a writing branch to go on, and a researcher's code may not."""
+        with self.event() as scheduler:
+            is_idle = not scheduler.in_flight and monotonic() - self._last_reply >= STALL_SECONDS
+            if is_idle and scheduler.pending:
+                scheduler.release_all()
+                on_stall()

@@ -17,7 +17,7 @@ from cpt_sgl.tokens import Tokens
 
 # The variables of a state that hold its next request's Label and Decoding, and its room in the KV
 # pool. `sgl.gen` has no argument for some of a Decoding's fields, such as a repetition penalty.
-LABEL, DECODING, BOOKING = "label", "decoding", "booking"
+LABEL, DECODING, CLAIM = "label", "decoding", "claim"
 
 
 class TokenBackend(BaseBackend):  # type: ignore[misc]
@@ -40,13 +40,13 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
         """Called before a state forks into several: computes it once, if it has a label."""
         if s.variables[LABEL] is not None:
             with suppress(Exception), self._session.cancelling_on_error():
-                self._session.generate(self._prompt(s), WARM, s.variables[BOOKING])
+                self._session.generate(self._prompt(s), WARM, s.variables[CLAIM])
 
     def generate(self, s: Any, sampling_params: Any) -> tuple[str, object]:
         decoding: Decoding = s.variables[DECODING]
         try:
             with self._session.cancelling_on_error():
-                reply = self._session.generate(self._prompt(s), decoding, s.variables[BOOKING])
+                reply = self._session.generate(self._prompt(s), decoding, s.variables[CLAIM])
         except Exception as error:
             return "", error
         return self.handle(reply.kept), reply

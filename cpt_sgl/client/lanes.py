@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
+from cpt_sgl.admission.claim import Activity, Claim
 from cpt_sgl.client.engine import Decoding, Label, Reply
 from cpt_sgl.tokens import Tokens
 
@@ -19,8 +20,8 @@ class Fork(Protocol):
     def aside(self) -> "Fork":
         """A fork of the context as it is now. Leaving its `with` block throws it away."""
 
-    def rest(self) -> None:
-        """To be called before waiting for another branch, which may need this one's room."""
+    def turn_to(self, activity: Activity) -> None:
+        """To be called before the branch waits for anything but its own request."""
 
     def __enter__(self) -> Self: ...
 
@@ -54,6 +55,21 @@ class Lane:
     # For a head that is not cached yet: the request that computes it once for all its lanes.
     warm_up: Label | None
     needs: RoomNeeds = RoomNeeds()
+
+    def claim(self, problem: int) -> Claim:
+        history, needs = len(self.history), self.needs
+        return Claim(
+            problem,
+            reach=history,
+            limit=history + needs.growth,
+            branch=self.branch,
+            aside=needs.aside,
+            head_key=hash(self.head),
+            head=len(self.head),
+            grafted=needs.grafted,
+            inserted=history - needs.written,
+            likely_length=needs.likely_length,
+        )
 
 
 class Programs(Protocol):

@@ -4,8 +4,14 @@ import sys
 import threading
 from collections import Counter
 
-from cpt_sgl.client.admission import Gate
+from cpt_sgl.admission.scheduler import Scheduler
+from cpt_sgl.client.admission import LockedScheduler
 from cpt_sgl.client.cache_rules import CacheRules
+
+
+def replicas_per_problem(problems: int, replicas: int) -> int:
+    """Branches share only the prompt and board, so a problem can use what no other needs."""
+    return replicas if problems < replicas else 1
 
 
 class Replicas:
@@ -20,24 +26,36 @@ class Replicas:
         """`kv_tokens` is each one's pool, None if unknown; `problems` are in flight at once."""
         self.can_abort = can_abort
         self.rules = rules or CacheRules()
-        self.gates = [Gate(kv_tokens or sys.maxsize, self.rules.page_size) for _ in range(count)]
-        # Branches share only the prompt and board, so a problem can use what no other needs.
-        self._spreads = problems < count
-        self._problems = Counter[int]()
+        self.schedulers = [
+            LockedScheduler(Scheduler(kv_tokens or sys.maxsize, self.rules.page_size))
+            for _ in range(count)
+        ]
+        self._share = replicas_per_problem(problems, count)
+        self._in_use: dict[int, list[int]] = {}
         self._opened = 0
         self._lock = threading.Lock()
 
-    def open(self) -> tuple[int, list[int]]:
+    def begin(self) -> tuple[int, list[int]]:
         """A new problem's number, and the replicas that take its branches in turn."""
         with self._lock:
-            count, self._opened = len(self.gates), self._opened + 1
-            in_turn = [(self._opened - 1 + i) % count for i in range(count)]
-            chosen = in_turn if self._spreads else [min(in_turn, key=lambda r: self._problems[r])]
-            self._problems.update(chosen)
-            for replica in chosen:
-                self.gates[replica].recover()
-            return self._opened, chosen
+            count, number = len(self.schedulers), self._opened
+            self._opened += 1
+            chosen = [(number + i) % count for i in range(count)]
+            if self._share == 1:
+                load = Counter(replica for used in self._in_use.values() for replica in used)
+                chosen = [min(chosen, key=lambda replica: load[replica])]
+            self._in_use[number] = chosen
+        for replica, locked in enumerate(self.schedulers):
+            with locked.event() as scheduler:
+                scheduler.begin(number)
+                if replica in chosen:
+                    scheduler.capacity.recover()
+        return number, chosen
 
-    def close(self, replicas: list[int]) -> None:
+    def end(self, problem: int) -> None:
+        """Frees its room. Its requests that wait, now or later, get CancelledError."""
         with self._lock:
-            self._problems.subtract(replicas)
+            self._in_use.pop(problem, None)
+        for locked in self.schedulers:
+            with locked.event() as scheduler:
+                scheduler.end(problem)

@@ -2,17 +2,25 @@
 
 import hashlib
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Self
 
-from cpt_sgl.client.bookings import Booking, Bookings
+from cpt_sgl.admission.claim import Claim
+from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.client.engine import NOT_STARTED, Call, Decoding, Engine, Prompt, Reply
 from cpt_sgl.client.grafts import GraftSender
+from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, RefusedError, ServerError
+
+STALLED = (
+    "Requests waited for room in the KV pool while none was in flight, so the branches that held "
+    "the room lost it, and the run went on. Latency includes the wait. A slow extractor or method "
+    "of your own can cause this; if you have none, please report it."
+)
 
 
 class Session:
@@ -20,9 +28,10 @@ class Session:
         self, engine: Engine, *identity: object, replicas: Replicas | None = None, name: str = ""
     ) -> None:
         """Equal identities give equal seeds. The cache starts cold either way."""
-        replicas = replicas or Replicas()
-        self.ledger = Ledger(replicas.rules)
-        self.bookings = Bookings(replicas)
+        self.replicas = replicas or Replicas()
+        self.ledger = Ledger(self.replicas.rules)
+        self._number, self.own_replicas = self.replicas.begin()
+        self.warnings: set[str] = set()
         self._engine = engine
         self._identity = identity
         self.scope = name + uuid.uuid4().hex
@@ -50,7 +59,7 @@ class Session:
     def stop_early(self) -> None:
         """From now on, `generate` gives what it has, and nothing that waits for room starts."""
         self.has_stopped_early = True
-        self.bookings.stop()
+        self.replicas.end(self._number)
         self._engine.interrupt(self.scope)
 
     @contextmanager
@@ -66,19 +75,31 @@ class Session:
         digest = hashlib.sha256(repr((*self._identity, *use)).encode()).digest()
         return int.from_bytes(digest[:8]) >> 1
 
-    def generate(self, prompt: Prompt, decoding: Decoding, booking: Booking | None = None) -> Reply:
+    def scheduler(self, replica: int) -> AbstractContextManager[Scheduler]:
+        """To report an event to it."""
+        return self.replicas.schedulers[replica].event()
+
+    def claim(self, lanes: Sequence[Lane]) -> list[tuple[Lane, Claim]]:
+        """Queues a round's lanes, and gives them in the order in which they will be admitted."""
+        claimed = [(lane, lane.claim(self._number)) for lane in lanes]
+        for replica in {lane.replica for lane in lanes}:
+            with self.scheduler(replica) as scheduler:
+                scheduler.open([claim for lane, claim in claimed if lane.replica == replica])
+        return sorted(claimed, key=lambda pair: pair[1].rank)
+
+    def generate(self, prompt: Prompt, decoding: Decoding, claim: Claim | None = None) -> Reply:
         """A reply that has stopped or has all the tokens asked for, once there is room for it.
 
-        Without the `booking` of its branch, the request gets a place of its own.
+        Without the `claim` of its branch, the request gets one of its own.
         """
-        gate, parts, missing = self.bookings.gate(prompt), list[Reply](), decoding.max_tokens
+        slice_of = self.replicas.schedulers[prompt.replica].slice_of
+        parts, missing = list[Reply](), decoding.max_tokens
         while True:
             count = missing
             if decoding.is_divisible:
-                count = min(gate.budget.slice_of(missing), self.longest_request or missing)
+                count = min(slice_of(missing), self.longest_request or missing)
             try:
-                with self.bookings.room(booking, prompt, count) as waited:
-                    self.ledger.note_wait(prompt, waited)
+                with self._room(claim, prompt, count):
                     part = self._grafts.send(prompt, replace(decoding, max_tokens=count))
             except CancelledError:
                 if not self._is_stopping():
@@ -97,6 +118,19 @@ class Session:
             if not part.tokens or not decoding.is_divisible:
                 raise ServerError(_clipped(prompt, missing))
 
+    @contextmanager
+    def _room(self, claim: Claim | None, prompt: Prompt, tokens: int) -> Iterator[None]:
+        locked, length = self.replicas.schedulers[prompt.replica], len(prompt.tokens) + tokens
+        used, is_chunk = claim or Claim(self._number, length, length), prompt.purpose == "sampling"
+        try:
+            with locked.room(used, length, is_chunk, lambda: self.warnings.add(STALLED)) as waited:
+                self.ledger.note_wait(prompt, waited)
+                yield
+        finally:
+            if claim is None:
+                with locked.event() as scheduler:
+                    scheduler.close(used)
+
     def _request(self, prompt: Prompt, decoding: Decoding) -> Reply:
         # Slices have one seed: a token's draw depends on the seed and its position alone.
         seed = self.seed(prompt.purpose, prompt.step, prompt.branch)
@@ -105,7 +139,8 @@ class Session:
         if reply.prompt_tokens:
             self.ledger.record(prompt, reply, expected, started)
         if reply.retractions:
-            self.bookings.gate(prompt).back_off()
+            with self.scheduler(prompt.replica) as scheduler:
+                scheduler.capacity.back_off()
         return reply
 
     def _is_stopping(self) -> bool:
@@ -114,7 +149,7 @@ class Session:
     def _close(self) -> None:
         self._is_closed = True
         self._engine.close(self.scope)
-        self.bookings.close()
+        self.replicas.end(self._number)
 
 
 def _joined(parts: list[Reply]) -> Reply:

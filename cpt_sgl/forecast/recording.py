@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self, cast
 
+from cpt_sgl.admission.claim import Activity
 from cpt_sgl.client.engine import WARM, Call, Decoding, Engine, Label, Prompt, Reply
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
@@ -90,7 +91,7 @@ class _Fork:
     def aside(self) -> "_Fork":
         return _Fork(self.recorder, self.tokens)
 
-    def rest(self) -> None: ...
+    def turn_to(self, activity: Activity) -> None: ...
 
     def __enter__(self) -> Self:
         return self

@@ -1,4 +1,4 @@
-"""Recorded requests, sent through the real admission policy to a model of one replica's cache.
+"""Recorded requests, sent through the real scheduler to a model of one replica's cache.
 
 Time is counted in decode steps, and prefills and extractions take none.
 """
@@ -7,8 +7,8 @@ import heapq
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from cpt_sgl.client.bookings import place_for
-from cpt_sgl.client.budget import Budget, Place
+from cpt_sgl.admission.claim import Claim, Ticket
+from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import CacheModel
@@ -16,7 +16,7 @@ from cpt_sgl.forecast.recording import Exchange, RecordedRound
 from cpt_sgl.records import Purpose, Request
 from cpt_sgl.tokens import Tokens
 
-# A lane yields the reach that it needs, and once it has that, the steps that it then takes.
+# A lane yields the length of its next request, and once that has room, the steps that it takes.
 Process = Iterator[int]
 
 
@@ -25,43 +25,35 @@ class Replay:
         """`cache` is the larger of pool and host cache. Requests are given `scale` times larger."""
         self.requests: list[Request] = []
         self.steps = 0
-        self._budget, self._cache, self._scale = Budget(pool), CacheModel(cache), scale
-        self._last_used: dict[int, int] = {}
+        self._scheduler, self._cache, self._scale = Scheduler(pool), CacheModel(cache), scale
+        self._scheduler.begin(0)
         self._order = count(1)
 
     def play(self, recorded: RecordedRound, lanes: Sequence[Lane]) -> None:
         for exchange in recorded.exchanges[None]:
             self._send(exchange.prompt, exchange.prompt.tokens, ())
-        budget, processes = self._budget, dict[Place, Process]()
-        for turn, lane in enumerate(sorted(lanes, key=lambda x: -self._last_used.get(x.branch, 0))):
-            place = place_for(lane, budget, (0, turn))
-            processes[place] = self._lane(lane, recorded.exchanges[lane.branch])
-            budget.enqueue(place)
-        due: list[tuple[int, int, Place]] = []
-        paused: set[Place] = set()
+        scheduler = self._scheduler
+        processes = {x.claim(0): self._lane(x, recorded.exchanges[x.branch]) for x in lanes}
+        due: list[tuple[int, int, Ticket]] = []
 
-        def run(place: Place) -> None:
-            heapq.heappush(due, (self.steps + next(processes[place]), next(self._order), place))
+        def go_on(claim: Claim) -> None:
+            if (length := next(processes[claim], None)) is None:
+                scheduler.close(claim)
+            else:
+                scheduler.ask(claim, length)
 
-        def go_on(place: Place) -> None:
-            reach = next(processes[place], None)
-            if reach is not None and budget.grow(place, reach):
-                return run(place)
-            budget.remove(place)
-            if reach is not None:
-                place.reach = reach
-                paused.add(place)
-                budget.enqueue(place, first=True)
-
-        while budget.waiting or due:
-            while entered := budget.admit():
-                for place in entered:
-                    resume = run if place in paused else go_on
-                    paused.discard(place)
-                    resume(place)
-            self.steps = due[0][0] if due else self.steps
+        scheduler.open(list(processes))
+        for claim in list(scheduler.queue):
+            go_on(claim)
+        while scheduler.pending or due:
+            for ticket in scheduler.schedule():
+                end = self.steps + next(processes[ticket.claim])
+                heapq.heappush(due, (end, next(self._order), ticket))
+            self.steps = due[0][0]
             while due and due[0][0] == self.steps:
-                go_on(heapq.heappop(due)[2])
+                ticket = heapq.heappop(due)[2]
+                scheduler.finish(ticket)
+                go_on(ticket.claim)
 
     def _lane(self, lane: Lane, exchanges: Sequence[Exchange]) -> Process:
         for prompt, asked, reply in exchanges:
@@ -70,17 +62,16 @@ class Replay:
                 continue
             tokens, left = prompt.tokens, reply.tokens
             while left:
-                size = self._budget.slice_of(asked)
-                yield len(tokens) - len(lane.head) + size
+                size = self._scheduler.capacity.slice_of(asked)
+                yield len(tokens) + size
                 part, left, asked = left[:size], left[size:], asked - size
                 self._send(prompt, tokens, part)
                 tokens += part
                 yield len(part)
             if reply.stopped:
-                self._budget.note_end(
+                self._scheduler.capacity.note_end(
                     lane.needs.written + len(tokens) - len(lane.head + lane.history)
                 )
-        self._last_used[lane.branch] = next(self._order)
 
     def _send(self, prompt: Prompt, tokens: Tokens, output: Tokens) -> None:
         until = self.steps + len(output) * (prompt.purpose == "sampling") + next(self._order) * 1e-9

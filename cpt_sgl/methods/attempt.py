@@ -100,7 +100,7 @@ class Attempt:
                 f"the prompt has {len(head)} tokens, and the context has room for "
                 f"{self.context_limit}"
             )
-        replicas = zip(range(self.settings.branches), cycle(self.session.bookings.replicas))
+        replicas = zip(range(self.settings.branches), cycle(self.session.own_replicas))
         self.outcome.began_thinking = thinks = is_thinking or self.chat.thinks
         self.branches.extend(Branch(i, head, r, is_thinking=thinks) for i, r in replicas)
 
@@ -209,7 +209,8 @@ class Attempt:
             branch.generated += len(reply.tokens)
             branch.write(reply.kept, self.chat)
         if reply is not None and reply.stopped:
-            self.session.bookings.note_end(branch.replica, branch.generated)
+            with self.session.scheduler(branch.replica) as scheduler:
+                scheduler.capacity.note_end(branch.generated)
             if self.settings.ask_for_box and self._lacks_a_box(branch):
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             branch.finish_reason = "stop"

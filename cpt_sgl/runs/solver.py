@@ -83,7 +83,7 @@ class ProblemSolver:
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
-            warnings=outcome.warnings + unknown + diagnose(requests),
+            warnings=[*outcome.warnings, *unknown, *session.warnings, *diagnose(requests)],
         )
         trace = Trace(
             id=problem.id,

@@ -34,4 +34,4 @@ def rehearse(session: Session, head: Tokens, decodings: Sequence[Decoding], graf
             session.generate(replace(forks[0], tokens=history + head[-6:], grafts=span), WARM)
 
     with session, ThreadPoolExecutor() as threads, session.cancelling_on_error():
-        list(threads.map(on, range(len(session.bookings.all.gates))))
+        list(threads.map(on, range(len(session.replicas.schedulers))))

@@ -8,18 +8,19 @@ from dataclasses import replace
 
 import pytest
 
-from cpt_sgl.client.budget import Budget, Place
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.client.deadlines import Deadlines
 from cpt_sgl.client.engine import GraftMissError
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import ServerError
 from cpt_sgl.graft_key import Miss
+from cpt_sgl.records import Problem
 from cpt_sgl.tokens import common_prefix
-from tests.support.scripted import Model, settings_for, solve
+from tests.support.scripted import Model, settings_for, solve, solver_for
 
 CPT = ("branches=6", "max_tokens=700", "method.step_tokens=100", "method.extraction.max_tokens=60")
 CPT += ("method.schedule.start_step=2", "method.schedule.stop_step=4", "method.board_size=4")
+IGNORE_EOS = "sampling.ignore_eos=true"
 LENGTHS = (30, 650, 250, 999, 420, 150)
 
 
@@ -42,6 +43,11 @@ class Watched(Model):
         with self.lock:
             self.flying.remove(call)
         return super().generate(call)
+
+
+def is_empty(replicas):
+    with replicas.schedulers[0].event() as scheduler:
+        return not (scheduler.admitted or scheduler.queue or scheduler.pending)
 
 
 def outcome(result, trace):
@@ -90,14 +96,14 @@ def test_an_extraction_follows_its_chunk_before_another_branch_starts():
     ]
 
 
-def test_concurrent_problems_share_one_budget():
+def test_concurrent_problems_share_one_pool():
     replicas, watcher = Replicas(1, 1100, problems=3), Watched()
-    settings = settings_for("method=parallel", *CPT[:2], "sampling.ignore_eos=true")
+    settings = settings_for("method=parallel", *CPT[:2], IGNORE_EOS)
     watcher.texts = ["a" * 9999] * 6
     with ThreadPoolExecutor(3) as threads:
         list(threads.map(lambda _: solve(watcher, settings, replicas=replicas), range(3)))
     assert 700 < watcher.most <= 1100
-    assert not replicas.gates[0].budget.admitted
+    assert is_empty(replicas)
 
 
 def test_a_failure_frees_the_branches_that_wait():
@@ -110,19 +116,81 @@ def test_a_failure_frees_the_branches_that_wait():
     replicas = Replicas(1, 10)
     with pytest.raises(ServerError, match="injected"):
         solve(Failing(["a" * 99] * 6), settings_for(*CPT), replicas=replicas)
-    assert (replicas.gates[0].budget.admitted, replicas.gates[0].budget.waiting) == ({}, [])
+    assert is_empty(replicas)
 
 
-def test_a_newcomer_may_use_what_another_will_free_before_it_grows():
-    def admitted(*places):
-        budget = Budget(1000)
-        for reach, limit in places:
-            budget.enqueue(Place(reach, limit, shared_key="head", shared=100, likely_length=999))
-        return len(budget.admit())
+def test_a_retraction_lets_fewer_branches_in_until_the_next_problem():
+    class Retracted(Watched):
+        def generate(self, call):
+            return replace(super().generate(call), retractions=int(call.prompt.branch is None))
 
-    assert admitted((10, 440), (10, 440), (10, 440)) == 2
-    assert admitted((700, 720), (10, 800)) == 2
-    assert admitted((700, 800), (10, 800)) == 1
+    def branches_that_waited(model):
+        _, trace = solve(model, settings, replicas=replicas)
+        return {request.branch for request in trace.requests if request.waited}
+
+    settings = settings_for("method=parallel", "branches=4", "max_tokens=500", IGNORE_EOS)
+    prompt = solve(Watched([999] * 4), settings)[1].requests[0].prompt_tokens
+    # Exactly four branches of 500 tokens, with 4 more each for pages that are filled in part.
+    replicas = Replicas(1, prompt + 4 * 504)
+    assert branches_that_waited(Watched([999] * 4)) == set()
+    assert branches_that_waited(Retracted([999] * 4)) != set()
+    assert branches_that_waited(Watched([999] * 4)) == set()
+
+
+def test_the_source_of_grafted_notes_takes_room_once_for_all_branches():
+    def free_in_the_last_step(layout):
+        class Looking(Model):
+            def generate(self, call):
+                if call.prompt.purpose == "sampling" and call.prompt.step == 3:
+                    with replicas.schedulers[0].event() as scheduler:
+                        seen.append(scheduler.capacity.free(scheduler.admitted))
+                    spans.update(getattr(call.prompt.grafts, "spans", ()))
+                    everyone_has_looked.wait(20)
+                return super().generate(call)
+
+        replicas, seen, everyone_has_looked = Replicas(1, 10**6), [], threading.Barrier(2)
+        model = Looking(["a" * 999] * 2, lambda branch, step: [f"N{step}{branch}"])
+        keys = (*CPT, "branches=2", f"method.layout={layout}")
+        solve(model, settings_for(*keys), replicas=replicas)
+        return min(seen)
+
+    spans = set()
+    lost = free_in_the_last_step("append") - free_in_the_last_step("splice")
+    assert (len(spans), lost) == (2, sum(end - start for start, end in spans))
+
+
+def test_a_branch_that_holds_room_and_never_goes_on_loses_it_and_the_run_says_so(monkeypatch):
+    monkeypatch.setattr("cpt_sgl.client.admission.STALL_SECONDS", 0.05)
+    solver = solver_for(
+        Model(["ab"] * 2), settings_for("method=parallel", "branches=2"), replicas=Replicas(1, 10)
+    )
+    second_has_written = threading.Event()
+
+    def run(attempt):
+        def work(branch, fork):
+            assert branch.index == 1 or second_has_written.wait(20)
+            attempt.think(branch, fork, 0)
+            second_has_written.set()
+
+        attempt.start()
+        attempt.run_round(attempt.branches, 0, work)
+
+    solver = replace(solver, coordinator=run)
+    result, _ = solver.solve(solver.begin(Problem(id="p", question="?"), 0))
+    assert [branch.text for branch in result.branches] == ["ab", "ab"]
+    assert ["while none was in flight" in warning for warning in result.warnings] == [True]
+
+
+def test_a_slow_reply_is_no_stall(monkeypatch):
+    class Slow(Model):
+        def generate(self, call):
+            time.sleep(0.6 * (call.prompt.branch == 0))
+            return super().generate(call)
+
+    monkeypatch.setattr("cpt_sgl.client.admission.STALL_SECONDS", 0.25)
+    settings = settings_for("method=parallel", "branches=2")
+    result, _ = solve(Slow(["ab"] * 2), settings, replicas=Replicas(1, 10))
+    assert (result.usage.waits, result.warnings) == (1, [])
 
 
 @pytest.mark.parametrize(("problems", "expected"), [(1, {0, 1}), (2, {0})])

@@ -7,6 +7,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
+from cpt_sgl.admission.claim import Activity
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
@@ -60,7 +61,7 @@ class Rounds:
                     self.attempt.think(branch, fork, step, self.step_tokens)
                     tokens, drafts = branch.generated - before, None
                     goes_on = progress.anyone_outlives(
-                        step, branch.index, branch.running, fork.rest
+                        step, branch.index, branch.running, partial(fork.turn_to, Activity.WAITING)
                     )
                     if goes_on and tokens:
                         extract = self.note_taker.extract
@@ -68,7 +69,6 @@ class Rounds:
                     progress.add(BranchStep(branch.index, tokens, branch.running, drafts))
                     if not branch.running:
                         break
-                if not self.note_taker.aside:
-                    fork.rest()  # Its separate chats need room of their own.
             finally:
+                fork.turn_to(Activity.FINISHING)
                 progress.retire(branch.index)

@@ -4,7 +4,7 @@ A trace is generated in chunks that continue from the cache. To stop one, we ask
 chunk, so nothing keeps running on the server and every token it made is counted.
 """
 
-import threading
+from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Annotated, Literal
 
@@ -15,11 +15,11 @@ from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
-from cpt_sgl.evaluation.grading import count_votes
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.consensus import Consensus
 from cpt_sgl.methods.method import Coordinator, Method, Resources
-from cpt_sgl.records import BranchResult, Voting
+from cpt_sgl.records import Voting
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, VoteName
 
@@ -69,62 +69,66 @@ class DeepConf(Method):
                 f"branches={len(warmups)} is at most method.warmup={self.warmup}: every trace "
                 "is a warm-up and none is stopped early. The threshold only filters the vote."
             )
-        lowest = [branch.confidence.lowest for branch in warmups if branch.confidence]
-        traces.threshold = float(np.percentile(lowest, 100 - self.keep_percent))
-        traces.judge(warmups, keep_all=self.keep_all_warmups)
+        traces.learn_from(warmups)
         status.step, status.phase = 1, "online"
-        attempt.run_round(rest, 0, traces.write)
+        # A trace pauses at a consensus, which one that waited for room may still undo.
+        while undecided := [branch for branch in rest if traces.may_count(branch)]:
+            attempt.run_round(undecided, 0, traces.write)
+        for branch in filter(traces.is_too_late, rest):
+            branch.finish_reason, branch.discarded = "consensus", True
 
 
 class _Traces:
     """What the traces of one problem share: the threshold, and the vote so far."""
 
     def __init__(self, attempt: Attempt, method: DeepConf) -> None:
-        self.threshold: float | None = None
         self._attempt, self._method = attempt, method
-        self._voters: list[BranchResult] = []
-        self._ballot_box = threading.Lock()
-        self._agreed = False
+        self._threshold: float | None = None
+        self._consensus: Consensus | None = None
+        self._confidences: dict[int, list[float]] = defaultdict(list)
+        self._chunks = Counter[int]()
+
+    def learn_from(self, warmups: list[Branch]) -> None:
+        attempt, method = self._attempt, self._method
+        lowest = [branch.confidence.lowest for branch in warmups if branch.confidence]
+        self._threshold = float(np.percentile(lowest, 100 - method.keep_percent))
+        for branch in warmups:
+            branch.discarded = self._is_low(branch) and not method.keep_all_warmups
+        if method.consensus is not None and attempt.problem.task != "code":
+            voters = [attempt.answered(branch) for branch in warmups if not branch.discarded]
+            self._consensus = Consensus(method.consensus, attempt.outcome.voting, voters)
+
+    def may_count(self, branch: Branch) -> bool:
+        return branch.running and not self.is_too_late(branch)
+
+    def is_too_late(self, branch: Branch) -> bool:
+        turn = (branch.generated, branch.index)
+        return self._consensus is not None and self._consensus.comes_before(turn)
 
     def write(self, branch: Branch, fork: Fork) -> None:
-        method, values, step = self._method, list[float](), 0
-        while branch.running:
-            if self._agreed:
-                branch.finish_reason, branch.discarded = "consensus", True
-                return
-            reply = self._attempt.think(
-                branch, fork, step, self._chunk(branch), method.top_logprobs
-            )
+        attempt, method, values = self._attempt, self._method, self._confidences[branch.index]
+        while self.may_count(branch):
+            step = self._chunks[branch.index]
+            reply = attempt.think(branch, fork, step, self._chunk(branch), method.top_logprobs)
             values += map(token_confidence, reply.top_logprobs if reply else ())
             branch.confidence = measure(values, method.window)
             if branch.running and len(values) >= method.window and self._is_low(branch):
                 branch.finish_reason = "low_confidence"
-            step += 1
-        if self.threshold is not None:
-            self.judge([branch])
-
-    def judge(self, finished: list[Branch], keep_all: bool = False) -> None:
-        """Discard traces below the threshold, and see whether the others now agree."""
-        attempt, consensus = self._attempt, self._method.consensus
-        for branch in finished:
-            branch.discarded = self._is_low(branch) and not keep_all
-        kept = [branch for branch in finished if not branch.discarded]
-        if consensus is None or not kept or attempt.problem.task == "code":
-            return
-        with self._ballot_box:
-            self._voters += map(attempt.answered, kept)
-            votes = count_votes(self._voters, attempt.outcome.voting)
-            if votes and votes[0].weight >= consensus * sum(vote.weight for vote in votes):
-                self._agreed = True
+            self._chunks[branch.index] += 1
+        if not branch.running:
+            values.clear()
+            branch.discarded = self._is_low(branch)
+            if self._consensus is not None and not branch.discarded:
+                self._consensus.add((branch.generated, branch.index), attempt.answered(branch))
 
     def _chunk(self, branch: Branch) -> int:
-        if self.threshold is None:
+        if self._threshold is None:
             return UNCHECKED_CHUNK
         # Only a consensus can stop a trace before its first window is full.
         until_window = self._method.window - branch.generated if not self._method.consensus else 0
         return max(self._method.check_tokens, until_window)
 
     def _is_low(self, branch: Branch) -> bool:
-        if self.threshold is None or branch.confidence is None:
+        if self._threshold is None or branch.confidence is None:
             return False
-        return branch.confidence.lowest < self.threshold
+        return branch.confidence.lowest < self._threshold

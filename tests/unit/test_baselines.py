@@ -2,6 +2,7 @@ from random import Random
 
 import pytest
 
+from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.evaluation.confidence import measure, token_confidence
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.records import BranchResult, Confidence, Graded
@@ -64,6 +65,26 @@ def test_a_consensus_among_the_warm_ups_starts_no_other_trace():
     result, _ = solve(model, settings_for(*DEEPCONF, "branches=5"))
     assert [b.finish_reason for b in result.branches] == ["stop"] * 2 + ["consensus"] * 3
     assert {call.prompt.branch for call in model.calls} == {None, 0, 1}
+
+
+@pytest.mark.parametrize("pool", [10, 400, None])
+@pytest.mark.parametrize(
+    ("later", "voters"),
+    [
+        # The short trace makes it two to one, however late it starts.
+        ([(1, 90), (1, 60), (2, 10)], [[1, 4], [0]]),
+        # The last to start undoes the consensus of the first, so the second must go on.
+        ([(1, 30), (2, 90), (3, 10), (2, 60)], [[1, 3, 5], [0, 2], [4]]),
+    ],
+)
+def test_a_consensus_counts_traces_by_their_length_whatever_the_pool(pool, later, voters):
+    model = Model([boxed(1), boxed(2), *(boxed(*each) for each in later)])
+    keys = (*DEEPCONF, f"branches={2 + len(later)}", "method.consensus=0.6")
+    result, _ = solve(model, settings_for(*keys), replicas=Replicas(1, pool))
+    assert (result.answer, [vote.branches for vote in result.votes]) == ("2", voters)
+    voted = {index for vote in voters for index in vote}
+    reasons = ["stop" if index in voted else "consensus" for index in range(2 + len(later))]
+    assert [branch.finish_reason for branch in result.branches] == reasons
 
 
 @pytest.mark.parametrize(("method", "discarded"), [("deepconf", 3), ("deepconf_authors", 0)])

@@ -157,8 +157,7 @@ class Attempt:
 
         def work_and_vote(branch: Branch, fork: Fork) -> None:
             work(branch, fork)
-            if branch.finish_reason in ("length", "context"):
-                self._vote(branch)
+            self.vote_if_cut_off(branch)
 
         cold = {branch.head for branch in branches if branch.has_cold_head}
         lanes = [
@@ -211,9 +210,9 @@ class Attempt:
         if reply is not None and reply.stopped:
             with self.session.scheduler(branch.replica) as scheduler:
                 scheduler.capacity.note_end(branch.generated)
+            branch.finish_reason = "stop"
             if self.settings.ask_for_box and self._lacks_a_box(branch):
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
-            branch.finish_reason = "stop"
             self._vote(branch)
         elif reply is not None and reply.interrupted:
             branch.stop_early()
@@ -238,6 +237,11 @@ class Attempt:
         chat, thinks = self.chat, self.outcome.began_thinking
         return with_answer(self.result_of(branch), thinks, self.problem.task, chat.thinking)
 
+    def vote_if_cut_off(self, branch: Branch) -> None:
+        """`think` leaves this to its caller, who may first want to force an answer."""
+        if branch.finish_reason in ("length", "context"):
+            self._vote(branch)
+
     def _vote(self, branch: Branch) -> None:
         if self.tally is not None and self.tally.add(branch.index, self.answered(branch)):
             self.session.stop_early()
@@ -257,3 +261,5 @@ class Attempt:
             reply = fork.generate(branch.label("answer", step), self.decoding(room), after=opening)
             branch.generated += len(reply.tokens)
             branch.write(opening + reply.kept, self.chat)
+            if reply.interrupted:
+                branch.stop_early()

@@ -1,3 +1,4 @@
+import threading
 from itertools import product
 
 import pytest
@@ -5,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import beta
 
+from cpt_sgl.client.engine import Reply
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import count_votes
@@ -79,6 +81,38 @@ def test_methods_with_steps_stop_and_a_stopped_branch_has_no_vote(method):
     assert [branch.finish_reason for branch in result.branches] == ["stop"] * 3 + ["early_stop"] * 2
     assert [vote.branches for vote in result.votes] == [[0, 1, 2]]
     assert max(request.step for request in trace.requests) == 2
+
+
+@pytest.mark.parametrize("method", ["parallel", "cpt"])
+def test_a_branch_that_ran_out_of_length_has_voted(method):
+    # Two votes to one are decided only once it is known that branch 0 cannot join the one.
+    model = Model(["." * 99, BOXED, BOXED, BOXED])
+    keys = (f"method={method}", "branches=4", "max_tokens=30", "early_stop=decided")
+    result, _ = solve(model, settings_for(*keys), replicas=Replicas(1, 10))
+    assert [b.finish_reason for b in result.branches] == ["length", "stop", "stop", "early_stop"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "text"), [(["method=leap"], "." * 99), (["method=parallel", "ask_for_box=true"], ".")]
+)
+def test_a_forced_answer_that_the_stop_cuts_short_has_no_vote(keys, text):
+    class StoppedInTheBox(Model):
+        def generate(self, call):
+            if call.prompt.purpose == "answer":
+                in_the_box.set()
+                assert stopped.wait(20)
+                return Reply(chat_for().encode("7}"), "7}", False, 9, 0, interrupted=True)
+            assert not call.prompt.branch or in_the_box.wait(20)
+            return super().generate(call)
+
+        def interrupt(self, scope):
+            stopped.set()
+
+    in_the_box, stopped = threading.Event(), threading.Event()
+    settings = settings_for(*keys, "branches=3", "max_tokens=30", "early_stop=decided")
+    result, _ = solve(StoppedInTheBox([text, BOXED, BOXED]), settings)
+    assert [b.finish_reason for b in result.branches] == ["early_stop", "stop", "stop"]
+    assert [vote.branches for vote in result.votes] == [[1, 2]]
 
 
 def test_branches_that_wait_for_room_never_start():

@@ -59,6 +59,7 @@ class Rounds:
                 for step in progress.steps:
                     before = branch.generated
                     self.attempt.think(branch, fork, step, self.step_tokens)
+                    self.attempt.vote_if_cut_off(branch)
                     tokens, drafts = branch.generated - before, None
                     goes_on = progress.anyone_outlives(
                         step, branch.index, branch.running, partial(fork.turn_to, Activity.WAITING)

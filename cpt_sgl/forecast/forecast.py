@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from cpt_sgl.blackboard.schedule import ScheduleSettings
+from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.flops import price, weighted_sum
 from cpt_sgl.forecast.recording import RecordedRound, record
 from cpt_sgl.forecast.replay import Replay
@@ -100,6 +101,19 @@ class Forecast:
 
 def forecast(settings: Settings) -> Forecast:
     """Methods other than CPT are taken for parallel sampling."""
+    # A run's start asks several times. Settings cannot be hashed, so only the last is kept.
+    for known, plan in _latest:
+        if known == settings:
+            return plan
+    plan = _forecast(settings)
+    _latest[:] = [(settings, plan)]
+    return plan
+
+
+_latest: list[tuple[Settings, Forecast]] = []
+
+
+def _forecast(settings: Settings) -> Forecast:
     method, steps = settings.method, 1
     if isinstance(method, Cpt):
         steps = settings.max_tokens // method.step_tokens + 1
@@ -112,11 +126,9 @@ def forecast(settings: Settings) -> Forecast:
 
 def needed_kv_tokens(settings: Settings, problems: int, replicas: int) -> int:
     """On each replica, with that many problems in flight."""
-    whole = forecast(settings)
-    if problems >= replicas:
-        return whole.peak_kv_tokens * math.ceil(problems / replicas)
-    shared = whole.shared_tokens
-    return problems * (shared + (whole.peak_kv_tokens - shared) // replicas)
+    whole, spread = forecast(settings), replicas_per_problem(problems, replicas)
+    each = whole.shared_tokens + (whole.peak_kv_tokens - whole.shared_tokens) // spread
+    return math.ceil(problems * spread / replicas) * each
 
 
 def _with_given_steps(schedule: ScheduleSettings, sizes: WorkloadSettings) -> ScheduleSettings:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.flops import weighted_sum
 from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.errors import CptError
@@ -69,7 +70,7 @@ def cache_of(settings: Settings) -> Cache:
     """`auto` counts as no host cache, since its size depends on the machine."""
     server = settings.server
     pools = 0 if server.host_cache == "auto" else server.host_cache
-    replicas = server.dp_size if settings.concurrency < server.dp_size else 1
+    replicas = replicas_per_problem(settings.concurrency, server.dp_size)
     return Cache(server.kv_tokens, int(pools * (server.kv_tokens or 0)), replicas)
 
 

@@ -184,6 +184,8 @@ class Request(Record):
     retractions: int = 0
     # The cause of each attempt that failed before this answer.
     retries: list[str] = []
+    # The server gave this attempt up. Its tokens were computed, and are in no branch.
+    aborted: bool = False
     # Spans of notes that were to be grafted and were prefilled instead.
     graft_fallbacks: int = 0
     # For room in the KV pool, before `started`.

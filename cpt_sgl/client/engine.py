@@ -1,6 +1,6 @@
 """What the methods need from a server: token ids in, token ids and counts out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from cpt_sgl.graft_key import Miss
@@ -78,6 +78,8 @@ class Call:
     seed: int
     # Calls share cache entries with their own scope only.
     scope: str
+    # The engine adds each attempt that the server began and gave up, however the call ends.
+    aborted: list["Reply"] = field(default_factory=list, compare=False)
 
 
 @dataclass(frozen=True)
@@ -107,10 +109,10 @@ NOT_STARTED = Reply((), "", False, 0, 0, interrupted=True)
 
 
 class GraftMissError(Exception):
-    """The server computed nothing, since its cache lacks what a graft needs."""
+    """The server did not serve the request, since its cache lacks what a graft needs."""
 
-    def __init__(self, miss: Miss, *, was_retracted: bool = False) -> None:
-        self.miss, self.was_retracted = miss, was_retracted
+    def __init__(self, miss: Miss) -> None:
+        self.miss = miss
 
 
 class Engine(Protocol):

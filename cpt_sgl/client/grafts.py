@@ -36,8 +36,6 @@ class GraftSender:
                 return self._send(prompt, decoding)
             except GraftMissError as error:
                 miss = error.miss
-                if error.was_retracted:
-                    self._ledger.note_lost_retraction(prompt)
             if miss.history:
                 self._warm_history(prompt, grafts, miss.span)
             if miss.notes:

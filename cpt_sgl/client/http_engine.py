@@ -110,7 +110,7 @@ class HttpEngine:
             raise
         finally:
             scope.sent.discard(rid)
-        return read_reply(answer, scope.is_interrupted)
+        return read_reply(answer, call, scope.is_interrupted)
 
 
 def request_body(call: Call) -> dict[str, Any]:
@@ -152,33 +152,46 @@ def request_body(call: Call) -> dict[str, Any]:
     return body
 
 
-def read_reply(answer: Any, was_interrupted: bool) -> Reply:
+def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
     try:
         meta = answer["meta_info"]
         finish = meta["finish_reason"]
-        if finish["type"] == "abort":
-            if miss := Miss.found_in(finish.get("message") or ""):
-                raise GraftMissError(miss, was_retracted=bool(meta.get("num_retractions")))
-            if not was_interrupted:
-                raise TransientError(f"aborted by the server ({finish.get('message')})")
-            if "cached_tokens" not in meta:
-                return NOT_STARTED  # It was still in the server's queue.
-        tokens = tuple(answer["output_ids"])
-        if len(tokens) != meta["completion_tokens"]:
-            raise TransientError("the answer holds fewer tokens than it counts")
-        return Reply(
-            tokens=tokens,
-            text=answer["text"],
-            stopped=finish["type"] == "stop",
-            prompt_tokens=meta["prompt_tokens"],
-            cached_tokens=meta["cached_tokens"],
-            retractions=meta.get("num_retractions") or 0,
-            host_tokens=(meta.get("cached_tokens_details") or {}).get("host") or 0,
-            interrupted=finish["type"] == "abort",
-            top_logprobs=tuple(
-                tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
-                for top in meta.get("output_top_logprobs") or ()
-            ),
-        )
+        if finish["type"] != "abort":
+            return _reply(answer, meta)
+        miss, length = Miss.found_in(finish.get("message") or ""), len(call.prompt.tokens)
+        if "cached_tokens" not in meta:
+            # It was in the server's queue, where only a retracted request has any output.
+            has_run = bool(meta.get("completion_tokens"))
+            meta = meta | {"cached_tokens": length - 1, "num_retractions": 1}
+        else:
+            has_run = miss is None or bool(meta.get("num_retractions"))
+        # The server may have emptied the prompt, to end the request quickly.
+        reply = _reply(answer, meta | {"prompt_tokens": length}) if has_run else NOT_STARTED
     except (KeyError, TypeError, ValueError) as error:
         raise TransientError(f"the answer is not one of SGLang's (no {error})") from None
+    if was_interrupted and miss is None:
+        return reply
+    call.aborted.extend([reply] * has_run)
+    if miss is not None:
+        raise GraftMissError(miss)
+    raise TransientError(f"aborted by the server ({finish.get('message')})")
+
+
+def _reply(answer: Any, meta: Any) -> Reply:
+    tokens, finish = tuple(answer["output_ids"]), meta["finish_reason"]["type"]
+    if len(tokens) != meta["completion_tokens"]:
+        raise TransientError("the answer holds fewer tokens than it counts")
+    return Reply(
+        tokens=tokens,
+        text=answer["text"],
+        stopped=finish == "stop",
+        prompt_tokens=meta["prompt_tokens"],
+        cached_tokens=meta["cached_tokens"],
+        retractions=meta.get("num_retractions") or 0,
+        host_tokens=(meta.get("cached_tokens_details") or {}).get("host") or 0,
+        interrupted=finish == "abort",
+        top_logprobs=tuple(
+            tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
+            for top in meta.get("output_top_logprobs") or ()
+        ),
+    )

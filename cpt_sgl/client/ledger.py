@@ -2,7 +2,6 @@
 
 import threading
 import time
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -25,7 +24,6 @@ class Ledger:
         # purpose.
         self._held: dict[tuple[int, int | None], dict[Purpose, Tokens]] = {}
         self._shared: set[tuple[int, Tokens]] = set()
-        self._lost_retractions = Counter[int | None]()
         self._waits: dict[int | None, float] = {}
 
     def now(self) -> float:
@@ -49,13 +47,10 @@ class Ledger:
         with self._lock:
             self._waits[prompt.branch] = self._waits.get(prompt.branch, 0.0) + seconds
 
-    def note_lost_retraction(self, prompt: Prompt) -> None:
-        """Of an attempt that gave no answer. It is recorded with the branch's next request."""
-        with self._lock:
-            self._lost_retractions[prompt.branch] += 1
-
-    def record(self, prompt: Prompt, reply: Reply, expected: int, started: float) -> None:
-        grafts = prompt.grafts or Grafts(0)
+    def record(
+        self, prompt: Prompt, reply: Reply, expected: int, started: float, *, aborted: bool = False
+    ) -> None:
+        grafts = Grafts(0) if aborted else prompt.grafts or Grafts(0)
         # A retraction hides what it recomputed, unless that could not have been the notes.
         is_unsure = reply.retractions > 0 and not grafts.strict
         # The last output token has no KV yet.
@@ -71,7 +66,8 @@ class Ledger:
                 host_tokens=reply.host_tokens,
                 completion_tokens=len(reply.tokens),
                 expected_cached_tokens=expected,
-                retractions=reply.retractions + self._lost_retractions.pop(prompt.branch, 0),
+                retractions=reply.retractions,
+                aborted=aborted,
                 retries=list(reply.retries),
                 graft_fallbacks=sum(is_unsure or e > reply.cached_tokens for _, e in grafts.spans),
                 waited=round(self._waits.pop(prompt.branch, 0.0), 4),

@@ -1,6 +1,7 @@
 """One attempt at one problem: its own part of the cache, its room, seeds and ledger."""
 
 import hashlib
+import threading
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -39,6 +40,9 @@ class Session:
         self.has_stopped_early = self._is_closed = False
         # For a server that cannot abort, where a stop has to wait for requests to end.
         self.longest_request: int | None = None
+        # The threads that wait for room or for a reply, and when one last stopped doing so.
+        self._asking: set[int] = set()
+        self._last_answered = 0.0
         self._grafts = GraftSender(self.ledger, self._request)
         engine.open(self.scope)
 
@@ -74,6 +78,10 @@ class Session:
     def seed(self, *use: object) -> int:
         digest = hashlib.sha256(repr((*self._identity, *use)).encode()).digest()
         return int.from_bytes(digest[:8]) >> 1
+
+    def quiet_seconds(self) -> float:
+        """For how long it has wanted nothing of the server."""
+        return 0 if self._asking or self._is_closed else self.ledger.now() - self._last_answered
 
     def scheduler(self, replica: int) -> AbstractContextManager[Scheduler]:
         """To report an event to it."""
@@ -122,11 +130,14 @@ class Session:
     def _room(self, claim: Claim | None, prompt: Prompt, tokens: int) -> Iterator[None]:
         locked, length = self.replicas.schedulers[prompt.replica], len(prompt.tokens) + tokens
         used, is_chunk = claim or Claim(self._number, length, length), prompt.purpose == "sampling"
+        self._asking.add(threading.get_ident())
         try:
             with locked.room(used, length, is_chunk, lambda: self.warnings.add(STALLED)) as waited:
                 self.ledger.note_wait(prompt, waited)
                 yield
         finally:
+            self._last_answered = self.ledger.now()
+            self._asking.discard(threading.get_ident())
             if claim is None:
                 with locked.event() as scheduler:
                     scheduler.close(used)
@@ -135,13 +146,23 @@ class Session:
         # Slices have one seed: a token's draw depends on the seed and its position alone.
         seed = self.seed(prompt.purpose, prompt.step, prompt.branch)
         expected, started = self.ledger.expected_hit(prompt), self.ledger.now()
-        reply = self._engine.generate(Call(prompt, decoding, seed, self.scope))
+        call = Call(prompt, decoding, seed, self.scope)
+        try:
+            reply = self._engine.generate(call)
+        finally:
+            for attempt in call.aborted:
+                self._record(prompt, attempt, expected, started, aborted=True)
         if reply.prompt_tokens:
-            self.ledger.record(prompt, reply, expected, started)
+            self._record(prompt, reply, expected, started, aborted=False)
+        return reply
+
+    def _record(
+        self, prompt: Prompt, reply: Reply, expected: int, started: float, *, aborted: bool
+    ) -> None:
+        self.ledger.record(prompt, reply, expected, started, aborted=aborted)
         if reply.retractions:
             with self.scheduler(prompt.replica) as scheduler:
                 scheduler.capacity.back_off()
-        return reply
 
     def _is_stopping(self) -> bool:
         return self.has_stopped_early and not self._is_closed

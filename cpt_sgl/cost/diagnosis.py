@@ -42,7 +42,7 @@ def diagnose(requests: Sequence[Request]) -> list[str]:
         )
     if usage.retries:
         warnings.append(
-            f"{usage.retries} attempts failed and were repeated. Latency includes them, FLOPs "
-            "do not; the trace has the causes."
+            f"{usage.retries} attempts failed and were repeated. Latency includes them, and "
+            "FLOPs only those that the server aborted with its counts; the trace has the causes."
         )
     return warnings

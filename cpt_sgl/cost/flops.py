@@ -71,7 +71,7 @@ def _estimate(requests: Sequence[Request], estimator: Estimator) -> tuple[Work, 
     sampling, extraction = Work(), Work()
     by_branch: dict[int | None, list[Request]] = defaultdict(list)
     for request in requests:
-        if request.completion_tokens:
+        if request.completion_tokens and not request.aborted:
             by_branch[request.branch].append(request)
     for own in by_branch.values():
         if estimator == "whole_traces":

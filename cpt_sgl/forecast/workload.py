@@ -160,9 +160,8 @@ class WorkloadEngine:
         return replace(reply, stopped=len(reply.tokens) == left)
 
     def _exactly(self, call: Call, count: int) -> Reply:
-        return self._engine.generate(
-            Call(call.prompt, _plain(call.decoding, count), call.seed, call.scope)
-        )
+        plain = _plain(call.decoding, count)
+        return self._engine.generate(Call(call.prompt, plain, call.seed, call.scope, call.aborted))
 
 
 @lru_cache(maxsize=4096)

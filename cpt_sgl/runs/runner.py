@@ -24,6 +24,11 @@ if TYPE_CHECKING:
 
 POLL_SECONDS = 0.25
 MAX_WARNINGS = 20
+QUIET_SECONDS = 120
+QUIET = (
+    "The problem {!r} has had no request on the server for {} s, and waits for no room. It is in "
+    "the client's code: deduplication, grading, or a layout, extractor or method of your own."
+)
 EARLIER_RELEASE = (
     "An earlier release began this run, and it goes on with that release's prompts and columns. "
     "`cpt score` grades its earlier results by today's rules too."
@@ -143,6 +148,8 @@ def _solve_all(
                     attempt = solver.begin(*pending.popleft())
                     active[threads.submit(solver.solve, attempt)] = attempt
                 progress.observer.progress(progress.summary, list(active.values()))
+                quiet = [a for a in active.values() if a.session.quiet_seconds() > QUIET_SECONDS]
+                progress.note([QUIET.format(each.problem.id, QUIET_SECONDS) for each in quiet])
                 finished, _ = wait(active, POLL_SECONDS, FIRST_COMPLETED)
                 # Results first, so that a fatal failure beside them loses none.
                 for future in sorted(finished, key=lambda f: f.exception() is not None):

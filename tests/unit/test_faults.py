@@ -1,16 +1,24 @@
 """Faults injected by a proxy. Those that need a real server are in tests/server."""
 
 import shutil
+import threading
 from itertools import count
 
 import pytest
 
+from cpt_sgl.client.connection import TransientError
+from cpt_sgl.client.engine import Call, Decoding, GraftMissError, Prompt
+from cpt_sgl.client.http_engine import read_reply
+from cpt_sgl.graft_key import Miss
+from cpt_sgl.methods.parallel import Parallel
+from cpt_sgl.runs import runner
 from cpt_sgl.runs.reader import RunReader
 from experiments.support.tiny import byte_tokenizer
 from tests.support.command import lines_in, results_in, summary_of
 from tests.support.proxy import proxy
 from tests.support.scripted import chat_for
 
+MISS = Miss(span=0, notes=True).encode()
 IMPATIENT = ["server.timeout=2", "server.timeout_per_token=0", "dataset.limit=1"]
 
 
@@ -56,6 +64,37 @@ def test_a_fault_is_retried_recorded_and_changes_no_result(
     requests = RunReader(tmp_path / "run").trace("apples", 0).requests
     assert [cause in text for request in requests for text in request.retries] == [True]
     assert result["usage"]["retries"] == 1
+    # Only an abort tells what the server did: here one whole chunk of the demo's 32 tokens.
+    wasted = result["usage"]["completion_tokens"] - clean["usage"]["completion_tokens"]
+    assert [r.completion_tokens for r in requests if r.aborted] == [32] * (fault == "abort")
+    assert wasted == 32 * (fault == "abort")
+    paper, clean_paper = result["flops"]["paper"], clean["flops"]["paper"]
+    assert (paper["computed"] > clean_paper["computed"]) == (fault == "abort")
+    assert paper["estimator"] == clean_paper["estimator"]
+
+
+@pytest.mark.parametrize(
+    ("counts", "message", "error", "recorded"),
+    [
+        ({"completion_tokens": 0}, "in the queue", TransientError, []),
+        ({"completion_tokens": 2}, "in the queue again", TransientError, [(5, 4, 2, 1)]),
+        ({"completion_tokens": 1, "cached_tokens": 0}, MISS, GraftMissError, []),
+        (
+            {"completion_tokens": 3, "cached_tokens": 2, "num_retractions": 1, "prompt_tokens": 1},
+            MISS,
+            GraftMissError,
+            [(5, 2, 3, 1)],
+        ),
+    ],
+)
+def test_an_abort_counts_if_the_request_had_run(counts, message, error, recorded):
+    meta = {"finish_reason": {"type": "abort", "message": message}, **counts}
+    answer = {"meta_info": meta, "text": "", "output_ids": [9] * counts["completion_tokens"]}
+    call = Call(Prompt((1, 2, 3, 4, 5), "sampling"), Decoding(8), 0, "scope")
+    with pytest.raises(error):
+        read_reply(answer, call, was_interrupted=False)
+    seen = [(r.prompt_tokens, r.cached_tokens, len(r.tokens), r.retractions) for r in call.aborted]
+    assert seen == recorded
 
 
 def test_clipped_output_is_continued(cpt, small, scripted_url, tmp_path):
@@ -64,6 +103,23 @@ def test_clipped_output_is_continued(cpt, small, scripted_url, tmp_path):
     (result,) = results_in(tmp_path / "run")
     assert [branch["tokens"] for branch in result["branches"]] == [128] * 4
     assert result["usage"]["requests"] == 1 + 4 + 1
+
+
+def test_a_problem_that_is_stuck_in_the_client_is_named(cpt, small, monkeypatch):
+    def stuck_until_named(self, attempt):
+        assert named.wait(20)
+        run(self, attempt)
+
+    named, run, note = threading.Event(), Parallel.run, runner._Progress.note
+    monkeypatch.setattr(runner, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(Parallel, "run", stuck_until_named)
+    monkeypatch.setattr(
+        runner._Progress,
+        "note",
+        lambda self, texts: (note(self, texts), "no request" in str(texts) and named.set()),
+    )
+    done = cpt("run", *small, *IMPATIENT, "method=parallel")
+    assert (done.code, "'apples' has had no request" in done.out + done.err) == (0, True)
 
 
 def test_connections_are_reused(cpt, small, scripted_url):

@@ -8,6 +8,7 @@ from typing import Any
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.files import load_config
 from cpt_sgl.model.layers import Keys, Layer, describe_layer
+from cpt_sgl.model.quantisation import Quantisation
 from cpt_sgl.settings import ModelSettings
 
 # Whose layers we have described. Others get the nearest description, and a warning.
@@ -39,6 +40,9 @@ class Architecture:
     # For the paper's formula, which knows one kind of layer.
     kv_heads_per_head: float
     is_described: bool = True
+    # Whether its logits use the matrix of its embeddings.
+    is_tied: bool = False
+    quantisation: Quantisation = Quantisation()  # noqa: RUF009
 
     @staticmethod
     def of(config: Mapping[str, Any]) -> "Architecture":
@@ -60,6 +64,8 @@ class Architecture:
             layers=tuple(layers.items()),
             kv_heads_per_head=(keys.size("num_key_value_heads") or heads) / (heads or 1),
             is_described=kind in DESCRIBED and not has_extras,
+            is_tied=bool(config.get("tie_word_embeddings")),
+            quantisation=Quantisation.of(config.get("quantization_config") or {}),
         )
 
     @property
@@ -87,7 +93,9 @@ def _config(kind: str, *sizes: int, **others: object) -> dict[str, Any]:
 _QWEN3_8B = _config("qwen3", 4096, 36, 32, 8, 128, 12288, 151936)
 # So that planning for our presets needs no download.
 KNOWN_MODELS = {
-    "Qwen/Qwen3-4B-Thinking-2507": _config("qwen3", 2560, 36, 32, 8, 128, 9728, 151936),
+    "Qwen/Qwen3-4B-Thinking-2507": _config(
+        "qwen3", 2560, 36, 32, 8, 128, 9728, 151936, tie_word_embeddings=True
+    ),
     "Qwen/Qwen3-30B-A3B-Thinking-2507": _config(
         "qwen3_moe", 2048, 48, 32, 4, 128, 768, 151936, num_experts=128, num_experts_per_tok=8
     ),
@@ -99,10 +107,11 @@ KNOWN_MODELS = {
         num_experts_per_tok=4,
         sliding_window=128,
         layer_types=["sliding_attention", "full_attention"] * 12,
+        quantization_config={"quant_method": "mxfp4", "modules_to_not_convert": ["self_attn"]},
     ),
-    "demo:smollm2": _config("llama", 576, 30, 9, 3, 64, 1536, 49152),
+    "demo:smollm2": _config("llama", 576, 30, 9, 3, 64, 1536, 49152, tie_word_embeddings=True),
 }
 
 
-def architecture_of(model: ModelSettings) -> Architecture:
-    return Architecture.of(KNOWN_MODELS.get(model.path) or load_config(model))
+def architecture_of(model: ModelSettings, *, offline: bool = False) -> Architecture:
+    return Architecture.of(KNOWN_MODELS.get(model.path) or load_config(model, offline=offline))

@@ -13,6 +13,9 @@ from cpt_sgl.model.template import Template
 from cpt_sgl.settings import ModelSettings
 from cpt_sgl.textfile import read_text
 
+# A multimodal model has these outside its text model's part.
+OUTER_KEYS = ("quantization_config", "tie_word_embeddings")
+
 
 def load_chat(model: ModelSettings) -> Chat:
     from transformers import AutoTokenizer
@@ -37,7 +40,7 @@ def own_template(model: ModelSettings) -> str | None:
     return text
 
 
-def load_config(model: ModelSettings) -> dict[str, Any]:
+def load_config(model: ModelSettings, *, offline: bool = False) -> dict[str, Any]:
     """The text model's part of config.json. Importing transformers takes seconds, so it is asked
     only for what the file leaves to defaults. It runs no code from the model's folder."""
     with loading("model.path", model.path) as path:
@@ -45,9 +48,12 @@ def load_config(model: ModelSettings) -> dict[str, Any]:
         if not Path(path).is_dir():
             from huggingface_hub import hf_hub_download
 
-            file = Path(hf_hub_download(path, file.name))
+            file = Path(hf_hub_download(path, file.name, local_files_only=offline))
         whole = json.loads(file.read_bytes())
-        config: dict[str, Any] = whole.get("text_config") or whole.get("llm_config") or whole
+        outer = {key: whole[key] for key in OUTER_KEYS if key in whole}
+        config: dict[str, Any] = outer | (
+            whole.get("text_config") or whole.get("llm_config") or whole
+        )
     has_pattern = "layer_types" in config or not config.get("sliding_window")
     if has_pattern and config.keys() >= {"vocab_size", "hidden_size", "max_position_embeddings"}:
         return config
@@ -55,7 +61,8 @@ def load_config(model: ModelSettings) -> dict[str, Any]:
 
     with suppress(Exception):  # Where transformers does not know the model, the file must do.
         known = AutoConfig.from_pretrained(file.parent, trust_remote_code=False).get_text_config()
-        return {name: getattr(known, name) for name in known.attribute_map} | dict(known.to_dict())
+        aliases = {name: getattr(known, name) for name in known.attribute_map}
+        return outer | aliases | dict(known.to_dict())
     return config
 
 

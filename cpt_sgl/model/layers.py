@@ -21,6 +21,12 @@ class Layer:
     state: int = 0
     # The feed-forward width that one token passes through.
     active_width: float = 0
+    # The part of `per_token` that is the feed-forward's.
+    feed_forward: float = 0
+    # A router picks `active_experts` of these for each token. Each has `expert_size` weights.
+    experts: int = 0
+    active_experts: int = 0
+    expert_size: int = 0
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,17 @@ def describe_layer(keys: Keys, index: int) -> Layer:
         return mixer
     width, routes = _feed_forward(keys, kind == "moe" if is_single else _is_sparse(keys, index))
     # Nemotron's has no gate.
-    products = keys.hidden * ((2 if is_single else 3) * width + routes)
-    return replace(mixer, per_token=mixer.per_token + products, active_width=width)
+    matrices = 2 if is_single else 3
+    products = keys.hidden * (matrices * width + routes)
+    return replace(
+        mixer,
+        per_token=mixer.per_token + products,
+        active_width=width,
+        feed_forward=products,
+        experts=routes,
+        active_experts=_active_experts(keys) if routes else 0,
+        expert_size=keys.hidden * matrices * _expert_width(keys) if routes else 0,
+    )
 
 
 def _kind(keys: Keys, index: int) -> str:
@@ -132,6 +147,19 @@ def _experts(keys: Keys) -> int:
     return keys.size("num_experts", "num_local_experts", "n_routed_experts")
 
 
+def _active_experts(keys: Keys) -> int:
+    return keys.size("num_experts_per_tok", "top_k_experts", "experts_per_token", "moe_topk")
+
+
+def _dense_width(keys: Keys) -> int:
+    width = keys.size("intermediate_size", "ffn_dim", "ffn_hidden_size", "n_inner")
+    return width or 4 * keys.hidden
+
+
+def _expert_width(keys: Keys) -> int:
+    return keys.size("moe_intermediate_size") or _dense_width(keys)
+
+
 def _is_sparse(keys: Keys, index: int) -> bool:
     return (
         _experts(keys) > 0
@@ -143,15 +171,11 @@ def _is_sparse(keys: Keys, index: int) -> bool:
 
 def _feed_forward(keys: Keys, is_sparse: bool) -> tuple[int, int]:
     """Its active width, and its router's outputs."""
-    dense = (
-        keys.size("intermediate_size", "ffn_dim", "ffn_hidden_size", "n_inner") or 4 * keys.hidden
-    )
+    dense, expert = _dense_width(keys), _expert_width(keys)
     if not is_sparse:
         return dense, 0
-    expert = keys.size("moe_intermediate_size") or dense
     shared = keys.size("shared_expert_intermediate_size", "moe_shared_expert_intermediate_size")
     shared = shared or expert * keys.size("n_shared_experts", "num_shared_experts")
     # Gemma 4 has its experts beside the dense part.
     beside = dense if keys.config.get("enable_moe_block") else 0
-    active = keys.size("num_experts_per_tok", "top_k_experts", "experts_per_token", "moe_topk")
-    return expert * active + shared + beside, _experts(keys)
+    return expert * _active_experts(keys) + shared + beside, _experts(keys)

@@ -51,6 +51,8 @@ class Usage(Record):
     host_tokens: int = 0
     # Requests that waited for room in the KV pool.
     waits: int = 0
+    # Tokens that speculative decoding proposed, whether or not they were accepted.
+    drafts: int = 0
 
     @property
     def hit_rate(self) -> float | None:
@@ -160,6 +162,8 @@ class Result(Graded):
 
     usage: Usage
     flops: Flops
+    # What its decode steps read of the KV cache. None if neither the folder nor a trace tells.
+    kv_read_bytes: int | None = None
     latency: Latency
     # How many problems the run was set to solve at once; above 1, latency is not comparable.
     concurrency: int = 1
@@ -192,6 +196,13 @@ class Request(Record):
     waited: float = 0
     started: float
     ended: float
+    # With speculative decoding: the model's steps, and the draft tokens that they checked.
+    verify_steps: int = 0
+    drafts: int = 0
+
+    @property
+    def decode_steps(self) -> int:
+        return self.verify_steps or max(0, self.completion_tokens - 1)
 
 
 class Note(Record):
@@ -301,6 +312,7 @@ class Metrics(Record):
     flops: Estimate | None = None
     # The paper's estimator, by the paper's formula.
     paper_flops: Estimate | None = None
+    kv_read_bytes: Estimate | None = None
     grading_limits: int = 0
 
 

@@ -25,6 +25,10 @@ def flops(value: float) -> str:
     return scaled(value, "FLOPs")
 
 
+def size(value: float) -> str:
+    return scaled(value, "B")
+
+
 def seconds(value: float) -> str:
     return (
         f"{value:,.0f} s"

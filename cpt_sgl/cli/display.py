@@ -115,10 +115,10 @@ def verdict(result: Result) -> str:
 
 def show_costs(results: Iterable[Result]) -> None:
     """Means per result."""
-    costed = [(result.flops, result.latency, result.concurrency) for result in results]
+    costed = [(r.flops, r.kv_read_bytes, r.latency, r.concurrency) for r in results]
     if not costed:
         return
-    flops, latencies, concurrencies = zip(*costed, strict=True)
+    flops, reads, latencies, concurrencies = zip(*costed, strict=True)
 
     def mean(values: Sequence[float], show: units.Format) -> str:
         return show(sum(values) / len(values))
@@ -138,6 +138,8 @@ def show_costs(results: Iterable[Result]) -> None:
         if None not in exact:
             costs.add_row(label, mean(exact, units.scaled), mean(paper, units.scaled))
     out.print(costs)
+    if None not in reads:
+        say(f"KV read per problem, by its decode steps: {mean(reads, units.size)}")
     parts = {
         part: mean([getattr(latency, part) for latency in latencies], units.seconds)
         for part in ("total", "sampling", "extraction", "deduplication", "other")
@@ -158,6 +160,7 @@ def show_metrics(metrics: Metrics) -> None:
         ("generated tokens", metrics.generated_tokens, units.scaled),
         ("latency", metrics.latency, units.seconds),
         ("FLOPs computed", metrics.flops, units.scaled),
+        ("KV read", metrics.kv_read_bytes, units.size),
     ]
     size = f"{units.count(metrics.results, 'result')}, {units.count(metrics.problems, 'problem')}"
     shown = table(size, "mean", "95% interval")
@@ -173,7 +176,7 @@ def show_metrics(metrics: Metrics) -> None:
 
 def show_comparison(runs: Sequence[RunReader]) -> None:
     """A sweep's jobs side by side."""
-    shown = table("per problem", "tokens prefilled", "FLOPs", "seconds")
+    shown = table("per problem", "tokens prefilled", "FLOPs", "KV read", "seconds")
     for run in runs:
         summary = run.summary()
         metrics = summary.metrics
@@ -181,7 +184,10 @@ def show_comparison(runs: Sequence[RunReader]) -> None:
             prefilled = (
                 summary.usage.prompt_tokens - summary.usage.cached_tokens
             ) / summary.finished
-            costs = (units.scaled(metrics.flops.mean), units.seconds(metrics.latency.mean))
+            read = metrics.kv_read_bytes
+            costs = [units.scaled(metrics.flops.mean)]
+            costs += [units.size(read.mean) if read else units.UNDEFINED]
+            costs += [units.seconds(metrics.latency.mean)]
             shown.add_row(plain(run.path.name), f"{prefilled:,.0f}", *costs)
     out.print(shown)
 

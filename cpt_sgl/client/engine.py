@@ -98,6 +98,9 @@ class Reply:
     host_tokens: int = 0
     # It has fewer tokens than were asked for, because its problem has stopped early.
     interrupted: bool = False
+    # With speculative decoding: the model's steps, and the draft tokens that they checked.
+    verify_steps: int = 0
+    drafts: int = 0
 
     @property
     def kept(self) -> Tokens:

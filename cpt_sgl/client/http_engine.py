@@ -190,6 +190,8 @@ def _reply(answer: Any, meta: Any) -> Reply:
         retractions=meta.get("num_retractions") or 0,
         host_tokens=(meta.get("cached_tokens_details") or {}).get("host") or 0,
         interrupted=finish == "abort",
+        verify_steps=meta.get("spec_verify_ct") or 0,
+        drafts=meta.get("spec_num_proposed_drafts") or 0,
         top_logprobs=tuple(
             tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
             for top in meta.get("output_top_logprobs") or ()

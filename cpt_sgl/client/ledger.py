@@ -65,6 +65,8 @@ class Ledger:
                 cached_tokens=reply.cached_tokens,
                 host_tokens=reply.host_tokens,
                 completion_tokens=len(reply.tokens),
+                verify_steps=reply.verify_steps,
+                drafts=reply.drafts,
                 expected_cached_tokens=expected,
                 retractions=reply.retractions,
                 aborted=aborted,

@@ -40,6 +40,11 @@ def diagnose(requests: Sequence[Request]) -> list[str]:
             f"{usage.graft_fallbacks} grafts fell back to ordinary prefill, as under `append`. "
             + MORE_ROOM
         )
+    if usage.drafts:
+        warnings.append(
+            "The server decodes speculatively. FLOPs and KV reads count the model's checks of all "
+            "drafts, but not the work of making them, which the server does not report."
+        )
     if usage.retries:
         warnings.append(
             f"{usage.retries} attempts failed and were repeated. Latency includes them, and "

@@ -25,8 +25,9 @@ def price(requests: Sequence[Request], model: Architecture, estimator: Estimator
         extracts = request.purpose in EXTRACTION
         (extraction if extracts else prefill).add(hit, prompt, logits=min(1, output))
         # The last output token is never fed back.
-        fed_back = max(0, output - 1)
-        (extraction if extracts else decode).add(prompt, prompt + fed_back, logits=fed_back)
+        fed_back, positions = max(0, output - 1), request.decode_steps + request.drafts
+        times = positions / fed_back if request.verify_steps and fed_back else 1
+        (extraction if extracts else decode).add(prompt, prompt + fed_back, positions, times)
         (lost_in_extraction if extracts else lost).add(hit, request.expected_cached_tokens)
         saved.add(0, hit)
     estimated, estimated_extraction = _estimate(requests, estimator)

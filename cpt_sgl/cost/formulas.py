@@ -1,8 +1,12 @@
 """FLOPs and KV memory from token counts. docs/costs.md gives the formulas."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from pydantic import JsonValue
+
 from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.model.layers import Layer
 from cpt_sgl.settings import ServerSettings
 
 # A recurrent state is kept in float32.
@@ -15,32 +19,44 @@ class Work:
 
     spans: list[tuple[int, int]] = field(default_factory=list)
     logits: int = 0
+    # By a span's index, how often its positions count on average, if not once.
+    times: dict[int, float] = field(default_factory=dict)
 
-    def add(self, start: int, end: int, logits: int = 0) -> None:
+    def add(self, start: int, end: int, logits: int = 0, times: float = 1) -> None:
         if end > start:
+            if times != 1:
+                self.times[len(self.spans)] = times
             self.spans.append((start, end))
         self.logits += logits
 
     @property
-    def tokens(self) -> int:
-        return sum(end - start for start, end in self.spans)
+    def tokens(self) -> float:
+        return self._total([end - start for start, end in self.spans])
 
-    def pairs(self, window: int = 0) -> int:
+    def pairs(self, window: int = 0) -> float:
         """Of a query and a key that it sees, its own included."""
         if not window:
-            return sum(end * (end + 1) - start * (start + 1) for start, end in self.spans) // 2
-        early = Work([(min(start, window), min(end, window)) for start, end in self.spans])
+            return self._total([(b * (b + 1) - a * (a + 1)) // 2 for a, b in self.spans])
+        early = Work([(min(a, window), min(b, window)) for a, b in self.spans], 0, self.times)
         return early.pairs() + window * (self.tokens - early.tokens)
+
+    def _total(self, each: list[int]) -> float:
+        return sum(each) + sum((times - 1) * each[at] for at, times in self.times.items())
 
 
 def exact_flops(model: Architecture, work: Work) -> float:
     """Every matrix product, with real head sizes and logits only where they are used."""
-    tokens = work.tokens
-    layers = sum(
-        count * (layer.per_token * tokens + layer.per_pair * work.pairs(layer.window))
-        for layer, count in model.layers
-    )
-    return 2 * (layers + model.hidden * model.vocabulary * work.logits)
+    return product_flops(model, work.tokens, work.logits) + attention_flops(model, work)
+
+
+def product_flops(model: Architecture, tokens: float, logits: float) -> float:
+    """Those with the weights."""
+    layers = sum(count * layer.per_token for layer, count in model.layers)
+    return 2 * (layers * tokens + model.hidden * model.vocabulary * logits)
+
+
+def attention_flops(model: Architecture, work: Work) -> float:
+    return 2 * sum(n * layer.per_pair * work.pairs(layer.window) for layer, n in model.layers)
 
 
 def paper_flops(model: Architecture, work: Work) -> float:
@@ -53,24 +69,54 @@ def paper_flops(model: Architecture, work: Work) -> float:
 
 def kv_bytes(model: Architecture, tokens: int, sequences: int, server: ServerSettings) -> int:
     """The least that the architecture needs, over all ranks of one replica."""
-    flags = server.flags
-    split = flags.get("attn_dp_size") or (server.dp_size if flags.get("enable_dp_attention") else 1)
-    ranks = max(1, int(str(flags.get("tp_size") or server.tp_size)) // int(str(split)))
     total = 0.0
     for layer, count in model.layers:
         kept = min(tokens, sequences * layer.window) if layer.window else tokens
-        # Each rank needs a whole KV head.
-        values = max(layer.kv_heads, ranks) * layer.kv_width * kept
-        total += count * (values * value_bytes(server) + layer.state * sequences * STATE_BYTES)
+        total += count * (token_bytes(layer, server) * kept + layer.state * sequences * STATE_BYTES)
     return round(total)
 
 
-def value_bytes(server: ServerSettings) -> float:
-    flags = server.flags
-    kind = flags.get("kv_cache_dtype", "auto")
-    if kind in (None, "auto"):
-        kind = flags.get("dtype") or ("float32" if server.device == "cpu" else "bfloat16")
-    sizes = {"fp4": 0.5, "fp8": 1.0, "32": 4.0}
-    return next(
-        (size for name, size in sizes.items() if name in str(kind)), 4.0 if kind == "float" else 2.0
+def kv_bytes_read(model: Architecture, steps: Work, server: ServerSettings) -> float:
+    """By decode steps at these positions, each of which reads all the keys that it sees."""
+    return sum(
+        count * token_bytes(layer, server) * steps.pairs(layer.window)
+        + count * layer.state * STATE_BYTES * steps.tokens
+        for layer, count in model.layers
     )
+
+
+def token_bytes(layer: Layer, server: ServerSettings) -> float:
+    """One token's KV in one layer. Each rank needs a whole KV head."""
+    return max(layer.kv_heads, attention_ranks(server)) * layer.kv_width * value_bytes(server)
+
+
+def attention_ranks(server: ServerSettings) -> int:
+    """The GPUs that share one replica's KV pool."""
+    flags = server.flags
+    split = flags.get("attn_dp_size") or (server.dp_size if flags.get("enable_dp_attention") else 1)
+    return max(1, int(str(flags.get("tp_size") or server.tp_size)) // int(str(split)))
+
+
+def value_bytes(server: ServerSettings) -> float:
+    kind = server.flags.get("kv_cache_dtype")
+    return own_type_bytes(server) if kind in (None, "auto") else _bytes_of(str(kind))
+
+
+def own_type_bytes(server: ServerSettings) -> float:
+    """Of the model's activations, and of the weights that are not quantised."""
+    return _bytes_of(str(server.flags.get("dtype") or ("float" if server.device == "cpu" else "")))
+
+
+def as_served(
+    server: ServerSettings, model: Architecture, reported: Mapping[str, JsonValue]
+) -> ServerSettings:
+    """With the flags that the running server has reported, which the settings leave open."""
+    flags = server.flags | dict(reported)
+    if model.quantisation.asks_for_fp8_cache and flags.get("kv_cache_dtype") in (None, "auto"):
+        flags["kv_cache_dtype"] = "fp8_e4m3"
+    return server.replace(args=flags)
+
+
+def _bytes_of(kind: str) -> float:
+    sizes = {"fp4": 0.5, "fp8": 1.0, "32": 4.0}
+    return next((s for name, s in sizes.items() if name in kind), 4.0 if kind == "float" else 2.0)

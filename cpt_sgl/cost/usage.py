@@ -16,6 +16,7 @@ def usage_of(requests: Sequence[Request]) -> Usage:
         host_tokens=sum(r.host_tokens for r in requests),
         waits=sum(r.waited > 0 for r in requests),
         graft_fallbacks=sum(r.graft_fallbacks for r in requests),
+        drafts=sum(r.drafts for r in requests),
     )
 
 

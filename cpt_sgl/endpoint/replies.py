@@ -76,7 +76,15 @@ class Completion:
                 "branch": chosen.branch,
                 "selection": chosen.selection,
                 **result.model_dump(
-                    include={"answer", "votes", "flops", "latency", "broadcasts", "warnings"}
+                    include={
+                        "answer",
+                        "votes",
+                        "flops",
+                        "kv_read_bytes",
+                        "latency",
+                        "broadcasts",
+                        "warnings",
+                    }
                 ),
                 "notes": [
                     n.model_dump(include={"kind", "text", "branch", "step"})

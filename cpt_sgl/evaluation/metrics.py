@@ -31,6 +31,7 @@ class Score:
     seconds: float | None
     usage: Usage | None = None
     flops: Flops | None = None
+    kv_read_bytes: int | None = None
     latency: Latency | None = None
     broadcasts: int | None = None
     # Which branches end is then no fair sample, whether or not this problem was stopped.
@@ -58,6 +59,7 @@ class Score:
             may_stop_early=graded.early_stop != "never",
             usage=result.usage if result else None,
             flops=result.flops if result else None,
+            kv_read_bytes=result.kv_read_bytes if result else None,
             latency=result.latency if result else None,
             broadcasts=result.broadcasts if result else None,
         )
@@ -89,6 +91,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
     pass_at_k = {k: share(lambda s, k=k: s.pass_at(k)) for k in sizes}  # type: ignore[misc]
     names = dict.fromkeys(name for score in scores for name in score.ballots)
     ballots = {n: share(lambda s, n=n: s.ballots.get(n)) for n in names}  # type: ignore[misc]
+    knows_all_reads = all(score.kv_read_bytes is not None for score in scores)
     return Metrics(
         problems=len({score.id for score in scores}),
         results=len(scores),
@@ -102,6 +105,8 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         latency=mean(lambda s: s.seconds),
         flops=mean(lambda s: s.computed_flops),
         paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),
+        # A mean over only some of the results would not belong beside the others.
+        kv_read_bytes=mean(lambda s: s.kv_read_bytes) if knows_all_reads else None,
         grading_limits=sum(score.grading_limits for score in scores),
     )
 

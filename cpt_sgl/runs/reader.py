@@ -4,16 +4,21 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 from pydantic import ValidationError
 
+from cpt_sgl.cost.formulas import as_served
+from cpt_sgl.cost.reads import kv_read_bytes
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import parse_settings
+from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.records import FORMAT_VERSION, Problem, Record, Result, Summary, Trace
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import ServerSettings, Settings
 
 R = TypeVar("R", bound=Record)
 
@@ -69,12 +74,31 @@ class RunReader:
             for number, line in enumerate(lines, 1):
                 if line.strip() and not is_torn(line):
                     place = f"{self.results_path}, line {number},"
-                    yield lines.tell() - len(line), _parse(Result, line, place)
+                    yield lines.tell() - len(line), self._completed(_parse(Result, line, place))
 
     def result_at(self, offset: int) -> Result:
         with self.results_path.open("rb") as lines:
             lines.seek(offset)
-            return _parse(Result, lines.readline(), self.results_path)
+            return self._completed(_parse(Result, lines.readline(), self.results_path))
+
+    def _completed(self, result: Result) -> Result:
+        """A result from before `kv_read_bytes` existed gets it from its trace."""
+        if result.kv_read_bytes is None and self._served is not None:
+            with suppress(CptError):
+                requests = self.trace(result.id, result.repeat).requests
+                return result.replace(kv_read_bytes=kv_read_bytes(requests, *self._served))
+        return result
+
+    @cached_property
+    def _served(self) -> tuple[Architecture, ServerSettings] | None:
+        """None if the model's config is not on this machine."""
+        try:
+            settings, environments = self.settings(), self.summary().environments
+            model = architecture_of(settings.model, offline=True)
+        except CptError:
+            return None
+        flags = environments[-1].server_flags if environments else {}
+        return model, as_served(settings.server, model, flags)
 
     def problems(self) -> list[Problem]:
         lines = _read(self.problems_path).splitlines()

@@ -1,12 +1,17 @@
 """From a problem to its graded result and trace."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+
+from pydantic import JsonValue
 
 from cpt_sgl.client.engine import Engine
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
+from cpt_sgl.cost.formulas import as_served
+from cpt_sgl.cost.reads import kv_read_bytes
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
@@ -40,6 +45,8 @@ class ProblemSolver:
     # Problems that share the server, counting those of a sweep's other jobs.
     concurrency: int = 1
     replicas: Replicas = field(default_factory=Replicas)
+    # As the server reports them.
+    server_flags: Mapping[str, JsonValue] = field(default_factory=dict)
 
     def begin(self, problem: Problem, repeat: int) -> Attempt:
         """Its clock starts now."""
@@ -67,6 +74,7 @@ class ProblemSolver:
         problem, outcome, requests = attempt.problem, attempt.outcome, session.ledger.requests
         branches = [attempt.result_of(branch) for branch in attempt.branches]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
+        server = as_served(self.settings.server, self.architecture, self.server_flags)
         result = Result(
             id=problem.id,
             repeat=attempt.repeat,
@@ -80,6 +88,7 @@ class ProblemSolver:
             branches=branches,
             usage=usage_of(requests),
             flops=price(requests, self.architecture, method_of(self.settings).estimator),
+            kv_read_bytes=kv_read_bytes(requests, self.architecture, server),
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from statistics import fmean
 from typing import Any
@@ -34,6 +34,7 @@ MAJORITY = Axis("MV@K", lambda m: m.majority_vote, "{:.0%}".format, more_is_bett
 LATENCY = Axis("latency (s)", lambda m: m.latency, "{:g}".format)
 TOKENS = Axis("generated tokens", lambda m: m.generated_tokens, units.scaled)
 FLOPS = Axis("FLOPs computed", lambda m: m.flops, units.scaled)
+KV_READ = Axis("KV read by decode steps", lambda m: m.kv_read_bytes, units.size)
 ESTIMATOR = Axis("FLOPs by the paper's estimator", lambda m: m.paper_flops, units.scaled)
 
 
@@ -127,6 +128,26 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool 
     axes.grid(False, axis="y")
     axes.set_title(title, loc="left")
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def three_costs(runs: Sequence[Run]) -> Figure:
+    """A bar for each run, in panels side by side, so that one sees which cost time follows."""
+    spacing = 0.2 + 0.18 * _most_lines([run.label for run in runs])
+    figure = Figure((11, 1.2 + spacing * len(runs)), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    time = replace(LATENCY, title="latency", show=units.seconds)
+    for axes, axis, colour in zip(panels, (FLOPS, KV_READ, time), COLOURS, strict=False):
+        values = [axis.value(run.metrics) for run in runs]
+        drawn = axes.barh(
+            range(len(runs)), [v.mean if v else 0 for v in values], 0.65, color=colour
+        )
+        axes.bar_label(drawn, [axis.show(v.mean) if v else "unknown" for v in values], padding=4)
+        _style(axes, "", "")
+        axes.set(title=axis.title, xticks=[], xlim=(0, 1.3 * axes.get_xlim()[1]))
+        axes.grid(False)
+    panels[0].set_yticks(range(len(runs)), [_text(run.label) for run in runs])
+    panels[0].invert_yaxis()
     return figure
 
 

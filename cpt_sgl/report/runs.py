@@ -161,6 +161,11 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             )
         if run.settings.early_stop != "never":
             yield f"{name} may stop early, so its Pass@1 and Pass@k are undefined."
+        if run.scores and run.metrics.kv_read_bytes is None:
+            yield (
+                f"{name} did not record its KV reads, and they cannot be worked out without its "
+                "traces and its model's config.json."
+            )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
     if any(run.settings.model.is_demo for run in runs):

@@ -40,6 +40,14 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "token counts priced by the exact formula; the paper's estimator ignores cache hits.",
         tables.overview(runs),
     )
+    yield Section(
+        "three_costs",
+        "FLOPs, KV reads and time",
+        "Means per problem. A GPU prefills as fast as it computes, but decodes only as fast as it "
+        "reads the KV cache, and each branch reads the whole board in each step. So fewer FLOPs "
+        "save little time where the KV read stays the same or grows.",
+        figure=figures.three_costs(runs),
+    )
     yield from _trade_offs(runs)
     bars = [CostBar.of(r.label, [s.flops.exact for s in r.scores if s.flops]) for r in runs]
     yield Section(

@@ -19,6 +19,7 @@ RUN = Column("run")
 PASS_AT_1, MAJORITY = Column("Pass@1", units.percent), Column("MV@K", units.percent)
 TOKENS, LATENCY = Column("generated tokens", units.scaled), Column("latency", units.seconds)
 FLOPS = Column("FLOPs computed", units.scaled)
+KV_READ = Column("KV read", units.size)
 LOST = Column("FLOPs lost to eviction", units.scaled)
 WHOLE = "{:,.0f}".format
 GAPS = [
@@ -36,6 +37,7 @@ def overview(runs: Sequence[Run]) -> Table:
         TOKENS,
         LATENCY,
         FLOPS,
+        KV_READ,
         Column("paper's estimator", units.scaled),
     ]
     table = Table([*columns, Column("cache hits", units.percent), LOST])
@@ -43,22 +45,34 @@ def overview(runs: Sequence[Run]) -> Table:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
         name = run.label + " (problems in parallel)" * run.shared_server
         accuracy = (m.pass_at_1, m.majority_vote, m.cut_off, m.had_broadcast)
-        costs = (m.generated_tokens, m.latency, m.flops, m.paper_flops, usage.hit_rate)
+        costs = (m.generated_tokens, m.latency, m.flops, m.kv_read_bytes, m.paper_flops)
         lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]
         known = [value for value in lost if value is not None]
         table.rows.append(
-            (name, m.results, *accuracy, *costs, fmean(known) if known == lost else None)
+            (
+                name,
+                m.results,
+                *accuracy,
+                *costs,
+                usage.hit_rate,
+                fmean(known) if known == lost else None,
+            )
         )
     return table
 
 
 def differences(runs: Sequence[Run], yardstick: Run) -> Table:
     """Each run minus the yardstick, over the problems that both have."""
-    table = Table([RUN, Column("problems", WHOLE), *GAPS, Column("fewer FLOPs", "{:.2f}×".format)])
+    ratios: dict[str, Measure] = {
+        "fewer FLOPs": lambda s: s.computed_flops,
+        "less KV read": lambda s: s.kv_read_bytes,
+        "faster": lambda s: s.seconds,
+    }
+    columns = [Column(title, "{:.2f}×".format) for title in ratios]
+    table = Table([RUN, Column("problems", WHOLE), *GAPS, *columns])
     for run in runs:
-        flops = _paired(run, yardstick, lambda s: s.computed_flops)
-        fewer = sum(b for _, b in flops) / sum(a for a, _ in flops) if flops else None
-        table.rows.append((run.label, len(flops), *_gaps(run, yardstick), fewer))
+        pairs = [_paired(run, yardstick, measure) for measure in ratios.values()]
+        table.rows.append((run.label, len(pairs[0]), *_gaps(run, yardstick), *map(_ratio, pairs)))
     return table
 
 
@@ -129,14 +143,19 @@ def information(runs: Sequence[Run]) -> Table:
 
 def results(runs: Iterable[Run]) -> Table:
     """A row for each problem and repeat; saved, not shown."""
-    names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops"
+    names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops kv_read_bytes"
     table = Table([Column(name) for name in names.split()])
     for run in runs:
         for score in run.scores:
             grades = (score.gold, score.answer, score.correct, score.pass_at(1))
-            costs = (score.tokens, score.seconds, score.computed_flops)
+            costs = (score.tokens, score.seconds, score.computed_flops, score.kv_read_bytes)
             table.rows.append((run.setting, run.label, score.id, score.repeat, *grades, *costs))
     return table
+
+
+def _ratio(pairs: Sequence[tuple[float, float]]) -> float | None:
+    ours = sum(own for own, _ in pairs)
+    return sum(other for _, other in pairs) / ours if ours else None
 
 
 def _gaps(run: Run, other: Run) -> list[Estimate | None]:

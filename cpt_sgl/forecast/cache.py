@@ -60,3 +60,24 @@ class CacheModel:
                 del parent.children[leaf.tokens[0]]
                 if not parent.children and parent is not self._root:
                     self._leaves[parent] = None
+
+
+class TieredCache:
+    """A KV pool, and a host cache that holds a copy of it if it is larger."""
+
+    def __init__(self, pool: int, host: int) -> None:
+        # Tokens that came back from the host.
+        self.loaded = 0
+        self._outer = CacheModel(max(pool, host))
+        self._pool = CacheModel(pool) if host > pool else None
+
+    def use(self, tokens: Tokens, until: float) -> int:
+        hit = self._outer.use(tokens, until)
+        if self._pool is not None:
+            self.loaded += max(0, hit - self._pool.use(tokens, until))
+        return hit
+
+    def touch(self, tokens: Tokens, until: float) -> int:
+        if self._pool is not None:
+            self._pool.touch(tokens, until)
+        return self._outer.touch(tokens, until)

@@ -1,9 +1,9 @@
-"""The requests and the KV memory of a planned run."""
+"""The requests, FLOPs and KV memory of a planned run."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from cpt_sgl.blackboard.schedule import ScheduleSettings
@@ -21,6 +21,8 @@ from cpt_sgl.settings import Settings, WorkloadSettings
 # More branches are not played. Each played one then stands for several.
 PLAYED_BRANCHES = 64
 PLAYED_CHUNKS = 2500
+# A pool of this many times the peak evicts nothing that is needed again.
+ROOMY = 2
 
 
 @dataclass(frozen=True)
@@ -38,29 +40,38 @@ class Forecast:
     workload: Workload
     # How many branches each played one stands for.
     weight: float = 1
+    # Gives the costs of the workload as it is played, not at its full size.
+    as_played: bool = False
+    _replays: dict[Cache, list[Replay]] = field(default_factory=dict, compare=False, init=False)
 
     @cached_property
     def rounds(self) -> Sequence[RecordedRound]:
         return record(self.workload)
+
+    @property
+    def scale(self) -> int:
+        return 1 if self.as_played else self.workload.factor
 
     def replay(self, cache: Cache) -> list[Replay]:
         """For each replica."""
 
         def played(tokens: int) -> int:
             shared = min(tokens, self.shared_tokens)
-            return int(shared + (tokens - shared) / self.weight) // self.workload.factor
+            return int(shared + (tokens - shared) / self.weight) // self.scale
 
-        pool, kept = (cache.pool, max(cache.pool, cache.host)) if cache.pool else (2**50, 2**50)
-        count = min(cache.replicas, self.workload.settings.branches)
-        replays = [Replay(played(pool), played(kept), self.workload.factor) for _ in range(count)]
-        for recorded in self.rounds:
-            for replica, replay in enumerate(replays):
-                replay.play(recorded, [x for x in recorded.lanes if x.branch % count == replica])
-        return replays
+        if cache not in self._replays:
+            pool, count = cache.pool or 2**50, min(cache.replicas, self.workload.settings.branches)
+            replays = [Replay(played(pool), played(cache.host), self.scale) for _ in range(count)]
+            for recorded in self.rounds:
+                for index, replay in enumerate(replays):
+                    replay.play(recorded, [x for x in recorded.lanes if x.branch % count == index])
+            self._replays[cache] = replays
+        return self._replays[cache]
 
     def flops(self, model: Architecture, cache: Cache) -> Flops:
         tight = self._price(model, cache)
-        roomy = self._price(model, Cache(replicas=cache.replicas)) if cache.pool else tight
+        is_roomy = not cache.pool or cache.pool > ROOMY * self.peak_kv_tokens
+        roomy = tight if is_roomy else self._price(model, Cache(replicas=cache.replicas))
 
         def with_losses(cost: Priced, least: Priced) -> Priced:
             return cost.replace(
@@ -75,21 +86,27 @@ class Forecast:
     @cached_property
     def peak_kv_tokens(self) -> int:
         """The most tokens that are in use, or will be used again, at one time."""
-        peak = self.workload.factor * max(map(_peak, self.rounds))
+        peak = self.scale * max(map(_peak, self.rounds))
         return round(self.shared_tokens + (peak - self.shared_tokens) * self.weight)
+
+    def needed_kv_tokens(self, problems: int, replicas: int) -> int:
+        """On each replica, with that many problems in flight."""
+        spread = replicas_per_problem(problems, replicas)
+        each = self.shared_tokens + (self.peak_kv_tokens - self.shared_tokens) // spread
+        return math.ceil(problems * spread / replicas) * each
 
     @cached_property
     def shared_tokens(self) -> int:
         """The longest prompt and board, which every replica needs."""
         heads = (lane.head for recorded in self.rounds for lane in recorded.lanes)
-        return self.workload.factor * max(map(len, heads))
+        return self.scale * max(map(len, heads))
 
     @cached_property
     def longest_request(self) -> int:
         """In tokens, output included. A KV pool must hold it whole, whatever the host cache has."""
         exchanges = (each for r in self.rounds for own in r.exchanges.values() for each in own)
         lengths = (len(prompt.tokens) + len(reply.tokens) for prompt, _, reply in exchanges)
-        return self.workload.factor * max(lengths)
+        return self.scale * max(lengths)
 
     def _price(self, model: Architecture, cache: Cache) -> Flops:
         requests = [request for replay in self.replay(cache) for request in replay.requests]
@@ -125,10 +142,7 @@ def _forecast(settings: Settings) -> Forecast:
 
 
 def needed_kv_tokens(settings: Settings, problems: int, replicas: int) -> int:
-    """On each replica, with that many problems in flight."""
-    whole, spread = forecast(settings), replicas_per_problem(problems, replicas)
-    each = whole.shared_tokens + (whole.peak_kv_tokens - whole.shared_tokens) // spread
-    return math.ceil(problems * spread / replicas) * each
+    return forecast(settings).needed_kv_tokens(problems, replicas)
 
 
 def _with_given_steps(schedule: ScheduleSettings, sizes: WorkloadSettings) -> ScheduleSettings:

@@ -1,80 +1,156 @@
 """Recorded requests, sent through the real scheduler to a model of one replica's cache.
 
-Time is counted in decode steps, and prefills and extractions take none.
+Time is counted in decode steps, and a prefill takes none.
 """
 
 import heapq
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import count
+from typing import NamedTuple
 
-from cpt_sgl.admission.claim import Claim, Ticket
+from cpt_sgl.admission.claim import Activity, Claim, Ticket
 from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.client.lanes import Lane
-from cpt_sgl.forecast.cache import CacheModel
+from cpt_sgl.forecast.cache import TieredCache
 from cpt_sgl.forecast.recording import Exchange, RecordedRound
 from cpt_sgl.records import Purpose, Request
 from cpt_sgl.tokens import Tokens
 
-# A lane yields the length of its next request, and once that has room, the steps that it takes.
-Process = Iterator[int]
+
+class Sharing(NamedTuple):
+    """Requests of one decode step that have one head, and the same grafted notes."""
+
+    requests: int
+    head: int
+    grafted: int
+
+
+class _Part(NamedTuple):
+    """A request, or a slice of a long one."""
+
+    prompt: Prompt
+    tokens: Tokens
+    output: Tokens
+    asked: int
+    # Whether it continues the branch's context, and is not a chat of its own.
+    is_on_branch: bool = True
+
+
+@dataclass(eq=False)
+class _Branch:
+    """As in a real round, its notes are taken in order, beside its next chunks."""
+
+    claim: Claim
+    chunks: Iterator[_Part] = field(init=False)
+    notes: deque[_Part] = field(default_factory=deque)
+    is_extracting: bool = False
 
 
 class Replay:
-    def __init__(self, pool: int, cache: int, scale: int) -> None:
-        """`cache` is the larger of pool and host cache. Requests are given `scale` times larger."""
+    def __init__(self, pool: int, host: int, scale: int) -> None:
+        """The sizes are in tokens as played. Results are given `scale` times larger."""
         self.requests: list[Request] = []
-        self.steps = 0
-        self._scheduler, self._cache, self._scale = Scheduler(pool), CacheModel(cache), scale
+        # How many decode steps had each size of batch, and each group of requests.
+        self.batches, self.sharing = Counter[int](), Counter[Sharing]()
+        self._scheduler, self._cache, self._scale = Scheduler(pool), TieredCache(pool, host), scale
         self._scheduler.begin(0)
-        self._order = count(1)
+        self._now, self._order = 0, count(1)
+        self._asked: dict[Ticket, tuple[_Branch, _Part]] = {}
+        self._flying: list[tuple[int, int, Ticket]] = []
+        self._groups = Counter[tuple[object, int, int]]()
+
+    @property
+    def steps(self) -> int:
+        return self._now * self._scale
+
+    @property
+    def host_tokens(self) -> int:
+        return self._cache.loaded * self._scale
 
     def play(self, recorded: RecordedRound, lanes: Sequence[Lane]) -> None:
         for exchange in recorded.exchanges[None]:
             self._send(exchange.prompt, exchange.prompt.tokens, ())
-        scheduler = self._scheduler
-        processes = {x.claim(0): self._lane(x, recorded.exchanges[x.branch]) for x in lanes}
-        due: list[tuple[int, int, Ticket]] = []
-
-        def go_on(claim: Claim) -> None:
-            if (length := next(processes[claim], None)) is None:
-                scheduler.close(claim)
-            else:
-                scheduler.ask(claim, length)
-
-        scheduler.open(list(processes))
+        scheduler, flying, branches = self._scheduler, self._flying, dict[Claim, _Branch]()
+        for lane in lanes:
+            branch = _Branch(lane.claim(0))
+            branch.chunks = self._chunks(lane, recorded.exchanges[lane.branch], branch.notes)
+            branches[branch.claim] = branch
+        scheduler.open(list(branches))
         for claim in list(scheduler.queue):
-            go_on(claim)
-        while scheduler.pending or due:
+            self._go_on(branches[claim], after_a_chunk=True)
+        while scheduler.pending or flying:
             for ticket in scheduler.schedule():
-                end = self.steps + next(processes[ticket.claim])
-                heapq.heappush(due, (end, next(self._order), ticket))
-            self.steps = due[0][0]
-            while due and due[0][0] == self.steps:
-                ticket = heapq.heappop(due)[2]
-                scheduler.finish(ticket)
-                go_on(ticket.claim)
+                part = self._asked[ticket][1]
+                self._send(part.prompt, part.tokens, part.output)
+                self._count_in(ticket.claim, 1)
+                heapq.heappush(flying, (self._now + len(part.output), next(self._order), ticket))
+            self._decode_until(flying[0][0])
+            while flying and flying[0][0] == self._now:
+                self._finish(heapq.heappop(flying)[2])
 
-    def _lane(self, lane: Lane, exchanges: Sequence[Exchange]) -> Process:
+    def _chunks(
+        self, lane: Lane, exchanges: Sequence[Exchange], notes: deque[_Part]
+    ) -> Iterator[_Part]:
+        capacity = self._scheduler.capacity
         for prompt, asked, reply in exchanges:
-            if prompt.purpose != "sampling":
-                self._send(prompt, prompt.tokens, reply.tokens)
-                continue
             tokens, left = prompt.tokens, reply.tokens
+            if prompt.purpose != "sampling":
+                is_fork = tokens[: len(lane.head)] == lane.head
+                notes.append(_Part(prompt, tokens, left, asked, is_fork))
+                continue
             while left:
-                size = self._scheduler.capacity.slice_of(asked)
-                yield len(tokens) + size
-                part, left, asked = left[:size], left[size:], asked - size
-                self._send(prompt, tokens, part)
-                tokens += part
-                yield len(part)
+                size = capacity.slice_of(asked)
+                output, left, asked = left[:size], left[size:], asked - size
+                yield _Part(prompt, tokens, output, size)
+                tokens += output
             if reply.stopped:
-                self._scheduler.capacity.note_end(
-                    lane.needs.written + len(tokens) - len(lane.head + lane.history)
-                )
+                capacity.note_end(lane.needs.written + len(tokens) - len(lane.head + lane.history))
+
+    def _finish(self, ticket: Ticket) -> None:
+        branch, part = self._asked.pop(ticket)
+        self._scheduler.finish(ticket)
+        self._count_in(ticket.claim, -1)
+        if not part.is_on_branch:
+            self._scheduler.close(ticket.claim)
+        is_chunk = part.prompt.purpose == "sampling"
+        branch.is_extracting &= is_chunk
+        self._go_on(branch, after_a_chunk=is_chunk)
+
+    def _go_on(self, branch: _Branch, *, after_a_chunk: bool) -> None:
+        if after_a_chunk and (chunk := next(branch.chunks, None)):
+            self._ask(branch, chunk)
+        elif after_a_chunk:
+            branch.claim.activity = Activity.FINISHING
+        if branch.notes and not branch.is_extracting:
+            branch.is_extracting = True
+            self._ask(branch, branch.notes.popleft())
+        if branch.claim.activity is Activity.FINISHING and not branch.is_extracting:
+            self._scheduler.close(branch.claim)
+
+    def _ask(self, branch: _Branch, part: _Part) -> None:
+        length = len(part.tokens) + part.asked
+        claim = branch.claim if part.is_on_branch else Claim(0, length, length)
+        ticket = self._scheduler.ask(claim, length, is_chunk=part.prompt.purpose == "sampling")
+        self._asked[ticket] = branch, part
+
+    def _count_in(self, claim: Claim, change: int) -> None:
+        group = (claim.head_key, claim.head, claim.grafted)
+        self._groups[group] += change
+        if not self._groups[group]:
+            del self._groups[group]
+
+    def _decode_until(self, end: int) -> None:
+        scale, steps, self._now = self._scale, end - self._now, end
+        self.batches[len(self._flying)] += steps * scale
+        for (_, head, grafted), requests in self._groups.items():
+            if requests > 1:
+                self.sharing[Sharing(requests, head * scale, grafted * scale)] += steps * scale
 
     def _send(self, prompt: Prompt, tokens: Tokens, output: Tokens) -> None:
-        until = self.steps + len(output) * (prompt.purpose == "sampling") + next(self._order) * 1e-9
+        until = self._now + len(output) + next(self._order) * 1e-9
         if prompt.grafts is not None and prompt.grafts.spans:
             self._graft(prompt, prompt.grafts, tokens, until)
         hit = min(self._cache.use(tokens + output[:-1], until), len(tokens) - 1)

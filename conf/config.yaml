@@ -4,6 +4,7 @@ defaults:
   - dataset: samples
   - model: qwen3_4b
   - server: local
+  - hardware: null # for `cpt estimate`: a100, l40s, rtx_pro_6000, h100, h200 or b200
   # Sizes that suit a model, such as the demo model's short steps.
   - optional preset: ${model}/${method}
   - experiment: null

@@ -31,6 +31,7 @@ RENDERING_ARGUMENTS = {
 Count = Annotated[int, Field(ge=1, strict=True)]
 Index = Annotated[int, Field(ge=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
+Positive = Annotated[float, Field(gt=0, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Penalty = Annotated[float, Field(ge=-2, le=2, strict=True)]
 PositiveShare = Annotated[float, Field(gt=0, le=1, strict=True)]
@@ -236,6 +237,26 @@ class ApiSettings(Section):
     max_body_bytes: Count = 2**20
 
 
+class HardwareSettings(Section):
+    """One GPU's memory and rates, for `cpt estimate`. conf/hardware/base.yaml explains them."""
+
+    name: str
+    device: Literal["cpu", "cuda"] = "cuda"
+    memory_gb: Positive | None
+    main_memory_gb: NonNegative = 256
+    kv_read_tb_s: Positive
+    kv_read_fp8_tb_s: Positive | None = None
+    weights_read_tb_s: Positive
+    attention_tflop_s: Positive
+    matmul_tflop_s: Positive
+    host_load_gb_s: Positive = 25
+    step_ms: NonNegative = 2.0
+    request_ms: NonNegative = 0
+    all_reduce_us: NonNegative = 7.9
+    all_reduce_gb_s: Positive = 177
+    sync_ms: NonNegative = 1.0
+
+
 class Settings(Section):
     method: SerializeAsAny[MethodSettings]
     model: ModelSettings
@@ -255,3 +276,4 @@ class Settings(Section):
     early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999
     # No part of a run, and so never recorded.
     api: Annotated[ApiSettings, Field(exclude=True)] = ApiSettings()
+    hardware: Annotated[HardwareSettings | None, Field(exclude=True)] = None

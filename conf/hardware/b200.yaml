@@ -1,0 +1,11 @@
+# Rates from NVIDIA's SGLang profiles for AIConfigurator.
+defaults:
+  - base
+
+name: B200
+memory_gb: 180
+kv_read_tb_s: 6.85
+kv_read_fp8_tb_s: 5.78
+weights_read_tb_s: 5.59
+attention_tflop_s: 1173
+matmul_tflop_s: 1465

@@ -1,0 +1,21 @@
+# One GPU, for `cpt estimate`. docs/costs.md tells where the figures come from, and `cpt doctor`
+# measures them on your own.
+name: my GPU
+device: cuda
+memory_gb: ??? # as the card is sold; null: a KV pool that never fills
+main_memory_gb: 256 # the machine's, from which server.host_cache=auto takes its host cache
+
+kv_read_tb_s: ??? # what decode attention reads of a 16-bit cache
+kv_read_fp8_tb_s: null # the same for an fp8 cache; null: as many bytes a second
+weights_read_tb_s: ??? # what a decode step reads of the weights
+attention_tflop_s: ??? # attention in a prefill
+matmul_tflop_s: ??? # matrix products in a prefill
+host_load_gb_s: 25 # from the host cache; an assumption
+
+step_ms: 2.0 # a decode step's fixed cost: small kernels, sampling and scheduling
+request_ms: 0.0 # what each request adds to that
+
+# With server.tp_size above 1. These hold for NVLink; over PCIe they are too hopeful.
+all_reduce_us: 7.9 # each of a layer's two all-reduces takes this, and its bytes at the rate below
+all_reduce_gb_s: 177
+sync_ms: 1.0 # what each doubling of the GPUs adds to a step, for waiting on each other

@@ -1,0 +1,11 @@
+# Rates from NVIDIA's SGLang profiles for AIConfigurator.
+defaults:
+  - base
+
+name: H200
+memory_gb: 141
+kv_read_tb_s: 4.24
+kv_read_fp8_tb_s: 2.36
+weights_read_tb_s: 3.74
+attention_tflop_s: 566
+matmul_tflop_s: 740

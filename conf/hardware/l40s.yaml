@@ -1,0 +1,11 @@
+# Rates from NVIDIA's SGLang profiles for AIConfigurator.
+defaults:
+  - base
+
+name: L40S
+memory_gb: 48
+kv_read_tb_s: 0.72
+kv_read_fp8_tb_s: 0.68
+weights_read_tb_s: 0.64
+attention_tflop_s: 203
+matmul_tflop_s: 201

@@ -1,0 +1,66 @@
+"""The KV pool that SGLang would make on a GPU, by the rules in its `arg_groups/memory_hook.py`."""
+
+from typing import NamedTuple
+
+from cpt_sgl.cost.formulas import attention_ranks, token_bytes
+from cpt_sgl.cost.weights import weight_bytes
+from cpt_sgl.errors import CptError
+from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.settings import ServerSettings
+
+GIB = 2**30
+# What CUDA itself has taken before the model loads.
+CONTEXT_GIB = 0.5
+# These have a second pool for their windowed layers, of this share of the first.
+SEPARATE_WINDOWS, WINDOW_SHARE = ("gpt_oss", "gemma4_text"), 0.8
+# Recurrent states get this much memory for each byte of KV.
+STATE_SHARE = 0.9
+
+
+class _Defaults(NamedTuple):
+    below_gib: float
+    prefill_chunk: int
+    prefill_graphs: int
+    # The largest decode batch that has a CUDA graph, on fewer than four GPUs and on more.
+    batches: tuple[int, int]
+
+
+DEFAULTS = (
+    _Defaults(20, 2048, 42, (8, 8)),
+    _Defaults(35, 4096, 50, (48, 160)),
+    _Defaults(60, 4096, 50, (32, 160)),
+    _Defaults(160, 8192, 58, (256, 512)),
+    _Defaults(float("inf"), 16384, 74, (512, 512)),
+)
+
+
+def pool_tokens(model: Architecture, server: ServerSettings, memory_gib: float) -> int:
+    """Raises CptError if the weights leave no room."""
+    gpus, weights = attention_ranks(server), weight_bytes(model, server)
+    share = float(str(server.flags.get("mem_fraction_static") or _static_share(memory_gib, gpus)))
+    room = gpus * (memory_gib - CONTEXT_GIB) * GIB * share
+    if room <= weights:
+        raise CptError(
+            f"the model's weights take {weights / GIB:.0f} GiB, and SGLang would have "
+            f"{max(0, room) / GIB:.0f} GiB for them and the KV pool: raise server.tp_size, or "
+            "take a larger GPU"
+        )
+    for_kv = (room - weights) / (1 + STATE_SHARE * model.is_recurrent)
+    return int(for_kv / max(1, pool_token_bytes(model, server)))
+
+
+def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
+    """What SGLang sets aside for one token, which for windowed layers is more than they need."""
+    windowed = WINDOW_SHARE if model.kind in SEPARATE_WINDOWS else 1
+    return sum(
+        count * token_bytes(layer, server) * (windowed if layer.window else 1)
+        for layer, count in model.layers
+    )
+
+
+def _static_share(memory_gib: float, gpus: int) -> float:
+    """The rest is kept for activations and CUDA graphs."""
+    sizes = next(each for each in DEFAULTS if memory_gib < each.below_gib)
+    graphs = 2 * sizes.batches[gpus >= 4] + 8 * sizes.prefill_graphs
+    kept_gib = (512 + 1.5 * sizes.prefill_chunk + 128 * gpus + graphs) / 1024
+    return 1 - max(kept_gib, 10 if memory_gib > 60 else 0) / memory_gib

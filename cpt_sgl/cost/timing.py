@@ -1,0 +1,105 @@
+"""The model of time: what one replica takes for a step, a read and a prefill.
+
+docs/costs.md explains each term, and docs/benchmarks.md checks them.
+"""
+
+import math
+from dataclasses import astuple, dataclass
+
+from cpt_sgl.cost.formulas import (
+    Work,
+    attention_flops,
+    attention_ranks,
+    kv_bytes,
+    own_type_bytes,
+    product_flops,
+    token_bytes,
+    value_bytes,
+)
+from cpt_sgl.cost.weights import weight_bytes_read
+from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.settings import HardwareSettings, ServerSettings
+
+TERA, GIGA = 1e12, 1e9
+
+
+@dataclass(frozen=True)
+class Seconds:
+    kv_reads: float = 0
+    # All else in decode steps: weights, all-reduces and the fixed cost.
+    steps: float = 0
+    prefill: float = 0
+    host_loads: float = 0
+
+    @property
+    def total(self) -> float:
+        return self.kv_reads + self.steps + self.prefill + self.host_loads
+
+    def __add__(self, other: "Seconds") -> "Seconds":
+        return Seconds(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    def __mul__(self, factor: float) -> "Seconds":
+        return Seconds(*(factor * part for part in astuple(self)))
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Each method gives seconds. Bytes and FLOPs are those of all the replica's GPUs."""
+
+    hardware: HardwareSettings
+    model: Architecture
+    server: ServerSettings
+
+    @property
+    def gpus(self) -> int:
+        return attention_ranks(self.server)
+
+    def step(self, batch: float) -> float:
+        """A decode step of that many requests, but for its KV reads."""
+        rates = self.hardware
+        fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
+        reading = weight_bytes_read(self.model, self.server, batch) / rates.weights_read_tb_s
+        computing = product_flops(self.model, batch, batch) / rates.matmul_tflop_s
+        return fixed / 1000 + max(reading, computing) / TERA / self.gpus + self._all_reduces(batch)
+
+    def kv_reads(self, size: float) -> float:
+        rates = self.hardware
+        small = rates.kv_read_fp8_tb_s if value_bytes(self.server) <= 1 else None
+        return size / (small or rates.kv_read_tb_s) / TERA / self.gpus
+
+    def saved_by_sharing(self, requests: float, tokens: int) -> float:
+        """In one step, by a backend that reads what these requests share only once."""
+        if not self.shares_reads:
+            return 0
+        full = [(layer, count) for layer, count in self.model.layers if not layer.window]
+        once = self.kv_reads(tokens * sum(n * token_bytes(x, self.server) for x, n in full))
+        # The arithmetic is not shared, and may take longer than the read.
+        flops = 2 * requests * tokens * sum(count * layer.per_pair for layer, count in full)
+        return requests * once - max(once, min(requests * once, self.attention(flops)))
+
+    @property
+    def shares_reads(self) -> bool:
+        flags, is_cpu = self.server.flags, self.server.device == "cpu"
+        backend = flags.get("attention_backend") or self.server.attention_backend
+        return backend == CPU_BACKEND or (is_cpu and backend is None)
+
+    def attention(self, flops: float) -> float:
+        return flops / self.hardware.attention_tflop_s / TERA / self.gpus
+
+    def prefill(self, work: Work) -> float:
+        products = product_flops(self.model, work.tokens, work.logits) / TERA / self.gpus
+        attention = self.attention(attention_flops(self.model, work))
+        return products / self.hardware.matmul_tflop_s + attention + self._all_reduces(work.tokens)
+
+    def host_loads(self, tokens: float) -> float:
+        """Each GPU loads its own part, over a link of its own."""
+        each = kv_bytes(self.model, 2, 1, self.server) - kv_bytes(self.model, 1, 1, self.server)
+        return tokens * each / self.hardware.host_load_gb_s / GIGA / self.gpus
+
+    def _all_reduces(self, tokens: float) -> float:
+        if self.gpus == 1 or not tokens:
+            return 0
+        size, rates = tokens * self.model.hidden * own_type_bytes(self.server), self.hardware
+        each = rates.all_reduce_us / 1e6 + size / rates.all_reduce_gb_s / GIGA
+        return 2 * sum(count for _, count in self.model.layers) * each

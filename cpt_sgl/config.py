@@ -39,12 +39,13 @@ def load_settings(overrides: Sequence[str] = ()) -> Settings:
     return validate(compose(overrides))
 
 
-def overridden(stored: Settings, overrides: Sequence[str]) -> Settings:
-    """A run folder's settings with the keys that `overrides` name.
+def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> Settings:
+    """A run folder's settings with the keys that `overrides` name, and the hardware, of `given`.
 
     Where the folder names a plug-in, our default takes its place, so that it is never imported.
     """
-    config, asked = stored.model_dump(mode="json"), load_settings(overrides).model_dump(mode="json")
+    config, asked = stored.model_dump(mode="json"), given.model_dump(mode="json")
+    config["hardware"] = asked["hardware"] = given.hardware and given.hardware.model_dump()
     keys = [word.lstrip("+~").partition("=")[0] for word in overrides]
     for key, known in (("layout", LAYOUTS), ("extractor", EXTRACTORS)):
         keys += [f"method.{key}"] * (config["method"].get(key) not in list(known))
@@ -106,6 +107,8 @@ def config_errors() -> Iterator[None]:
         text = str(error) or str(error.__cause__)
         if unknown := re.match(r"Could not override '([^']+)'", text):
             hint = " (SGLang's flags take a +)" if unknown[1].startswith("server.args.") else ""
+            if unknown[1].startswith("hardware."):
+                hint = " (choose a GPU first, such as hardware=h100)"
             text = f"unknown key {unknown[1]}{hint}; `cpt run --cfg job` lists the keys"
         elif isinstance(error, OverrideParseException):
             text = (

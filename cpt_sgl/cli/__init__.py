@@ -19,7 +19,8 @@ common overrides (`cpt run --cfg job` lists them all):
   model=demo|qwen3_4b|gpt_oss_20b|... model.path=HUB_ID_OR_FOLDER
   method=cpt|parallel|deepconf|leap   method.layout=prefix|per_branch|append|hybrid|splice
   dataset=aime25|...                  dataset.path=FILE  dataset.limit=N
-  server.url=URL (unset: launch one)  branches=K  repeats=N  output_dir=DIR"""
+  server.url=URL (unset: launch one)  branches=K  repeats=N  output_dir=DIR
+  hardware=h100|a100|l40s|...         (the seconds in `cpt estimate`)"""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -85,12 +86,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="show the config")
     run.add_argument("--resolve", action="store_true", help="with --cfg: resolve interpolations")
     run.add_argument("-p", "--package", help="with --cfg: show this part only")
-    run.add_argument("-cd", "--config-dir", help="a further folder of Hydra configs")
     run.add_argument("-cn", "--config-name", default="config", help="the primary config")
 
     serve = command("serve", "start an SGLang server, to be used by many runs")
     api = command("api", "serve the methods as an OpenAI-compatible model")
-    estimate = command("estimate", "model a planned run's FLOPs and KV memory, without a server")
+    estimate = command("estimate", "model a run's FLOPs, memory and time, without a server")
     estimate.add_argument(
         "--from", dest="folder", type=Path, metavar="DIR", help="price a finished run's branches"
     )
@@ -113,6 +113,8 @@ def _parser() -> argparse.ArgumentParser:
 
     report.add_argument("--pool", action="store_true", help="add all datasets pooled into one")
 
+    for composer in (run, estimate):
+        composer.add_argument("-cd", "--config-dir", help="a further folder of Hydra configs")
     for printer in (estimate, doctor, prompt, score):
         printer.add_argument("--json", action="store_true", help="print JSON Lines")
     for configurable in (solve, run, serve, api, estimate, doctor, prompt, data):

@@ -4,58 +4,83 @@ import json
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import asdict
 
-from cpt_sgl import units
+from hydra.types import RunMode
+
 from cpt_sgl.cli import display
-from cpt_sgl.config import load_settings, overridden
-from cpt_sgl.cost.formulas import value_bytes
+from cpt_sgl.cli.estimate_tables import show_rows, show_sweep
+from cpt_sgl.config import compose, overridden, validate
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.costs import Row
 from cpt_sgl.model.architecture import Architecture, architecture_of
-from cpt_sgl.runs.estimates import SAMPLE_REQUESTS, Row, cache_of, finished_costs, planned_costs
+from cpt_sgl.runs.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
 from cpt_sgl.runs.reader import find_runs
+from cpt_sgl.runs.sweep import lists_values
+from cpt_sgl.runs.sweep_costs import JobCost, approximation, sweep_costs
 from cpt_sgl.settings import Settings
+
+ASSUMED = (
+    "Lengths and notes are assumed (the workload.* keys), not forecast for your model. After one "
+    "real run, --from DIR uses its own."
+)
 
 
 def main(options: Namespace) -> int:
+    config = compose(options.overrides, sweep=True, config_dir=options.config_dir)
+    is_sweep = config.hydra.mode == RunMode.MULTIRUN or lists_values(options.overrides)
+    has_hardware = any(word.startswith("hardware=") for word in options.overrides)
+    if is_sweep and (has_hardware or "hardware" in config) and options.folder is None:
+        _sweep(sweep_costs(config, options.config_dir), options.json)
+        return 0
+    if lists_values(options.overrides):
+        raise CptError("several values of a key need hardware=NAME, and do not go with --from")
+    settings = validate(config)
     if options.folder is not None:
-        return _from_folder(options)
-    settings = load_settings(options.overrides)
-    rows = planned_costs(settings, _model(settings))
+        _from_folder(options, settings)
+        return 0
+    model = _model(settings)
+    rows = planned_costs(settings, model)
     if options.json:
         _print_json(rows)
         return 0
     display.say(f"Modelled cost of one problem: {settings.model.path}, K={settings.branches}")
-    _show(rows, settings)
-    display.say(
-        "Lengths and notes are assumed (the workload.* keys), not forecast for your model. After "
-        "one real run, --from DIR uses its own."
-    )
-    if settings.early_stop != "never":
-        display.say("This is without early_stop, whose saving depends on the answers.")
-    if settings.method.name not in ("cpt", "parallel"):
-        display.say(f"There is no model of {settings.method.name}; this is parallel sampling.")
+    show_rows(rows, settings, model)
+    for text in filter(None, (ASSUMED, approximation(settings))):
+        display.say(text)
     return 0
 
 
-def _from_folder(options: Namespace) -> int:
+def _sweep(jobs: Sequence[JobCost], as_json: bool) -> None:
+    if not as_json:
+        show_sweep(jobs)
+        display.say(ASSUMED)
+        return
+    total = sum(job.gpu_hours for job in jobs)
+    for job in jobs:
+        hours = {"job_gpu_hours": job.gpu_hours, "sweep_gpu_hours": total}
+        sizes = {"job": job.name, "problem_runs": job.problem_runs, **hours}
+        _print_json([job.row], **sizes, approximation=job.approximation)
+
+
+def _from_folder(options: Namespace, given: Settings) -> None:
     runs = [run for run in find_runs(options.folder) if run.settings().method.name == "cpt"]
     if not runs:
         raise CptError(f"{options.folder} holds no run of CPT, so no notes to price")
     for run in runs:
-        settings = overridden(run.settings(), options.overrides)
-        requests = math.inf if options.all else SAMPLE_REQUESTS / len(runs)
-        rows, played, finished = finished_costs(run, settings, _model(settings), requests)
+        settings = overridden(run.settings(), given, options.overrides)
+        requests, model = math.inf if options.all else SAMPLE_REQUESTS / len(runs), _model(settings)
+        rows, played, finished = finished_costs(run, settings, model, requests)
         if options.json:
             _print_json(rows, folder=str(run.path), played=played, results=finished)
             continue
         display.say(f"Modelled mean cost of a problem of {run.path}", "bold")
-        _show(rows, settings)
+        show_rows(rows, settings, model, finished)
         sample = f"{played} of its {finished} results, scaled to the mean of all (--all plays all)"
         display.say(
             f"From the lengths and notes of {sample if played < finished else 'all its results'}. "
             "Under another layout, branches might have written other things."
         )
-    return 0
 
 
 def _model(settings: Settings) -> Architecture:
@@ -64,32 +89,20 @@ def _model(settings: Settings) -> Architecture:
         display.warn(warning)
     if model.is_recurrent:
         display.warn("SGLang reuses less of a model with recurrent layers than this assumes.")
+    if settings.server.flags.get("speculative_algorithm"):
+        display.warn("There is no model of speculative decoding; this is without it.")
+    if settings.hardware and settings.server.flags.get("pp_size", 1) != 1:
+        raise CptError("there is no model of pipeline parallelism: use server.tp_size or dp_size")
     return model
 
 
 def _print_json(rows: Sequence[Row], **others: object) -> None:
     for row in rows:
-        sizes = {"kv_tokens": row.kv_tokens, "kv_bytes": row.kv_bytes}
-        print(json.dumps({"name": row.name, "flops": row.flops.model_dump(), **sizes, **others}))
-
-
-def _show(rows: Sequence[Row], settings: Settings) -> None:
-    table = display.table(
-        "", "decode", "prefill", "extract", "total", "paper's", "KV tok.", "KV GiB"
-    )
-    table.columns[0].min_width, table.padding = 23, 0
-    for row in rows:
-        cost = row.flops.exact
-        parts = (cost.decode, cost.prefill, cost.extraction, cost.computed)
-        figures = map(units.scaled, (*parts, row.flops.paper.computed, row.kv_tokens))
-        table.add_row(row.name + "*" * row.is_chosen, *figures, f"{row.kv_bytes / 2**30:.3g}")
-    display.out.print(table)
-    cache, place = cache_of(settings), "a cache that never evicts (server.kv_tokens sets a pool)"
-    if cache.pool:
-        host = f"a host cache of {cache.host:,}" if cache.host else "no host cache"
-        place = f"a pool of {cache.pool:,} tokens and {host} (server.host_cache=N sets one)"
-    bits = 8 * value_bytes(settings.server)
-    display.say(
-        f"* as configured. FLOPs by the exact formula, then their total by the paper's, on "
-        f"{place}. KV is what would avoid all eviction, at {bits:g} bits."
-    )
+        line: dict[str, object] = {"name": row.name, "flops": row.flops.model_dump()}
+        line |= {"kv_tokens": row.kv_tokens, "kv_bytes": row.kv_bytes}
+        line |= {"kv_read_bytes": row.kv_read_bytes, "obstacle": row.obstacle}
+        line |= {"pool_tokens": row.deployment.pool, "host_tokens": row.deployment.host}
+        if row.seconds is not None:
+            line["seconds"] = {"total": row.seconds.total, **asdict(row.seconds)}
+            line["gpu_hours"] = row.gpu_hours
+        print(json.dumps(line | others))

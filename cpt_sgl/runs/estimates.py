@@ -1,38 +1,21 @@
 """What each layout and extractor would cost, for a planned run or a finished one."""
 
-import multiprocessing
-import os
-import signal
-from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
-from cpt_sgl.client.replicas import replicas_per_problem
-from cpt_sgl.cost.flops import weighted_sum
-from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.metrics import Score
-from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
+from cpt_sgl.forecast.costs import Row, in_parallel, row_for
+from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.forecast.from_run import workload_of
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.records import Flops
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.settings import MethodSettings, Settings
 
 # Of a finished run, results with about this many requests in all are played.
 SAMPLE_REQUESTS = 1000
-
-
-@dataclass(frozen=True)
-class Row:
-    name: str
-    is_chosen: bool
-    flops: Flops
-    kv_tokens: int
-    kv_bytes: int
 
 
 def planned_costs(settings: Settings, model: Architecture) -> list[Row]:
@@ -66,14 +49,6 @@ def finished_costs(
     return _rows(settings, model, forecasts, means[0] / means[1]), count, len(found)
 
 
-def cache_of(settings: Settings) -> Cache:
-    """`auto` counts as no host cache, since its size depends on the machine."""
-    server = settings.server
-    pools = 0 if server.host_cache == "auto" else server.host_cache
-    replicas = replicas_per_problem(settings.concurrency, server.dp_size)
-    return Cache(server.kv_tokens, int(pools * (server.kv_tokens or 0)), replicas)
-
-
 def _variants(settings: Settings) -> list[Settings]:
     method, parallel = settings.method, MethodSettings(name="parallel")
     methods: list[MethodSettings] = []
@@ -87,21 +62,4 @@ def _variants(settings: Settings) -> list[Settings]:
 def _rows(
     settings: Settings, model: Architecture, forecasts: list[list[Forecast]], scale: float
 ) -> list[Row]:
-    work = [(settings, model, each, scale) for each in forecasts]
-    workers = min(len(work), len(os.sched_getaffinity(0)))
-    with multiprocessing.get_context("fork").Pool(workers, _leave_signals_to_the_parent) as pool:
-        return pool.starmap(_row, work, chunksize=1)
-
-
-def _leave_signals_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _row(settings: Settings, model: Architecture, plans: Sequence[Forecast], scale: float) -> Row:
-    method, chosen = plans[0].workload.settings.method, settings.method
-    name, chosen_name = (m.variant if isinstance(m, Cpt) else m.name for m in (method, chosen))
-    flops = weighted_sum([(scale / len(plans), p.flops(model, cache_of(settings))) for p in plans])
-    tokens = max(plan.peak_kv_tokens for plan in plans)
-    size = kv_bytes(model, tokens, settings.branches, settings.server)
-    return Row(name, name == chosen_name, flops, tokens, size)
+    return in_parallel(lambda plans: row_for(settings, model, plans, scale), forecasts)

@@ -38,9 +38,7 @@ def plan_sweep(
 ) -> Sweep:
     config = compose(overrides, sweep=True, name=name, config_dir=config_dir)
     if not multirun and config.hydra.mode != RunMode.MULTIRUN:
-        if any(
-            o.is_sweep_override() for o in OverridesParser.create().parse_overrides([*overrides])
-        ):
+        if lists_values(overrides):
             # For Hydra's own words on a list of values without --multirun.
             config = compose(overrides, name=name, config_dir=config_dir)
         return Sweep(config, [validate(config)], [""], frozenset(), is_multirun=False)
@@ -50,16 +48,25 @@ def plan_sweep(
         for part, name in secrets
     ):
         raise CptError("Hydra saves a sweep's config, so give the API key as CPT_API_KEY instead")
+    jobs, keys = split_jobs(config)
+    settings = [validate(compose(job, name=name, config_dir=config_dir)) for job in jobs]
+    return Sweep(config, settings, [job_folder(job, keys) for job in jobs], keys, is_multirun=True)
+
+
+def lists_values(overrides: Sequence[str]) -> bool:
+    parsed = OverridesParser.create().parse_overrides([*overrides])
+    return any(override.is_sweep_override() for override in parsed)
+
+
+def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
+    """Each job's overrides, and the keys that are swept."""
     with config_errors():
         params = [f"{k}={v}" for k, v in (config.hydra.sweeper.get("params") or {}).items()]
         parsed = OverridesParser.create().parse_overrides([*params, *config.hydra.overrides.task])
         keys = {o.key_or_group for o in parsed[: len(params)]}
         keys |= {o.key_or_group for o in parsed if o.is_sweep_override()}
         check_limit("jobs of a sweep", _count_jobs(parsed))
-        jobs = BasicSweeper.split_arguments(parsed, None)[0]
-    settings = [validate(compose(job, name=name, config_dir=config_dir)) for job in jobs]
-    folders = [job_folder(job, frozenset(keys)) for job in jobs]
-    return Sweep(config, settings, folders, frozenset(keys), is_multirun=True)
+        return BasicSweeper.split_arguments(parsed, None)[0], frozenset(keys)
 
 
 def _count_jobs(overrides: Sequence[Override]) -> int:

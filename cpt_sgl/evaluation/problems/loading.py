@@ -20,6 +20,16 @@ from cpt_sgl.settings import DatasetSettings, Task
 SAMPLES = Path(__file__).with_name("samples.jsonl")
 # What spreadsheets and pandas write for a value that is missing.
 NO_VALUE = re.compile(r"NaN|nan|null|[Nn]/[Aa]|#[A-Z/0]+[!?]?|\?+")
+SIZES: dict[tuple[str | None, str | None, str], int] = {
+    ("HuggingFaceH4/aime_2024", None, "train"): 30,
+    ("MathArena/aime_2025", None, "train"): 30,
+    ("MathArena/aime_2026", None, "train"): 30,
+    ("MathArena/hmmt_feb_2024", None, "train"): 30,
+    ("MathArena/hmmt_feb_2025", None, "train"): 30,
+    ("Idavidrein/gpqa", "gpqa_diamond", "train"): 198,
+    ("openai/gsm8k", "main", "test"): 1319,
+    ("HuggingFaceH4/MATH-500", None, "test"): 500,
+}
 
 
 def to_stderr(message: str) -> None:
@@ -64,6 +74,15 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
             "dataset.answer_column."
         )
     return problems
+
+
+def count_problems(settings: DatasetSettings) -> int:
+    """Within `limit`. The sets that conf/ names are counted without the hub."""
+    known = (
+        None if settings.path else SIZES.get((settings.hub_id, settings.hub_config, settings.split))
+    )
+    count = known or len(load_problems(settings, lambda _: None))
+    return min(count, settings.limit or count)
 
 
 def single_problem(question: str, answer: str | None, task: Task) -> Problem:

@@ -1,0 +1,63 @@
+"""What each job of a sweep would cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from omegaconf import DictConfig
+
+from cpt_sgl.config import compose, validate
+from cpt_sgl.evaluation.problems.loading import count_problems
+from cpt_sgl.forecast.costs import Row, in_parallel, row_for
+from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.parallel import Parallel
+from cpt_sgl.model.architecture import architecture_of
+from cpt_sgl.runs.sweep import split_jobs
+from cpt_sgl.settings import Settings
+
+
+@dataclass(frozen=True)
+class JobCost:
+    """Jobs that differ only in their problems."""
+
+    name: str
+    row: Row
+    problem_runs: int
+    approximation: str | None
+
+    @property
+    def gpu_hours(self) -> float:
+        return self.problem_runs * self.row.gpu_hours
+
+
+def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
+    overrides, keys = split_jobs(config)
+    jobs = in_parallel(lambda job: validate(compose(job, config_dir=config_dir)), overrides)
+    problems = {dataset: count_problems(dataset) for dataset in {job.dataset for job in jobs}}
+    alike: dict[str, list[int]] = {}
+    for index, job in enumerate(jobs):
+        key = job.model_dump_json(exclude={"dataset", "output_dir"}) + repr(job.hardware)
+        alike.setdefault(key, []).append(index)
+
+    def cost(indices: Sequence[int]) -> JobCost:
+        job, swept = jobs[indices[0]], (overrides[index] for index in indices)
+        common = [word for word in overrides[indices[0]] if word.partition("=")[0] in keys]
+        for words in swept:
+            common = [word for word in common if word in words]
+        runs = sum(problems[jobs[index].dataset] * jobs[index].repeats for index in indices)
+        row = row_for(job, architecture_of(job.model), [forecast(job)])
+        return JobCost(" ".join(common) or row.name, row, runs, approximation(job))
+
+    return in_parallel(cost, list(alike.values()))
+
+
+def approximation(settings: Settings) -> str | None:
+    """What a forecast of these settings leaves out."""
+    method = settings.method
+    if not isinstance(method, Cpt | Parallel):
+        return f"There is no model of {method.name}; this is parallel sampling."
+    if isinstance(method, Parallel) and method.inject.source is not None:
+        return "There is no model of injected notes; this is parallel sampling without them."
+    if settings.early_stop != "never":
+        return "This is without early_stop, whose saving depends on the answers."
+    return None

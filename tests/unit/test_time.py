@@ -1,0 +1,199 @@
+"""The model of time, and `cpt estimate hardware=...`."""
+
+import pytest
+import yaml
+
+from cpt_sgl.config import CONF_DIR
+from cpt_sgl.cost.formulas import Work
+from cpt_sgl.cost.pool_size import pool_tokens
+from cpt_sgl.cost.timing import Timing
+from cpt_sgl.cost.weights import weight_bytes
+from cpt_sgl.forecast.cache import TieredCache
+from cpt_sgl.forecast.costs import row_for
+from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.model.architecture import architecture_of
+from cpt_sgl.settings import HardwareSettings
+from experiments.gpu_steps import PAPER_SECONDS, STEPS, paper_seconds, step_milliseconds
+from tests.support.command import FORMAT_1, json_lines
+from tests.support.scripted import settings_for
+
+QWEN = architecture_of(settings_for().model)
+# Qwen3-4B: a token's KV in bytes, and the weights of its layers and of its head.
+KV, LAYERS, HEAD = 147_456, 36 * (2560 * 128 * (2 * 32 + 2 * 8) + 3 * 2560 * 9728), 2560 * 151_936
+FP8 = "+server.args.kv_cache_dtype=fp8_e4m3"
+EVEN = ("method=parallel", "sampling.ignore_eos=true", "max_tokens=1000", "branches=4")
+
+
+def row(*keys):
+    settings = settings_for("hardware=h100", *keys)
+    return row_for(settings, architecture_of(settings.model), [forecast(settings)])
+
+
+def timing(*keys):
+    settings = settings_for("hardware=h100", *keys)
+    return Timing(settings.hardware, architecture_of(settings.model), settings.server)
+
+
+@pytest.mark.parametrize("step", STEPS, ids=lambda step: f"{step.model}-{step.batch}")
+def test_steps_take_what_others_measured(step):
+    assert step_milliseconds(step) == pytest.approx(step.milliseconds, rel=step.tolerance)
+
+
+def test_the_paper_s_run_takes_what_it_reports():
+    assert paper_seconds() == pytest.approx(PAPER_SECONDS, rel=0.2)
+
+
+def test_each_part_of_an_even_run():
+    seconds = row(*EVEN).seconds
+    assert seconds.kv_reads == pytest.approx(4 * sum(range(521, 1520)) * KV / 3.02e12)
+    assert seconds.steps == pytest.approx(1000 * (0.002 + 2 * (LAYERS + HEAD) / 2.67e12))
+    pairs = 520 * 521 / 2
+    prompt = 2 * LAYERS * 520 / 750e12 + 4 * 36 * 32 * 128 * pairs / 576e12
+    assert (seconds.prefill, seconds.host_loads) == (pytest.approx(prompt, rel=0.005), 0)
+
+
+def test_ranks_share_the_reading_and_pay_for_all_reduces():
+    all_reduces = 72 * (7.9e-6 + 10 * 2560 * 2 / 177e9)
+    expected = 0.002 + 0.002 + 2 * (LAYERS + HEAD) / 2.67e12 / 4 + all_reduces
+    assert timing("server.tp_size=4").step(10) == pytest.approx(expected)
+    assert timing("server.tp_size=4").host_loads(1000) == pytest.approx(1000 * KV / 25e9 / 4)
+    assert timing().step(1000) == pytest.approx(0.002 + 2000 * (LAYERS + HEAD) / 750e12)
+    assert timing().prefill(Work()) == 0
+
+
+def test_an_fp8_cache_halves_the_bytes_and_reads_them_more_slowly():
+    plain, small = row(*EVEN), row(*EVEN, FP8)
+    assert small.seconds.kv_reads / plain.seconds.kv_reads == pytest.approx(3.02 / 2.03 / 2)
+    assert small.deployment.pool == pytest.approx(2 * plain.deployment.pool, abs=1)
+    assert "quantised" in row("method=splice_cue", "branches=2", FP8).obstacle
+
+
+def test_replicas_and_concurrency():
+    one, both = row(*EVEN), row(*EVEN, "server.dp_size=2")
+    assert (both.seconds.kv_reads, both.seconds.steps) == pytest.approx(
+        (one.seconds.kv_reads / 2, one.seconds.steps)
+    )
+    each = row(*EVEN, "server.dp_size=2", "concurrency=2")
+    assert (2 * each.seconds.total, each.gpu_hours) == pytest.approx(
+        (one.seconds.total, one.seconds.total / 3600)
+    )
+    four = row(*EVEN, "concurrency=4").seconds
+    assert (four.kv_reads, 4 * four.steps) == pytest.approx(
+        (one.seconds.kv_reads, one.seconds.steps)
+    )
+    # A problem holds 520 + 4 × 500 tokens on average, so this pool serves two at a time.
+    tight = row(*EVEN, "concurrency=4", "server.kv_tokens=5040").seconds
+    assert 2 * tight.steps == pytest.approx(one.seconds.steps, rel=0.02)
+
+
+@pytest.mark.parametrize(("memory", "tokens"), [(80, 430_000), (24, 66_000), (16, 30_000)])
+def test_the_pool_is_that_of_sglang_s_defaults(memory, tokens):
+    assert pool_tokens(QWEN, settings_for().server, memory) == pytest.approx(tokens, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("model", "gigabytes"),
+    [("qwen3_4b", 8.04), ("qwen3_8b", 16.4), ("qwen3_30b_a3b", 61.1), ("gpt_oss_20b", 13.8)],
+)
+def test_weights_are_as_large_as_the_checkpoints(model, gigabytes):
+    settings = settings_for(f"model={model}")
+    size = weight_bytes(architecture_of(settings.model), settings.server)
+    assert size / 1e9 == pytest.approx(gigabytes, rel=0.05)
+
+
+def test_main_memory_gives_the_host_cache_and_the_user_s_keys_win():
+    def sizes(*keys):
+        deployment = row("method=parallel", *keys).deployment
+        return deployment.pool, round(deployment.host / deployment.pool, 1)
+
+    pool = sizes()[0]
+    # Four fifths of what is left after 10 GiB, over the pool's 58.5 GiB.
+    assert sizes("hardware.main_memory_gb=128") == (pool, 1.6)
+    assert sizes("hardware.main_memory_gb=32") == (pool, 0)
+    assert sizes("server.kv_tokens=90000", "server.host_cache=3") == (90_000, 3)
+    assert sizes("+server.args.mem_fraction_static=0.5")[0] == int(
+        (79.5 * 2**29 - 2 * (LAYERS + HEAD)) / KV
+    )
+    assert row("method=parallel", "server.host_cache=3").seconds.host_loads > 0
+
+
+def test_what_left_the_pool_is_loaded_from_the_host():
+    cache = TieredCache(pool=5, host=20)
+    hits = [cache.use(t, at) for at, t in enumerate([(1, 2, 3), (4, 5, 6), (1, 2, 3, 7), (1, 2)])]
+    assert (hits, cache.loaded) == ([0, 0, 3, 2], 3)
+
+
+def test_the_defaults_of_the_settings_are_those_in_conf():
+    base = yaml.safe_load((CONF_DIR / "hardware" / "base.yaml").read_text())
+    fields = HardwareSettings.model_fields
+    assert base.keys() == fields.keys()
+    assert all(base[key] == each.default for key, each in fields.items() if not each.is_required())
+
+
+def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
+    rows = {r["name"]: r for r in json_lines(cpt("estimate", "hardware=h100", "--json").out)}
+    for each in rows.values():
+        total, *parts = each["seconds"].values()
+        assert list(each["seconds"]) == ["total", "kv_reads", "steps", "prefill", "host_loads"]
+        assert total == pytest.approx(sum(parts))
+    order = ["parallel", "prefix + fork", "splice + cue", "per_branch + transcript"]
+    assert sorted(order, key=lambda name: rows[name]["seconds"]["total"]) == order
+    assert "seconds" not in json_lines(cpt("estimate", *EVEN, "--json").out)[0]
+
+
+def test_estimate_names_the_fastest_that_can_run(cpt):
+    done = cpt("estimate", "branches=4", "hardware=h100", "hardware.memory_gb=19")
+    assert "Fastest: parallel" in done.out
+    assert ("would fail: the longest request" in done.out, "blackboard" in done.out) == (
+        True,
+        False,
+    )
+
+
+def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
+    keys = ("experiment=quick", "hardware=h100", "method=parallel,leap", "dataset=aime25,gsm8k")
+    jobs = json_lines(cpt("estimate", *keys, "--json").out)
+    each = row("method=parallel", "branches=8").seconds.total
+    assert [(job["job"], job["problem_runs"]) for job in jobs] == [
+        ("method=parallel", 2 * 1349),
+        ("method=leap", 2 * 1349),
+    ]
+    assert jobs[0]["sweep_gpu_hours"] == pytest.approx(4 * 1349 * each / 3600)
+    assert "There is no model of leap" in cpt("estimate", *keys).out
+
+
+def test_a_finished_run_is_priced_on_a_gpu(cpt):
+    rows = json_lines(cpt("estimate", "--from", FORMAT_1, "hardware=b200", "--json").out)
+    assert [r["seconds"]["kv_reads"] for r in rows] == [
+        pytest.approx(r["kv_read_bytes"] / 6.85e12, rel=1e-4) for r in rows
+    ]
+
+
+def test_any_other_gpu_can_be_described(cpt, tmp_path):
+    (tmp_path / "hardware").mkdir()
+    rates = {
+        "kv_read_tb_s": 1.0,
+        "weights_read_tb_s": 1,
+        "attention_tflop_s": 9,
+        "matmul_tflop_s": 9,
+    }
+    config = {"name": "mine", "memory_gb": 24, **rates}
+    (tmp_path / "hardware" / "mine.yaml").write_text(yaml.safe_dump(config))
+    (mine,) = json_lines(cpt("estimate", "-cd", tmp_path, "hardware=mine", *EVEN, "--json").out)
+    assert mine["seconds"]["kv_reads"] == pytest.approx(mine["kv_read_bytes"] / 1e12)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (["hardware=h1000"], "rtx_pro_6000"),
+        (["hardware=l40s", "model=qwen3_30b_a3b"], "raise server.tp_size"),
+        (["hardware=h100", "hardware.kv_read_tb_s=0"], "hardware.kv_read_tb_s"),
+        (["hardware=base"], "memory_gb"),
+        (["hardware.memory_gb=24"], "hardware=h100"),
+        (["branches=2,4"], "hardware=NAME"),
+    ],
+)
+def test_bad_hardware_gets_one_clear_error(cpt, keys, cause):
+    done = cpt("estimate", "method=parallel", *keys)
+    assert (done.code, cause in done.err, "Traceback" in done.err) == (1, True, False)

@@ -20,8 +20,9 @@ from experiments.support.harness import Findings, arguments, serve, use_one_thre
 
 FACTOR = 16
 # What an 80 GB and a 24 GB GPU hold of Qwen3-4B.
-LARGE_POOL, SMALL_POOL, SMALL_K = 430_000, 90_000, 16
-HOST_POOLS = 5
+LARGE_POOL, SMALL_POOL, SMALL_K = 430_000, 66_000, 16
+# By the GB of main memory: the largest host cache that `auto` takes beside the large pool.
+HOST_POOLS = {128: 1.5, 256: 3.3, 384: 5}
 # PFLOPs: the most without a host cache, and the figure on a roomy pool.
 TARGETS = {"prefix + fork": (78, 65.9), "hybrid + cue": (69, 37.9), "splice + cue": (68, 24.0)}
 CPT = (YARDSTICK, *TARGETS)
@@ -89,9 +90,17 @@ class Study:
             for name, keys in RIVALS.items():
                 self._check_ledger(f"{name}, no host cache", play(name, _workload(name, *keys)))
 
-    def host_cache(self) -> None:
-        host = f"server.host_cache={HOST_POOLS}"
-        with self._server(LARGE_POOL, f"80 GB, host cache of {HOST_POOLS} pools", host) as play:
+    def small_host_caches(self) -> None:
+        for memory, pools in list(HOST_POOLS.items())[:-1]:
+            title = f"80 GB, {memory} GB of main memory"
+            with self._server(LARGE_POOL, title, f"server.host_cache={pools}") as play:
+                for name in CPT:
+                    self._check_ledger(f"{name}, {memory} GB", play(name, _workload(name)))
+
+    def large_host_cache(self) -> None:
+        memory = max(HOST_POOLS)
+        host = f"server.host_cache={HOST_POOLS[memory]}"
+        with self._server(LARGE_POOL, f"80 GB, {memory} GB of main memory", host) as play:
             for name in (*CPT, "parallel", *RIVALS):
                 run = play(name, _workload(name, *RIVALS.get(name, ())))
                 self._check_ledger(f"{name}, host cache", run)
@@ -180,7 +189,8 @@ def main() -> int:
         if "80gb" in options.only:
             study.one_large_gpu()
         if "host" in options.only:
-            study.host_cache()
+            study.small_host_caches()
+            study.large_host_cache()
         if "24gb" in options.only:
             study.one_small_gpu()
         if "lengths" in options.only and options.branches:

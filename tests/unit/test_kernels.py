@@ -7,25 +7,21 @@ from transformers import AutoConfig
 
 from cpt_sgl.runtime.cpu import cascade
 from cpt_sgl.runtime.cpu.draw import draw
+from cpt_sgl.runtime.sharing.plan import Planner
 from cpt_sgl.runtime.splice.support import model_obstacles, server_obstacles
+from tests.support.batches import random_batch
 
 PROBS = torch.tensor([0.05, 0.4, 0.1, 0.3, 0.15])
 
 
-def test_decode_reads_each_shared_prefix_once_and_equals_plain_attention():
-    torch.manual_seed(0)
-    keys, values = torch.randn(2, 9000, 2, 8)
-    keys[0] = values[0] = torch.nan  # A free slot.
-    spans = [(1, 100, 200, 203), (1, 100, 300, 390), (1, 80, 400, 401), (500, 600, 700, 5000)]
-    spans += [(500, 600, 5000, 5001), (6000, 6001, 0, 0)]
-    sequences = [torch.cat([torch.arange(a, b), torch.arange(c, d)]) for a, b, c, d in spans]
-    query, plan = torch.randn(6, 2, 3, 8), cascade.plan_decode(sequences, keys.shape, 3)
-    shared = [(prefix.rows, prefix.slots) for prefix in plan.prefixes]
-    assert shared == [(slice(0, 3), slice(1, 80)), (slice(3, 5), slice(500, 600))]
-    for row, output in enumerate(cascade.decode(query, keys, values, plan, 0.3)):
-        scores = torch.einsum("hgd,nhd->hgn", query[row], keys[sequences[row]]) * 0.3
-        plain = torch.einsum("hgn,nhd->hgd", scores.softmax(-1), values[sequences[row]])
-        torch.testing.assert_close(output, plain)
+@pytest.mark.parametrize("seed", range(8))
+def test_the_cpu_s_decode_equals_plain_attention(seed):
+    batch = random_batch(seed, kv_heads=2, group=3, size=8)
+    contexts = [batch.context(row) for row in range(len(batch.members))]
+    reads = cascade.locate(Planner().plan(batch.members), contexts, batch.keys.shape, 3)
+    queries = batch.queries.unflatten(1, (2, 3))
+    results = cascade.decode(queries, batch.keys, batch.values, reads, batch.scale)
+    torch.testing.assert_close(results.flatten(1, 2), batch.expected())
 
 
 def draws(probs, count, top_k=1 << 30, top_p=1.0, min_p=0.0, first_seed=0):

@@ -13,6 +13,8 @@ from sglang.srt.mem_cache.memory_pool import KVWriteLoc
 from torch import Tensor
 
 from cpt_sgl.runtime.cpu import cascade
+from cpt_sgl.runtime.sharing.members import members_of
+from cpt_sgl.runtime.sharing.plan import Planner
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class BatchPlan:
     # A request that resumes with one new token is a decode in all but name.
     single_tokens: Tensor
     # By the pool's shape and the heads in a group, which few models vary between layers.
-    singles: Callable[[torch.Size, int], cascade.DecodePlan]
+    singles: Callable[[torch.Size, int], cascade.Reads]
     extends: list[tuple[slice, Tensor]]
 
 
@@ -30,6 +32,7 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
     def __init__(self, model_runner: Any) -> None:
         super().__init__(model_runner)
         self._dtype: torch.dtype = model_runner.dtype
+        self._runner, self._planner = model_runner, Planner()
         self._plan: BatchPlan | None = None
 
     def init_forward_metadata(self, forward_batch: Any) -> None:
@@ -54,17 +57,19 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
 
     def _map(self, batch: Any) -> BatchPlan:
         table = self.req_to_token_pool.req_to_token
-        requests = zip(batch.req_pool_indices.tolist(), batch.seq_lens.tolist(), strict=True)
+        lengths = batch.seq_lens.tolist()
+        requests = zip(batch.req_pool_indices.tolist(), lengths, strict=True)
         sequences = [table[index, :length] for index, length in requests]
         new = batch.extend_seq_lens.tolist() if batch.forward_mode.is_extend() else None
         counts = new or [1] * len(sequences)
         spans = list(zip(accumulate(counts), counts, sequences, strict=True))
         # The batched kernel has no half-precision version.
         most = 1 if self._dtype == torch.float32 else 0
-        singles = [slots for _, count, slots in spans if count <= most]
+        singles = [row for row, count in enumerate(counts) if count <= most]
+        plan = self._planner.plan(members_of(self._runner, lengths, singles))
         return BatchPlan(
             torch.tensor([end - 1 for end, count, _ in spans if count <= most], dtype=torch.long),
-            cache(partial(cascade.plan_decode, singles)),
+            cache(partial(cascade.locate, plan, [sequences[row] for row in singles])),
             [(slice(end - count, end), slots) for end, count, slots in spans if count > most],
         )
 

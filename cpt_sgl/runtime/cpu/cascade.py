@@ -4,15 +4,14 @@ Queries are [tokens, KV heads, group, head_dim]: the heads that share a KV head 
 query rows, so grouped-query attention copies no KV. Pools are [slots, KV heads, head_dim].
 """
 
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# A shorter shared prefix saves less than its extra kernel call and merge cost.
-MIN_SHARED = 48
+from cpt_sgl.runtime.sharing.plan import Plan
+
 # A bucket's private parts are at least this share of its longest, which bounds the padding.
 MIN_FILL = 0.75
 
@@ -28,7 +27,7 @@ class Partial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SharedPrefix:
+class SharedSlots:
     rows: Index
     slots: Index
 
@@ -45,47 +44,43 @@ class Bucket:
 
 
 @dataclass(frozen=True)
-class DecodePlan:
-    """Which slots each single-token query reads. One plan serves every layer."""
+class Reads:
+    """Which slots each single-token query reads, in every layer."""
 
-    prefixes: list[SharedPrefix]
+    shared: list[SharedSlots]
     buckets: list[Bucket]
 
 
-def plan_decode(sequences: list[Tensor], pool_shape: torch.Size, group: int) -> DecodePlan:
-    """`sequences` holds each request's slots, the new token's included."""
-    # In a radix cache, requests with the same slot at one position share all slots before it.
-    families: dict[int, list[int]] = defaultdict(list)
-    for row, slots in enumerate(sequences):
-        if len(slots) > MIN_SHARED:
-            families[int(slots[MIN_SHARED - 1])].append(row)
-    private = list(sequences)
-    prefixes = []
-    for rows in families.values():
-        if len(rows) > 1 and (length := _shared_length([sequences[row] for row in rows])):
-            prefixes.append(
-                SharedPrefix(_index(torch.tensor(rows)), _index(sequences[rows[0]][:length]))
-            )
-            for row in rows:
-                private[row] = sequences[row][length:]
-    return DecodePlan(prefixes, _buckets(private, pool_shape, group))
+def locate(plan: Plan, sequences: list[Tensor], pool_shape: torch.Size, group: int) -> Reads:
+    """The plan's positions as slots. `sequences` holds each request's, the new token's included."""
+    shared = [
+        SharedSlots(_index(torch.tensor(rows)), _index(sequences[rows[0]][start:end]))
+        for rows, start, end, _ in plan.spans
+    ]
+    private = [
+        torch.cat([*(slots[start:end] for start, end in gaps), slots[tail:]])
+        for slots, gaps, tail in zip(sequences, plan.gaps, plan.tails, strict=True)
+    ]
+    return Reads(shared, _buckets(private, pool_shape, group))
 
 
-def decode(query: Tensor, keys: Tensor, values: Tensor, plan: DecodePlan, scale: float) -> Tensor:
-    """One float32 query per request. A shared prefix is read once for all of its requests."""
+def decode(query: Tensor, keys: Tensor, values: Tensor, reads: Reads, scale: float) -> Tensor:
+    """One float32 query per request. What is shared is read once for all of its requests."""
     output = torch.empty_like(query)
     lse = query.new_empty(query.shape[:-1], dtype=torch.float32)
-    for bucket in plan.buckets:
+    for bucket in reads.buckets:
         own = query[bucket.rows]
         scores = _score_in_place(own, keys, bucket, scale)
         weights = scores.softmax(-1)
         output[bucket.rows] = _weigh_in_place(weights, values, bucket).view(own.shape)
-        if plan.prefixes:
+        if reads.shared:
             lse[bucket.rows] = (scores.amax(-1) - weights.amax(-1).log()).view(own.shape[:-1])
-    for prefix in plan.prefixes:
-        rows = prefix.rows
-        shared = _attend_to_slots(query[rows], keys, values, prefix.slots, scale)
+    for span in reads.shared:
+        rows = span.rows
+        shared = _attend_to_slots(query[rows], keys, values, span.slots, scale)
         output[rows] = _merge(Partial(output[rows], lse[rows]), shared)
+        if span is not reads.shared[-1]:
+            lse[rows] = torch.logaddexp(lse[rows], shared.lse)
     return output
 
 
@@ -165,14 +160,6 @@ def _index(places: Tensor) -> Index:
 
 def _take(pool: Tensor, slots: Index) -> Tensor:
     return pool[slots] if isinstance(slots, slice) else pool.index_select(0, slots)
-
-
-def _shared_length(sequences: list[Tensor]) -> int:
-    # Each request keeps at least one slot, so that no private part is empty.
-    limit = min(map(len, sequences)) - 1
-    table = torch.stack([slots[:limit] for slots in sequences])
-    differences = (table != table[0]).any(dim=0).nonzero()
-    return int(differences[0]) if len(differences) else limit
 
 
 def _buckets(private: list[Tensor], pool_shape: torch.Size, group: int) -> list[Bucket]:

@@ -36,9 +36,11 @@ def install() -> None:
     from sglang.srt.server_args import add_attention_backend_choices
 
     from cpt_sgl.runtime.cpu import host_cache, sampler
+    from cpt_sgl.runtime.sharing import members
 
     add_attention_backend_choices([CPU_BACKEND])
     register_attention_backend(CPU_BACKEND)(_create_attention)
+    members.install()
     sampler.install()
     host_cache.install()
     HookRegistry.register("sglang.srt.entrypoints.engine._set_envs_and_config", _fork_workers)

@@ -1,0 +1,78 @@
+"""SGLang's requests as members of a plan. An attention backend is not told of them otherwise."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from sglang.srt.plugins.hook_registry import HookRegistry, HookType
+
+from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member
+
+WORKER_STEP = "sglang.srt.managers.tp_worker.TpModelWorker.forward_batch_generation"
+SAMPLED_POSITIONS = 4
+
+# Those of the batch that the worker is running, row by row.
+_requests: list[Any] = []
+
+
+@cache
+def install() -> None:
+    HookRegistry.register(WORKER_STEP, _with_requests, HookType.AROUND)
+
+
+def _with_requests(step: Callable[..., Any], worker: Any, batch: Any, *args: Any, **kw: Any) -> Any:
+    _requests[:] = () if batch is None else batch.reqs
+    try:
+        return step(worker, batch, *args, **kw)
+    finally:
+        _requests.clear()
+
+
+def members_of(runner: Any, lengths: Sequence[int], rows: Sequence[int]) -> list[Member]:
+    """For these rows, which compute one token each. `lengths` are those of the whole batch.
+
+    A batch that the scheduler did not make, as at a graph's capture, shares nothing.
+    """
+    if len(_requests) != len(lengths):
+        return [Member("") for _ in rows]
+    return [_member(runner, _requests[row], lengths[row]) for row in rows]
+
+
+def _member(runner: Any, request: Any, length: int) -> Member:
+    # After a retraction its KV is computed or grafted anew.
+    retractions, member = getattr(request, "cpt_member", (-1, None))
+    if member is not None and retractions == request.retraction_count:
+        return member  # type: ignore[no-any-return]
+    unseen = (request.input_embeds, request.positional_embed_overrides, request.multimodal_inputs)
+    if length < len(request.origin_input_ids) or any(part is not None for part in unseen):
+        return Member("")
+    # The cache shares whole pages, and never a prompt's last token.
+    tokens = np.array(request.origin_input_ids, TOKEN)[:-1]
+    namespace = repr((request.extra_key, request.cache_salt, request.lora_id))
+    grafts = _grafts(runner, request, tokens, namespace)
+    member = Member(
+        namespace, tokens[: len(tokens) - len(tokens) % runner.page_size].tobytes(), grafts
+    )
+    request.cpt_member = request.retraction_count, member
+    return member
+
+
+def _grafts(runner: Any, request: Any, tokens: Any, namespace: str) -> tuple[Graft, ...]:
+    """Notes that fell back to a prefill have the tokens of a graft, and other KV. So a few of the
+    last layer's values, which depend on all that they attended to, are part of the identity."""
+    key = getattr(request, "cpt_graft", None)
+    if key is None or not key.spans:
+        return ()
+    pool, table = runner.token_to_kv_pool, runner.req_to_token_pool.req_to_token
+    positions = [np.linspace(a, b - 1, SAMPLED_POSITIONS, dtype=np.int64) for a, b in key.spans]
+    slots = table[request.kv.req_pool_idx, torch.from_numpy(np.stack(positions)).to(table.device)]
+    values = pool.get_value_buffer(pool.start_layer + pool.layer_num - 1)[slots].float().cpu()
+    grafts = []
+    for (start, end), sample in zip(key.spans, values.numpy(), strict=True):
+        parts = (tokens[: key.source], tokens[start:end], sample)
+        digest = hashlib.sha1(b"".join(part.tobytes() for part in parts), usedforsecurity=False)
+        grafts.append(Graft(start, end, (namespace, digest.digest())))
+    return tuple(grafts)

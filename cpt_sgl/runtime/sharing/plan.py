@@ -1,0 +1,158 @@
+"""The plan of a batch: which positions its requests can read together.
+
+It is made from token ids, on the host. Requests with one namespace and one beginning have the same
+KV there, which is the radix cache's own rule. Keys are stored after RoPE, so attention over a
+context is the merge of attention over any parts of it.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+TOKEN = np.dtype(np.int32)
+# A shorter span, or one that saves fewer reads of a token, costs more to merge than it saves.
+SHORTEST, LEAST_SAVING = 16, 96
+
+Range = tuple[int, int]
+
+
+class Graft(NamedTuple):
+    start: int
+    end: int
+    # Equal for grafts whose KV is equal.
+    identity: Hashable
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A request, as far as it can share. Its context is always longer than `tokens`."""
+
+    namespace: str
+    # The beginning of its prompt, as TOKENs.
+    tokens: bytes = b""
+    grafts: tuple[Graft, ...] = ()
+
+
+class Span(NamedTuple):
+    """Positions [start, end), whose KV is equal in these rows of the batch."""
+
+    rows: tuple[int, ...]
+    start: int
+    end: int
+    # A graft is a copy in slots of its own; a prefix is in the very same slots.
+    is_graft: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each position of each row is in exactly one span, gap or tail."""
+
+    spans: list[Span]
+    # For each row, what it reads alone: between its spans, and from a position to its end.
+    gaps: list[list[Range]]
+    tails: list[int]
+
+    @staticmethod
+    def of(spans: list[Span], rows: int) -> "Plan":
+        gaps, tails = [list[Range]() for _ in range(rows)], [0] * rows
+        for span in sorted(spans, key=lambda each: each.start):
+            for row in span.rows:
+                if tails[row] < span.start:
+                    gaps[row].append((tails[row], span.start))
+                tails[row] = span.end
+        return Plan(spans, gaps, tails)
+
+
+class Planner:
+    """It compares tokens only for members that are new, or that have new neighbours."""
+
+    def __init__(self) -> None:
+        self._members: Sequence[Member] = ()
+        self._plan = Plan([], [], [])
+        self._order: list[Member] = []
+        self._common: dict[tuple[Member, Member], int] = {}
+
+    def plan(self, members: Sequence[Member]) -> Plan:
+        """The very same object, for as long as the members are the same."""
+        if members != self._members:
+            rows = {member: row for row, member in enumerate(members)}
+            # Sorting puts requests with one beginning side by side, and is quick on a sorted list.
+            order = dict.fromkeys([*(m for m in self._order if m in rows), *members])
+            self._order = sorted(order, key=lambda member: (member.namespace, member.tokens))
+            self._common = {
+                pair: self._common[pair] if pair in self._common else _common_length(*pair)
+                for pair in pairwise(self._order)
+            }
+            prefixes = _prefixes([rows[m] for m in self._order], list(self._common.values()))
+            self._members = members
+            self._plan = Plan.of(_with_grafts(list(prefixes), members), len(members))
+        return self._plan
+
+
+def _common_length(first: Member, second: Member) -> int:
+    if first.namespace != second.namespace:
+        return 0
+    count = min(len(first.tokens), len(second.tokens)) // TOKEN.itemsize
+    if not count:
+        return 0
+    differs = np.frombuffer(first.tokens, TOKEN, count) != np.frombuffer(
+        second.tokens, TOKEN, count
+    )
+    at = int(differs.argmax())
+    return at if differs[at] else count
+
+
+def _is_worthwhile(rows: int, length: int) -> bool:
+    return length >= SHORTEST and (rows - 1) * length >= LEAST_SAVING
+
+
+def _prefixes(rows: list[int], common: list[int]) -> Iterator[Span]:
+    """The branches of their prefix tree. `common[i]` is what rows i and i + 1 share."""
+    groups = [(0, len(rows), 0)]
+    while groups:
+        low, high, start = groups.pop()
+        if high - low < 2:
+            continue
+        depth = min(common[low : high - 1])
+        if _is_worthwhile(high - low, depth - start):
+            yield Span(tuple(sorted(rows[low:high])), start, depth)
+            start = depth
+        cuts = [at + 1 for at in range(low, high - 1) if common[at] == depth]
+        groups += [(a, b, start) for a, b in pairwise([low, *cuts, high]) if b - a > 1]
+
+
+def _with_grafts(prefixes: list[Span], members: Sequence[Member]) -> list[Span]:
+    """A graft is cut out of the prefix that holds it, since more rows have it than share that."""
+    holders = defaultdict(list)
+    for row, member in enumerate(members):
+        for graft in member.grafts:
+            holders[graft].append(row)
+    grafts = [
+        Span(tuple(rows), graft.start, graft.end, is_graft=True)
+        for graft, rows in holders.items()
+        if _is_worthwhile(len(rows), graft.end - graft.start)
+    ]
+    holes = defaultdict(list)
+    for span in sorted(grafts, key=lambda each: each.start):
+        for row in span.rows:
+            holes[row].append((span.start, span.end))
+    return grafts + [piece for prefix in prefixes for piece in _around(prefix, holes)]
+
+
+def _around(prefix: Span, holes: dict[int, list[Range]]) -> Iterator[Span]:
+    pieces = defaultdict(list)
+    for row in prefix.rows:
+        at = prefix.start
+        for start, end in holes.get(row, ()):
+            if start >= prefix.end:
+                break
+            pieces[at, start].append(row)
+            at = max(at, end)
+        pieces[at, prefix.end].append(row)
+    for (start, end), rows in pieces.items():
+        if _is_worthwhile(len(rows), end - start):
+            yield Span(tuple(rows), start, end)

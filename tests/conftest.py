@@ -10,6 +10,7 @@ from hypothesis import settings
 # Two workers and their servers share the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
+os.environ["TRITON_INTERPRET"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("CPT_API_KEY", None)
 gc.set_threshold(50_000)

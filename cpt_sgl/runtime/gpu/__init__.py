@@ -1,0 +1,1 @@
+"""`cpt_shared`: decoding in Triton that reads shared KV once."""

@@ -246,6 +246,7 @@ class HardwareSettings(Section):
     main_memory_gb: NonNegative = 256
     kv_read_tb_s: Positive
     kv_read_fp8_tb_s: Positive | None = None
+    shared_read_share: Positive = 0.95
     weights_read_tb_s: Positive
     attention_tflop_s: Positive
     matmul_tflop_s: Positive

@@ -7,6 +7,7 @@ main_memory_gb: 256 # the machine's, from which server.host_cache=auto takes its
 
 kv_read_tb_s: ??? # what decode attention reads of a 16-bit cache
 kv_read_fp8_tb_s: null # the same for an fp8 cache; null: as many bytes a second
+shared_read_share: 0.95 # cpt_shared's rate, as a share of kv_read_tb_s; an assumption
 weights_read_tb_s: ??? # what a decode step reads of the weights
 attention_tflop_s: ??? # attention in a prefill
 matmul_tflop_s: ??? # matrix products in a prefill

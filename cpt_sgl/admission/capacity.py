@@ -1,5 +1,6 @@
 """The arithmetic of admission: whether some claims fit in the pool, now and as they grow."""
 
+import math
 from collections import deque
 from collections.abc import Collection
 from statistics import median
@@ -23,7 +24,7 @@ class Capacity:
         # Pages are filled in part, by the branch and by its fork.
         self._overhead = 2 * page_size + 2
         self._ended: deque[int] = deque(maxlen=64)
-        self._usual_length: float | None = None
+        self._longest_likely = math.inf
 
     def slice_of(self, tokens: int) -> int:
         return tokens if tokens <= 2 * self._slice else self._slice
@@ -31,7 +32,8 @@ class Capacity:
     def note_end(self, length: int) -> None:
         """A branch ended by itself after writing this much."""
         self._ended.append(length)
-        self._usual_length = median(self._ended)
+        # Short branches end first, so those that have ended understate the others.
+        self._longest_likely = 2 * median(self._ended)
 
     def back_off(self) -> None:
         """Someone else uses the pool too: another client, or the branches of a dead replica."""
@@ -42,27 +44,25 @@ class Capacity:
 
     def free(self, claims: Collection[Claim]) -> int:
         """What is left beside the claims as they are now."""
-        return self.tokens - _shared(claims) - sum(map(self._held, claims))
+        held = sum([claim.reach + claim.aside for claim in claims]) + self._overhead * len(claims)
+        return self.tokens - _shared(claims) - held
 
     def will_hold(self, claims: Collection[Claim]) -> bool:
         """All branches grow at one speed, so the pool is fullest just before one of them leaves."""
-        staying = _shared(claims)
-        growths = sorted(((self._growth(c), self._held(c)) for c in claims), reverse=True)
-        for count, (growth, held) in enumerate(growths, 1):
-            staying += held
-            if staying + count * growth > self.tokens:
+        free = self.free(claims)
+        if free < 0 or free >= sum([claim.limit for claim in claims]):
+            return free >= 0
+        growths = sorted([(self._growth(claim), claim.reach + claim.aside) for claim in claims])
+        for left, (growth, held) in enumerate(growths):
+            if (len(claims) - left) * growth > free:
                 return False
+            free += held + self._overhead
         return True
 
     def _growth(self, claim: Claim) -> float:
-        written, likely = claim.reach - claim.inserted, float(claim.likely_length)
-        if self._usual_length is not None:
-            # Short branches end first, so those that have ended understate the others.
-            likely = min(likely, 2 * self._usual_length)
+        written = claim.reach - claim.inserted
+        likely = min(claim.likely_length, self._longest_likely)
         return max(0, min(claim.limit - claim.reach, max(likely - written, OVERTIME * written)))
-
-    def _held(self, claim: Claim) -> int:
-        return claim.reach + claim.aside + self._overhead
 
 
 def _shared(claims: Collection[Claim]) -> int:

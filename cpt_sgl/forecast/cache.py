@@ -1,6 +1,8 @@
 """A model of SGLang's radix cache: shared prefixes, and eviction of the least recently used."""
 
+import heapq
 from dataclasses import dataclass, field
+from itertools import count
 
 from cpt_sgl.tokens import Tokens, common_prefix
 
@@ -17,17 +19,18 @@ class CacheModel:
     def __init__(self, capacity: float) -> None:
         self._free = capacity
         self._root = _Node((), None)
-        self._leaves: dict[_Node, None] = {}
+        # A heap. An entry may be out of date: its node was used since, or is no leaf any more.
+        self._leaves: list[tuple[float, int, _Node]] = []
+        self._order = count()
 
     def use(self, tokens: Tokens, until: float) -> int:
         """Caches the tokens, and returns how many were there. What is used longest stays."""
         node, hit = self._match(tokens, until)
         if hit < len(tokens):
-            self._leaves.pop(node, None)
             leaf = node.children[tokens[hit]] = _Node(tokens[hit:], node, until)
             self._free -= len(leaf.tokens)
             self._evict()
-            self._leaves[leaf] = None
+            self._note_leaf(leaf)
         return hit
 
     def touch(self, tokens: Tokens, until: float) -> int:
@@ -51,15 +54,22 @@ class CacheModel:
         child.tokens = child.tokens[at:]
         return upper
 
+    def _note_leaf(self, leaf: _Node) -> None:
+        heapq.heappush(self._leaves, (leaf.used, next(self._order), leaf))
+
     def _evict(self) -> None:
         while self._free < 0 and self._leaves:
-            leaf = min(self._leaves, key=lambda node: node.used)
-            del self._leaves[leaf]
+            used, _, leaf = heapq.heappop(self._leaves)
+            if leaf.children or (parent := leaf.parent) is None:
+                continue
+            if used < leaf.used:
+                self._note_leaf(leaf)
+                continue
             self._free += len(leaf.tokens)
-            if (parent := leaf.parent) is not None:
-                del parent.children[leaf.tokens[0]]
-                if not parent.children and parent is not self._root:
-                    self._leaves[parent] = None
+            del parent.children[leaf.tokens[0]]
+            leaf.parent = None
+            if not parent.children:
+                self._note_leaf(parent)
 
 
 class TieredCache:

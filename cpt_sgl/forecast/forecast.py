@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from cpt_sgl.blackboard.schedule import ScheduleSettings
+from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.flops import price, weighted_sum
 from cpt_sgl.forecast.recording import RecordedRound, record
@@ -22,7 +23,7 @@ from cpt_sgl.settings import Settings, WorkloadSettings
 PLAYED_BRANCHES = 64
 PLAYED_CHUNKS = 2500
 # A pool of this many times the peak evicts nothing that is needed again.
-ROOMY = 2
+ROOMY, ENDLESS = 2, 2**50
 
 
 @dataclass(frozen=True)
@@ -60,18 +61,15 @@ class Forecast:
             return int(shared + (tokens - shared) / self.weight) // self.scale
 
         if cache not in self._replays:
-            pool, count = cache.pool or 2**50, min(cache.replicas, self.workload.settings.branches)
-            replays = [Replay(played(pool), played(cache.host), self.scale) for _ in range(count)]
-            for recorded in self.rounds:
-                for index, replay in enumerate(replays):
-                    replay.play(recorded, [x for x in recorded.lanes if x.branch % count == index])
-            self._replays[cache] = replays
+            sizes = played(cache.pool or ENDLESS), played(cache.host)
+            self._replays[cache] = self._played(*sizes, cache.replicas, Replay.play)
         return self._replays[cache]
 
     def flops(self, model: Architecture, cache: Cache) -> Flops:
-        tight = self._price(model, cache)
-        is_roomy = not cache.pool or cache.pool > ROOMY * self.peak_kv_tokens
-        roomy = tight if is_roomy else self._price(model, Cache(replicas=cache.replicas))
+        tight = roomy = self._price(model, self.replay(cache))
+        if cache.pool and cache.pool < ROOMY * self.peak_kv_tokens:
+            ideal = self._played(ENDLESS, 0, cache.replicas, Replay.play_without_time)
+            roomy = self._price(model, ideal)
 
         def with_losses(cost: Priced, least: Priced) -> Priced:
             return cost.replace(
@@ -108,8 +106,22 @@ class Forecast:
         lengths = (len(prompt.tokens) + len(reply.tokens) for prompt, _, reply in exchanges)
         return self.scale * max(lengths)
 
-    def _price(self, model: Architecture, cache: Cache) -> Flops:
-        requests = [request for replay in self.replay(cache) for request in replay.requests]
+    def _played(
+        self,
+        pool: int,
+        host: int,
+        replicas: int,
+        play: Callable[[Replay, RecordedRound, Sequence[Lane]], None],
+    ) -> list[Replay]:
+        count = min(replicas, self.workload.settings.branches)
+        replays = [Replay(pool, host, self.scale) for _ in range(count)]
+        for recorded in self.rounds:
+            for index, replay in enumerate(replays):
+                play(replay, recorded, [x for x in recorded.lanes if x.branch % count == index])
+        return replays
+
+    def _price(self, model: Architecture, replays: Sequence[Replay]) -> Flops:
+        requests = [request for replay in replays for request in replay.requests]
         kind = Cpt if isinstance(self.workload.settings.method, Cpt) else Parallel
         shared = price([r for r in requests if r.branch is None], model, kind.estimator)
         own = price([r for r in requests if r.branch is not None], model, kind.estimator)

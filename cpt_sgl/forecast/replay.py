@@ -91,6 +91,12 @@ class Replay:
             while flying and flying[0][0] == self._now:
                 self._finish(heapq.heappop(flying)[2])
 
+    def play_without_time(self, recorded: RecordedRound, lanes: Sequence[Lane]) -> None:
+        """Quicker, and it gives the same hits if nothing is evicted."""
+        for branch in (None, *(lane.branch for lane in lanes)):
+            for prompt, _, reply in recorded.exchanges[branch]:
+                self._send(prompt, prompt.tokens, reply.tokens)
+
     def _chunks(
         self, lane: Lane, exchanges: Sequence[Exchange], notes: deque[_Part]
     ) -> Iterator[_Part]:
@@ -183,6 +189,7 @@ class Replay:
             # A hit ends before a last token, which is one token at any scale.
             cached_tokens=(hit + 1) * self._scale - 1 if hit else 0,
             completion_tokens=output * self._scale,
+            retries=[],
             started=0,
             ended=0,
         )

@@ -14,6 +14,7 @@ from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.settings import HardwareSettings
 from experiments.gpu_steps import PAPER_SECONDS, STEPS, paper_seconds, step_milliseconds
+from experiments.support.workload import REFERENCE
 from tests.support.command import FORMAT_1, json_lines
 from tests.support.scripted import settings_for
 
@@ -131,7 +132,8 @@ def test_the_defaults_of_the_settings_are_those_in_conf():
 
 
 def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
-    rows = {r["name"]: r for r in json_lines(cpt("estimate", "hardware=h100", "--json").out)}
+    done = cpt("estimate", "hardware=h100", *REFERENCE, "--json")
+    rows = {r["name"]: r for r in json_lines(done.out)}
     for each in rows.values():
         total, *parts = each["seconds"].values()
         assert list(each["seconds"]) == ["total", "kv_reads", "steps", "prefill", "host_loads"]
@@ -142,7 +144,7 @@ def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
 
 
 def test_estimate_names_the_fastest_that_can_run(cpt):
-    done = cpt("estimate", "branches=4", "hardware=h100", "hardware.memory_gb=19")
+    done = cpt("estimate", "branches=4", "hardware=h100", "hardware.memory_gb=18")
     assert "Fastest: parallel" in done.out
     assert ("would fail: the longest request" in done.out, "blackboard" in done.out) == (
         True,

@@ -338,17 +338,22 @@ class Environment(Record):
     concurrency: int
 
     @property
+    def device(self) -> str:
+        """One of those that the model ran on, as far as the server told."""
+        kind = self.server_flags.get("device")
+        if kind is None or not self.server_is_local:
+            return f"{kind or 'a device'} on another machine"
+        if kind == "cpu":
+            return f"{self.cpu}, {self.cores} cores"
+        return self.gpus[0] if self.gpus else str(kind)
+
+    @property
     def hardware(self) -> str:
-        """What the model ran on, as far as the server told."""
         flags, count = self.server_flags, device_count(self.server_flags)
         if count is None:
             return f"unknown devices behind a router ({self.replicas} replicas in use)"
-        if not self.server_is_local:
-            name = f"{count} × {flags.get('device')} on another machine"
-        elif flags.get("device") == "cpu":
-            name = f"{self.cpu}, {self.cores} cores"
-        else:
-            name = f"{count} × {self.gpus[0] if self.gpus else flags.get('device')}"
+        is_this_cpu = self.server_is_local and flags.get("device") == "cpu"
+        name = self.device if is_this_cpu else f"{count} × {self.device}"
         split = [f"{key}={flags[key]}" for key in PARALLELISM if flags.get(key) not in (None, 1)]
         return f"{name} ({', '.join(split)})" if split else name
 

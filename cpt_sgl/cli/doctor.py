@@ -6,12 +6,17 @@ from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
+import yaml
+
 from cpt_sgl.cli import display
 from cpt_sgl.config import take_api_key
 from cpt_sgl.doctor.examination import examine
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.sweep import plan_sweep
 
+KEEP_IT = (
+    "\n# Keep this as conf/hardware/mine.yaml, for `cpt estimate --config-dir conf hardware=mine`."
+)
 STYLES = {"ok": "green", "warning": "yellow", "failure": "bold red", "skipped": "dim"}
 
 
@@ -30,6 +35,10 @@ def main(options: Namespace) -> int:
                 f"{name}: {check.value}" + f". {check.advice}" * bool(check.advice)
             )
             display.out.print(line, soft_wrap=True)
+            if hardware := check.details.get("hardware"):
+                print(
+                    KEEP_IT, yaml.safe_dump(hardware, sort_keys=False, allow_unicode=True), sep="\n"
+                )
     if not any(log_folder.iterdir()):
         log_folder.rmdir()
     return int(failures > 0)

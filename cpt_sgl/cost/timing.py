@@ -61,7 +61,7 @@ class Timing:
         fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
         reading = weight_bytes_read(self.model, self.server, batch) / rates.weights_read_tb_s
         computing = product_flops(self.model, batch, batch) / rates.matmul_tflop_s
-        return fixed / 1000 + max(reading, computing) / TERA / self.gpus + self._all_reduces(batch)
+        return fixed / 1000 + max(reading, computing) / TERA / self.gpus + self.all_reduces(batch)
 
     def kv_reads(self, size: float) -> float:
         rates = self.hardware
@@ -90,14 +90,14 @@ class Timing:
     def prefill(self, work: Work) -> float:
         products = product_flops(self.model, work.tokens, work.logits) / TERA / self.gpus
         attention = self.attention(attention_flops(self.model, work))
-        return products / self.hardware.matmul_tflop_s + attention + self._all_reduces(work.tokens)
+        return products / self.hardware.matmul_tflop_s + attention + self.all_reduces(work.tokens)
 
     def host_loads(self, tokens: float) -> float:
         """Each GPU loads its own part, over a link of its own."""
         each = kv_bytes(self.model, 2, 1, self.server) - kv_bytes(self.model, 1, 1, self.server)
         return tokens * each / self.hardware.host_load_gb_s / GIGA / self.gpus
 
-    def _all_reduces(self, tokens: float) -> float:
+    def all_reduces(self, tokens: float) -> float:
         if self.gpus == 1 or not tokens:
             return 0
         size, rates = tokens * self.model.hidden * own_type_bytes(self.server), self.hardware

@@ -8,10 +8,12 @@ from cpt_sgl.client.connection import TransientError
 from cpt_sgl.doctor.check import Check, Named
 from cpt_sgl.doctor.machine import check_machine
 from cpt_sgl.doctor.model import check_notes, check_thinking
-from cpt_sgl.doctor.plan import check_duration, check_pool
+from cpt_sgl.doctor.plan import check_pool
 from cpt_sgl.doctor.serving import Serving
+from cpt_sgl.doctor.speed import Speed
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.problems.loading import load_problems
+from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.servers import Servers
@@ -47,6 +49,7 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
         no_graft = Check("skipped", "this run grafts nothing")
         posed = [(job, problems[job.dataset]) for job in alike]
         sized = [(job, len(problems[job.dataset]) or 1) for job in alike]
+        speed = Speed(setup, forecast(settings))
         checks: list[tuple[str, Callable[[], Check]]] = [
             ("a repeated prompt hits", serving.repeated_prompt),
             ("a board is computed once", serving.shared_board),
@@ -60,7 +63,8 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
             ("its thinking is recognised", partial(check_thinking, setup.solver)),
             ("it writes notes that parse", partial(check_notes, setup.solver)),
             ("the pool holds the run", partial(check_pool, posed, setup)),
-            ("duration", partial(check_duration, sized, serving)),
+            ("rates", speed.check_rates),
+            ("duration", partial(speed.check_duration, sized)),
         ]
         for name, check in checks:
             try:

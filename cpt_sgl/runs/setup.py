@@ -89,9 +89,8 @@ def set_up(
         pool = facts.kv_tokens and facts.kv_tokens // parallel_jobs
         replicas = Replicas(len(facts.routes), pool, rules, in_flight, can_abort=bool(facts.flags))
         context = min(lengths)
-        solver = ProblemSolver(
-            settings, coordinator, engine, chat, prompts, model, context, concurrency, replicas
-        )
+        parts = (settings, coordinator, engine, chat, prompts, model, context)
+        solver = ProblemSolver(*parts, concurrency, replicas, facts.flags)
         demand = Demand.of(solver, problems, questions or concurrency, len(facts.routes))
         yield Setup(
             solver,

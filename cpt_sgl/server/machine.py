@@ -44,6 +44,22 @@ def visible_gpus() -> list[Gpu]:
     ]
 
 
+def gpu_memory_gb() -> float | None:
+    """Of the first GPU that a server would use."""
+    first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
+    command = [
+        "nvidia-smi",
+        f"--id={first}",
+        "--query-gpu=memory.total",
+        "--format=csv,noheader,nounits",
+    ]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)
+        return float(done.stdout) / 1024
+    except (OSError, subprocess.SubprocessError, ValueError):
+        return None
+
+
 def _is_named(row: list[str], name: str) -> bool:
     return name == row[0] or (name.startswith("GPU-") and row[1].startswith(name))
 

@@ -1,5 +1,6 @@
 """`cpt doctor` on a bfloat16 server with the overlap scheduler, and each of its checks failing."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -48,11 +49,21 @@ def having(status, checks):
     return [name for name, line in checks.items() if line["status"] == status]
 
 
-def test_a_sound_server_passes(doctor):
+def test_a_sound_server_passes_and_its_rates_serve_an_estimate(doctor, cpt, tiny_qwen, tmp_path):
     code, checks = doctor(f"server.api_key={KEY}")
     assert (code, having("failure", checks)) == (0, [])
     assert {*CACHE, HOST, ABORT, GRAFT, POOL} <= set(having("ok", checks))
     assert checks["server"]["details"]["server_flags"]["dtype"] == "bfloat16"
+    (tmp_path / "hardware").mkdir()
+    (tmp_path / "hardware" / "mine.yaml").write_text(
+        json.dumps(checks["rates"]["details"]["hardware"])
+    )
+    keys = ("model=demo", f"model.path={tiny_qwen}", "method=splice_cue", "max_tokens=32")
+    keys += ("hardware=mine", "+server.args.dtype=bfloat16", "server.kv_tokens=4000")
+    rows = json_lines(cpt("estimate", "-cd", tmp_path, *keys, "server.host_cache=3", "--json").out)
+    (seconds,) = (row["seconds"]["total"] for row in rows if row["name"] == "splice + cue")
+    # The samples have three problems.
+    assert float(checks["duration"]["value"].split()[1]) == pytest.approx(3 * seconds, abs=0.6)
 
 
 def test_the_host_cache_passes_when_prompts_begin_alike_as_in_a_large_flood(doctor, monkeypatch):

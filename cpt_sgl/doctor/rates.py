@@ -1,0 +1,123 @@
+"""The rates of the model of time, measured on a running server."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import fmean, linear_regression, median
+
+from cpt_sgl.cost.formulas import Work, attention_flops, kv_bytes_read, product_flops
+from cpt_sgl.cost.timing import TERA, Timing
+from cpt_sgl.cost.weights import weight_bytes_read
+from cpt_sgl.doctor.stopwatch import Stopwatch, text
+from cpt_sgl.settings import HardwareSettings
+from cpt_sgl.tokens import Tokens
+
+# Long contexts are prefilled for about this long in all, each in several pieces.
+PREFILL_SECONDS, MOST_CONTEXTS, PIECES = 20.0, 8, 4
+SHORT, TRIAL, LEAST_LONG = 16, 256, 2048
+MOST_REQUESTS, ROUNDS = 64, 3
+# Where noise hides a part of a time, that part is taken to be this share of the whole.
+LEAST_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Times:
+    """In seconds."""
+
+    # By the positions [start, end) that were prefilled.
+    prefills: Mapping[tuple[int, int], float]
+    # A decode step at contexts of SHORT tokens, by the size of its batch.
+    short_steps: Mapping[int, float]
+    # One of `contexts` requests, which have `length` tokens each and share nothing.
+    long_step: float
+    contexts: int
+    length: int
+
+
+def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: int) -> Times:
+    """`longest` is the run's longest request. A slow server gets shorter contexts than that."""
+    room = int(0.8 * pool)
+    trial = text(min(TRIAL, context // 2, room // 2), 0)
+    affordable = int(PREFILL_SECONDS / 3 * len(trial) / watch.prefill(trial))
+    length = max(4 * SHORT, min(max(longest, LEAST_LONG), affordable, context - 64, room // 2))
+    pieces = list(pairwise(length * piece // PIECES for piece in range(PIECES + 1)))
+    long, prefills = list[Tokens](), list[list[float]]()
+    while len(long) < max(2, min(MOST_CONTEXTS, room // (length + 64))):
+        long.append(text(length, 1 + len(long)))
+        prefills.append([watch.prefill(long[-1][:end]) for _, end in pieces])
+        if len(long) > 1 and sum(map(sum, prefills)) > PREFILL_SECONDS:
+            break
+    most = max(1, min(branches, MOST_REQUESTS, (pool - len(long) * length) // (4 * SHORT)))
+    short = [text(SHORT, 100 + number) for number in range(max(most, len(long)))]
+    watch.prefill(*short)
+    sizes = sorted({1, len(long), most})
+    batches = [*(short[:size] for size in sizes), long]
+    # They take turns, since a machine's speed drifts.
+    rounds = [[watch.step(batch) for batch in batches] for _ in range(ROUNDS)]
+    *short_steps, long_step = map(median, zip(*rounds, strict=True))
+    return Times(
+        dict(zip(pieces, map(median, zip(*prefills, strict=True)), strict=True)),
+        dict(zip(sizes, short_steps, strict=True)),
+        long_step,
+        len(long),
+        length,
+    )
+
+
+def rates_for(times: Times, given: Timing) -> HardwareSettings:
+    """The rates under which the model gives these times. What a client cannot time by itself, such
+    as an all-reduce, stays as it is in `given`."""
+    timing = given
+    for find in (_prefill_rates, _read_rates, _step_costs):
+        timing = replace(timing, hardware=timing.hardware.replace(**find(times, timing)))
+    return timing.hardware
+
+
+def _prefill_rates(times: Times, timing: Timing) -> dict[str, float]:
+    """Later pieces have the same products with the weights, and more attention."""
+    works = [Work([piece]) for piece in times.prefills]
+    attention = [attention_flops(timing.model, work) for work in works]
+    seconds = [
+        max(whole / 2, whole - timing.all_reduces(work.tokens))
+        for work, whole in zip(works, times.prefills.values(), strict=True)
+    ]
+    share = _slope(attention, seconds) * fmean(attention) / fmean(seconds)
+    share = min(1 - LEAST_SHARE, max(LEAST_SHARE, share))
+    products = fmean(product_flops(timing.model, work.tokens, 0) for work in works)
+    each = fmean(seconds) * timing.gpus * TERA
+    return {
+        "attention_tflop_s": max(1, fmean(attention)) / share / each,
+        "matmul_tflop_s": products / (1 - share) / each,
+    }
+
+
+def _read_rates(times: Times, timing: Timing) -> dict[str, float]:
+    """Weights cannot be timed apart from a step's fixed cost. They get the rate of the KV, unless
+    the steps were quicker than that allows."""
+    model, server = timing.model, timing.server
+
+    def read_at(length: int) -> float:
+        return times.contexts * kv_bytes_read(model, Work([(length, length + 1)]), server)
+
+    extra = times.long_step - times.short_steps[times.contexts]
+    size = max(1, read_at(times.length) - read_at(SHORT))
+    rate = size / max(extra, LEAST_SHARE * times.long_step) / timing.gpus / TERA
+    least = max(
+        weight_bytes_read(model, server, batch) / seconds / timing.gpus / TERA
+        for batch, seconds in times.short_steps.items()
+    )
+    return {"kv_read_tb_s": rate, "weights_read_tb_s": max(rate, least)}
+
+
+def _step_costs(times: Times, timing: Timing) -> dict[str, float]:
+    """What the other terms leave unexplained, for a step and for each request in it."""
+    free = {"step_ms": 0.0, "request_ms": 0.0, "sync_ms": 0.0}
+    step: Callable[[float], float] = replace(timing, hardware=timing.hardware.replace(**free)).step
+    batches = list(times.short_steps)
+    rest = [1000 * max(0, times.short_steps[batch] - step(batch)) for batch in batches]
+    each = min(max(0, _slope(batches, rest)), fmean(rest) / fmean(batches))
+    return free | {"step_ms": max(0, fmean(rest) - each * fmean(batches)), "request_ms": each}
+
+
+def _slope(xs: Sequence[float], ys: Sequence[float]) -> float:
+    return linear_regression(xs, ys).slope if len(set(xs)) > 1 else 0

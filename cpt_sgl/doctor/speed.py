@@ -1,0 +1,102 @@
+"""The server's rates as a hardware config, and the run's duration at those rates."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import psutil
+
+from cpt_sgl import units
+from cpt_sgl.client.session import Session
+from cpt_sgl.cost.formulas import as_served, value_bytes
+from cpt_sgl.cost.timing import Timing
+from cpt_sgl.doctor.check import Check, judged
+from cpt_sgl.doctor.rates import Times, measure, rates_for
+from cpt_sgl.doctor.stopwatch import Stopwatch
+from cpt_sgl.forecast.duration import Deployment, duration
+from cpt_sgl.forecast.forecast import Forecast, forecast
+from cpt_sgl.methods.attempt import branch_decoding
+from cpt_sgl.runs.setup import Setup
+from cpt_sgl.server.machine import gpu_memory_gb
+from cpt_sgl.settings import HardwareSettings, Settings
+
+LONG_SECONDS = 7 * 86400
+# Behind a router, whose pools are hidden.
+LIKELY_POOL = 50_000
+NOT_MEASURED = {"shared_read_share", "host_load_gb_s", "all_reduce_us", "all_reduce_gb_s"}
+
+
+@contextmanager
+def stopwatch(setup: Setup) -> Iterator[Stopwatch]:
+    solver = setup.solver
+    with Session(solver.engine) as session:
+        yield Stopwatch(session, branch_decoding(solver.settings.sampling, solver.chat))
+
+
+def deployment_on(setup: Setup, concurrency: int) -> Deployment:
+    facts = setup.facts
+    return Deployment(facts.kv_tokens, facts.host_tokens, len(facts.routes), concurrency)
+
+
+@dataclass(frozen=True)
+class Speed:
+    """The server is timed once, when first needed."""
+
+    setup: Setup
+    # The run's, whose sizes are timed.
+    plan: Forecast
+
+    def check_rates(self) -> Check:
+        times, hardware = self._times, self.timing.hardware
+        most = max(times.short_steps)
+        value = (
+            f"{times.length / sum(times.prefills.values()):,.0f} prefilled tokens/s; a step takes "
+            f"{1000 * times.short_steps[most]:.1f} ms for {most} short contexts, and "
+            f"{1000 * times.long_step:.1f} ms for {times.contexts} of {times.length:,} tokens"
+        )
+        config = {
+            key: float(f"{rate:.3g}") if isinstance(rate, float) else rate
+            for key, rate in hardware.model_dump(exclude=NOT_MEASURED).items()
+        }
+        return Check("ok", value, details={"hardware": config})
+
+    def check_duration(self, jobs: Sequence[tuple[Settings, int]]) -> Check:
+        """Each job comes with its number of problems."""
+        seconds = 0.0
+        for job, problems in jobs:
+            runs = problems * job.repeats
+            deployment = deployment_on(self.setup, min(job.concurrency, runs))
+            seconds += runs * duration(forecast(job), deployment, self.timing).total
+        value = f"about {units.duration(seconds)}, modelled at those rates for the assumed lengths"
+        advice = "Lower branches, repeats or dataset.limit, or start with experiment=quick."
+        return judged(seconds < LONG_SECONDS, value, advice, "warning")
+
+    @cached_property
+    def timing(self) -> Timing:
+        solver, flags = self.setup.solver, self.setup.facts.flags
+        server = as_served(solver.settings.server, solver.architecture, flags)
+        is_cpu = flags.get("device") == "cpu"
+        is_here = self.setup.environment.server_is_local and not is_cpu
+        unknown = dict.fromkeys(("kv_read_tb_s", "weights_read_tb_s"), 1.0)
+        unknown |= dict.fromkeys(("attention_tflop_s", "matmul_tflop_s"), 1.0)
+        given = HardwareSettings.model_validate(
+            {
+                "name": self.setup.environment.device,
+                "device": "cpu" if is_cpu else "cuda",
+                "memory_gb": gpu_memory_gb() if is_here else None,
+                "main_memory_gb": float(round(psutil.virtual_memory().total / 2**30)),
+                **unknown,
+            }
+        )
+        rates = rates_for(self._times, Timing(given, solver.architecture, server))
+        if value_bytes(server) <= 1:
+            rates = rates.replace(kv_read_fp8_tb_s=rates.kv_read_tb_s)
+        return Timing(rates, solver.architecture, server)
+
+    @cached_property
+    def _times(self) -> Times:
+        solver, pool = self.setup.solver, self.setup.facts.kv_tokens or LIKELY_POOL
+        branches = self.plan.workload.settings.branches
+        with stopwatch(self.setup) as watch:
+            return measure(watch, self.plan.longest_request, branches, solver.context_length, pool)

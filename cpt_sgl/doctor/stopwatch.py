@@ -1,0 +1,49 @@
+"""Timing prefills and decode steps on one replica of a running server."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from random import Random
+
+from cpt_sgl.client.engine import Decoding, Prompt
+from cpt_sgl.client.session import Session
+from cpt_sgl.forecast.workload import FILLER
+from cpt_sgl.tokens import Tokens
+
+# A step is timed over about this long, within these numbers of steps.
+STEP_SECONDS, FEWEST_STEPS, MOST_STEPS = 1.0, 4, 32
+
+
+@dataclass(frozen=True)
+class Stopwatch:
+    # Without admission, which would count a shared head once for each request.
+    session: Session
+    # The run's own, since sampling is a part of each step.
+    sampling: Decoding
+
+    def prefill(self, *prompts: Tokens) -> float:
+        """Seconds, for what is not cached yet."""
+        return self._run(prompts, 0)
+
+    def step(self, prompts: Sequence[Tokens]) -> float:
+        """Seconds for one step of these cached prompts, without what sending them takes."""
+        first = self._run(prompts, 1)
+        steps = max(FEWEST_STEPS, min(MOST_STEPS, round(STEP_SECONDS / first)))
+        whole = self._run(prompts, 1 + steps)
+        # A hiccup in the short run must not make a step look free.
+        return max(whole - first, whole / 2) / steps
+
+    def _run(self, prompts: Sequence[Tokens], tokens: int) -> float:
+        own = self.sampling
+        decoding = Decoding(tokens, own.temperature, own.top_p, own.top_k, ignore_eos=True)
+        requests = [Prompt(prompt, "sampling", branch=b) for b, prompt in enumerate(prompts)]
+        started = time.perf_counter()
+        with ThreadPoolExecutor(len(requests)) as threads:
+            list(threads.map(self.session.generate, requests, [decoding] * len(requests)))
+        return time.perf_counter() - started
+
+
+def text(length: int, number: int) -> Tokens:
+    """Texts of different numbers have no more than a token or two in common."""
+    return tuple(Random(number).choices(FILLER, k=length))

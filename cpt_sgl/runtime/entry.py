@@ -4,7 +4,7 @@ nothing, and import nothing, unless its environment variables ask."""
 import os
 from importlib.metadata import version
 
-from cpt_sgl.runtime.switches import CPU_SWITCH, RENDEZVOUS_FOLDER, SPLICE_SWITCH
+from cpt_sgl.runtime.switches import CPU_SWITCH, RENDEZVOUS_FOLDER, SHARED_SWITCH, SPLICE_SWITCH
 
 SGLANG_VERSION = "0.5.23"
 
@@ -15,7 +15,7 @@ def select_platform() -> str | None:
 
 def install() -> None:
     is_local = bool(os.environ.get(RENDEZVOUS_FOLDER))
-    if not (is_local or _is_on(CPU_SWITCH) or _is_on(SPLICE_SWITCH)):
+    if not (is_local or any(map(_is_on, (CPU_SWITCH, SPLICE_SWITCH, SHARED_SWITCH)))):
         return
     if (found := version("sglang")) != SGLANG_VERSION:
         # SGLang logs a plugin's exception and starts without the plugin; an exit it cannot ignore.
@@ -35,6 +35,10 @@ def install() -> None:
         from cpt_sgl.runtime.splice import hooks
 
         hooks.install()
+    if _is_on(SHARED_SWITCH):
+        from cpt_sgl.runtime.gpu import hooks as shared_hooks
+
+        shared_hooks.install()
 
 
 def _is_on(switch: str) -> bool:

@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.runtime.switches import CPU_BACKEND, CPU_SWITCH, SPLICE_SWITCH
+from cpt_sgl.runtime.switches import (
+    CPU_BACKEND,
+    CPU_SWITCH,
+    SHARED_BACKEND,
+    SHARED_SWITCH,
+    SPLICE_SWITCH,
+)
 from cpt_sgl.server.machine import detect_device, visible_gpus
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Settings
@@ -68,10 +74,13 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     server = settings.server
     device = detect_device() if server.device == "auto" else server.device
     grafts = server.splice or needs.grafts
-    backend = server.attention_backend or (CPU_BACKEND if device == "cpu" else _gpu_backend(grafts))
+    # It only decodes, so prefills stay with the backend that they would have had.
+    decoder = SHARED_BACKEND if server.attention_backend == SHARED_BACKEND else None
+    usual = CPU_BACKEND if device == "cpu" else _gpu_backend(grafts)
     flags: dict[str, JsonValue] = {
         "device": device,
-        "attention_backend": backend,
+        "attention_backend": usual if decoder else server.attention_backend or usual,
+        "decode_attention_backend": decoder,
         "tp_size": server.tp_size,
         "dp_size": server.dp_size,
         "max_total_tokens": server.kv_tokens,
@@ -96,6 +105,8 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     if grafts:
         environment[SPLICE_SWITCH] = "1"
     flags |= server.flags
+    if flags["decode_attention_backend"] == SHARED_BACKEND:
+        environment |= {SHARED_SWITCH: "1", "TRITON_INTERPRET": str(int(device == "cpu"))}
     _check(flags)
     plan = ServerPlan(settings.model.path, server.host, server.port, flags, environment)
     if server.host_cache != "auto":

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from cpt_sgl import graft_key
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.errors import CptError, RefusedError, ServerError
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.runtime.gpu.status import SLOW, Status
+from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.server.probes import PROBE_TEXT, probe, server_info
@@ -23,7 +25,7 @@ def shake_hands(
     if needs.grafts:
         _check_splice(connection)
     info = server_info(connection)
-    warnings = []
+    warnings = _check_shared_reads(info, settings)
     if info.get("disable_radix_cache"):
         warnings.append(
             "The server's radix cache is off, so every request is prefilled whole. Drop "
@@ -63,6 +65,21 @@ def shake_hands(
             "has no host cache. Give that key to `cpt serve`."
         )
     return replace(facts, warnings=tuple(warnings))
+
+
+def _check_shared_reads(info: dict[str, Any], settings: Settings) -> list[str]:
+    """Returns warnings. The server checks the backend itself, and this sees to it that it has."""
+    if info.get("decode_attention_backend") == SHARED_BACKEND:
+        if not all(status.is_proven for status in Status.of_replicas(info)):
+            raise CptError(
+                f"the server has not checked {SHARED_BACKEND}: launch it with `cpt serve`"
+            )
+        return [SLOW] * (info.get("device") == "cpu")
+    no_effect = (
+        f"server.attention_backend={SHARED_BACKEND} has no effect on a server that is already "
+        "running, and this one does not use it. Give that key to `cpt serve`."
+    )
+    return [no_effect] * (bool(info) and settings.server.attention_backend == SHARED_BACKEND)
 
 
 def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:

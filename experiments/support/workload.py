@@ -12,6 +12,7 @@ import numpy as np
 
 from cpt_sgl.blackboard.pool import Vectors
 from cpt_sgl.client.cache_rules import CacheRules
+from cpt_sgl.client.engine import Engine
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine
@@ -34,7 +35,9 @@ VARIANTS = {
 }
 
 
-def play(workload: Workload, served: Served, *, admission: bool = True) -> tuple[Result, Trace]:
+def play(
+    workload: Workload, served: Served, *, admission: bool = True, engine: Engine | None = None
+) -> tuple[Result, Trace]:
     settings, parts = workload.played_settings(), workload.prompt_parts()
 
     def run(attempt: Attempt) -> None:
@@ -50,10 +53,10 @@ def play(workload: Workload, served: Served, *, admission: bool = True) -> tuple
     replicas = Replicas(
         len(facts.routes), facts.kv_tokens if admission else None, CacheRules(facts.page_size)
     )
-    engine = WorkloadEngine(workload, HttpEngine(served.connection, facts.routes))
+    played = WorkloadEngine(workload, engine or HttpEngine(served.connection, facts.routes))
     model = architecture_of(settings.model)
     solver = ProblemSolver(
-        settings, run, engine, served.chat, Prompts(), model, served.context, 1, replicas
+        settings, run, played, served.chat, Prompts(), model, served.context, 1, replicas
     )
     return solver.solve(solver.begin(Problem(id="workload", question="scripted"), 0))
 

@@ -1,11 +1,13 @@
-"""On a server's PYTHONPATH: while the file CPT_TEST_SABOTAGE exists, grafts are off by one, and
-the host cache loses one layer's values.
+"""On a server's PYTHONPATH: while the file CPT_TEST_SABOTAGE exists, grafts are off by one,
+the host cache loses one layer's values, and `cpt_shared` loses the end of each shared span.
 """
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from cpt_sgl.runtime import entry
+from cpt_sgl.runtime.switches import SHARED_SWITCH
 
 install = entry.install
 
@@ -31,6 +33,16 @@ def install_and_sabotage():
             dst_layers[-1][dst_indices] = 0
 
     Grafter._copy, mha.transfer_kv_direct = misplace, lose
+    if os.environ.get(SHARED_SWITCH):
+        from cpt_sgl.runtime.gpu import decoder
+
+        divide = decoder.divide
+
+        def shorten(plan, *others):
+            spans = [span._replace(end=span.end - 8 * is_on()) for span in plan.spans]
+            return divide(replace(plan, spans=spans), *others)
+
+        decoder.divide = shorten
 
 
 entry.install = install_and_sabotage

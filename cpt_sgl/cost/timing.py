@@ -5,6 +5,7 @@ docs/costs.md explains each term, and docs/benchmarks.md checks them.
 
 import math
 from dataclasses import astuple, dataclass
+from functools import cached_property
 
 from cpt_sgl.cost.formulas import (
     Work,
@@ -18,7 +19,8 @@ from cpt_sgl.cost.formulas import (
 )
 from cpt_sgl.cost.weights import weight_bytes_read
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.runtime.gpu.shapes import requests_per_read
+from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings
 
 TERA, GIGA = 1e12, 1e9
@@ -66,23 +68,30 @@ class Timing:
     def kv_reads(self, size: float) -> float:
         rates = self.hardware
         small = rates.kv_read_fp8_tb_s if value_bytes(self.server) <= 1 else None
-        return size / (small or rates.kv_read_tb_s) / TERA / self.gpus
+        share = rates.shared_read_share if self.decode_backend == SHARED_BACKEND else 1
+        return size / ((small or rates.kv_read_tb_s) * share) / TERA / self.gpus
 
     def saved_by_sharing(self, requests: float, tokens: int) -> float:
         """In one step, by a backend that reads what these requests share only once."""
-        if not self.shares_reads:
+        if self.decode_backend not in (CPU_BACKEND, SHARED_BACKEND):
             return 0
         full = [(layer, count) for layer, count in self.model.layers if not layer.window]
         once = self.kv_reads(tokens * sum(n * token_bytes(x, self.server) for x, n in full))
-        # The arithmetic is not shared, and may take longer than the read.
+        reads = 1
+        if self.decode_backend == SHARED_BACKEND:
+            heads = self.model.kv_heads_per_head
+            # A KV head that is on several ranks has only a part of its query heads on each.
+            copies = max(1, self.gpus / max([1, *(layer.kv_heads for layer, _ in full)]))
+            reads = math.ceil(requests / requests_per_read(max(1, round(1 / heads / copies))))
+        # The arithmetic is not shared, and may take longer than the reads.
         flops = 2 * requests * tokens * sum(count * layer.per_pair for layer, count in full)
-        return requests * once - max(once, min(requests * once, self.attention(flops)))
+        return max(0, requests * once - max(reads * once, self.attention(flops)))
 
-    @property
-    def shares_reads(self) -> bool:
-        flags, is_cpu = self.server.flags, self.server.device == "cpu"
-        backend = flags.get("attention_backend") or self.server.attention_backend
-        return backend == CPU_BACKEND or (is_cpu and backend is None)
+    @cached_property
+    def decode_backend(self) -> object:
+        flags, usual = self.server.flags, CPU_BACKEND if self.server.device == "cpu" else None
+        named = flags.get("decode_attention_backend") or flags.get("attention_backend")
+        return named or self.server.attention_backend or usual
 
     def attention(self, flops: float) -> float:
         return flops / self.hardware.attention_tflop_s / TERA / self.gpus

@@ -16,6 +16,8 @@ from cpt_sgl.forecast.machine import deployment_of, gpus_of, server_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops
+from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES
+from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.settings import ServerSettings, Settings
 
 Item, Output = TypeVar("Item"), TypeVar("Output")
@@ -70,6 +72,8 @@ def _obstacle(
     plans: Sequence[Forecast], pool: int | None, model: Architecture, server: ServerSettings
 ) -> str | None:
     method = plans[0].workload.settings.method
+    if server.attention_backend == SHARED_BACKEND and not _suits_shared_reads(model, server):
+        return f"{SHARED_BACKEND} needs full attention, heads of 64 or 128, and a 16-bit cache"
     if isinstance(method, Cpt) and method.needs().grafts:
         if value_bytes(server) < 2:
             return "grafts cannot use a quantised cache"
@@ -78,6 +82,12 @@ def _obstacle(
     if pool is not None and max(plan.longest_request for plan in plans) > pool:
         return "the longest request is larger than the KV pool"
     return None
+
+
+def _suits_shared_reads(model: Architecture, server: ServerSettings) -> bool:
+    layers = [layer for layer, _ in model.layers]
+    is_plain = all(layer.kv_width / 2 in HEAD_SIZES and not layer.window for layer in layers)
+    return is_plain and value_bytes(server) >= 2
 
 
 def in_parallel(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:

@@ -55,7 +55,7 @@ def _on_one_replica(
     steps = sum(n * timing.step(batch * weight * problems) for batch, n in replay.batches.items())
     reads = weight * timing.kv_reads(kv_read_bytes(replay.requests, timing.model, timing.server))
     saved = sum(
-        count * timing.saved_by_sharing(group.requests * weight, group.head)
+        count * timing.saved_by_sharing(group.requests * weight, group.head + group.grafted)
         for group, count in replay.sharing.items()
     )
     prefill = Work()

@@ -199,3 +199,11 @@ def test_any_other_gpu_can_be_described(cpt, tmp_path):
 def test_bad_hardware_gets_one_clear_error(cpt, keys, cause):
     done = cpt("estimate", "method=parallel", *keys)
     assert (done.code, cause in done.err, "Traceback" in done.err) == (1, True, False)
+
+
+def test_cpt_shared_reads_a_head_once_for_each_tile_of_requests():
+    keys = (*EVEN[:3], "branches=20", "server.attention_backend=cpt_shared")
+    # A tile holds 16 requests of four query heads, so 20 read the prompt twice.
+    tokens = 20 * sum(range(521, 1520)) - 18 * 520 * 1000
+    assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / (0.95 * 3.02e12))
+    assert "full attention" in row(*keys, "model=gpt_oss_20b").obstacle

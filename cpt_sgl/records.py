@@ -338,6 +338,12 @@ class Environment(Record):
     concurrency: int
 
     @property
+    def decode_backend(self) -> str | None:
+        flags = self.server_flags
+        name = flags.get("decode_attention_backend") or flags.get("attention_backend")
+        return str(name) if name else None
+
+    @property
     def device(self) -> str:
         """One of those that the model ran on, as far as the server told."""
         kind = self.server_flags.get("device")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from typing import TypeVar
 
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.doctor.check import Check, Named
@@ -10,6 +11,7 @@ from cpt_sgl.doctor.machine import check_machine
 from cpt_sgl.doctor.model import check_notes, check_thinking
 from cpt_sgl.doctor.plan import check_pool
 from cpt_sgl.doctor.serving import Serving
+from cpt_sgl.doctor.shared_reads import Comparison
 from cpt_sgl.doctor.speed import Speed
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.problems.loading import load_problems
@@ -19,6 +21,8 @@ from cpt_sgl.records import Problem
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
 from cpt_sgl.settings import DatasetSettings, Settings
+
+T = TypeVar("T")
 
 
 def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
@@ -42,7 +46,7 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
             yield "server", Check("failure", "it cannot serve this run", str(error))
             return
         facts, environment, serving = setup.facts, setup.environment, Serving(setup)
-        backend = facts.flags.get("attention_backend", "unknown")
+        backend = environment.decode_backend or "unknown"
         details = {"versions": environment.versions, "server_flags": facts.flags}
         yield "server", Check("ok", f"{environment.hardware}, {backend} attention", details=details)
         yield from (("set-up", Check("warning", text)) for text in setup.other_warnings)
@@ -66,11 +70,18 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
             ("rates", speed.check_rates),
             ("duration", partial(speed.check_duration, sized)),
         ]
-        for name, check in checks:
-            try:
-                yield name, check()
-            except (CptError, TransientError) as error:
-                yield name, Check("failure", "a request failed", str(error))
+        yield from ((name, _guarded(check)) for name, check in checks)
+        comparison = _guarded(partial(Comparison.begun_on, setup))
+    if isinstance(comparison, Comparison):
+        comparison = _guarded(partial(comparison.finish, servers, problems[settings.dataset]))
+    yield "reading shared KV once", comparison
+
+
+def _guarded(check: Callable[[], T]) -> T | Check:
+    try:
+        return check()
+    except (CptError, TransientError) as error:
+        return Check("failure", "a request failed", str(error))
 
 
 def _datasets(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import psutil
@@ -92,7 +92,12 @@ class Speed:
         rates = rates_for(self._times, Timing(given, solver.architecture, server))
         if value_bytes(server) <= 1:
             rates = rates.replace(kv_read_fp8_tb_s=rates.kv_read_tb_s)
-        return Timing(rates, solver.architecture, server)
+        measured = Timing(rates, solver.architecture, server)
+        if measured.decode_backend == SHARED_BACKEND:
+            # What was timed is that backend's share of the GPU's own rate.
+            own = rates.kv_read_tb_s / rates.shared_read_share
+            return replace(measured, hardware=rates.replace(kv_read_tb_s=own))
+        return measured
 
     @cached_property
     def _times(self) -> Times:

@@ -143,6 +143,12 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
     ):
         if len(values) > 1:
             yield f"These runs differ in {what}: {'; '.join(sorted(values))}."
+    backends = {each.decode_backend for run in runs for each in run.summary.environments}
+    if len(names := sorted(filter(None, backends))) > 1:
+        yield (
+            f"These runs differ in the attention backend that decoded: {'; '.join(names)}. That "
+            "changes their latencies, whatever the method."
+        )
     for group in grouped(runs, lambda run: run.dataset):
         if len({run.problems for run in group}) > 1:
             yield f"These runs differ in dataset: their problems of {group[0].dataset} differ."

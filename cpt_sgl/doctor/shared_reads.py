@@ -1,0 +1,129 @@
+"""`cpt_shared` against SGLang's own choice of decode kernel, at the shapes of the planned run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+
+from cpt_sgl.doctor.check import Check, Status
+from cpt_sgl.doctor.rates import PREFILL_SECONDS, ROUNDS, TRIAL
+from cpt_sgl.doctor.speed import deployment_on, stopwatch
+from cpt_sgl.doctor.stopwatch import text
+from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.records import Problem
+from cpt_sgl.runs.servers import Servers
+from cpt_sgl.runs.setup import Setup, set_up
+from cpt_sgl.runtime.switches import SHARED_BACKEND
+from cpt_sgl.settings import Settings
+
+KEY = f"server.attention_backend={SHARED_BACKEND}"
+# A smaller gain is within the noise of this timing.
+LEAST_GAIN = 1.03
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A decode step, and the share of the run's steps that it stands for."""
+
+    requests: int
+    shared: int
+    own: int
+    weight: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The configured server's half is timed first. Only one server fits on the GPU at a time."""
+
+    settings: Settings
+    batches: Sequence[Batch]
+    is_shared: bool
+    seconds: float
+
+    @staticmethod
+    def begun_on(setup: Setup) -> "Comparison | Check":
+        settings, flags = setup.solver.settings, setup.facts.flags
+        is_shared = flags.get("decode_attention_backend") == SHARED_BACKEND
+        if settings.server.url is not None:
+            return Check("skipped", "it takes two launches, so leave server.url out")
+        if flags.get("device") == "cpu" and not is_shared:
+            return Check("skipped", "it is for GPUs; a CPU server reads shared KV once anyway")
+        batches = _batches(setup)
+        return Comparison(settings, batches, is_shared, _mean_step(setup, batches))
+
+    def finish(self, servers: Servers, problems: Sequence[Problem]) -> Check:
+        server, other = self.settings.server, None if self.is_shared else SHARED_BACKEND
+        own = {k: v for k, v in server.flags.items() if k != "decode_attention_backend"}
+        server = server.replace(attention_backend=other, args=own, host_cache=0)
+        try:
+            with set_up(self.settings.replace(server=server), problems, servers) as setup:
+                seconds = _mean_step(setup, self.batches)
+        except CptError as error:
+            if self.is_shared:
+                raise
+            # That it is not made for this model is no fault. A wrong result is worth a report.
+            status: Status = "skipped" if "cannot work with" in str(error) else "warning"
+            return Check(status, "not recommended", str(error))
+        return self._verdict(
+            *((self.seconds, seconds) if self.is_shared else (seconds, self.seconds))
+        )
+
+    def _verdict(self, ours: float, theirs: float) -> Check:
+        value = (
+            f"it equals plain attention, and the run's mean step takes {1000 * ours:.1f} ms "
+            f"against {1000 * theirs:.1f} ms"
+        )
+        details = {"recommended": (is_faster := theirs > LEAST_GAIN * ours)}
+        if is_faster == self.is_shared:
+            return Check("ok", value, "" if is_faster else "It is not worth using here.", details)
+        advice = f"Add {KEY}." if is_faster else f"Leave {KEY} out."
+        return Check("ok" if is_faster else "warning", value, advice, details)
+
+
+def _batches(setup: Setup) -> list[Batch]:
+    """The run's mean step while little is shared, and that from the first broadcast on."""
+    plan = forecast(setup.solver.settings)
+    replay = plan.replay(deployment_on(setup, 1).cache)[0]
+    tokens = sum(r.completion_tokens for r in replay.requests)
+    context = sum(
+        r.completion_tokens * (r.prompt_tokens + r.completion_tokens // 2) for r in replay.requests
+    ) // max(1, tokens)
+    groups = [(g.requests, g.head + g.grafted, steps) for g, steps in replay.sharing.items()]
+    least = min((shared for _, shared, _ in groups), default=0)
+    own = context - sum(n * shared * steps for n, shared, steps in groups) // max(1, tokens)
+    batches = []
+    for phase in ([g for g in groups if g[1] == least], [g for g in groups if g[1] > least]):
+        if steps := sum(count for *_, count in phase):
+            requests = plan.weight * sum(n * count for n, _, count in phase) / steps
+            shared = sum(length * count for _, length, count in phase) // steps
+            batches.append(Batch(round(requests), shared, max(1, own), steps))
+    return [_affordable(setup, b) for b in batches or [Batch(1, 1, max(1, context), 1)]]
+
+
+def _affordable(setup: Setup, batch: Batch) -> Batch:
+    """Shorter in proportion, if the pool or a slow prefill demands it."""
+    context, pool = setup.solver.context_length, setup.facts.kv_tokens or 2**20
+    with stopwatch(setup) as watch:
+        trial = text(min(TRIAL, context // 2, pool // 2), 0)
+        most = min(
+            0.9 * pool - 40 * batch.requests, PREFILL_SECONDS * len(trial) / watch.prefill(trial)
+        )
+    scale = min(
+        1,
+        most / (batch.shared + batch.requests * batch.own),
+        0.9 * context / (batch.shared + batch.own),
+    )
+    sizes = (max(1, int(scale * size)) for size in (batch.shared, batch.own))
+    return Batch(batch.requests, next(sizes), next(sizes), batch.weight)
+
+
+def _mean_step(setup: Setup, batches: Sequence[Batch]) -> float:
+    total = 0.0
+    for batch in batches:
+        head = text(batch.shared, 0)
+        prompts = [head + text(batch.own, 1 + number) for number in range(batch.requests)]
+        with stopwatch(setup) as watch:
+            watch.prefill(head)
+            watch.prefill(*prompts)
+            total += batch.weight * median(watch.step(prompts) for _ in range(ROUNDS))
+    return total / sum(batch.weight for batch in batches)

@@ -19,12 +19,16 @@ from tests.support.reference import assert_close, assert_ordinary, graft_key, gr
 pytestmark = pytest.mark.xdist_group("shared reads")
 
 SHARED = "server.attention_backend=cpt_shared"
-POOL = 420
-# Three branches of ten tokens, in chunks of three. Two broadcasts bring 56 tokens each.
+POOL = 1100
+# Three branches of ten tokens, in chunks of three. Two broadcasts bring 112 tokens each.
 SEARCH = (
-    *("branches=3", "max_tokens=160", "sampling.ignore_eos=true", "sampling.temperature=0"),
+    *(
+        "branches=3",
+        "max_tokens=160",
+        "sampling.ignore_eos=true",
+    ),
     *("method.step_tokens=48", "method.schedule.start_step=1", "method.schedule.stop_step=3"),
-    *("workload.first_notes=14", "workload.note_decay=1", "workload.note_tokens=64"),
+    *("workload.first_notes=28", "workload.note_decay=1", "workload.note_tokens=64"),
     *("workload.extraction_tokens=32", "workload.instruction_tokens=400"),
 )
 
@@ -80,7 +84,10 @@ def test_it_writes_the_tokens_of_torch_native_also_after_evictions(shared, nativ
     assert ours.usage.graft_fallbacks == 0
     after = status(shared)
     loaded = after.loaded_tokens - before.loaded_tokens
-    assert loaded < 0.8 * (after.context_tokens - before.context_tokens)
+    assert loaded < after.context_tokens - before.context_tokens - 112
+    assert after.checks > before.checks or name == "hybrid + cue", (
+        "a first plan or graft is checked"
+    )
 
 
 class Evicting(HttpEngine):

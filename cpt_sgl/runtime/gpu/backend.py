@@ -101,6 +101,7 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         rows = zip(table_rows.tolist(), self._lengths, strict=True)
         contexts = [self._table[row, :length] for row, length in rows]
         if not self._is_probe and check.has_twins(self._plan, contexts):
+            self._plans -= 1  # The next plan is checked in its place.
             return
         queries, results = self._kept
         pools, scale = self._pools(self._last), self._last.scaling

@@ -3,13 +3,17 @@
 import re
 from decimal import Decimal
 
+from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.settings import Task
 from cpt_sgl.thinking import ThinkingFormat, split_completion
 
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
-_STYLE = re.compile(r"\\(?:text|textbf|mathrm|mathbf|textrm)\b|[{}$*]")
-_LETTER = re.compile(r"\(?([A-Za-z])(?:\s*[).:](?:(?:\s|\\[ ,;]|(?<=[):])).*)?)?", re.DOTALL)
+# TeX needs no braces around one token, as in `$\boxed 8$`.
+_BARE_BOX = re.compile(
+    r"\\boxed(?![A-Za-z])\s*(-?\d+(?:\.\d+)?|[A-Za-z]|\\[A-Za-z]+(?:\{[^{}]*\}|\d)*)"
+    r"(?=\s*(?:$|\$|\\[)\]])|[.,;](?:\s|$|\$))"
+)
 # What may stand between the boxes of one answer, once the marks of TeX are gone.
 _TEX_MARKS = re.compile(r"\\(?:text|q?quad|[()\[\],;! ])|[{}$~\s]")
 _AND = re.compile(r"(?:[,;]|[,;]?(?:and|or|&))(?:\\?[A-Za-z]{1,7}(?:_\w)?=)?")
@@ -29,18 +33,21 @@ def final_answer(
         return _last_block(reply)
     answer = _last_boxes(reply)
     if answer is not None and task == "choice":
-        letter = _LETTER.fullmatch(_STYLE.sub("", answer).strip())
-        return letter[1].upper() if letter else answer
+        return letters_in(answer) or answer
     return answer
 
 
-def gold_in(text: str) -> str:
-    """A worked solution's marked result; any other text without the dollar signs around it."""
+def gold_in(text: str, *, whole: bool = True) -> str:
+    """A worked solution's marked result; any other text without the dollar signs around it.
+
+    Without `whole`, as earlier releases read it: repeated boxes and leading zeros are dropped.
+    """
     if result := _RESULT_MARK.search(text):
         text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", result[1])
-    text = (_last_boxes(text) or text).strip()
+    text = (_last_boxes(text, whole) or text).strip()
     return plain_number(
-        bare[1].strip() if (bare := re.fullmatch(r"\$+([^$]+)\$+\.?", text)) else text
+        bare[1].strip() if (bare := re.fullmatch(r"\$+([^$]+)\$+\.?", text)) else text,
+        whole=whole,
     )
 
 
@@ -53,16 +60,22 @@ def is_prose(gold: str) -> bool:
     return bool(is_sentence) or _group(gold + "}", 0) != (gold.strip(), len(gold) + 1)
 
 
-def plain_number(text: str) -> str:
-    """`070`, `70.0`, `+70`, `7.0E+01` and full-width digits are all 70."""
+def plain_number(text: str, *, whole: bool = True) -> str:
+    """`070`, `70.0`, `+70`, `7.0E+01` and full-width digits are all 70.
+
+    With `whole`, `0101` stays: competitions pad to three digits, and more are a string of digits.
+    """
+    if whole and re.fullmatch(r"0\d{3,}", text):
+        return text
     if re.fullmatch(r"[+-]?\d+(?:\.\d+)?(?:E[+-]?\d{1,2}|e[+-]\d\d)?", text):
         text = format(Decimal(text), "f")
-    whole = re.fullmatch(r"\+?(-?)0*([0-9]+)(?:\.0*)?", text)
-    return text if whole is None else (whole[1] if whole[2] != "0" else "") + whole[2]
+    found = re.fullmatch(r"\+?(-?)0*([0-9]+)(?:\.0*)?", text)
+    return text if found is None else (found[1] if found[2] != "0" else "") + found[2]
 
 
-def _last_boxes(text: str) -> str | None:
+def _last_boxes(text: str, whole: bool = True) -> str | None:
     """The last box, with those before it that only a comma or an `and` parts from it."""
+    text = _BARE_BOX.sub(r"\\boxed{\1}", text) if whole else text
     found: list[str] = []
     next_start = len(text)
     for box in reversed(list(_BOX.finditer(text))):
@@ -74,7 +87,8 @@ def _last_boxes(text: str) -> str | None:
         # An empty box only quotes the instruction.
         if content:
             found, next_start = [content, *found], box.start()
-    return ", ".join(dict.fromkeys(found)) or None
+    # One answer may be said twice, but the repeats in a list count.
+    return ", ".join(found if whole and len(set(found)) > 1 else dict.fromkeys(found)) or None
 
 
 def _group(text: str, start: int) -> tuple[str | None, int]:

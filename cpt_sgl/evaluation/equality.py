@@ -1,173 +1,263 @@
 """Whether two answers are equal. Symmetric, and run only in the judge's child process.
 
-Grading is lenient: `40%` equals both 40 and 0.4, and 0.333333 equals 1/3. That is not transitive.
-Votes use a strict equality that is, so their groups depend on no order and on no other branch.
+Each answer is read whole, and its parts are compared with the other's. Only a name or a unit may be
+missing on one side. Grading is more lenient than a vote, which is `strict`: `40%` equals 0.4 too,
+0.333333 equals 1/3, and `34_7` equals 34.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
-from decimal import Decimal
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
 import sympy
-from math_verify import LatexExtractionConfig, parse, verify
 
 from cpt_sgl.evaluation import spelling
+from cpt_sgl.evaluation.notation import tokens_of, written
+from cpt_sgl.evaluation.reading import read
+from cpt_sgl.evaluation.regions import INEQUALITIES, region_of
+from cpt_sgl.evaluation.shapes import (
+    RATIO,
+    SENTENCE,
+    Listing,
+    Numeral,
+    Relation,
+    Row,
+    Shape,
+    Text,
+    Value,
+)
+from cpt_sgl.evaluation.statements import spread, statement_of
+from cpt_sgl.evaluation.values import constant_ratio, same_formula, same_value
 
-DIGITS = 60
-# A decimal stands for a value that rounds to it, if it has this many places and digits.
-PLACES, SIGNIFICANT = 6, 4
-_COORDINATES = set("xyz")
+_TUPLES = ("()", "[]", r"\langle\rangle")
+_MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le", "=": "=", r"\ne": r"\ne"}
+# A list of these answers several questions in turn.
+_VERDICTS = {Text(word) for word in ("yes", "no", "true", "false")}
 
 
 def equal(first: str, second: str, strict: bool) -> bool:
-    texts = [spelling.spelt_plainly(text) for text in (first, second)]
-    in_percent = ["%" in text for text in texts]
-    texts = [text.replace("%", "").strip() for text in texts]
-    if spelling.without_spaces(texts[0]) == spelling.without_spaces(texts[1]):
+    if _as_written(first) == _as_written(second):
         return True
-    words = [spelling.as_words(text) for text in texts]
-    if all(words):
-        return words[0] == words[1]
-    (digits, base), (other_digits, other_base) = map(spelling.digits_and_base, texts)
-    if base or other_base:
-        return digits == other_digits and (
-            base == other_base or not (strict or (base and other_base))
-        )
-    readings = [list(_readings(text)[: 1 if strict else None]) for text in texts]
-    for own, is_percent in zip(readings, in_percent, strict=True):
-        if is_percent and not strict and not all(in_percent):
-            own += [value / 100 for value in own if isinstance(value, sympy.Expr)]
-    return any(_same(a, b, strict) for a in readings[0] for b in readings[1])
+    a, b = _readings(first), _readings(second)
+    # A less likely reading needs the other answer to suggest it.
+    others = [] if strict else [*((x, b[0]) for x in a[1:]), *((a[0], y) for y in b[1:])]
+    return any(_Comparison(strict).same(x, y) for x, y in [(a[0], b[0]), *others])
 
 
 @lru_cache(maxsize=1024)
-def _readings(text: str) -> tuple[Any, ...]:
-    found = (_parse(form) for form in spelling.forms(text))
-    return tuple(_as_set(value) for value in found if value is not None)
+def _as_written(text: str) -> str:
+    return written(tokens_of(spelling.forms(spelling.spelt_plainly(text))[0]))
 
 
-def _parse(text: str) -> Any:
-    config = [LatexExtractionConfig(boxed_match_priority=0)]
-    found = parse(
-        f"$\\boxed{{{text}}}$", config, extraction_mode="first_match", parsing_timeout=None
-    )
-    if not found or isinstance(found[0], str):
-        return None
-    # math-verify takes i for a variable.
-    imaginary = {symbol: sympy.I for symbol in found[0].free_symbols if str(symbol) == "i"}
-    return found[0].xreplace(imaginary) if imaginary else found[0]
+@lru_cache(maxsize=1024)
+def _readings(text: str) -> tuple[Shape, ...]:
+    return tuple(read(tokens_of(form)) for form in spelling.forms(spelling.spelt_plainly(text)))
 
 
-def _as_set(value: Any) -> Any:
-    """An inequality in one variable as the numbers that satisfy it."""
-    parts = value.args if isinstance(value, sympy.And | sympy.Or | sympy.FiniteSet) else [value]
-    inequalities = (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge)
-    if (
-        parts
-        and all(isinstance(part, inequalities) for part in parts)
-        and len(value.free_symbols) == 1
-    ):
-        with suppress(NotImplementedError, TypeError, ValueError):
-            combine = sympy.Intersection if isinstance(value, sympy.And) else sympy.Union
-            return combine(*(part.as_set() for part in parts))
-    return value
+@dataclass(frozen=True)
+class _Comparison:
+    strict: bool
 
+    def same(self, a: Shape, b: Shape) -> bool:
+        return a == b or self._fits(a, b) or self._same_region(a, b)
 
-def _same(a: Any, b: Any, strict: bool) -> bool:
-    if strict or not (_is_equation(a) and _is_equation(b)):
-        a, b = _stated(a), _stated(b)
-    if isinstance(a, sympy.MatrixBase) and isinstance(b, sympy.MatrixBase):
-        return bool(a.shape == b.shape) and _in_order(list(a), list(b), strict)
-    if isinstance(a, sympy.Interval) and isinstance(b, sympy.Interval):
-        is_alike = (a.left_open, a.right_open) == (b.left_open, b.right_open)
-        return is_alike and _in_order((a.start, a.end), (b.start, b.end), strict)
-    if isinstance(a, sympy.Tuple) and isinstance(b, sympy.Tuple):
-        return _in_order(a.args, b.args, strict)
-    for unordered in (sympy.FiniteSet, sympy.Union):
-        if isinstance(a, unordered) and isinstance(b, unordered):
-            return _covers(a.args, b.args, strict) and _covers(b.args, a.args, strict)
-    if _is_plain(a) and _is_plain(b):
-        return _same_value(a, b, strict)
-    if _is_equation(a) != _is_equation(b) or (strict and type(a) is not type(b)):
+    def _fits(self, a: Shape, b: Shape) -> bool:
+        if type(a) is not type(b):
+            return self._stands_for(a, b) or self._stands_for(b, a)
+        match a, b:
+            case Value(), Value():
+                return same_value(a, b, self.strict)
+            case Numeral(), Numeral():
+                return not self.strict and a.digits == b.digits and None in (a.base, b.base)
+            case Row(), Row():
+                return self._same_row(a, b)
+            case Listing(), Listing():
+                return self._same_listing(a, b)
+            case Relation(), Relation():
+                return self._same_relation(a, b)
         return False
-    options = {"float_rounding": DIGITS, "numeric_precision": DIGITS, "timeout_seconds": None}
-    return any(verify(x, y, raise_on_error=True, **options) for x, y in ((a, b), (b, a)))
 
+    def _stands_for(self, a: Shape, b: Shape) -> bool:
+        """Whether `a` is another way to write `b`, which has another shape."""
+        match a, b:
+            case Relation(), Listing() if isinstance(listing := spread(a), Listing) and (
+                self._same_listing(listing, b)
+            ):
+                return True
+            case Relation(), _:
+                said = statement_of(a)
+                return said is not None and not _names(b) and self.same(said.value, b)
+            case Listing((only,), is_set=True), Value() | Row():
+                return isinstance(only, type(b)) and self.same(only, b)
+            case Listing(is_set=False), Row(kind, parts) if kind in _TUPLES:
+                is_tuple = "or" not in a.joints and len(set(_names(a))) == len(_names(a))
+                return is_tuple and self._in_order(_by_name(a), parts)
+            case Row(kind, parts), Value(matrix) if kind in _TUPLES and matrix.is_Matrix:
+                rows = [Row(kind, tuple(map(Value, row))) for row in matrix.tolist()]
+                return self._in_order(
+                    parts, list(map(Value, matrix)) if 1 in matrix.shape else rows
+                )
+            case Row(kind, (Value(top, None), Value(bottom, None))), Value() if kind == RATIO:
+                return bottom != 0 and self.same(Value(top / bottom), b)
+            case Numeral(digits, str()), Value(number, None):
+                return not self.strict and digits == str(number)
+        return False
 
-def _in_order(a: Sequence[Any], b: Sequence[Any], strict: bool) -> bool:
-    return len(a) == len(b) and all(_same(x, y, strict) for x, y in zip(a, b, strict=True))
+    def _in_order(self, a: Sequence[Shape], b: Sequence[Shape]) -> bool:
+        return len(a) == len(b) and all(map(self.same, a, b))
 
-
-def _covers(a: Sequence[Any], b: Sequence[Any], strict: bool) -> bool:
-    """Where each part names its own variable, the names count."""
-    if len({part.lhs for part in (*a, *b) if _is_equation(part)}) > 1 and all(
-        map(_is_equation, (*a, *b))
-    ):
-        return all(any(x.lhs == y.lhs and _same(x.rhs, y.rhs, strict) for y in b) for x in a)
-    return all(any(_same(x, y, strict) for y in b) for x in a)
-
-
-def _is_equation(value: Any) -> bool:
-    return isinstance(value, sympy.Eq)
-
-
-def _is_plain(value: Any) -> bool:
-    return isinstance(value, sympy.Expr) and not isinstance(value, sympy.MatrixBase)
-
-
-def _stated(value: Any) -> Any:
-    """The right side of `n = 11` or `m + n = 11`; the equation of a curve stays as it is."""
-    if isinstance(value, sympy.FiniteSet) and len(value.args) == 1:
-        return _stated(value.args[0])
-    if isinstance(value, sympy.And) and all(map(_is_equation, value.args)):
-        chain = getattr(value, "_unsorted_args", value.args)
-        is_chain = all(x.rhs == y.lhs for x, y in pairwise(chain))
-        return chain[-1].rhs if is_chain else value
-    if not _is_equation(value):
-        return value
-    left, right = value.lhs, value.rhs
-    if not isinstance(left, sympy.Expr) or left.is_Symbol or left.is_Function or left.is_number:
-        return right
-    terms = sympy.Add.make_args(left)
-    variables = [str(symbol) for term in terms for symbol in term.free_symbols]
-    is_curve = len(terms) > 1 and (
-        any(term.is_number for term in terms)
-        or len(set(variables)) < len(variables)
-        or (set(variables) <= _COORDINATES and not all(term.is_Symbol for term in terms))
-    )
-    return value if is_curve or right == 0 or right.free_symbols else right
-
-
-def _same_value(a: Any, b: Any, strict: bool) -> bool:
-    x, y = _exact(a), _exact(b)
-    if x == y:
+    def _in_any_order(self, a: Sequence[Shape], b: Sequence[Shape]) -> bool:
+        """Each part is matched once, so repeats count."""
+        if len(a) != len(b):
+            return False
+        left, unmatched = list(b), []
+        for part in a:
+            left.remove(part) if part in left else unmatched.append(part)
+        for part in unmatched:
+            if (twin := next((other for other in left if self.same(part, other)), None)) is None:
+                return False
+            left.remove(twin)
         return True
-    if not (x.is_number and y.is_number):
-        return bool(sympy.simplify(x - y) == 0)
-    if not (x.is_finite is not False and y.is_finite is not False):
+
+    def _same_row(self, a: Row, b: Row) -> bool:
+        if a.kind != b.kind:
+            # The brackets of a pair may be those of an interval.
+            are_tuples = {a.kind, b.kind} <= set(_TUPLES) and not (region_of(a) and region_of(b))
+            return are_tuples and self._in_order(a.parts, b.parts)
+        if a.kind in (r"\cup", r"\cap"):
+            return self._in_any_order(a.parts, b.parts)
+        if a.kind == SENTENCE and any(map(_differs_in_kind, a.parts, b.parts)):
+            return False
+        return self._in_order(a.parts, b.parts) or (a.kind == RATIO and _in_proportion(a, b))
+
+    def _same_listing(self, a: Listing, b: Listing) -> bool:
+        if a.is_set and b.is_set and len(a.parts) == len(b.parts) == 1:
+            return self.same(a.parts[0], b.parts[0])
+        if _lists_values(a) and _lists_values(b):
+            return self._in_any_order(a.parts, b.parts)
+        words = [[joint for joint in each.joints if joint != ","] for each in (a, b)]
+        if ("or" in words[0]) != ("or" in words[1]):
+            return False
+        if any(len(set(each)) > 1 for each in words):
+            return words[0] == words[1] and self._in_order(a.parts, b.parts)
+        if _lists_values(a) or _lists_values(b):
+            # Which value has which name follows from the order alone.
+            is_set = a.is_set or b.is_set
+            return not is_set and self._in_order(_by_name(a), _by_name(b))
+        is_free = _has_free_order(a) and _has_free_order(b)
+        return (self._in_any_order if is_free else self._in_order)(a.parts, b.parts)
+
+    def _same_relation(self, a: Relation, b: Relation) -> bool:
+        x, y = statement_of(a), statement_of(b)
+        if x and y and (not x.names or not y.names or self._in_any_order(x.names, y.names)):
+            return (r"\in" in a.signs) == (r"\in" in b.signs) and self.same(x.value, y.value)
+        mirrored = Relation(b.sides[::-1], tuple(_MIRRORED.get(s, "") for s in b.signs[::-1]))
+        if set(a.signs + b.signs) == {"="} and self._in_any_order(a.sides, b.sides):
+            return True
+        return any(
+            a.signs == other.signs
+            and (self._in_order(a.sides, other.sides) or _rearranges(a, other))
+            for other in (b, mirrored)
+        )
+
+    def _same_region(self, a: Shape, b: Shape) -> bool:
+        if not (_describes_region(a) or _describes_region(b)):
+            return False
+        x, y = region_of(a), region_of(b)
+        if x is None or y is None or len({x.variable, y.variable} - {None}) > 1:
+            return False
+        return self._same_set(x.numbers, y.numbers)
+
+    def _same_set(self, x: Any, y: Any) -> bool:
+        if x == y or type(x) is not type(y) or len(x.args) != len(y.args):
+            return bool(x == y)
+        if isinstance(x, sympy.Interval):
+            ends = ([Value(each.start), Value(each.end)] for each in (x, y))
+            return x.args[2:] == y.args[2:] and self._in_order(*ends)
+        if isinstance(x, sympy.FiniteSet):
+            return self._in_any_order(list(map(Value, x.args)), list(map(Value, y.args)))
+        return isinstance(x, sympy.Union) and all(map(self._same_set, x.args, y.args))
+
+
+def _describes_region(shape: Shape) -> bool:
+    """Rather than list some values, whose repeats would be lost in a set."""
+    if isinstance(shape, Listing):
+        return not shape.is_set and any(map(_describes_region, shape.parts))
+    return not isinstance(shape, Relation) or bool(set(shape.signs) & {*INEQUALITIES, r"\in"})
+
+
+def _differs_in_kind(a: Shape, b: Shape) -> bool:
+    """Inside a sentence, not even a name or a unit may be missing."""
+    return type(a) is not type(b) or getattr(a, "unit", None) != getattr(b, "unit", None)
+
+
+def _names(shape: Shape) -> list[tuple[Shape, ...]]:
+    parts = shape.parts if isinstance(shape, Listing) else ()
+    return [said.names for part in parts if (said := statement_of(part)) and said.names]
+
+
+def _label(names: tuple[Shape, ...]) -> str:
+    return " ".join(str(name.formula if isinstance(name, Value) else name) for name in names)
+
+
+def _lists_values(listing: Listing) -> bool:
+    """Such as the roots of an equation, whether or not each is called x, or x_1 and x_2."""
+    said = [statement_of(part) for part in listing.parts]
+    values = [each.value if each else part for each, part in zip(said, listing.parts, strict=True)]
+    stems = {_label(names).partition("_")[0] for names in _names(listing)}
+    is_condition = any(isinstance(p, Relation) and r"\in" in p.signs for p in listing.parts)
+    return len(stems) < 2 and not is_condition and all(map(_is_value, values))
+
+
+def _is_value(shape: Shape) -> bool:
+    return not isinstance(shape, Text | Relation) and getattr(shape, "kind", "") != SENTENCE
+
+
+def _has_free_order(listing: Listing) -> bool:
+    """Whether each part says by itself what it is about."""
+    names = _names(listing)
+    if len(set(names)) > 1 and len(set(names)) < len(names):
         return False
-    gap = sympy.N(x - y, DIGITS, maxn=10 * DIGITS)
-    # Where the terms cancel wholly, evalf gives a zero or a number without a single good digit.
-    if all(part == 0 or part._prec == 1 for part in gap.as_real_imag()):
-        return True
-    return not strict and any(
-        _rounds_to(exact, given, own) for exact, given, own in ((x, y, b), (y, x, a))
+    if all(isinstance(part, Text) for part in listing.parts):
+        return not any(part in _VERDICTS or r"\dots" in repr(part) for part in listing.parts)
+    return all(isinstance(part, Relation) for part in listing.parts)
+
+
+def _by_name(listing: Listing) -> Sequence[Shape]:
+    """`y = 2, x = 1` is the point (1, 2)."""
+    labels = [_label(names) for names in _names(listing)]
+    run = "".join(sorted(labels))
+    if len(labels) != len(listing.parts) or not (run in "abcdef" or run in "xyz" or run in "pqr"):
+        return listing.parts
+    return [listing.parts[labels.index(label)] for label in sorted(labels)]
+
+
+def _formulas(shapes: Sequence[Shape]) -> list[Any]:
+    """Empty unless all are values without a unit."""
+    found = [shape.formula for shape in shapes if isinstance(shape, Value) and not shape.unit]
+    return found if len(found) == len(shapes) else []
+
+
+def _in_proportion(a: Row, b: Row) -> bool:
+    x, y = _formulas(a.parts), _formulas(b.parts)
+    if not x or len(x) != len(y) or 0 in (*x, *y):
+        return False
+    # 2:30 and 1:15 may be times of day.
+    are_times = all(each[0].is_Integer and each[-1] in range(10, 60) for each in (x, y))
+    return not are_times and all(
+        same_formula(p * y[0], q * x[0]) for p, q in zip(x, y, strict=True)
     )
 
 
-def _exact(value: Any) -> Any:
-    return value.xreplace({f: sympy.Rational(str(f)) for f in value.atoms(sympy.Float)}).doit()
-
-
-def _rounds_to(exact: Any, given: Any, as_written: Any) -> bool:
-    decimals = [Decimal(str(each)).normalize() for each in as_written.atoms(sympy.Float)]
-    digits = max((len(decimal.as_tuple().digits) for decimal in decimals), default=0)
-    if digits < SIGNIFICANT or not (exact.is_real and given.is_real):
+def _rearranges(a: Relation, b: Relation) -> bool:
+    """Whether each step of one is that of the other with terms moved, or scaled."""
+    x, y = _formulas(a.sides), _formulas(b.sides)
+    if not x or not y or not set(a.signs) <= _MIRRORED.keys():
         return False
-    one, other = (
-        f"{Decimal(str(sympy.N(value, DIGITS))):.{digits - 1}e}" for value in (exact, given)
-    )
-    return one == other and digits - 1 - int(other.partition("e")[2]) >= PLACES
+    for sign, (p, q), (r, s) in zip(a.signs, pairwise(x), pairwise(y), strict=True):
+        ratio = None if p.is_Matrix or r.is_Matrix else constant_ratio(p - q, r - s)
+        if ratio is None or not (ratio.is_positive or sign in ("=", r"\ne")):
+            return False
+    return True

@@ -19,7 +19,10 @@ G = TypeVar("G", bound=Graded)
 def grade(completion: str, gold: str | float) -> bool:
     """Whether the last box after the thinking equals `gold`. Safe from any thread."""
     text = gold_in(str(gold))
-    answer = final_answer(completion, task="choice" if re.fullmatch("[A-Z]", text) else "math")
+    answer = final_answer(completion)
+    # Late in the alphabet, a lone small letter is rather a variable than an option: r is not R.
+    if re.fullmatch("[A-Z](?:, ?[A-Z])*", text) and not re.fullmatch("[f-z]", answer or ""):
+        answer = final_answer(completion, task="choice")
     return answer is not None and compare(text, answer) == "equal"
 
 
@@ -35,7 +38,9 @@ def grade_result(result: G) -> G:
 
     def outcome(voting: Voting) -> Ballot:
         votes = count_votes(branches, voting)
-        won = bool(votes) and any(branches[index].correct for index in votes[0].branches)
+        # `12` votes with `12 m`, and one such branch must not make them right for `12 cm`.
+        marks = [bool(branches[index].correct) for vote in votes[:1] for index in vote.branches]
+        won = any(marks) and 2 * sum(marks) >= len(marks)
         return Ballot(
             name=voting.rule,
             answer=votes[0].answer if votes else None,
@@ -66,28 +71,33 @@ def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:
     weights, spellings = vote_weights(branches, voting), defaultdict(list)
     for index in weights:
         spellings[branches[index].answer or ""].append(index)
-    groups: dict[str, list[int]] = {}
-    # In an order that does not depend on the branches', should a comparison hit its limit.
+    groups: list[list[str]] = []
+    # In an order that does not depend on the branches', since an answer may fit several groups.
     for answer in sorted(spellings, key=lambda text: (-len(spellings[text]), len(text), text)):
-        groups.setdefault(_group_of(answer, list(groups)), []).extend(spellings[answer])
+        if (group := _group_of(answer, groups)) is None:
+            groups.append([answer])
+        else:
+            group.append(answer)
     votes = [
         Vote(
             answer=branches[min(members)].answer or "",
             weight=math.fsum(weights[i] for i in members),
             branches=sorted(members),
         )
-        for members in groups.values()
+        for members in ([i for answer in group for i in spellings[answer]] for group in groups)
     ]
     return sorted(votes, key=lambda vote: (-vote.weight, vote.branches[0]))
 
 
-def _group_of(answer: str, known: list[str]) -> str:
-    for other in known:
-        verdict = compare(other, answer, strict=True)
+def _group_of(answer: str, groups: list[list[str]]) -> list[str] | None:
+    """It must equal every member, or `12` would join `12 cm` and `12 m` into one vote."""
+    for group in groups:
+        verdicts = (compare(other, answer, strict=True) for other in group)
+        verdict = next((each for each in verdicts if each != "equal"), "equal")
         if verdict != "different":
             # After one limit it stands alone, rather than hit it again for each group.
-            return other if verdict == "equal" else answer
-    return answer
+            return group if verdict == "equal" else None
+    return None
 
 
 def _marked(branch: BranchResult, gold: str | None) -> BranchResult:

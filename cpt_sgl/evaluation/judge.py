@@ -1,7 +1,7 @@
 """Whether two answers are equal, decided in a child process under time and memory limits.
 
-math-verify's own time-outs use signals, which work in the main thread only, and cannot interrupt
-one long multiplication.
+A time-out in this process would need signals, which work in the main thread only, and cannot
+interrupt one long multiplication.
 """
 
 import atexit
@@ -18,7 +18,7 @@ from cpt_sgl.errors import CptError
 
 Verdict = Literal["equal", "different", "limit"]
 
-_INTEGER = re.compile(r"-?[0-9]{1,100}")
+_INTEGER = re.compile(r"-?(?:[0-9]{1,3}|[1-9][0-9]{3,99})")
 _LETTER = re.compile(r"[A-Z]")
 
 

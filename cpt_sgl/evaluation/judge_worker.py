@@ -1,7 +1,6 @@
 """The judge's child process: a line of two answers in, a line with the verdict out."""
 
 import json
-import logging
 import os
 import resource
 import signal
@@ -35,9 +34,8 @@ def _serve() -> None:
 
 def main() -> None:
     """Serve from a fork, so that replacing one that hit a limit needs no new imports."""
-    logging.disable(logging.CRITICAL)
     equal(r"\frac{1+\sqrt{2}}{3}, 2^{3}", "0.5, x", False)
-    equal("(x + 1)^2", "x^2", False)
+    equal("(x + 1)^2", "x^2 + 2x + 1", False)
     while True:
         if os.fork() == 0:
             _serve()

@@ -1,74 +1,132 @@
-"""One spelling for an answer that can be typed in many ways, before it is parsed."""
+"""One spelling for an answer that can be typed in many ways. Only looks are lost, no meaning."""
 
 import re
+import unicodedata
 
+GREEK = {
+    chr(code): name if case == "SMALL" else name.title()
+    for code in (*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA))
+    for case in [unicodedata.name(chr(code)).split()[1]]
+    for name in [unicodedata.name(chr(code)).split()[-1].lower().replace("lamda", "lambda")]
+}
+_COMMANDS = {
+    **GREEK,
+    **{"\u00b5": "mu", "\u2126": "Omega", "×": "times", "·": "cdot", "⋅": "cdot", "÷": "div"},
+    **{"∞": "infty", "≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∈": "in", "±": "pm"},
+    **{"∓": "mp", "\u222a": "cup", "∩": "cap", "∅": "emptyset", "√": "sqrt", "°": "degree"},
+    **{"⌊": "lfloor", "⌋": "rfloor", "⌈": "lceil", "⌉": "rceil", "∠": "angle", "…": "dots"},
+    **{"\u211d": "mathbb{R}", "\u2124": "mathbb{Z}", "\u2115": "mathbb{N}", "℃": "degree C"},
+    **{"½": "frac{1}{2}", "¼": "frac{1}{4}", "¾": "frac{3}{4}"},
+}
 _CHARACTERS = str.maketrans(
     {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
-    | {"−": "-", "–": "-", "×": r"\times ", "·": r"\cdot ", "π": r"\pi ", "∞": r"\infty "}
-    | {"≤": r"\le ", "≥": r"\ge ", "∈": r"\in ", "²": "^{2}", "³": "^{3}", "°": r"^\circ "}
+    | {"−": "-", "–": "-", "’": "'", "、": ",", "。": "."}
+    | {character: f"\\{name} " for character, name in _COMMANDS.items()}
 )
+_SCRIPTS = {"^": re.compile("[⁰¹²³⁴-⁹⁺⁻ⁿ]+"), "_": re.compile("[₀-₉]+")}
+# Commands that mean the same as another, or nothing.
+_SYNONYMS = {
+    name: meaning
+    for meaning, names in {
+        "": "left right displaystyle textstyle limits big Big bigg Bigg bigl bigr Bigl Bigr "
+        "biggl biggr middle",
+        " ": "quad qquad thinspace enspace",
+        r"\frac": "dfrac tfrac cfrac",
+        r"\binom": "dbinom tbinom",
+        r"\le": "leq leqslant",
+        r"\ge": "geq geqslant",
+        r"\ne": "neq",
+        "<": "lt",
+        ">": "gt",
+        "|": "vert lvert rvert",
+        ":": "colon",
+        "*": "times cdot ast",
+        "/": "div",
+        r"\dots": "ldots cdots",
+        r"\emptyset": "varnothing",
+        r"\setminus": "backslash",
+        r"\to": "rightarrow",
+        r"\phi": "varphi",
+        r"\epsilon": "varepsilon",
+        r"\overline": "bar",
+        r"\vec": "overrightarrow",
+        r"\text": "textrm textnormal textbf textit textsf texttt mbox emph",
+        r"\mathrm": "mathsf mathtt",
+        r"\mathit": "mathbf boldsymbol bm boxed",
+        r"\{": "lbrace",
+        r"\}": "rbrace",
+        r"\text{ or }": "lor vee",
+        r"\text{ and }": "land",
+        r"\text{ mod }": "bmod mod",
+    }.items()
+    for name in names.split()
+}
+_FUNCTION = "(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|ln|log|exp|sqrt"
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
-        (r"\\?\$|\\[()\[\]](?<!\\\\.)|\\(?:left|right|displaystyle)(?![A-Za-z])", ""),
-        (r"\\(?:mathbf|boldsymbol|bm|textbf|mathit|textit)\s*\{([^{}]*)\}", r"\1"),
-        (r"^\s*\\(?:text|mathrm|textrm|mbox|operatorname)\s*\{([^{}]*)\}\s*\.?\s*$", r"\1"),
-        (r"(?<!\.)\.\s*$", ""),
-        (r"(?<=\d)(?:,\\!|\{,\}|\\,)\s*(?=\d{3}(?!\d))", ""),
-        (r"(?<!\\)\\[,;! ]|~", " "),
-        (r"\s*(?:\\text\s*\{\s*(?:\\?%|percent)\s*\}|\\?%|\bpercent\b)", "%"),
+        (r"(?<!\\)(?:\\[,;: ]|~)", " "),
+        (r"(?<=\d)(?:,\\!|\{,\})\s*(?=\d{3}(?!\d))", ""),
+        (r"(?<=\d)\{,\}(?=\d)", "."),
+        (r"(?<!\\)(?:\\[!()\[\]]|\$)", ""),
+        (r"\{\s*\\(?:rm|bf)(?![A-Za-z])\s*", r"\\mathrm{"),
+        (r"(?<!\.)\.(\}?)\s*$", r"\1"),
+        (r"\\?%|(?<![A-Za-z])(?:per ?cent|pct)\b", "%"),
+        (r"\^\s*(?:\\circ|\{\s*\\circ\s*\})", r"\\degree "),
+        (r"\^\s*(?:\\prime|\{\s*\\prime\s*\})", "'"),
+        (r"\\pmod\s*\{([^{}]*)\}|\\pmod\s*(\w+)", r"(\\text{ mod }\1\2)"),
         (r"(?<![\\A-Za-z])pi(?![A-Za-z])", r"\\pi "),
-        (r"(?:(?<![\\A-Za-z])sqrt|√)\s*(?:\(([^()]*)\)|(\d+))", r"\\sqrt{\1\2}"),
-        (r"(?<![\\A-Za-z])(?:inf|infinity)(?![A-Za-z])", r"\\infty "),
-        (r"^\s*[A-Za-z]\s*\\in(?![A-Za-z])", ""),
-        (r"([_^])\{(\w)\}(?!\d)", r"\1\2"),
-        (r"^\s*(-?)0+(?=\d+\s*$)", r"\1"),
+        (r"(?<![\\A-Za-z])(?:inf|[Ii]nfinity)(?![A-Za-z])", r"\\infty "),
+        (
+            rf"\\(?:text|mathrm|operatorname)\s*\{{\s*({_FUNCTION}|gcd|lcm|max|min)\s*\}}(?=.)",
+            r"\\\1 ",
+        ),
+        (
+            rf"(?<![\\A-Za-z])({_FUNCTION}|(?:gcd|lcm|max|min)(?=\())(?=\s*[\d(^_{{\\]| \w\b)",
+            r"\\\1 ",
+        ),
+        (r"\\(frac|binom)\s*(\d)", r"\\\1{\2}"),
+        (r"\\log_(\d)(?=\d+(?!\s*[\w({\\]))", r"\\log_{\1}"),
+        (r"\*\*(?<=[\w)]\*\*)(?=[\w(-])", "^"),
+        ("<=", r"\\le "),
+        (">=", r"\\ge "),
+        (r"\+/-", r"\\pm "),
+        (r"(?<=\d)\^(?:\{\\\w+\{ ?(?:st|nd|rd|th)\}\}|\\\w+\{ ?(?:st|nd|rd|th)\}|\{th\})", ""),
+        (r"^(\d*1)st$|^(\d*2)nd$|^(\d*3)rd$|^(\d*[04-9]|\d*1\d)th$", r"\1\2\3\4"),
+        (r"(?<=\d)\\text\{(?:st|nd|rd|th)\}$|(?<=\d)\^\{(?:st|nd|rd)\}$", ""),
     )
 ]
 _EXPONENT = re.compile(r"(?<![\w.\\^])(\d+(?:\.\d*)?)[eE]([+-]?\d+)(?![\w.])")
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}(?:[, ]\d{3})+(?:\.\d+)?")
-_EITHER_SIGN = re.compile(r"\\(?:pm|mp)(?![A-Za-z])|±")
-_IN_A_BASE = re.compile(r"\(?(\d[\dA-Fa-f.]*)\)?_\{?\(?(\d+)\)?\}?")
-_WORDS = re.compile(r"[^\W\d_]{2,}(?:[ '-]+[^\W\d_]+)*")
-# Letters that are rather a product than a word.
-_PRODUCT = re.compile(r"[abc]{2}|[xyz]{2,3}|[b-df-hj-np-tv-z]{2}")
+_THOUSANDS = re.compile(
+    r"(?<![\d.,^_])(?<!\d )[1-9]\d{0,2}(?:(?:,\d{3})+(?!,?\d)|(?: \d{3})+(?! ?\d))"
+)
 
 
 def spelt_plainly(text: str) -> str:
-    text = text.translate(_CHARACTERS)
+    for mark, script in _SCRIPTS.items():
+        for found in sorted(set(script.findall(text)), key=len, reverse=True):
+            text = text.replace(found, f"{mark}{{{unicodedata.normalize('NFKC', found)}}}")
+    text = re.sub(r"(?<=\d)\\,(?=\d{3}(?!\d))", "", text.translate(_CHARACTERS))
+    text = re.sub(r"\\(?:left|right)\.", "", text)
+    text = re.sub(r"\\\\|\\([A-Za-z]+)", lambda found: _SYNONYMS.get(found[1], found[0]), text)
     for pattern, replacement in _REWRITES:
         text = pattern.sub(replacement, text)
     return " ".join(text.split())
 
 
-def without_spaces(text: str) -> str:
-    """But for those between digits, as in the mixed number `2 1/2`."""
-    return re.sub(r"(?<!\d) | (?!\d)", "", text)
-
-
-def as_words(text: str) -> str | None:
-    is_words = _WORDS.fullmatch(text) and not _PRODUCT.fullmatch(text)
-    return re.sub(r"[ '-]", "", text).casefold() if is_words else None
-
-
-def digits_and_base(text: str) -> tuple[str, str | None]:
-    found = _IN_A_BASE.fullmatch(text)
-    return (found[1].upper(), found[2]) if found else (text, None)
-
-
 def forms(text: str) -> list[str]:
-    """What the text may mean, for the parser. The likeliest comes first."""
-    if _GROUPED.fullmatch(text):
-        # `100,200` may be a number or a list; `1,000` can only be a number.
-        may_be_list = "," in text and ",0" not in text
-        return [re.sub("[, ]", "", text), *[text.replace(",", ", ")] * may_be_list]
-    if _EITHER_SIGN.search(text):
-        # math-verify reads a ± only outside fractions and roots.
-        return [", ".join(_with_signs(text, *signs) for signs in ("+-", "-+")), text]
-    # math-verify takes the e of `2e8` for Euler's number, which in `2e-1` it may be.
+    """What the text may mean. The likeliest comes first."""
+    joined = _THOUSANDS.sub(_one_number, text)
+    # `100,200` may be a number or a list; `1,000` can only be a number.
+    may_be_list = joined != text and re.search(r"\d,\d", text) and ",0" not in text
+    # The e of `2e8` stands for a power of ten, and that of `2e-1` may be Euler's number.
     may_be_euler = re.search(r"\de[+-]\d", text)
-    return [_EXPONENT.sub(r"\1\\times 10^{\2}", text), *[text] * bool(may_be_euler)]
+    likeliest = _EXPONENT.sub(r"{\1*10^{\2}}", joined)
+    return [likeliest, *[text] * bool(may_be_list or may_be_euler)]
 
 
-def _with_signs(text: str, upper: str, lower: str) -> str:
-    return _EITHER_SIGN.sub(lambda sign: lower if sign[0] == r"\mp" else upper, text)
+def _one_number(found: re.Match[str]) -> str:
+    """In brackets, a comma parts two numbers."""
+    before = found.string[: found.start()]
+    depth = len(re.findall(r"[(\[]|\\\{|\\langle", before)) - len(re.findall(r"[)\]]|\\\}", before))
+    return found[0] if depth > 0 else re.sub("[, ]", "", found[0])

@@ -1,0 +1,215 @@
+"""From an answer's tokens to its shape. What has no clear meaning stays text, and whole."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+
+import sympy
+
+from cpt_sgl.evaluation import measures
+from cpt_sgl.evaluation.formulas import TRIGONOMETRY, formula
+from cpt_sgl.evaluation.notation import Token, Tokens, split, walk, written
+from cpt_sgl.evaluation.shapes import (
+    RATIO,
+    SENTENCE,
+    SET_BUILDER,
+    SET_OPERATIONS,
+    Listing,
+    Numeral,
+    Relation,
+    Row,
+    Shape,
+    Text,
+    Value,
+)
+
+_JOINTS = {",": ",", "and": "and", "or": "or", "或": "or", "和": "and", r"\\": ","}
+_RELATIONS = ("=", r"\approx", r"\in", "<", ">", r"\le", r"\ge", r"\ne")
+_EITHER_SIGN = (r"\pm", r"\mp")
+_IN_A_BASE = re.compile(r"\(?(\d[\dA-Fa-f.]*|[A-F]+\d[\dA-F]*)\)?_\{\(?(\d+)\)?\}")
+_DECIMAL = re.compile(r"-?\{?(\d*\.\d+)(?:\*10\^\{[+-]?\d+\})?\}?")
+# Such as a molecule or the corners of a polygon, where the order of the letters counts.
+_CAPITALS = re.compile(r"(?=(?:.*[A-Z]){2})[A-Z](?:[A-Z()]|_\{\d+\})+")
+_LONGEST_UNIT = 24
+# What SymPy raises for operands that do not fit, besides our own UnreadableError.
+_REFUSALS = (ValueError, TypeError, AttributeError, ZeroDivisionError, NotImplementedError)
+
+
+def read(tokens: Tokens) -> Shape:
+    while len(tokens) == 1 and tokens[0].is_group("{") and _is_mere_group(tokens[0]):
+        tokens = tokens[0].inner
+    if len(groups := split(tokens, [";"])[0]) > 1:
+        parts = tuple(map(read, groups))
+        return Row(";", parts) if any(isinstance(p, Listing) for p in parts) else Listing(parts)
+    listing = _listing(tokens)
+    return listing.parts[0] if len(listing.parts) == 1 else listing
+
+
+def _is_mere_group(group: Token) -> bool:
+    """Typed without backslashes, the braces of {1, 2} still make a set."""
+    return not any(token.text == "," for token in group.inner)
+
+
+def _listing(tokens: Tokens) -> Listing:
+    items, joints = split(tokens, _JOINTS)
+    # `1, 2, and 3` has two joints in a row.
+    if not all(item or joint != "," for item, joint in zip(items[1:], joints[1:], strict=False)):
+        return Listing((Text(written(tokens)),))
+    if not items[0] or not items[-1]:
+        return Listing((Text(written(tokens)),))
+    parts: list[Shape] = []
+    for item in filter(None, items):
+        for part in map(_item, _with_each_sign(item)):
+            # The name in `x = 1, 2` is that of both.
+            last = parts[-1] if parts else None
+            if isinstance(last, Relation) and last.signs == ("=",) and type(part) in (Value, Row):
+                is_alike = type(part) is type(last.sides[1])
+                part = replace(last, sides=(last.sides[0], part)) if is_alike else part
+            parts.append(part)
+    return Listing(tuple(parts), tuple(_JOINTS[joint] for joint in joints))
+
+
+def _with_each_sign(tokens: Tokens) -> list[Tokens]:
+    """Whether two ± go together is not clear, unless one is a ∓. A set spreads its own."""
+    signs = [token.text for token in walk(tokens) if token.text in _EITHER_SIGN]
+    is_set = any(token.text == r"\{" for token in tokens)
+    if not signs or is_set or (len(signs) > 1 and len(set(signs)) == 1):
+        return [tokens]
+    return [_signed(tokens, dict(zip(_EITHER_SIGN, each, strict=True))) for each in ("+-", "-+")]
+
+
+def _signed(tokens: Tokens, signs: dict[str, str]) -> tuple[Token, ...]:
+    return tuple(
+        replace(token, text=signs.get(token.text, token.text), inner=_signed(token.inner, signs))
+        for token in tokens
+    )
+
+
+def _item(tokens: Tokens) -> Shape:
+    if not tokens:
+        return Text("")
+    if len(tokens) > 1 and re.fullmatch(r"\((?:[a-h]|[1-9]|i+)\)", written(tokens[:1])):
+        if tokens[1].after_space and tokens[1].text not in ("+", "-", "*", "/", "("):
+            return Row(SENTENCE, (Text(written(tokens[:1])), _item(tokens[1:])))
+    sides, signs = split(tokens, _RELATIONS)
+    if signs == [r"\approx"] and not sides[0]:
+        return _item(sides[1])
+    if signs:
+        shapes = tuple(map(_item, sides))
+        if not any(isinstance(shape, Row) and shape.kind == SENTENCE for shape in shapes):
+            return Relation(shapes, tuple(signs))
+        return _sentence(tokens)
+    for kind in (*SET_OPERATIONS, RATIO):
+        parts, marks = split(tokens, SET_OPERATIONS if kind in SET_OPERATIONS else [kind])
+        if set(marks) == {kind} and all(parts):
+            return Row(kind, tuple(map(_item, parts)))
+    return _bracketed(tokens) or _numeral(tokens) or _value(tokens) or _sentence(tokens)
+
+
+def _bracketed(tokens: Tokens) -> Shape | None:
+    group = tokens[0]
+    if group.kind != "group" or written(tokens[1:]) not in ("", "^{T}", "^{\\top\0}"):
+        return None
+    parts = split(group.inner, [",", ";"])[0]
+    if len(parts) > 1 and group.text in ("(", "[", r"\langle"):
+        kind = group.text + group.closer
+        return Row(kind, tuple(map(_item, parts))) if len(tokens) == 1 or kind == "()" else None
+    if len(tokens) > 1:
+        return None
+    if group.text == r"\begin{cases}":
+        lines = [split(line, ["&"])[0] for line in split(group.inner, [r"\\"])[0] if line]
+        rows = [
+            Row("&", tuple(map(read, cells))) if cells[1:] else read(cells[0]) for cells in lines
+        ]
+        return Listing(tuple(rows))
+    if group.text == r"\{" or (group.text == "{" and len(parts) > 1):
+        return _set(group.inner)
+    if group.is_group("(") and any(token.text in _RELATIONS for token in group.inner):
+        return read(group.inner)
+    return None
+
+
+def _set(tokens: Tokens) -> Shape:
+    if not tokens:
+        return Text("\\emptyset\0")
+    bars = [at for at, token in enumerate(tokens) if token.text in (r"\mid", "|", ":")]
+    if bars and bars[0] and any(token.text in _RELATIONS for token in tokens[bars[0] :]):
+        return Row(SET_BUILDER, (read(tokens[: bars[0]]), read(tokens[bars[0] + 1 :])))
+    return replace(_listing(tokens), is_set=True)
+
+
+def _numeral(tokens: Tokens) -> Numeral | None:
+    if found := _IN_A_BASE.fullmatch(text := written(tokens)):
+        return Numeral(found[1].upper(), found[2])
+    # Competitions pad their answers to three digits. More are a string of digits.
+    return Numeral(text, None) if re.fullmatch(r"0\d{3,}", text) else None
+
+
+def _value(tokens: Tokens) -> Value | None:
+    if _CAPITALS.fullmatch(written(tokens, " ").strip()):
+        return None
+    currencies = [token for token in tokens[:2] if token.text in measures.CURRENCIES]
+    if currencies:
+        value = _value([token for token in tokens if token is not currencies[0]])
+        unit = measures.CURRENCIES[currencies[0].text]
+        return replace(value, unit=unit) if value and value.unit in (None, unit) else None
+    doubtful = None
+    for measure, is_plain in _measures(tokens):
+        if is_plain:
+            return measure
+        doubtful = doubtful or measure
+    value = _plain_value(tokens)
+    return value and replace(value, as_measure=doubtful)
+
+
+def _measures(tokens: Tokens) -> Iterator[tuple[Value, bool]]:
+    """Each way to read the end as a unit, the longest first, and whether it plainly is one."""
+    for at in range(max(1, len(tokens) - _LONGEST_UNIT), len(tokens)):
+        last, first = tokens[at - 1 : at + 1]
+        is_inside_run = last.kind == first.kind == "letter" and last.font == first.font
+        if first.kind == "number" or (is_inside_run and not first.after_space):
+            continue
+        unit = measures.unit_of(tokens[at:])
+        if unit == "°" and _has_trigonometry(tokens):
+            continue
+        if unit and (value := _plain_value(tokens[:at])) and value.unit in (None, unit):
+            is_plain = measures.is_plainly_unit(
+                tokens[at:],
+                after_number=not value.formula.free_symbols,
+                after_sum=any(token.text in ("+", "-") for token in tokens[1:at]),
+            )
+            yield replace(value, unit=unit), is_plain
+
+
+def _has_trigonometry(tokens: Tokens) -> bool:
+    return any(token.text in TRIGONOMETRY for token in walk(tokens))
+
+
+def _plain_value(tokens: Tokens) -> Value | None:
+    """Outside a sine and its like, degrees are the unit of the whole, as in `180° - x`."""
+    is_angle = any(t.text == r"\degree" for t in walk(tokens)) and not _has_trigonometry(tokens)
+    try:
+        value = formula(tokens)
+        if is_angle:
+            value = formula(_without_degrees(tokens))
+    except _REFUSALS:
+        return None
+    decimal = _DECIMAL.fullmatch(written(tokens))
+    digits = len(decimal[1].replace(".", "").lstrip("0")) if decimal else 0
+    return Value(sympy.sympify(value), "°" if is_angle else None, digits)
+
+
+def _without_degrees(tokens: Tokens) -> tuple[Token, ...]:
+    kept = (token for token in tokens if token.text != r"\degree")
+    return tuple(replace(token, inner=_without_degrees(token.inner)) for token in kept)
+
+
+def _sentence(tokens: Tokens) -> Shape:
+    """Its words must match, and the formulas between them be equal."""
+    runs = [(is_word, list(run)) for is_word, run in groupby(tokens, lambda t: t.kind == "word")]
+    if len(runs) == 1:
+        return Text(written(tokens))
+    return Row(
+        SENTENCE, tuple(Text(written(run)) if is_word else _item(run) for is_word, run in runs)
+    )

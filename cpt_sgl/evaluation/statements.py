@@ -1,0 +1,88 @@
+"""What an equation says of its left side: `n = 11` gives the answer 11 the name n."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from cpt_sgl.evaluation.shapes import Listing, Relation, Row, Shape, Text, Value
+from cpt_sgl.evaluation.values import same_formula
+
+_COORDINATES = set("xyz")
+# How far the decimal in `1/3 ≈ 0.33` may be off.
+_ROUGHLY = 0.05
+
+
+@dataclass(frozen=True)
+class Statement:
+    names: tuple[Shape, ...]
+    value: Shape
+
+
+def statement_of(shape: Shape) -> Statement | None:
+    """None for the equation of a curve, and for a calculation that is wrong."""
+    if not isinstance(shape, Relation) or not set(shape.signs) <= {"=", r"\approx", r"\in"}:
+        return None
+    sides, signs = list(shape.sides), list(shape.signs)
+    while len(sides) > 1 and _restates(sides[-2], signs[-1], sides[-1]):
+        last, sign = sides.pop(), signs.pop()
+        sides[-1] = last if sign == "=" else sides[-1]
+    *names, value = sides
+    is_open_chain = len(names) > 1 and isinstance(value, Value) and not value.formula.is_number
+    if is_open_chain or not all(_is_name(name, value) for name in names):
+        return None
+    return Statement(tuple(names), value)
+
+
+def spread(shape: Shape) -> Shape:
+    """`(x, y) = (1, 2)` as `x = 1, y = 2`, and `x ∈ {1, 2}` as `x = 1, x = 2`."""
+    match shape:
+        case Relation((Row("()", names), Row("()", values)), ("=",)) if len(names) == len(values):
+            return Listing(
+                tuple(Relation(pair, ("=",)) for pair in zip(names, values, strict=True))
+            )
+        case Relation((name, Listing(values, is_set=True)), ("\\in",)):
+            return Listing(tuple(Relation((name, value), ("=",)) for value in values))
+    return shape
+
+
+def _restates(first: Shape, sign: str, second: Shape) -> bool:
+    if not (isinstance(first, Value) and isinstance(second, Value)):
+        return False
+    x, y = first.formula, second.formula
+    if first.unit and second.unit and first.unit != second.unit:
+        return False
+    if sign == r"\approx" and x.is_number and y.is_number:
+        return bool(abs(x - y) <= _ROUGHLY * abs(x))
+    return sign == "=" and same_formula(x, y / 100 if second.unit == "%" != first.unit else y)
+
+
+def _is_name(name: Shape, value: Shape) -> bool:
+    if isinstance(name, Row):
+        return name.kind in ("()", ":") and all(_is_name(part, value) for part in name.parts)
+    if not isinstance(name, Value):
+        return isinstance(name, Text) and bool(name.text)
+    left = name.formula
+    right = value.formula if isinstance(value, Value) else sympy.S.One
+    if (
+        left in (sympy.E, sympy.I)
+        or left.is_Symbol
+        or isinstance(left, sympy.core.function.AppliedUndef)
+    ):
+        return not right.has(left)
+    if left.is_Matrix or left.is_number or right.free_symbols:
+        return False
+    return bool(left.is_Function or (right != 0 and not _is_curve(left)))
+
+
+def _is_curve(left: Any) -> bool:
+    """Or an equation yet to be solved, unlike the `m + n` that a problem asks for."""
+    terms = sympy.Add.make_args(left)
+    variables = [str(symbol) for term in terms for symbol in term.free_symbols]
+    if len(variables) == len(terms) == 1:
+        return variables[0] in _COORDINATES or bool(left.is_Mul)
+    return len(terms) > 1 and (
+        any(term.is_number for term in terms)
+        or len(set(variables)) < len(variables)
+        or (set(variables) <= _COORDINATES and not all(term.is_Symbol for term in terms))
+    )

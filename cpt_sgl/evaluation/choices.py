@@ -4,17 +4,17 @@ import re
 
 _STYLE = re.compile(r"\\(?:text|textbf|mathrm|mathbf|textrm)\b|[{}$*]")
 _SPACE = re.compile(r"\\[ ,;!]|\\q?quad|~")
-_AND = r"\s*(?:[,;&、]\s*(?:and\s)?|\sand\s|\s)\s*"
+_AND = r"(?>\s*[,;&、]\s*(?:and\s+)?|\s+and\s+|\s+)"
 _LETTERS = re.compile(rf"[(\[]?[A-Za-z][)\]]?(?:(?:{_AND}|(?<=\)))\(?[A-Za-z][)\]]?)*\.?")
 _LABELLED = re.compile(r"\(?([A-Za-z])\s*(?:[):]|\.(?=\s|$))(.*)", re.DOTALL)
 # A further option after the first one's text, and the word that joins them.
 _FURTHER = re.compile(r"(?:(\bor|/)|[,;&]|\band)\s*(?:\(([A-Z])\)|([A-Z])(?:[):]|\.\s))")
-_BARE_FURTHER = re.compile(r"\W*(?:(or)|and|[,;&])\s*\(?([A-Z])\W*")
+_BARE_FURTHER = re.compile(r" ?(?:(or)|and|[,;&])\s*\(?([A-Z])\W*")
 
 
 def letters_in(answer: str) -> str | None:
     """As `B` or `A, C`. None if the answer is something else, or leaves the choice open."""
-    text = _SPACE.sub(" ", _STYLE.sub("", answer)).strip()
+    text = " ".join(_SPACE.sub(" ", _STYLE.sub("", answer)).split())
     if _LETTERS.fullmatch(text):
         return listed(re.findall(r"\b[A-Za-z]\b", text))
     if re.fullmatch("[A-J]+", text) and len(set(text)) == len(text):

@@ -13,7 +13,7 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation import spelling
+from cpt_sgl.evaluation import lists, spelling
 from cpt_sgl.evaluation.notation import tokens_of, written
 from cpt_sgl.evaluation.reading import read
 from cpt_sgl.evaluation.regions import INEQUALITIES, region_of
@@ -25,7 +25,6 @@ from cpt_sgl.evaluation.shapes import (
     Relation,
     Row,
     Shape,
-    Text,
     Value,
 )
 from cpt_sgl.evaluation.statements import spread, statement_of
@@ -33,8 +32,6 @@ from cpt_sgl.evaluation.values import constant_ratio, same_formula, same_value
 
 _TUPLES = ("()", "[]", r"\langle\rangle")
 _MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le", "=": "=", r"\ne": r"\ne"}
-# A list of these answers several questions in turn.
-_VERDICTS = {Text(word) for word in ("yes", "no", "true", "false")}
 
 
 def equal(first: str, second: str, strict: bool) -> bool:
@@ -88,12 +85,14 @@ class _Comparison:
                 return True
             case Relation(), _:
                 said = statement_of(a)
-                return said is not None and not _names(b) and self.same(said.value, b)
+                return said is not None and not lists.names_in(b) and self.same(said.value, b)
             case Listing((only,), is_set=True), Value() | Row():
                 return isinstance(only, type(b)) and self.same(only, b)
             case Listing(is_set=False), Row(kind, parts) if kind in _TUPLES:
-                is_tuple = "or" not in a.joints and len(set(_names(a))) == len(_names(a))
-                return is_tuple and self._in_order(_by_name(a), parts)
+                is_tuple = "or" not in a.joints and len(set(lists.names_in(a))) == len(
+                    lists.names_in(a)
+                )
+                return is_tuple and self._in_order(lists.by_name(a), parts)
             case Row(kind, parts), Value(matrix) if kind in _TUPLES and matrix.is_Matrix:
                 rows = [Row(kind, tuple(map(Value, row))) for row in matrix.tolist()]
                 return self._in_order(
@@ -133,20 +132,24 @@ class _Comparison:
         return self._in_order(a.parts, b.parts) or (a.kind == RATIO and _in_proportion(a, b))
 
     def _same_listing(self, a: Listing, b: Listing) -> bool:
+        if len({sum(isinstance(part, Listing) for part in each.parts) for each in (a, b)}) > 1:
+            return False
         if a.is_set and b.is_set and len(a.parts) == len(b.parts) == 1:
             return self.same(a.parts[0], b.parts[0])
-        if _lists_values(a) and _lists_values(b):
+        if lists.hedges(a) != lists.hedges(b):
+            return False
+        if lists.holds_values(a) and lists.holds_values(b):
             return self._in_any_order(a.parts, b.parts)
         words = [[joint for joint in each.joints if joint != ","] for each in (a, b)]
         if ("or" in words[0]) != ("or" in words[1]):
             return False
         if any(len(set(each)) > 1 for each in words):
             return words[0] == words[1] and self._in_order(a.parts, b.parts)
-        if _lists_values(a) or _lists_values(b):
+        if lists.holds_values(a) or lists.holds_values(b):
             # Which value has which name follows from the order alone.
             is_set = a.is_set or b.is_set
-            return not is_set and self._in_order(_by_name(a), _by_name(b))
-        is_free = _has_free_order(a) and _has_free_order(b)
+            return not is_set and self._in_order(lists.by_name(a), lists.by_name(b))
+        is_free = lists.has_free_order(a) and lists.has_free_order(b)
         return (self._in_any_order if is_free else self._in_order)(a.parts, b.parts)
 
     def _same_relation(self, a: Relation, b: Relation) -> bool:
@@ -191,47 +194,6 @@ def _describes_region(shape: Shape) -> bool:
 def _differs_in_kind(a: Shape, b: Shape) -> bool:
     """Inside a sentence, not even a name or a unit may be missing."""
     return type(a) is not type(b) or getattr(a, "unit", None) != getattr(b, "unit", None)
-
-
-def _names(shape: Shape) -> list[tuple[Shape, ...]]:
-    parts = shape.parts if isinstance(shape, Listing) else ()
-    return [said.names for part in parts if (said := statement_of(part)) and said.names]
-
-
-def _label(names: tuple[Shape, ...]) -> str:
-    return " ".join(str(name.formula if isinstance(name, Value) else name) for name in names)
-
-
-def _lists_values(listing: Listing) -> bool:
-    """Such as the roots of an equation, whether or not each is called x, or x_1 and x_2."""
-    said = [statement_of(part) for part in listing.parts]
-    values = [each.value if each else part for each, part in zip(said, listing.parts, strict=True)]
-    stems = {_label(names).partition("_")[0] for names in _names(listing)}
-    is_condition = any(isinstance(p, Relation) and r"\in" in p.signs for p in listing.parts)
-    return len(stems) < 2 and not is_condition and all(map(_is_value, values))
-
-
-def _is_value(shape: Shape) -> bool:
-    return not isinstance(shape, Text | Relation) and getattr(shape, "kind", "") != SENTENCE
-
-
-def _has_free_order(listing: Listing) -> bool:
-    """Whether each part says by itself what it is about."""
-    names = _names(listing)
-    if len(set(names)) > 1 and len(set(names)) < len(names):
-        return False
-    if all(isinstance(part, Text) for part in listing.parts):
-        return not any(part in _VERDICTS or r"\dots" in repr(part) for part in listing.parts)
-    return all(isinstance(part, Relation) for part in listing.parts)
-
-
-def _by_name(listing: Listing) -> Sequence[Shape]:
-    """`y = 2, x = 1` is the point (1, 2)."""
-    labels = [_label(names) for names in _names(listing)]
-    run = "".join(sorted(labels))
-    if len(labels) != len(listing.parts) or not (run in "abcdef" or run in "xyz" or run in "pqr"):
-        return listing.parts
-    return [listing.parts[labels.index(label)] for label in sorted(labels)]
 
 
 def _formulas(shapes: Sequence[Shape]) -> list[Any]:

@@ -40,7 +40,7 @@ _PREFIXES = {r"\Delta", r"\angle", r"\triangle"}
 # Before a bracket, other letters may be factors, as in n(n + 1).
 _FUNCTION_NAMES = {"f", r"\phi", r"\zeta", r"\Gamma", "O", r"\Theta"}
 _MATRIX = re.compile(r"\\begin\{(?:[pbv]?matrix|smallmatrix|array)\}")
-_OPERATORS = ("+", "-", "*", "/")
+_OPERATORS = ("+", "-", "*", "×", "/")
 _END = Token("sign", "")
 
 
@@ -73,6 +73,10 @@ def _is_whole(tokens: Tokens) -> bool:
     return len(tokens) == 1 and tokens[0].text.isdecimal()
 
 
+def _is_vector(token: Token) -> bool:
+    return token.text in (r"\vec", r"\hat") or (token.kind == "letter" and token.font == "bold")
+
+
 class _Parser:
     def __init__(self, tokens: Tokens, bound: frozenset[str]) -> None:
         self._tokens, self._bound, self._at, self._open_bars = tokens, bound, 0, 0
@@ -100,10 +104,19 @@ class _Parser:
 
     def _term(self) -> Any:
         value = self._signed(self._product)
-        while self.peek().text in ("*", "/"):
-            is_factor = self._next().text == "*"
-            other = self._signed(self._product)
-            value = value * other if is_factor else value / other
+        while self.peek().text in ("*", "×", "/"):
+            is_factor = self._next().text != "/"
+            # Products of vectors are of two kinds, and one does not commute.
+            if _is_vector(self.peek()) and any(map(_is_vector, self._tokens[: self._at])):
+                raise UnreadableError
+            after = self.peek(1)
+            if not is_factor and self.peek().kind == "number" and after.after_space:
+                value /= self._power()  # `1/2 x` is half of x.
+                if self.peek() is after and after.text not in (*_OPERATORS, "|"):
+                    value *= self._product()
+            else:
+                other = self._signed(self._product)
+                value = value * other if is_factor else value / other
         return value
 
     def _signed(self, read: Callable[[], Any]) -> Any:
@@ -119,11 +132,18 @@ class _Parser:
                 is_argument and token.text in _FUNCTIONS
             ):
                 break
-            # Neither `2 3` nor `H2O` is a product.
-            if token.kind == "number" and self.peek(-1).kind != "group":
+            if token.kind == "number" and not self._is_factor(token):
                 raise UnreadableError
             value *= self._power()
         return value
+
+    def _is_factor(self, number: Token) -> bool:
+        """Neither `2 3` nor `H2O` is a product, but `n2^n` is."""
+        if self.peek(-2).text in ("^", "_"):
+            return True
+        if self.peek(-1).kind == "letter":
+            return number.after_space or self.peek(1).text == "^"
+        return self.peek(-1).kind != "number" and self.peek(-1).text != r"\degree"
 
     def _power(self) -> Any:
         value = self._atom()
@@ -158,7 +178,8 @@ class _Parser:
         if token.text in _FUNCTIONS:
             return self._function(token.text)
         if token.text == r"\frac":
-            if all(re.match(r"\{?d", written([self.peek(n)])) for n in (0, 1)):
+            top, bottom = (written([self.peek(n)]) for n in (0, 1))
+            if top.startswith("{d") and re.match(r"\{d[A-Za-z\\]", bottom):
                 raise UnreadableError  # The d of a derivative does not cancel.
             return self._argument() / self._argument()
         if token.text == r"\binom":
@@ -231,7 +252,7 @@ class _Parser:
 
     def _named(self, token: Token) -> Any:
         """A variable, a constant or an unknown function, with all that belongs to its name."""
-        name = token.text
+        name, follows_letter = token.text, self.peek(-2).kind == "letter"
         if name in _ACCENTS:
             mark = self._next()
             name += f"{{{written(mark.inner or [mark])}}}"
@@ -240,8 +261,13 @@ class _Parser:
                 name += self._next().text
                 if token.text == r"\Delta":
                     break
+        # A group such as Z/2Z is no fraction.
+        if token.text == r"\mathbb" and any(each.text == "/" for each in self._tokens):
+            raise UnreadableError
         while self.peek().text in ("_", "'"):
             name += "'" if self._take("'") else written([self._next(), self._next()])
+        if name[:2] in ("C_", "A_", "P_") and self.peek().text == "^":
+            name += written([self._next(), self._next()])  # Combinations and permutations.
         if name in _CONSTANTS and name not in self._bound:
             return _CONSTANTS[name]
         after = self.peek()
@@ -251,7 +277,9 @@ class _Parser:
                 raise UnreadableError
         if after.is_group("("):
             marks = {each.text for each in after.inner}
-            is_factor = marks & {"+", "-", r"\frac", "/"} or self.peek(1).text in ("^", "!")
+            is_factor = bool(marks & {"+", "-", r"\frac", "/"}) or self.peek(1).text in ("^", "!")
+            if len(after.inner) > 1 and (follows_letter or re.fullmatch("[a-ei-z]", name)):
+                is_factor = True
             if name in _FUNCTION_NAMES or "'" in name or "," in marks or not is_factor:
                 function = sympy.gamma if name == r"\Gamma" else sympy.Function(name)
                 return function(*self._arguments())

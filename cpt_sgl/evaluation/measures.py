@@ -6,9 +6,7 @@ from collections import Counter
 from cpt_sgl.evaluation.notation import Tokens, walk, written
 
 # A unit's symbol, then its other names.
-_NAMES = {
-    name: line.split()[0]
-    for line in """
+_UNITS = """
     m meter metre; g gram; s sec second; L l liter litre; mL ml; h hr hour; min minute; day; week;
     month; yr year; in inch inche; ft foot feet; yd yard; mi mile; lb pound; oz ounce; gal gallon;
     ton; tonne; acre; ha hectare; cup; pint; quart; mph; rpm; unit; rad radian; sr; mol mole;
@@ -16,10 +14,10 @@ _NAMES = {
     H henry; Wb weber; Hz hertz; Pa pascal; ohm Omega; eV; cal calorie; Wh; atm; bar; torr; psi;
     mmHg; dB decibel; erg; dyn dyne; pc parsec; AU au; ly; amu; Å angstrom AA; arcsec; Jy; Bq; bit;
     byte; ppm; ° degree deg; °C celsius; °F fahrenheit; %; $ dollar USD usd; € euro; £; ¥; yuan;
+    kB KB; MB; GB; mM; nM; 个; 元; 种; 度; 米;
     cent; rupee; people person; children child; men; women
-    """.split(";")
-    for name in line.split()
-}
+"""
+_NAMES = {name: line.split()[0] for line in _UNITS.split(";") for name in line.split()}
 _SCALED = {"m", "g", "s", "L", "mol", "N", "J", "W", "V", "A", "C", "F", "T", "H", "Hz", "Pa"}
 _SCALED |= {"ohm", "eV", "cal", "Wh", "pc", "yr", "Jy", "bar"}
 _PREFIXES = {
@@ -34,7 +32,7 @@ _NO_UNITS = re.compile(
     r"|power|factorial|doe|fail|lose|win|radical|negative|other|yield)s"
 )
 _POWERS = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}
-_PART = re.compile(r"\s*(?:([^\W\d_]+|[°%$€£¥])\.?(?:\^\{(-?\d)\})?|([/*]))")
+_PART = re.compile(r"\s*(?:([^\W\d_]+|[°%$€£¥])\.?(?:\^\{(-?\d)\})?|([/*×]))")
 # In the font of formulas, short symbols are variables too, and only these are rarely meant so.
 _PLAIN_WHEN_BARE = re.compile(r"[ckm]m|kg|ft|lb|oz|ml|mL|hr|Hz|eV|[kM](?:J|W|Pa|Hz|eV)|m/s")
 CURRENCIES = {r"\$": "$", "€": "€", "£": "£", "¥": "¥"}
@@ -47,7 +45,7 @@ def unit_of(tokens: Tokens) -> str | None:
     text = re.sub(r"\\mu\0 ?", "mu", text).replace("\\", "").replace("\0", "")
     text = re.sub(r"(?:°|degrees?) ?(?:(C|celsius)|F|fahrenheit)\b", _temperature, text)
     text = re.sub(r"\bper\b", "/", re.sub(r"/ ?\((.*)\)$", r"/\1", text)).strip()
-    text = text.replace(" squared", "^{2}").replace(" cubed", "^{3}")
+    text = text.replace(" squared", "^{2}").replace(" cubed", "^{3}").removesuffix(" old")
     parts = list(_PART.finditer(text))
     if not parts or "".join(part[0] for part in parts) != text or parts[0][3] or parts[-1][3]:
         return None
@@ -57,7 +55,9 @@ def unit_of(tokens: Tokens) -> str | None:
             side = -1 if operator == "/" else side
         elif name in _POWERS:
             power = _POWERS[name]
-        elif symbol := _symbol(name) or (len(parts) == 1 and _counted(name)):
+        elif symbol := _symbol(name) or _counted(
+            name, is_alone=len(parts) == 1, is_divisor=side < 0
+        ):
             powers[symbol] += side * power * int(exponent or 1)
             power = 1
         else:
@@ -68,21 +68,25 @@ def unit_of(tokens: Tokens) -> str | None:
     return " ".join(name + f"^{n}" * (n != 1) for name, n in sorted(powers.items()))
 
 
-def is_plainly_unit(tokens: Tokens, *, after_number: bool, after_sum: bool) -> bool:
+def is_plainly_unit(tokens: Tokens, before: Tokens, *, after_number: bool) -> bool:
     """Whether tokens that could be a unit could not as well be variables."""
-    first = tokens[0]
+    first, after_sum = tokens[0], any(token.text in ("+", "-") for token in before[1:])
     letters = [token for token in tokens if token.kind in ("letter", "word")]
-    if first.kind == "word" or first.text in (r"\degree", "%"):
-        return True
+    if first.text in (r"\degree", "%"):
+        return first.text != "%" or not after_sum
+    if first.kind == "word":
+        # After a lone variable it may be a verb, as in `f converges`.
+        return len(before) > 1 or after_number or _symbol(first.text) is not None
     if not letters:
         # Ohms, or a fraction of units.
-        is_upright = all(each.font != "math" for each in walk(tokens) if each.kind == "letter")
+        is_upright = all(each.is_upright for each in walk(tokens) if each.kind == "letter")
         return after_number and is_upright and (first.after_space or first.text == r"\frac")
-    if all(token.font != "math" for token in letters):
+    if all(token.is_upright for token in letters):
         is_apart = first.after_space and (first.font == "text" or after_number)
         return is_apart or (after_number and not after_sum)
     is_usual = _PLAIN_WHEN_BARE.match(written(tokens)) and not tokens[1].after_space
-    return after_number and first.after_space and bool(is_usual)
+    is_apart = first.after_space or (not after_sum and not written(tokens).startswith("km"))
+    return after_number and is_apart and bool(is_usual)
 
 
 def _temperature(found: re.Match[str]) -> str:
@@ -101,7 +105,7 @@ def _symbol(name: str) -> str | None:
     return None
 
 
-def _counted(name: str) -> str | None:
-    """A plural such as `apples` or `ways`."""
-    is_plural = re.fullmatch("[a-z]{3,}s", name) and not _NO_UNITS.fullmatch(name)
-    return name if is_plural else None
+def _counted(name: str, *, is_alone: bool, is_divisor: bool) -> str | None:
+    """A plural such as `apples` or `ways`, or the noun in `dollars per apple`."""
+    is_noun = re.fullmatch("[a-z]{3,}" + "s" * is_alone, name) and not _NO_UNITS.fullmatch(name)
+    return name if is_noun and (is_alone or is_divisor) else None

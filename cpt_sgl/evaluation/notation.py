@@ -7,13 +7,14 @@ from typing import Literal
 
 Kind = Literal["number", "letter", "word", "sign", "group"]
 # `text` holds words, while `upright` is also used for variables and constants.
-Font = Literal["math", "upright", "text"]
+Font = Literal["math", "bold", "upright", "text"]
 
 _FONTS: dict[str, Font] = {
     r"\text": "text",
     r"\operatorname": "text",
     r"\mathrm": "upright",
     r"\mathit": "math",
+    r"\mathbf": "bold",
 }
 _TOKEN = re.compile(
     r"(\s*)(?:(\d+(?:\.\d+)?|(?<![\w.])\.\d+)|([^\W\d_]+)"
@@ -29,9 +30,9 @@ _CLOSERS = {
     r"\lceil": (r"\rceil",),
     r"\langle": (r"\rangle",),
 }
-_SHORT_WORDS = re.compile("a[nst]|b[ey]|i[fnst]|no|o[fnr]|to|up")
+_SHORT_WORDS = re.compile("a[mnst]|b[ey]|i[fnstiv]|vi|[dgnst]o|o[fnr]|u[ps]|[hmw]e")
 _PRODUCT = re.compile(r"(?!.*(.).*\1)(?:[a-d]*[xyz]*|[uvw]+|[ijk]+)")
-_ARITHMETIC = set("+-*/^_=<>!") | {r"\le", r"\ge"}
+_ARITHMETIC = set("+-*×/^_=<>!") | {r"\le", r"\ge"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Token:
     font: Font = "math"
     inner: tuple["Token", ...] = ()
     closer: str = ""
+
+    @property
+    def is_upright(self) -> bool:
+        return self.font in ("upright", "text")
 
     def is_group(self, opener: str) -> bool:
         """Opened by `opener`, and closed by its partner."""
@@ -177,4 +182,4 @@ def _is_pronounceable(text: str) -> bool:
 
 def _folded(word: str) -> str:
     """`Friday` is `friday`, but `Co` is not `CO`, nor `MeV` `meV`."""
-    return word.casefold() if _is_pronounceable(word) else word
+    return word.casefold() if _is_pronounceable(word) or word == "PM" else word

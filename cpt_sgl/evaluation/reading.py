@@ -23,14 +23,20 @@ from cpt_sgl.evaluation.shapes import (
     Text,
     Value,
 )
+from cpt_sgl.evaluation.values import SIGNIFICANT
 
 _JOINTS = {",": ",", "and": "and", "or": "or", "或": "or", "和": "and", r"\\": ","}
 _RELATIONS = ("=", r"\approx", r"\in", "<", ">", r"\le", r"\ge", r"\ne")
 _EITHER_SIGN = (r"\pm", r"\mp")
 _IN_A_BASE = re.compile(r"\(?(\d[\dA-Fa-f.]*|[A-F]+\d[\dA-F]*)\)?_\{\(?(\d+)\)?\}")
-_DECIMAL = re.compile(r"-?\{?(\d*\.\d+)(?:\*10\^\{[+-]?\d+\})?\}?")
-# Such as a molecule or the corners of a polygon, where the order of the letters counts.
-_CAPITALS = re.compile(r"(?=(?:.*[A-Z]){2})[A-Z](?:[A-Z()]|_\{\d+\})+")
+_DECIMAL = re.compile(r"-?\{?(\d*\.\d+)(?:[*×]10\^\{[+-]?\d+\})?\}?")
+# These look like arithmetic, but the order of their parts counts.
+_NO_FORMULA = re.compile(
+    r"(?=(?:.*[A-Z]){2})[A-Z](?:[A-Z()]|_\{\d+\})+"  # A polygon or a molecule.
+    r"|(?=(?:.*[A-Z][a-z]){2})(?:[A-Z][a-z]?(?:_\{\d+\})?)+"  # NaCl.
+    r"|[A-Z](?: ?- ?[A-Z]){2,}"  # A path.
+    r"|\d+-\d+-\d+|\d+/\d+/\d+"  # A date.
+)
 _LONGEST_UNIT = 24
 # What SymPy raises for operands that do not fit, besides our own UnreadableError.
 _REFUSALS = (ValueError, TypeError, AttributeError, ZeroDivisionError, NotImplementedError)
@@ -40,7 +46,7 @@ def read(tokens: Tokens) -> Shape:
     while len(tokens) == 1 and tokens[0].is_group("{") and _is_mere_group(tokens[0]):
         tokens = tokens[0].inner
     if len(groups := split(tokens, [";"])[0]) > 1:
-        parts = tuple(map(read, groups))
+        parts = tuple(map(_labelled if all(map(_has_label, groups)) else read, groups))
         return Row(";", parts) if any(isinstance(p, Listing) for p in parts) else Listing(parts)
     listing = _listing(tokens)
     return listing.parts[0] if len(listing.parts) == 1 else listing
@@ -58,6 +64,8 @@ def _listing(tokens: Tokens) -> Listing:
         return Listing((Text(written(tokens)),))
     if not items[0] or not items[-1]:
         return Listing((Text(written(tokens)),))
+    if len(items) > 1 and all(map(_has_label, filter(None, items))):
+        return Listing(tuple(map(_labelled, filter(None, items))))
     parts: list[Shape] = []
     for item in filter(None, items):
         for part in map(_item, _with_each_sign(item)):
@@ -68,6 +76,16 @@ def _listing(tokens: Tokens) -> Listing:
                 part = replace(last, sides=(last.sides[0], part)) if is_alike else part
             parts.append(part)
     return Listing(tuple(parts), tuple(_JOINTS[joint] for joint in joints))
+
+
+def _has_label(tokens: Tokens) -> bool:
+    """As the answers to a question's parts have: `(a) 3, (b) 5`."""
+    is_label = re.fullmatch(r"\((?:[a-h1-9]|i+)\)", written(tokens[:1]))
+    return bool(is_label) and len(tokens) > 1 and tokens[1].after_space
+
+
+def _labelled(tokens: Tokens) -> Relation:
+    return Relation((Text(written(tokens[:1])), read(tokens[1:])), ("=",))
 
 
 def _with_each_sign(tokens: Tokens) -> list[Tokens]:
@@ -89,9 +107,6 @@ def _signed(tokens: Tokens, signs: dict[str, str]) -> tuple[Token, ...]:
 def _item(tokens: Tokens) -> Shape:
     if not tokens:
         return Text("")
-    if len(tokens) > 1 and re.fullmatch(r"\((?:[a-h]|[1-9]|i+)\)", written(tokens[:1])):
-        if tokens[1].after_space and tokens[1].text not in ("+", "-", "*", "/", "("):
-            return Row(SENTENCE, (Text(written(tokens[:1])), _item(tokens[1:])))
     sides, signs = split(tokens, _RELATIONS)
     if signs == [r"\approx"] and not sides[0]:
         return _item(sides[1])
@@ -147,7 +162,9 @@ def _numeral(tokens: Tokens) -> Numeral | None:
 
 
 def _value(tokens: Tokens) -> Value | None:
-    if _CAPITALS.fullmatch(written(tokens, " ").strip()):
+    text = written(tokens, " ").strip()
+    is_text = all(token.font == "text" for token in tokens)
+    if _NO_FORMULA.fullmatch(text) or (is_text and re.fullmatch(r"\d+-\d+|[^\W\d]( \w)+", text)):
         return None
     currencies = [token for token in tokens[:2] if token.text in measures.CURRENCIES]
     if currencies:
@@ -174,11 +191,8 @@ def _measures(tokens: Tokens) -> Iterator[tuple[Value, bool]]:
         if unit == "°" and _has_trigonometry(tokens):
             continue
         if unit and (value := _plain_value(tokens[:at])) and value.unit in (None, unit):
-            is_plain = measures.is_plainly_unit(
-                tokens[at:],
-                after_number=not value.formula.free_symbols,
-                after_sum=any(token.text in ("+", "-") for token in tokens[1:at]),
-            )
+            is_number = not value.formula.free_symbols
+            is_plain = measures.is_plainly_unit(tokens[at:], tokens[:at], after_number=is_number)
             yield replace(value, unit=unit), is_plain
 
 
@@ -196,7 +210,9 @@ def _plain_value(tokens: Tokens) -> Value | None:
     except _REFUSALS:
         return None
     decimal = _DECIMAL.fullmatch(written(tokens))
-    digits = len(decimal[1].replace(".", "").lstrip("0")) if decimal else 0
+    written_digits = decimal[1].replace(".", "").lstrip("0") if decimal else ""
+    # 1.000000 is exactly 1, and stands for no other value.
+    digits = len(written_digits) * (len(written_digits.rstrip("0")) >= SIGNIFICANT)
     return Value(sympy.sympify(value), "°" if is_angle else None, digits)
 
 

@@ -36,7 +36,7 @@ def _region(shape: Shape) -> Region:
     match shape:
         case Text(name) | Value(sympy.Symbol(name=name)) if name in _NAMED:
             return Region(_NAMED[name])
-        case Row("()" | "[]" | "(]" | "[)" as kind, (start, end)):
+        case Row("()" | "[]" | "(]" | "[)" as kind, (start, end)) if start != end:
             return Region(
                 _filled(sympy.Interval(_bound(start), _bound(end), kind[0] == "(", kind[1] == ")"))
             )
@@ -88,10 +88,12 @@ def _joined(listing: Listing) -> Region:
     """A comma is an `or` between parts that exclude each other, and else an `and`."""
     regions = [_region(part) for part in listing.parts]
     sets, words = [region.numbers for region in regions], set(listing.joints) - {","}
-    are_conditions = all(region.variable is not None for region in regions)
-    if len(words) > 1 or not are_conditions:
-        raise _NoRegionError
     are_apart = all(a & b == sympy.EmptySet for a, b in combinations(sets, 2))
+    are_conditions = all(region.variable is not None for region in regions)
+    # `(1, 2), (3, 4)` may be two points, but no point lies at infinity.
+    are_intervals = are_apart and any(each.has(sympy.oo, -sympy.oo) for each in sets)
+    if len(words) > 1 or not (are_conditions or are_intervals):
+        raise _NoRegionError
     combine = sympy.Union if words == {"or"} or (are_apart and not words) else sympy.Intersection
     return Region(_filled(combine(*sets)), _one_variable(regions))
 

@@ -40,7 +40,8 @@ _SYNONYMS = {
         ">": "gt",
         "|": "vert lvert rvert",
         ":": "colon",
-        "*": "times cdot ast",
+        "*": "cdot ast",
+        "×": "times",
         "/": "div",
         r"\dots": "ldots cdots",
         r"\emptyset": "varnothing",
@@ -52,7 +53,8 @@ _SYNONYMS = {
         r"\vec": "overrightarrow",
         r"\text": "textrm textnormal textbf textit textsf texttt mbox emph",
         r"\mathrm": "mathsf mathtt",
-        r"\mathit": "mathbf boldsymbol bm boxed",
+        r"\mathit": "boxed underline",
+        r"\mathbf": "boldsymbol bm",
         r"\{": "lbrace",
         r"\}": "rbrace",
         r"\text{ or }": "lor vee",
@@ -88,6 +90,8 @@ _REWRITES = [
         (r"\\(frac|binom)\s*(\d)", r"\\\1{\2}"),
         (r"\\log_(\d)(?=\d+(?!\s*[\w({\\]))", r"\\log_{\1}"),
         (r"\*\*(?<=[\w)]\*\*)(?=[\w(-])", "^"),
+        (r"\\\\\[[\d.]+(?:pt|mm|em|ex)\]", r"\\\\"),
+        (r"\\equiv(?!.*mod)", "="),
         ("<=", r"\\le "),
         (">=", r"\\ge "),
         (r"\+/-", r"\\pm "),
@@ -120,7 +124,7 @@ def forms(text: str) -> list[str]:
     # `100,200` may be a number or a list; `1,000` can only be a number.
     may_be_list = joined != text and re.search(r"\d,\d", text) and ",0" not in text
     # The e of `2e8` stands for a power of ten, and that of `2e-1` may be Euler's number.
-    may_be_euler = re.search(r"\de[+-]\d", text)
+    may_be_euler = re.search(r"(?<![\d.])(?!1e)\d+e[+-]\d", text)
     likeliest = _EXPONENT.sub(r"{\1*10^{\2}}", joined)
     return [likeliest, *[text] * bool(may_be_list or may_be_euler)]
 

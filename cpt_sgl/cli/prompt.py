@@ -5,6 +5,7 @@ from argparse import Namespace
 
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
+from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
 from cpt_sgl.evaluation.problems.loading import load_problems
 from cpt_sgl.forecast.preview import preview_requests
 from cpt_sgl.model.files import load_chat
@@ -13,9 +14,10 @@ from cpt_sgl.model.files import load_chat
 def main(options: Namespace) -> int:
     settings = load_settings(options.overrides)
     chat = load_chat(settings.model)
-    for warning in chat.warnings():
+    problems = load_problems(settings.dataset)
+    for warning in (*chat.warnings(), *control_token_warnings(problems, chat.control_texts)):
         display.warn(warning)
-    for name, text in preview_requests(settings, load_problems(settings.dataset)[0], chat):
+    for name, text in preview_requests(settings, problems[0], chat):
         if options.json:
             print(json.dumps({"request": name, "text": text}))
         else:

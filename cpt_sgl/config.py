@@ -1,6 +1,5 @@
 """From Hydra overrides to validated settings."""
 
-import json
 import os
 import re
 import threading
@@ -13,7 +12,6 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
@@ -25,11 +23,9 @@ from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import Settings, hydra_literal
 
 CONF_DIR = Path(str(files("cpt_sgl.conf")))
-
-HYDRA_WORDS = ("true", "false", "null", "inf", "nan")
 
 _hydra_lock = threading.Lock()
 
@@ -61,13 +57,7 @@ def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> S
 
 def override(key: str, value: object) -> str:
     """An override whose value Hydra takes literally, whatever characters it has."""
-    if value is None or isinstance(value, bool | int | float):
-        return f"{key}={json.dumps(value)}"
-    text = str(value)
-    if re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) and text.lower() not in HYDRA_WORDS:
-        return f"{key}={text}"
-    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return f"{key}={QuotedString(text, Quote.single).with_quotes()}"
+    return f"{key}={hydra_literal(value)}"
 
 
 def compose(

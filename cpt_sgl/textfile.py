@@ -56,7 +56,7 @@ def read_pieces(
             line += len(re.findall(r"\r\n?|\n", before))
             raise CptError(
                 f"{path}, line {line}: the byte 0x{error.object[error.start]:02x} is not "
-                f"{encoding.upper()}. Save the file as UTF-8{advice}."
+                f"{encoding.upper()}. Save the file as UTF-8.{advice}"
             ) from None
         if "\0" in text:
             line += text.count("\n", 0, text.index("\0"))

@@ -1,5 +1,5 @@
 name: ???
-task: math # or choice, or code
+task: math # or choice, or code; a problem with options is a choice anyway
 path: null # a problem file; it wins over hub_id
 hub_id: null
 hub_config: null
@@ -14,4 +14,5 @@ context_columns: [] # further parts of the question, which are put before it
 ignore_columns: [] # columns to leave out, whatever they look like
 answer_base: null # beside options, a number counts from 0, from 1, or is an option's text
 infer_columns: true # false: only question, problem, answer and id, taken as they stand
+infer_shapes: true # false is for old runs: lists lose their order, options in a question go unseen
 shuffle_seed: 0 # orders the options of multiple-choice questions

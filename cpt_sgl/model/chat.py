@@ -53,7 +53,11 @@ class Chat:
     def warnings(self) -> Iterator[str]:
         if self._switch_to_think or self._is_closed(self._template.plain_prompt):
             key = f"++model.template_args.{self._switch_to_think}=true"
-            advice = f"Add {key}." if self._switch_to_think else "See model.template_args."
+            advice = (
+                f"Add {key} to switch it on."
+                if self._switch_to_think
+                else "See model.template_args."
+            )
             yield f"This model can think, and its template has that switched off. {advice}"
         for name in self._template.arguments:
             if not re.search(rf"\b{re.escape(name)}\b", self._template.source):

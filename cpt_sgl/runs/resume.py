@@ -40,6 +40,7 @@ MODEL_FLAGS = (
 # Keys whose default in conf/ is not the behaviour from before they existed.
 NEW_DEFAULTS = {
     "dataset.infer_columns": True,
+    "dataset.infer_shapes": True,
     "method.extraction.distinct_history": True,
     "method.extraction.mark_new_part": True,
     "model.date": "2026-01-01",

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.folder import RunFolder
 from cpt_sgl.runs.resume import as_begun, check_resumable, lacking_keys, text_digests
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import Settings, for_shell
 
 # These import SGLang, which takes seconds that a refused or finished run should not wait.
 if TYPE_CHECKING:
@@ -89,6 +90,8 @@ def run(
             if pending:
                 with set_up(settings, problems) as setup:
                     progress.note([*[EARLIER_RELEASE] * bool(lacking), *setup.warnings])
+                    controls = setup.solver.chat.control_texts
+                    progress.note(list(control_token_warnings(problems, controls)))
                     progress.save(environments=[*summary.environments, setup.environment])
                     _solve_all(setup.solver, pending, progress)
         finally:
@@ -167,7 +170,8 @@ def _collect(future: Future[tuple[Result, Trace]], attempt: Attempt, progress: _
         if isinstance(error, ServerUnusableError):
             raise ServerUnusableError(
                 f"{error}\nFinished results are kept; run again with "
-                f"output_dir={attempt.settings.output_dir} (for a sweep, its own) to continue."
+                f"{for_shell('output_dir', attempt.settings.output_dir)} (for a sweep, its own) "
+                "to continue."
             ) from None
     else:
         progress.add(result, trace)

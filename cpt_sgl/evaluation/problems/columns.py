@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems import names
+from cpt_sgl.evaluation.problems import advice, names
+from cpt_sgl.evaluation.problems.options import Options, read_options
 from cpt_sgl.evaluation.problems.rows import Row, is_empty, key_of, members, text_of, with_nested
 from cpt_sgl.settings import DatasetSettings
 
@@ -17,7 +18,9 @@ class Columns:
     def __init__(self, settings: DatasetSettings) -> None:
         self.settings = settings
         self.question = self._groups(settings.question_column, names.QUESTION)
-        self.answer = self._groups(settings.answer_column, names.ANSWER)
+        later = [names.LATER_ANSWER] * settings.infer_shapes
+        usual = [*names.ANSWER[:2], *later, *names.ANSWER[2:]]
+        self.answer = self._groups(settings.answer_column, usual)
         self.id = self._groups(settings.id_column, [names.ID])
         self.ignored = set(map(key_of, settings.ignore_columns))
         # By role, in the order of their first use.
@@ -58,14 +61,16 @@ class Cells:
         ]
 
     def take(
-        self, role: str, group: Sequence[str], *, nested: bool = False
+        self, role: str, group: Sequence[str], *, nested: bool = False, whole: bool = False
     ) -> list[tuple[str, Any]]:
-        """With `nested`, a member of another column counts too, if no column has the name."""
+        """With `nested`, a member of another column counts too, if no column has the name.
+
+        A mapping is read through its members, unless it is wanted `whole` or holds options.
+        """
         found = [(name, value) for name, key, value in self.left if key in group]
         if not found and nested and self.columns.settings.infer_columns:
             found = [(n, value) for n, key, value in self.left if key.rpartition(".")[2] in group]
-        if role != "options":
-            # A mapping is read through its members.
+        if role != "options" and not whole:
             found = (
                 [(n, v) for n, v in found if not members(v)]
                 if self.columns.settings.infer_columns
@@ -81,10 +86,18 @@ class Cells:
         if len(texts) > 1:
             raise CptError(
                 f"{self.place}: the columns {' and '.join(repr(name) for name, _ in found)} hold "
-                "different values for one field. Remove one, or choose with "
-                "dataset.question_column or answer_column."
+                "different values for one field. Remove one from the file."
+                + "".join(
+                    advice.to_ignore(self.columns.settings, [name], repr(name))
+                    for name, _ in found
+                    if len({key_of(each) for each, _ in found}) > 1
+                )
             )
         return texts.pop() if texts else None
+
+    def options(self, value: Any, columns: Sequence[str]) -> Options:
+        remedy = advice.to_ignore(self.columns.settings, columns, "the options")
+        return read_options(value, self.place, ", ".join(columns), remedy)
 
     def account_for_the_rest(self, question: str, *, has_answer: bool, has_options: bool) -> None:
         """Refuses a column that may be a missing part, and notes one that can only be a spare."""
@@ -95,25 +108,36 @@ class Cells:
             if words & names.PICTURES:
                 self._refuse(name, "a picture, which we cannot show the model", "")
             elif words & names.LIKE_OPTIONS and not has_options:
-                self._refuse(name, "options", f"dataset.options_column={name}")
+                use = advice.to_use("options_column", name)
+                self._refuse(name, "options", use * _are_options(value, words))
             elif words & names.LIKE_ANSWER and not has_answer and "solution" not in words:
-                self._refuse(name, "the answer", f"dataset.answer_column={name}")
+                self._refuse(name, "the answer", advice.to_use("answer_column", name))
             elif words & names.LIKE_QUESTION and not words & names.LIKE_ANSWER:
                 is_chosen = self.columns.settings.question_column is not None
                 # GPQA keeps earlier wordings.
                 is_spare = is_chosen or set(names.WRONG_OPTIONS) <= self.keys or "." in key
                 if not is_spare and not _repeats(value, question):
-                    keys = f"dataset.question_column={name} or dataset.context_columns=[{name}]"
+                    parts = [*self.columns.settings.context_columns, name]
+                    keys = advice.to_use("context_columns", parts, "To put it before the question")
+                    keys += advice.to_use("question_column", name, "To ask it instead")
                     self._refuse(name, "a part of the question", keys)
             if words & (names.LIKE_QUESTION | names.LIKE_OPTIONS | names.LIKE_ANSWER):
                 self.columns.unused[name] = None
 
     def _refuse(self, name: str, kind: str, use: str) -> None:
         raise CptError(
-            f"{self.place}: the column {name!r} looks like {kind}. "
-            + f"To use it, set {use}. " * bool(use)
-            + f"To leave it out, set dataset.ignore_columns=[{name}]."
+            f"{self.place}: the column {name!r} looks like {kind}.{use}"
+            + advice.to_ignore(self.columns.settings, [name])
         )
+
+
+def _are_options(value: Any, words: set[str]) -> bool:
+    """All of them, and not just the wrong ones."""
+    try:
+        read_options(value, "", "")
+    except CptError:
+        return False
+    return not words & {"distractor", "distractors", "incorrect", "wrong"}
 
 
 def _repeats(value: Any, question: str) -> bool:

@@ -5,20 +5,20 @@ from pathlib import Path
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.problems.json_rows import json_rows
-from cpt_sgl.evaluation.problems.rows import RateHeader, Row
-from cpt_sgl.evaluation.problems.sheets import Notify, delimited_rows, excel_rows
+from cpt_sgl.evaluation.problems.rows import Row
+from cpt_sgl.evaluation.problems.sheets import Headers, Notify, delimited_rows, excel_rows
 from cpt_sgl.textfile import check_size, read_pieces
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".parquet", ".xlsx")
 MAX_BYTES = 8 * 2**30
 MAX_ROWS = 100_000
-ENCODING_ADVICE = ", or name its code page, for example dataset.encoding=cp1252"
+ENCODING_ADVICE = " Or name its code page, for example dataset.encoding=cp1252"
 LFS_POINTER = b"version https://git-lfs"
 # Rows are unpacked in batches of about this size.
 BATCH_BYTES = 2**23
 
 
-def read_rows(path: Path, encoding: str | None, rate: RateHeader, notify: Notify) -> Iterator[Row]:
+def read_rows(path: Path, encoding: str | None, headers: Headers, notify: Notify) -> Iterator[Row]:
     suffix = path.suffix.lower()
     check_size(path, MAX_BYTES)
     if path.is_file():
@@ -33,11 +33,11 @@ def read_rows(path: Path, encoding: str | None, rate: RateHeader, notify: Notify
     if suffix == ".parquet":
         rows = _parquet(path)
     elif suffix == ".xlsx":
-        rows = excel_rows(path, rate, notify)
+        rows = excel_rows(path, headers, notify)
     elif "json" in suffix:
-        rows = json_rows(path, pieces, rate)
+        rows = json_rows(path, pieces, headers.rate)
     else:
-        rows = delimited_rows(path, pieces, rate, notify)
+        rows = delimited_rows(path, pieces, headers, notify)
     for count, row in enumerate(rows, 1):
         if count > MAX_ROWS:
             raise CptError(f"{path} has more than the limit of {MAX_ROWS:,} rows")

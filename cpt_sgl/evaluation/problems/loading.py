@@ -8,18 +8,21 @@ from pathlib import Path
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import is_prose, plain_number
+from cpt_sgl.evaluation.problems import advice
 from cpt_sgl.evaluation.problems.columns import Cells, Columns
 from cpt_sgl.evaluation.problems.entries import Entry, checked_question, read_entry
 from cpt_sgl.evaluation.problems.files import read_rows
+from cpt_sgl.evaluation.problems.listings import letters_named
 from cpt_sgl.evaluation.problems.options import letters_for
 from cpt_sgl.evaluation.problems.rows import Row, is_empty, text_of
-from cpt_sgl.evaluation.problems.sheets import Notify
+from cpt_sgl.evaluation.problems.sheets import Headers, Notify
 from cpt_sgl.records import Problem
 from cpt_sgl.settings import DatasetSettings, Task
 
 SAMPLES = Path(__file__).with_name("samples.jsonl")
 # What spreadsheets and pandas write for a value that is missing.
 NO_VALUE = re.compile(r"NaN|nan|null|[Nn]/[Aa]|#[A-Z/0]+[!?]?|\?+")
+SEVERAL_RIGHT = "More than one option may be correct here. If so, box all of their letters."
 SIZES: dict[tuple[str | None, str | None, str], int] = {
     ("HuggingFaceH4/aime_2024", None, "train"): 30,
     ("MathArena/aime_2025", None, "train"): 30,
@@ -43,9 +46,10 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         source, rows = settings.hub_id, _hub_rows(settings)
     else:
         path = SAMPLES if settings.path is None else Path(settings.path).expanduser()
+        may_be_missing = settings.infer_shapes and settings.question_column is None
         source, rows = (
             settings.path or "the samples",
-            read_rows(path, settings.encoding, columns.rate, notify),
+            read_rows(path, settings.encoding, Headers(columns.rate, may_be_missing), notify),
         )
     filled = (row for row in rows if not all(is_empty(value) for _, value in row.cells))
     entries = [read_entry(Cells(row, columns), row.decimal_comma) for row in filled]
@@ -53,17 +57,22 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         raise CptError(f"{source} holds no problems")
     for name in columns.unseen.values():
         raise CptError(f"{entries[0].place}: there is no column {name!r}")
-    choices = [(e.place, e.gold, e.options) for e in entries if e.gold and e.options]
-    letters = iter(letters_for(choices, settings.answer_base))
+    letters = iter(letters_for([e.choice for e in entries if e.choice], settings.answer_base))
     problems = [
         Problem(
             id=name,
             question=e.question,
-            answer=next(letters) if e.gold and e.options else e.gold,
+            answer=next(letters) if e.choice else e.gold,
             task=e.task,
         )
-        for name, e in zip(_ids(entries), entries, strict=True)
+        for name, e in zip(_ids(entries, columns), entries, strict=True)
     ]
+    if any(p.task == "choice" and "," in (p.answer or "") for p in problems):
+        # Said of every problem, or it would tell the model which have several.
+        problems = [
+            p.replace(question=f"{p.question}\n\n{SEVERAL_RIGHT}") if p.task == "choice" else p
+            for p in problems
+        ]
     notify(_summary(source, problems, columns))
     if hopeless := [
         p for p in problems if p.answer and (is_prose(p.answer) or NO_VALUE.fullmatch(p.answer))
@@ -88,18 +97,21 @@ def count_problems(settings: DatasetSettings) -> int:
 def single_problem(question: str, answer: str | None, task: Task) -> Problem:
     question = checked_question(question, "cannot solve")
     gold = None if task == "code" else text_of(answer, "cannot solve", "the answer")
+    if gold and (letters := letters_named(question, gold)):
+        gold, task = letters, "choice"
+        question += f"\n\n{SEVERAL_RIGHT}" * ("," in letters)
     return Problem(id="question", question=question, answer=gold and plain_number(gold), task=task)
 
 
-def _ids(entries: Sequence[Entry]) -> Iterator[str]:
+def _ids(entries: Sequence[Entry], columns: Columns) -> Iterator[str]:
     """A row without an id gets its number."""
     given, places = {entry.id for entry in entries}, dict[str, str]()
     for number, entry in enumerate(entries, 1):
         name = entry.id or (f"row-{number}" if str(number) in given else str(number))
         if name in places:
             raise CptError(
-                f"{entry.place}: the id {name!r} is already used at {places[name]}. Name another "
-                "column as dataset.id_column, or leave this one out with dataset.ignore_columns."
+                f"{entry.place}: the id {name!r} is already used at {places[name]}."
+                + advice.to_ignore(columns.settings, list(columns.used["id"]), "the file's ids")
             )
         places[name] = entry.place
         yield name

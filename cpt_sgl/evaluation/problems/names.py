@@ -16,6 +16,13 @@ ANSWER = (
     ("answer_index", "answer_idx", "gold_index", "correct_index", "cop"),
     ("solution", "solutions", "worked_solution"),
 )
+# Looked for after the first two groups above.
+LATER_ANSWER = (
+    *("short_answer", "numeric_answer", "numerical_answer", "true_answer", "right_answer"),
+    *("correct_answers", "correct_options", "correct_choices", "final_answers"),
+)
+# A list in one of these holds several answers, in no order. Any other list is one answer.
+SEVERAL_ANSWERS = ("final_answer", "final_answers", "answers", "correct_answers", "solutions")
 ID = ("id", "question_id", "problem_idx", "record_id")
 # Parts of the question, which stand before and after it.
 BEFORE = (
@@ -29,6 +36,12 @@ AFTER = {
     "starter_code": "Complete this starter code:\n```python\n{}\n```",
 }
 OPTIONS = ("options", "choices", "answer_choices", "answer_options", "candidates", "endings")
+SCORED_OPTIONS = (
+    *("target_scores", "option_scores", "choice_scores", "answer_scores", "mc1_targets"),
+    "multiple_choice_targets",
+)
+# A list with a score for each option.
+SCORES = ("multiple_choice_scores", "scores", "labels", "label", "answer", "target", "correct")
 WRONG_OPTIONS = ("incorrect_answer_1", "incorrect_answer_2", "incorrect_answer_3")
 # One option to a column: A, option_b, choice3, opd.
 ONE_OPTION = re.compile(

@@ -10,6 +10,8 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import plain_number
+from cpt_sgl.evaluation.choices import letters_in, listed
+from cpt_sgl.evaluation.problems import advice
 from cpt_sgl.evaluation.problems.rows import key_of, members, text_of
 
 LETTERS = ascii_uppercase
@@ -17,7 +19,7 @@ _LABEL = r"\(?{}\s*[).:\]]\s*"
 MEANINGS: dict[int | str, str] = {
     0: "count from 0",
     1: "count from 1",
-    "text": "be an option's text",
+    "text": "are an option's text",
 }
 
 
@@ -26,15 +28,28 @@ class Options:
     texts: Sequence[str]
     # The file's own, if it gives any.
     labels: Sequence[str] = ()
+    # The letter of each text in the question, if that lists them itself.
+    own_letters: str = ""
 
     def listed(self) -> str:
         return "\n".join(
             f"{letter}) {text}" for letter, text in zip(LETTERS, self.texts, strict=False)
         )
 
-    def readings(self, gold: str) -> dict[int | str, str]:
-        """The letter that `gold` names, under each of the MEANINGS in which it names one."""
-        texts = [plain_number(text) for text in self.texts]
+    def readings(self, gold: str, items: Sequence[str], *, whole: bool) -> dict[int | str, str]:
+        """The letters that a gold names, under each of the MEANINGS in which it names any."""
+        several = letters_in(gold) if whole and gold not in self.texts else None
+        if not items and several and len(several) > 1:
+            items = several.split(", ")
+        elif not items and whole and not self._one(gold, whole):
+            items = re.split(r"\s*[,;|]\s*", gold.strip("[]"))
+        each = [self._one(item, whole) for item in items or [gold]]
+        found = {m: [one[m] for one in each] for m in MEANINGS if all(m in one for one in each)}
+        own = str.maketrans(LETTERS[: len(self.own_letters)], self.own_letters)
+        return {meaning: listed([x.translate(own) for x in found[meaning]]) for meaning in found}
+
+    def _one(self, gold: str, whole: bool) -> dict[int | str, str]:
+        texts = [plain_number(text, whole=whole) for text in self.texts]
         labels = [label.upper() for label in self.labels] or list(LETTERS[: len(texts)])
         label = re.fullmatch(r"\(?(\w+)\)?|\(?([A-Za-z])[).:]\s.*", gold, re.DOTALL)
         if label and (name := (label[1] or label[2]).upper()) in labels:
@@ -50,8 +65,17 @@ class Options:
         return found
 
 
-def read_options(value: Any, place: str, column: str) -> Options:
-    """From a list, a mapping or one string."""
+@dataclass(frozen=True)
+class Choice:
+    """A gold beside options, before the whole file settles what a number means."""
+
+    place: str
+    text: str
+    readings: dict[int | str, str]
+
+
+def read_options(value: Any, place: str, column: str, remedy: str = "") -> Options:
+    """From a list, a mapping or one string. `remedy` ends an error."""
     if isinstance(value, str):
         value = _unpacked(value.strip())
     labels: list[Any] = []
@@ -72,12 +96,11 @@ def read_options(value: Any, place: str, column: str) -> Options:
     if not isinstance(value, list) or not 2 <= len(value) <= len(LETTERS):
         raise CptError(
             f"{place}: cannot read 2 to {len(LETTERS)} options from {column}. Give a list, or "
-            f"label them A), B), ...; or leave the column out with "
-            f"dataset.ignore_columns=[{column}]."
+            f"label them A), B) and so on.{remedy}"
         )
     texts = [text_of(item, place, column) or "" for item in value]
     if not all(texts):
-        raise CptError(f"{place}: one of the options is empty")
+        raise CptError(f"{place}: one of the options is empty.{remedy}")
     own = [
         re.match(_LABEL.format(letter), t, re.IGNORECASE)
         for letter, t in zip(LETTERS, texts, strict=False)
@@ -111,19 +134,20 @@ def _unpacked(text: str) -> Any:
     return [part for part in text.split(separator) if part.strip()]
 
 
-def letters_for(golds: Sequence[tuple[str, str, Options]], given: int | str | None) -> list[str]:
-    """For each (place, gold, options). A number's meaning must be `given`, or follow from all."""
+def letters_for(golds: Sequence[Choice], given: int | str | None) -> list[str]:
+    """A number's meaning must be `given`, or follow from all the golds."""
     meanings: list[int | str] = list(MEANINGS) if given is None else [given]
-    readings = []
-    for place, gold, options in golds:
-        readings.append(options.readings(gold))
-        meanings = [meaning for meaning in meanings if meaning in readings[-1]]
+    readings = [gold.readings for gold in golds]
+    for gold in golds:
+        meanings = [meaning for meaning in meanings if meaning in gold.readings]
         if not meanings:
             raise CptError(
-                f"{place}: the answer {gold[:40]!r} names none of its {len(options.texts)} options "
+                f"{gold.place}: the answer {gold.text[:40]!r} names none of its options "
                 "in the way that the other rows do. Check dataset.answer_column and answer_base."
             )
     if any(len({reading[meaning] for meaning in meanings}) > 1 for reading in readings):
-        choices = ", or ".join(f"{MEANINGS[m]} (dataset.answer_base={m})" for m in meanings)
-        raise CptError(f"{golds[0][0]}: the answers are numbers, which may {choices}. Say which.")
+        raise CptError(
+            f"{golds[0].place}: the answers are numbers, and it is not clear what they mean."
+            + "".join(advice.to_use("answer_base", m, f"If they {MEANINGS[m]}") for m in meanings)
+        )
     return [reading[meanings[0]] for reading in readings]

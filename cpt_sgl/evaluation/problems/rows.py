@@ -1,8 +1,11 @@
 """A row of any problem file, and its cells as text."""
 
+import ast
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
@@ -63,6 +66,22 @@ def text_of(value: Any, place: str, column: str) -> str | None:
         raise CptError(f"{place}: {column} holds neither text nor a number")
     if re.search("[\ud800-\udfff]", text := str(value).strip()):
         raise CptError(f"{place}: the text is not valid Unicode")
+    return text
+
+
+def unprinted(text: str) -> Any:
+    """The list or mapping of strings that Python, NumPy or JSON printed; else the text itself."""
+    if not re.match(r"""\s*[\[{][\s\[]*['"]""", text):
+        return text
+    # LaTeX that was put between quotes as it is: its `\f` is no form feed.
+    is_raw = re.search(r"\\(?!u[0-9a-f]{4})[A-Za-z]{2}", text.replace("\\\\", ""))
+    source = text.strip().replace("\\", "\\\\") if is_raw else text.strip()
+    # A NumPy array has no commas, and Python would join its strings.
+    source = re.sub(r"""(?<=[^\s,\[]['"])\s+(?=['"])""", ", ", source)
+    failures = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)
+    with suppress(*failures), warnings.catch_warnings(action="ignore"):
+        value = ast.literal_eval(source)
+        return value if isinstance(value, list | dict) else text
     return text
 
 

@@ -6,33 +6,55 @@ import io
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from dataclasses import dataclass
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.problems.headerless import SHAPES, guessed_header
 from cpt_sgl.evaluation.problems.rows import RateHeader, Row, is_empty
 from cpt_sgl.textfile import MAX_FILE_BYTES
 
 HEADER_SEARCH = 30
-NO_HEADER = "Call the column question or problem, or set dataset.question_column."
+NO_HEADER = (
+    "Call the column question or problem, or give its name as dataset.question_column. "
+    f"Without a header, the columns must be: {SHAPES}."
+)
 
 Notify = Callable[[str], None]
 # A row's line or number, and its cells.
 Numbered = tuple[int, Sequence[Any]]
 
 
+@dataclass(frozen=True)
+class Headers:
+    rate: RateHeader
+    may_be_missing: bool
+
+
+@dataclass(frozen=True)
+class _Header:
+    # How many known names it has; 0 if there is no header to be had.
+    rating: int
+    number: int
+    # For a sheet without one, the names that its cells suggest. `number` is then its first row's.
+    guessed: Sequence[str] = ()
+
+
 def delimited_rows(
-    path: Path, pieces: Iterator[str], rate: RateHeader, notify: Notify
+    path: Path, pieces: Iterator[str], headers: Headers, notify: Notify
 ) -> Iterator[Row]:
     csv.field_size_limit(MAX_FILE_BYTES)
     start = next(pieces)
     delimiters = "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|"
-    headers = {
-        d: _best_header(_records(path, io.StringIO(start), d, False), rate) for d in delimiters
-    }
-    delimiter = max(delimiters, key=lambda each: headers[each][0])
-    if not headers[delimiter][0]:
+    found = {d: _header(_records(path, io.StringIO(start), d, False), headers) for d in delimiters}
+    delimiter = max(delimiters, key=lambda each: (not found[each].guessed) * found[each].rating)
+    if not found[delimiter].rating or found[delimiter].guessed:
+        fitting = [each for each in delimiters if found[each].guessed]
+        # A semicolon or a tab in every row is no accident, while a comma may be.
+        delimiter = max(fitting or delimiters, key=lambda each: each != ",")
+    if not found[delimiter].rating:
         first = start.strip().partition("\n")[0][:80]
         raise CptError(
             f"{path}, line 1: no header with a question column (the file begins {first!r}). "
@@ -40,11 +62,11 @@ def delimited_rows(
         )
     records = _records(path, _lines(chain([start], pieces)), delimiter, True)
     advice = f"Is a cell missing, or a {delimiter!r} outside quotes?"
-    for row in _under_header(f"{path}, line", records, headers[delimiter][1], notify, advice):
+    for row in _under_header(f"{path}, line", records, found[delimiter], notify, advice):
         yield Row(row.place, row.cells, decimal_comma=delimiter == ";")
 
 
-def excel_rows(path: Path, rate: RateHeader, notify: Notify) -> Iterator[Row]:
+def excel_rows(path: Path, headers: Headers, notify: Notify) -> Iterator[Row]:
     """From the first sheet that has a question column."""
     try:
         sheets = _sheets(path)
@@ -52,13 +74,14 @@ def excel_rows(path: Path, rate: RateHeader, notify: Notify) -> Iterator[Row]:
         raise
     except Exception as error:  # A damaged workbook raises a dozen unrelated kinds.
         raise CptError(f"{path} is not a readable Excel file: {error}") from None
-    headers = {title: _best_header(rows, rate) for title, rows in sheets.items()}
-    titles = [title for title in sheets if headers[title][0]]
+    found = {title: _header(rows, headers) for title, rows in sheets.items()}
+    titles = [title for title in sheets if found[title].rating]
+    titles = [title for title in titles if not found[title].guessed] or titles
     if not titles:
         raise CptError(f"{path}: no sheet has a header with a question column. {NO_HEADER}")
     for title in titles[1:]:
         notify(f"{path}: the sheet {title!r} is not read, only {titles[0]!r}")
-    rows, header = sheets[titles[0]], headers[titles[0]][1]
+    rows, header = sheets[titles[0]], found[titles[0]]
     yield from _under_header(f"{path}, row", rows, header, notify, "Give every column a name.")
 
 
@@ -115,25 +138,36 @@ def _records(path: Path, lines: Iterable[str], delimiter: str, strict: bool) -> 
         raise CptError(f"{path}, line {line}: a quotation mark is out of place ({error})") from None
 
 
-def _best_header(records: Iterable[Numbered], rate: RateHeader) -> tuple[int, int]:
-    """How many known names the best of the first rows has, and its number."""
-    rated = (
-        (rate(list(map(str, cells))), number) for number, cells in islice(records, HEADER_SEARCH)
-    )
-    return max(rated, key=lambda each: each[0], default=(0, 0))
+def _header(records: Iterable[Numbered], headers: Headers) -> _Header:
+    """The best of the first rows."""
+    rows = [
+        (n, [str(cell).strip() for cell in cells]) for n, cells in islice(records, HEADER_SEARCH)
+    ]
+    rated = (_Header(headers.rate(cells), number) for number, cells in rows)
+    best = max(rated, key=lambda each: each.rating, default=_Header(0, 0))
+    # A lone cell above the table is its title.
+    table = list(dropwhile(lambda row: sum(map(bool, row[1])) < 2, (r for r in rows if any(r[1]))))
+    # Further down, a single known name may be an option that happens to read "input".
+    if not headers.may_be_missing or not table or best.rating > (best.number > table[0][0]):
+        return best
+    width = max(at + 1 for _, cells in table for at, cell in enumerate(cells) if cell)
+    guessed = guessed_header([cells[:width] for _, cells in table])
+    return _Header(1, table[0][0], guessed) if guessed else best
 
 
 def _under_header(
-    where: str, records: Iterable[Numbered], header: int, notify: Notify, advice: str
+    where: str, records: Iterable[Numbered], header: _Header, notify: Notify, advice: str
 ) -> Iterator[Row]:
-    names: list[str] = []
+    names = list(header.guessed)
+    if names:
+        notify(f"{where} {header.number}: no header, so the columns are read as {', '.join(names)}")
     for number, cells in records:
         place = f"{where} {number}"
         if all(map(is_empty, cells)):
             continue
-        if number < header:
+        if number < header.number:
             notify(f"{place}: skipped, since it stands above the header")
-        elif number == header:
+        elif number == header.number and not names:
             last = max(i for i, name in enumerate(cells) if not is_empty(name))
             names = list(map(str, cells[: last + 1]))
         elif list(cells[: len(names)]) == names:

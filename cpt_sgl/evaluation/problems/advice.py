@@ -1,0 +1,15 @@
+"""Overrides that settle an error, written so that they can be pasted into a shell."""
+
+from collections.abc import Sequence
+
+from cpt_sgl.settings import DatasetSettings, for_shell
+
+
+def to_use(key: str, value: object, purpose: str = "To use it") -> str:
+    """On a line of its own, which no full stop ends."""
+    return f"\n{purpose}, add {for_shell(f'dataset.{key}', value)}"
+
+
+def to_ignore(settings: DatasetSettings, columns: Sequence[str], what: str = "it") -> str:
+    """The override replaces the list, so it repeats the columns that are already left out."""
+    return to_use("ignore_columns", [*settings.ignore_columns, *columns], f"To leave {what} out")

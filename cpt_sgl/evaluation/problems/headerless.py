@@ -1,0 +1,38 @@
+"""Names for the columns of a sheet that has no header, where its cells leave no doubt."""
+
+import re
+from collections.abc import Sequence
+
+from cpt_sgl.evaluation.problems.options import LETTERS
+
+SHAPES = "question and answer; id, question and answer; or question, options and the right letter"
+
+
+def guessed_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
+    """`rows` are the first ones. None if they fit none of SHAPES, or the first may be a header."""
+    if not rows or len({len(row) for row in rows}) > 1:
+        return None
+    first, *others = columns = list(zip(*rows, strict=True))
+    has_ids = len(others) > 1 and all(re.fullmatch(r"[\w./-]*\d[\w./-]*", cell) for cell in first)
+    if len(columns) < 2 + has_ids:
+        return None
+    questions, *options, answers = columns[has_ids:]
+    letters = list(LETTERS[: len(options)])
+    if options:
+        fits = 1 < len(options) <= len(LETTERS) and all(
+            re.fullmatch(rf"[A-{letters[-1]}](?:[,; ]*[A-{letters[-1]}])*", cell, re.IGNORECASE)
+            and (cell.isupper() or len(cell) == 1)
+            for cell in answers
+        )
+    else:
+        numbers = [bool(re.search(r"\d", cell)) for cell in answers]
+        is_like_the_rest = numbers[0] or not all(numbers[1:]) or len(rows) == 1
+        fits = _is_question(questions[0], numbers[0]) and is_like_the_rest
+    return [*["id"] * has_ids, "question", *letters, "answer"] if fits else None
+
+
+def _is_question(text: str, has_number_as_answer: bool) -> bool:
+    """Rather than a column's name in other words than ours."""
+    if re.search(r"[?\uff1f=+]|[.。]$", text) or len(text.split()) > 5:
+        return True
+    return has_number_as_answer and (len(text.split()) > 2 or len(text) > 15)

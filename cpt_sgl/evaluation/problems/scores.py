@@ -1,0 +1,76 @@
+"""Options that come with a score each, so that the best are the right ones."""
+
+from typing import Any
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.problems import names
+from cpt_sgl.evaluation.problems.columns import Cells
+from cpt_sgl.evaluation.problems.options import LETTERS, Options
+from cpt_sgl.evaluation.problems.rows import key_of, members, unprinted
+
+_FLAGS = {"true": 1.0, "false": 0.0}
+
+
+def scored_options(cells: Cells) -> tuple[Options, str] | None:
+    """The options, and the letters of the right ones."""
+    chosen = cells.columns.settings.options_column
+    for key in [key_of(chosen)] if chosen else [*names.SCORED_OPTIONS, *names.OPTIONS]:
+        value = next((value for _, own, value in cells.left if own == key), None)
+        value = unprinted(value) if isinstance(value, str) else value
+        beside = next((n for n in names.SCORES if _scores_beside(cells, n, value)), None)
+        pairs = _scores_beside(cells, beside, value) if beside else _pairs(value, key)
+        scores = [score for _, mark in pairs if (score := _score(mark)) is not None]
+        if not pairs or len(scores) < len(pairs):
+            continue
+        name = cells.take("options", [key])[0][0]
+        cells.columns.used.setdefault("answer", {}).update({} if beside else {name: None})
+        cells.take("answer", [beside] if beside else [])
+        options = cells.options([text for text, _ in pairs], [name])
+        if max(scores) <= 0:
+            raise CptError(f"{cells.place}: no option in {name!r} is marked as right")
+        best = (LETTERS[at] for at, score in enumerate(scores) if score == max(scores))
+        return options, ", ".join(best)
+    return None
+
+
+def _scores_beside(cells: Cells, key: str, texts: Any) -> list[tuple[Any, Any]]:
+    marks = next((value for _, own, value in cells.left if own == key), None)
+    if type(texts) is list and type(marks) is list and len(texts) == len(marks):
+        # A list of the right options' numbers would hold none twice.
+        is_flags = {_score(mark) for mark in marks} == {0, 1}
+        return list(zip(texts, marks, strict=True)) if is_flags or "score" in key else []
+    return []
+
+
+def _pairs(value: Any, key: str) -> list[tuple[Any, Any]]:
+    """From a mapping of texts to scores, two lists side by side, or a record for each option."""
+    if (pairs := members(value)) is not None:
+        named = {key_of(name): item for name, item in pairs}
+        lists = [named.get(name) for name in ("choices", "labels")]
+        if all(type(each) is list for each in lists):
+            return list(zip(named["choices"], named["labels"], strict=False))
+        # A struct has every row's options, and nulls for those that this row lacks.
+        pairs = [(name, item) for name, item in pairs if item is not None]
+        labels = "".join(name for name, _ in pairs).upper()
+        is_labelled = any(
+            series.startswith(labels) for series in (LETTERS, "0123456789", "123456789")
+        )
+        is_flags = {_score(item) for _, item in pairs} == {0, 1}
+        return list(pairs) if key in names.SCORED_OPTIONS or (is_flags and not is_labelled) else []
+    if type(value) is not list:
+        return []
+    records = [{key_of(name): item for name, item in members(each) or ()} for each in value]
+    return [
+        (
+            next((record[n] for n in ("text", "value", "content", "answer") if n in record), None),
+            next((record[n] for n in ("score", "correct", "is_correct") if n in record), None),
+        )
+        for record in records
+    ]
+
+
+def _score(mark: Any) -> float | None:
+    try:
+        return _FLAGS[text] if (text := str(mark).lower()) in _FLAGS else float(text)
+    except ValueError:
+        return None

@@ -5,6 +5,12 @@ class CptError(Exception):
     """Bad input or a failed service. Commands print the message and no traceback."""
 
 
+class PromptTooLongError(CptError):
+    def __init__(self, tokens: int, limit: int) -> None:
+        super().__init__(f"the prompt has {tokens} tokens, and the context has room for {limit}")
+        self.limit = limit
+
+
 class ServerError(CptError):
     """The server did not start, or a request failed for good."""
 

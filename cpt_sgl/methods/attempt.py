@@ -9,10 +9,11 @@ from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
-from cpt_sgl.errors import CptError
+from cpt_sgl.errors import CptError, PromptTooLongError
 from cpt_sgl.evaluation.answers import final_answer
 from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
@@ -64,9 +65,7 @@ class Attempt:
     # The most tokens that one request may hold, output included.
     context_limit: int
     tally: Tally | None = None
-    # What came before the question in a chat, and words at which a reply is cut.
-    earlier_turns: Sequence[Message] = ()
-    stop_words: Sequence[str] = ()
+    dialogue: Dialogue = field(default_factory=Dialogue)
     branches: list[Branch] = field(default_factory=list)
     status: Status = field(default_factory=Status)
     outcome: Outcome = field(default_factory=Outcome)
@@ -86,7 +85,7 @@ class Attempt:
 
     def prompt(self, *messages: Message) -> list[Tokens]:
         """`Chat.prompt`, with the chat's earlier turns between our system turn and the others."""
-        given = [Message(turn.role, disarm(turn.content)) for turn in self.earlier_turns]
+        given = [Message(turn.role, disarm(turn.content)) for turn in self.dialogue.earlier_turns]
         system = [turn.content for turn in (*messages, *given) if turn.role == "system"]
         others = [turn for turn in (*given, *messages) if turn.role != "system"]
         return self.chat.prompt([Message("system", "\n\n".join(system))] * bool(system) + others)
@@ -96,10 +95,7 @@ class Attempt:
         if self.branches:
             raise CptError("a method can start its branches only once")
         if len(head) >= self.context_limit:
-            raise CptError(
-                f"the prompt has {len(head)} tokens, and the context has room for "
-                f"{self.context_limit}"
-            )
+            raise PromptTooLongError(len(head), self.context_limit)
         replicas = zip(range(self.settings.branches), cycle(self.session.own_replicas))
         self.outcome.began_thinking = thinks = is_thinking or self.chat.thinks
         self.branches.extend(Branch(i, head, r, is_thinking=thinks) for i, r in replicas)
@@ -224,13 +220,19 @@ class Attempt:
 
     def result_of(self, branch: Branch) -> BranchResult:
         result = branch.result(self.chat)
-        if not self.stop_words:
+        if not self.dialogue.stop_words:
             return result
-        reply = self.chat.thinking.split(result.text, self.outcome.began_thinking)[1] or ""
-        if found := [at for word in self.stop_words if (at := reply.find(word)) >= 0]:
-            text = result.text[: len(result.text) - len(reply) + min(found)]
-            return result.replace(text=text, finish_reason="stop")
-        return result
+        thought, reply = self.chat.thinking.split(result.text, self.outcome.began_thinking)
+        has_thought = self.outcome.began_thinking or bool(thought)
+        kept, warning = self.dialogue.cut(reply or "", has_thought, self._has_answer)
+        if warning and warning not in self.outcome.warnings:
+            self.outcome.warnings.append(warning)
+        if reply is None or kept == reply:
+            return result
+        return result.replace(text=result.text.removesuffix(reply) + kept, finish_reason="stop")
+
+    def _has_answer(self, reply: str) -> bool:
+        return final_answer(reply, task=self.problem.task) is not None
 
     def answered(self, branch: Branch) -> BranchResult:
         """With its answer, but not graded."""

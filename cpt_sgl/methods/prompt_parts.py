@@ -77,7 +77,9 @@ def prompt_parts(attempt: Attempt) -> PromptParts:
         words = " ".join(notes.disarm(chat.decode(chunk[:QUOTED_TOKENS])).split())
         return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
 
-    earlier = "".join(f"({t.role}) {notes.disarm(t.content)}\n\n" for t in attempt.earlier_turns)
+    earlier = "".join(
+        f"({t.role}) {notes.disarm(t.content)}\n\n" for t in attempt.dialogue.earlier_turns
+    )
     request = (
         f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
         f"Problem:\n{earlier}{attempt.question}\n\nThe solver's reasoning:\n{GAP}"

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,13 @@ from cpt_sgl.textfile import read_text
 OUTER_KEYS = ("quantization_config", "tie_word_embeddings")
 
 
-def load_chat(model: ModelSettings) -> Chat:
+def load_chat(model: ModelSettings, loaded: Template | None = None) -> Chat:
+    """With the template that is `loaded` already, only its arguments are taken from `model`."""
+    template = replace(loaded or load_template(model), arguments=dict(model.template_args))
+    return Chat(template, model.thinking, inspect=model.inspect_template)
+
+
+def load_template(model: ModelSettings) -> Template:
     from transformers import AutoTokenizer
 
     with loading("model.path", model.path) as path:
@@ -25,8 +32,7 @@ def load_chat(model: ModelSettings) -> Chat:
     tokenizer.chat_template = own_template(model) or tokenizer.chat_template
     if not tokenizer.chat_template:
         raise CptError(f"{model.path} has no chat template: give one as model.chat_template=FILE")
-    template = Template(tokenizer, dict(model.template_args), model.date)
-    return Chat(template, model.thinking, inspect=model.inspect_template)
+    return Template(tokenizer, dict(model.template_args), model.date)
 
 
 def own_template(model: ModelSettings) -> str | None:

@@ -1,19 +1,24 @@
 """A model's chat template as text, and what it lets a chat consist of."""
 
+import inspect
 import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, Literal
 
+from jinja2 import Environment
+
 from cpt_sgl.errors import CptError
+from cpt_sgl.settings import RENDERING_ARGUMENTS
 
 MARK = uuid.uuid4().hex
 # The names by which templates switch thinking on and off.
 SWITCHES = ("enable_thinking", "thinking")
+TEMPLATE_GLOBALS = ("dict", "namespace", "raise_exception", "range", "strftime_now")
 _ABOUT_THINKING = re.compile("think|thought|reasoning", re.IGNORECASE)
 
 
@@ -36,6 +41,26 @@ class Template:
     @cached_property
     def source(self) -> str:
         return str(self.tokenizer.get_chat_template())
+
+    def takes(self, name: str) -> bool:
+        """Whether the template's code names it, and not just its text."""
+        return name in self._names
+
+    def is_reserved(self, name: str) -> bool:
+        """Rendering gives it a meaning of its own."""
+        own = inspect.signature(self.tokenizer.apply_chat_template).parameters
+        return name in {*own, *RENDERING_ARGUMENTS, *TEMPLATE_GLOBALS} or name.endswith("_token")
+
+    @cached_property
+    def _names(self) -> set[str]:
+        tokens = [("", "")] + [
+            t[1:] for t in Environment().lex(self.source) if t[1] != "whitespace"
+        ]
+        return {
+            text
+            for (_, before), (kind, text) in pairwise(tokens)
+            if kind == "name" and before != "."
+        }
 
     def render(self, messages: Sequence[Message], **options: object) -> str:
         """Up to where the assistant writes."""

@@ -16,6 +16,7 @@ from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.files import load_config
 from cpt_sgl.runtime.host_memory import spare_host_bytes
+from cpt_sgl.runtime.switches import IF_POSSIBLE, SPLICE_SWITCH
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import ServerPlan, plan_server
 from cpt_sgl.server.host_cache import choose_host_cache, sizes_to_try
@@ -25,8 +26,14 @@ from cpt_sgl.settings import Settings
 
 
 class Servers:
-    def __init__(self, log_folder: Path | None, jobs: Sequence[Settings] = ()) -> None:
-        """A sweep's `jobs` get one server that suits them all. No folder: it logs to stderr."""
+    def __init__(
+        self, log_folder: Path | None, jobs: Sequence[Settings] = (), may_graft: bool = False
+    ) -> None:
+        """A sweep's `jobs` get one server that suits them all. No folder: it logs to stderr.
+
+        With `may_graft`, a server gets the splice plugin if its model and flags allow that.
+        """
+        self._may_graft = may_graft
         self._server: Server | None = None
         self._log_path = None if log_folder is None else log_folder / "server.log"
         self._jobs = jobs
@@ -44,7 +51,9 @@ class Servers:
 
     def plan(self, settings: Settings) -> ServerPlan:
         needs = method_of(settings).needs()
-        return plan_server(settings, replace(needs, grafts=needs.grafts or self._splice))
+        plan = plan_server(settings, replace(needs, grafts=needs.grafts or self._splice))
+        wanted = {SPLICE_SWITCH: IF_POSSIBLE} if self._may_graft else {}
+        return replace(plan, environment=wanted | plan.environment)
 
     def start(self, settings: Settings) -> None:
         """Returns at once, so that the caller can load its own things meanwhile."""

@@ -2,22 +2,32 @@
 
 import tempfile
 import threading
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, NoReturn, Self
 
-from cpt_sgl.errors import CptError
+from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.model.template import Message
+from cpt_sgl.methods.dialogue import Dialogue
+from cpt_sgl.model.files import load_chat
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
-from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.runs.solver import CONTEXT_MARGIN, ProblemSolver
+from cpt_sgl.server.handshake import has_splice
+from cpt_sgl.server.probes import is_answering
 from cpt_sgl.settings import Settings
+
+
+class Solved(NamedTuple):
+    result: Result
+    trace: Trace
+    # Of all branches, those before their replies.
+    thinking_tokens: int
 
 
 class Service:
@@ -27,11 +37,13 @@ class Service:
         """Launches the server, unless one is given, and returns when it is ready.
 
         Its host cache is sized for that many `questions` at once, or else for `concurrency`.
+        Such questions may choose their own method, so the server gets the splice plugin if it can.
         """
         with ExitStack() as stack:
             scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="cpt-"))
-            servers = stack.enter_context(Servers(log_folder or Path(scratch)))
+            servers = stack.enter_context(Servers(log_folder or Path(scratch), (), questions > 0))
             self.setup = stack.enter_context(set_up(settings, [], servers, questions=questions))
+            self.can_graft = settings.server.splice or has_splice(self.setup.connection)
             self._stack = stack.pop_all()
         self._active: dict[Question, int] = {}
         self._changed, self._loading = threading.Condition(), threading.Lock()
@@ -49,7 +61,21 @@ class Service:
             self._changed.wait_for(lambda: not self._active)
         self._stack.close()
 
-    def solve(self, question: "Question") -> tuple[Result, Trace]:
+    def has_server(self) -> bool:
+        return not self._is_closed and is_answering(self.setup.connection)
+
+    def check(self, question: "Question") -> None:
+        """Raises the CptError that it would meet before its first request, and sends nothing."""
+        solver = replace(self._solver_for(question.settings), replicas=Replicas())
+        attempt = replace(question).begin(solver)
+        # No request can be larger than the KV pool either.
+        limit = min(solver.context_length, self.setup.facts.kv_tokens or solver.context_length)
+        with attempt.session, suppress(CancelledError):
+            solver.coordinator(
+                replace(attempt, programs=_NoPrograms(), context_limit=limit - CONTEXT_MARGIN)
+            )
+
+    def solve(self, question: "Question") -> Solved:
         with self._changed:
             if self._is_closed:
                 raise CptError("this solver is closed")
@@ -58,8 +84,9 @@ class Service:
                 self._active[each] = max(most, len(self._active))
         try:
             solver = self._solver_for(question.settings)
-            result, trace = solver.solve(question.begin(solver))
-            return result.replace(concurrency=self._active[question]), trace
+            result, trace = solver.solve(attempt := question.begin(solver))
+            result = result.replace(concurrency=self._active[question])
+            return Solved(result, trace, _thinking_tokens(attempt))
         finally:
             with self._changed:
                 del self._active[question]
@@ -67,6 +94,8 @@ class Service:
 
     def _solver_for(self, settings: Settings) -> ProblemSolver:
         solver = self.setup.solver
+        if settings.model != solver.settings.model:
+            solver = replace(solver, chat=load_chat(settings.model, self.setup.template))
         if settings.method == solver.settings.method:
             return replace(solver, settings=settings)
         with self._loading:
@@ -74,24 +103,22 @@ class Service:
         return replace(solver, settings=settings, coordinator=coordinator)
 
 
+@dataclass(eq=False)
 class Question:
     """Another thread may cancel it, before or while it is solved."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        earlier_turns: Sequence[Message] = (),
-        stop_words: Sequence[str] = (),
-    ) -> None:
-        self.settings = settings
-        self._problem, self._turns, self._stop_words = problem, earlier_turns, stop_words
-        self._attempt: Attempt | None = None
-        self._is_cancelled = False
+    problem: Problem
+    settings: Settings
+    dialogue: Dialogue = field(default_factory=Dialogue)
+    # Questions that differ in this are independent searches.
+    repeat: int = 0
+    _attempt: Attempt | None = field(default=None, init=False)
+    _is_cancelled: bool = field(default=False, init=False)
 
     def begin(self, solver: ProblemSolver) -> Attempt:
-        attempt = solver.begin(self._problem, 0)
-        self._attempt = replace(attempt, earlier_turns=self._turns, stop_words=self._stop_words)
+        self._attempt = attempt = replace(
+            solver.begin(self.problem, self.repeat), dialogue=self.dialogue
+        )
         if self._is_cancelled:
             attempt.session.cancel()
         return self._attempt
@@ -100,3 +127,20 @@ class Question:
         self._is_cancelled = True
         if self._attempt is not None:
             self._attempt.session.cancel()
+
+
+class _NoPrograms:
+    def run_round(self, *_given: object, **_named: object) -> NoReturn:
+        raise CancelledError("this was only a check")
+
+    run_chat = run_round
+
+
+def _thinking_tokens(attempt: Attempt) -> int:
+    """By what the replies leave, since those are far shorter."""
+    chat, total = attempt.chat, 0
+    for branch in attempt.branches:
+        thought, reply = chat.thinking.split(attempt.text(branch), attempt.outcome.began_thinking)
+        if thought:
+            total += max(0, len(branch.own) - len(chat.encode_markup(reply or "")))
+    return total

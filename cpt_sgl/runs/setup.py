@@ -14,7 +14,8 @@ from cpt_sgl.evaluation import judge
 from cpt_sgl.methods.attempt import branch_decoding
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.model.files import load_chat, load_config
+from cpt_sgl.model.files import load_chat, load_config, load_template
+from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Environment, Problem
 from cpt_sgl.runs.environment import describe_environment
@@ -38,6 +39,7 @@ RECURRENT = (
 @dataclass(frozen=True)
 class Setup:
     solver: ProblemSolver
+    template: Template
     connection: Connection
     facts: ServerFacts
     environment: Environment
@@ -58,7 +60,8 @@ def set_up(
     questions: int = 0,
 ) -> Iterator[Setup]:
     """Without `problems`, any may come later, up to `questions` at once if that is given."""
-    chat, config = load_chat(settings.model), load_config(settings.model)
+    template = load_template(settings.model)
+    chat, config = load_chat(settings.model, template), load_config(settings.model)
     model, prompts, method = (
         Architecture.of(config),
         Prompts(settings.prompts_dir),
@@ -94,6 +97,7 @@ def set_up(
         demand = Demand.of(solver, problems, questions or concurrency, len(facts.routes))
         yield Setup(
             solver,
+            template,
             connection,
             facts,
             describe_environment(connection.url, facts, concurrency),

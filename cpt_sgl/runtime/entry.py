@@ -4,7 +4,13 @@ nothing, and import nothing, unless its environment variables ask."""
 import os
 from importlib.metadata import version
 
-from cpt_sgl.runtime.switches import CPU_SWITCH, RENDEZVOUS_FOLDER, SHARED_SWITCH, SPLICE_SWITCH
+from cpt_sgl.runtime.switches import (
+    CPU_SWITCH,
+    IF_POSSIBLE,
+    RENDEZVOUS_FOLDER,
+    SHARED_SWITCH,
+    SPLICE_SWITCH,
+)
 
 SGLANG_VERSION = "0.5.23"
 
@@ -42,4 +48,4 @@ def install() -> None:
 
 
 def _is_on(switch: str) -> bool:
-    return os.environ.get(switch) == "1"
+    return os.environ.get(switch) in ("1", IF_POSSIBLE)

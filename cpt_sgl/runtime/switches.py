@@ -3,6 +3,8 @@
 CPU_SWITCH = "CPT_SGL_CPU"
 SPLICE_SWITCH = "CPT_SGL_SPLICE"
 SHARED_SWITCH = "CPT_SGL_SHARED"
+# In place of "1": where the plugin cannot work, the server starts without it.
+IF_POSSIBLE = "if-possible"
 RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
 LISTENER = "CPT_SGL_LISTENER"
 CPU_BACKEND = "cpt_cpu"

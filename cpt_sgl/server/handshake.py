@@ -22,8 +22,11 @@ def shake_hands(
 ) -> ServerFacts:
     """Raises CptError for a wrong URL, API key or tokenizer, or a missing splice plugin."""
     _check_tokenizer(connection, chat, settings.model.path)
-    if needs.grafts:
-        _check_splice(connection)
+    if needs.grafts and not has_splice(connection):
+        raise CptError(
+            f"{connection.url} lacks this release's plugin for method.layout=splice. Launch it "
+            "with `cpt serve server.splice=true`, or use method.layout=hybrid, which needs none."
+        )
     info = server_info(connection)
     warnings = _check_shared_reads(info, settings)
     if info.get("disable_radix_cache"):
@@ -105,20 +108,17 @@ def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
         )
 
 
-def _check_splice(connection: Connection) -> None:
+def has_splice(connection: Connection) -> bool:
     """Only the plugin objects to a malformed key, and this works through a router."""
     beyond_the_prompt = graft_key.GraftKey(scope="probe", source=1, spans=((1, 9999),), strict=True)
     try:
         probe(connection, extra_key=beyond_the_prompt.encode())
     except RefusedError as error:
         if f"{graft_key.MALFORMED}: span" in str(error):
-            return
+            return True
         if graft_key.MALFORMED not in str(error):
             raise
-    raise CptError(
-        f"{connection.url} lacks this release's plugin for method.layout=splice. Launch it "
-        "with `cpt serve server.splice=true`, or use method.layout=hybrid, which needs none."
-    )
+    return False
 
 
 def _scales_logprobs(connection: Connection) -> bool:

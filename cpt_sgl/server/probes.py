@@ -1,11 +1,12 @@
 """Small requests that tell what a running server is like."""
 
 import uuid
+from contextlib import suppress
 from typing import Any
 
-from cpt_sgl.client.connection import Connection
+from cpt_sgl.client.connection import Connection, TransientError
 from cpt_sgl.client.http_engine import ROUTING_HEADER
-from cpt_sgl.errors import ServerError
+from cpt_sgl.errors import RefusedError, ServerError
 
 PROBE_TEXT = "Let n = 1234567. Then $\\sqrt{n^2} \\ge 0$, naïvely."
 
@@ -26,6 +27,16 @@ def probe(
     sampling = {"max_new_tokens": 1, "temperature": temperature}
     body = {"text": PROBE_TEXT, "sampling_params": sampling, "extra_key": uuid.uuid4().hex}
     return ask(connection, "/generate", body | fields, route)["meta_info"]
+
+
+def is_answering(connection: Connection) -> bool:
+    """Within a few seconds. A refusal is an answer too, since a router lacks some routes."""
+    try:
+        with suppress(RefusedError):
+            connection.run(connection.send("/model_info", timeout=5))
+    except (TransientError, ServerError):
+        return False
+    return True
 
 
 def server_info(connection: Connection) -> dict[str, Any]:

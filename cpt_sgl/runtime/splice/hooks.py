@@ -1,5 +1,6 @@
 """Where SGLang's scheduler calls the grafter: when a request arrives, and when its turn comes."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 from cpt_sgl import graft_key
 from cpt_sgl.runtime.splice.graft import Grafter
 from cpt_sgl.runtime.splice.support import find_rotary
+from cpt_sgl.runtime.switches import IF_POSSIBLE, SPLICE_SWITCH
 
 
 def install() -> None:
@@ -19,14 +21,19 @@ def install() -> None:
 
 
 def _attach_grafter(_result: None, scheduler: Any, *_args: Any, **_kwargs: Any) -> None:
-    scheduler.tree_cache.cpt_grafter = Grafter(scheduler.tree_cache, find_rotary(scheduler))
+    try:
+        scheduler.tree_cache.cpt_grafter = Grafter(scheduler.tree_cache, find_rotary(scheduler))
+    except RuntimeError:
+        if os.environ.get(SPLICE_SWITCH) != IF_POSSIBLE:
+            raise
 
 
 def _on_arrival(
     enqueue: Callable[..., None], scheduler: Any, req: Any, *args: Any, **kwargs: Any
 ) -> None:
     # A retracted request is queued a second time, with its key already read.
-    if not hasattr(req, "cpt_graft") and (req.extra_key or "").startswith(graft_key.PREFIX):
+    is_new = hasattr(scheduler.tree_cache, "cpt_grafter") and not hasattr(req, "cpt_graft")
+    if is_new and (req.extra_key or "").startswith(graft_key.PREFIX):
         _read_key(req)
         if (key := getattr(req, "cpt_graft", None)) and key.compare_with:
             grafter = scheduler.tree_cache.cpt_grafter

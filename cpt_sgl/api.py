@@ -1,18 +1,21 @@
 """`cpt_sgl.solve` and `cpt_sgl.Solver`."""
 
+import atexit
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
+from numbers import Integral, Number
 from pathlib import Path
 from typing import Self
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.problems.loading import single_problem
-from cpt_sgl.records import Result
+from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer, on_server, run
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.settings import Settings
 
 
 class _Warner(Observer):
@@ -35,7 +38,7 @@ def solve(
         if settings.repeats != 1:
             raise CptError("solve returns one result: call it again with another seed instead")
         folder = Path(settings.output_dir).expanduser()
-        problem = single_problem(question, answer, settings.dataset.task)
+        problem = _problem(question, answer, settings)
         with Servers(folder) as servers:
             summary = run(settings, [problem], on_server(servers), _Warner())
         if summary.failures:
@@ -60,6 +63,8 @@ class Solver:
                 "a Solver has no repeats or output_dir: `solve` takes a seed and returns the result"
             )
         self._service = Service(settings)
+        # Later in Python's exit, the thread that closing waits for no longer runs.
+        atexit.register(self.close)
         for warning in self._service.setup.warnings:
             warnings.warn(warning, stacklevel=2)
 
@@ -73,16 +78,28 @@ class Solver:
         """Blocks, and is safe from any thread. Raises CptError."""
         from cpt_sgl.runs.service import Question
 
+        if seed is not None and not isinstance(seed, Integral):
+            raise CptError(f"seed must be a whole number, not {type(seed).__name__}")
         settings = self._settings if seed is None else self._settings.replace(seed=seed)
-        problem = single_problem(question, answer, settings.dataset.task)
-        result, _ = self._service.solve(Question(problem, settings))
+        result = self._service.solve(
+            Question(_problem(question, answer, settings), settings)
+        ).result
         for warning in result.warnings:
             warnings.warn(warning, stacklevel=2)
         return result
 
     def close(self) -> None:
         """Ends open questions, and the server if this launched it."""
+        atexit.unregister(self.close)
         self._service.__exit__()
+
+
+def _problem(question: object, answer: object, settings: Settings) -> Problem:
+    if not isinstance(question, str):
+        raise CptError(f"the question must be text, not {type(question).__name__}")
+    if not isinstance(answer, str | Number | None):
+        raise CptError(f"the answer must be text or a number, not {type(answer).__name__}")
+    return single_problem(question, None if answer is None else str(answer), settings.dataset.task)
 
 
 def _all_overrides(overrides: Sequence[str], keys: Mapping[str, object]) -> list[str]:

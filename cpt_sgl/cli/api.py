@@ -7,14 +7,19 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import uvicorn
-
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.server.ports import listen
 from cpt_sgl.settings import ApiSettings, Settings
+
+# As in conf/method.
+PRESETS = {
+    "yardstick": ("per_branch", "transcript"),
+    "hybrid_cue": ("hybrid", "cue"),
+    "splice_cue": ("splice", "cue"),
+}
 
 
 def main(options: Namespace) -> int:
@@ -23,6 +28,7 @@ def main(options: Namespace) -> int:
         raise CptError(f"branches={settings.branches} is above api.max_branches")
     with _listener(settings.api) as listener, suppress(KeyboardInterrupt):
         from cpt_sgl.endpoint.app import create_app
+        from cpt_sgl.endpoint.server import EndpointServer
         from cpt_sgl.runs.service import Service
 
         methods = offered_methods(settings, options.overrides)
@@ -32,16 +38,16 @@ def main(options: Namespace) -> int:
                 display.warn(warning)
             host, port = listener.getsockname()[:2]
             host = f"[{host}]" if ":" in host else host
+            served = (f"{name} ({each.method.label})" for name, each in methods.items())
+            display.say(f"Models: {', '.join(served)}")
             print(f"Ready. The base URL is http://{host}:{port}/v1; Ctrl-C stops.", flush=True)
-            config = uvicorn.Config(
-                create_app(service, methods), log_level="warning", timeout_graceful_shutdown=1
-            )
-            uvicorn.Server(config).run([listener])
+            app = create_app(service, methods, display.warn)
+            EndpointServer(app, display.say).run([listener])
     return 0
 
 
 def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, Settings]:
-    """The configured one, then our others as they are by default."""
+    """The configured one, then our others as they are by default, then the presets of CPT."""
     common = [
         word for word in overrides if not word.lstrip("+~").startswith(("method=", "method."))
     ]
@@ -50,7 +56,12 @@ def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, S
         # Such as DeepConf, where early_stop is set.
         with suppress(CptError):
             methods[name] = load_settings([*common, f"method={name}"])
-    return dict(sorted(methods.items(), key=lambda each: (each[1] is not settings, each[0])))
+    methods = dict(sorted(methods.items(), key=lambda each: (each[1] is not settings, each[0])))
+    for name, (layout, extractor) in PRESETS.items() if "cpt" in methods else ():
+        # With the other keys of `cpt`, so that comparing them is fair.
+        cpt = methods["cpt"].method.replace(layout=layout, extractor=extractor)
+        methods.setdefault(name, methods["cpt"].replace(method=cpt))
+    return methods
 
 
 def _listener(api: ApiSettings) -> socket.socket:

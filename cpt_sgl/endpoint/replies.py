@@ -2,17 +2,25 @@
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from rapidfuzz import fuzz
 
-from cpt_sgl.records import Result, Trace
+from cpt_sgl.cost.usage import total_usage
+from cpt_sgl.endpoint.questions import Asked
+from cpt_sgl.evaluation.metrics import CUT_OFF
+from cpt_sgl.records import Result
+from cpt_sgl.runs.service import Solved
 from cpt_sgl.thinking import split_completion
 
 # Comparing takes time in the square of the length.
 COMPARED_CHARACTERS = 2000
+ALL_CUT = (
+    "The token limit cut every branch off. It counts a branch's thinking too, so send a "
+    "max_tokens such as 32768."
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ def choose(result: Result) -> Chosen:
         index, selection = min(result.votes[0].branches, key=lambda each: each not in ended), "vote"
     elif replies:
         index = max(replies, key=likeness)
-        selection = "no boxed answer, so the finished reply most like the others"
+        selection = "no answer, so the finished reply most like the others"
     else:
         index = max(kept or [0], key=lambda each: bool(parts[each][1]))
         selection = "no branch finished a reply, so an unfinished one"
@@ -48,73 +56,78 @@ def choose(result: Result) -> Chosen:
 
 @dataclass(frozen=True)
 class Completion:
-    model: str
+    asked: Asked
+    # Hears of each warning in a reply.
+    warn: Callable[[str], object]
     id: str = field(default_factory=lambda: f"chatcmpl-{uuid.uuid4().hex}")
     created: int = field(default_factory=lambda: int(time.time()))
 
-    def whole(self, result: Result, trace: Trace) -> dict[str, Any]:
-        chosen, usage = choose(result), result.usage
-        message = {
-            "role": "assistant",
-            "content": chosen.reply,
-            "reasoning_content": chosen.thinking or None,
+    def whole(self, searches: Sequence[Solved]) -> dict[str, Any]:
+        """The field `cpt` describes the first search, and with several, each choice has its own."""
+        choices = [self._choice(index, solved) for index, solved in enumerate(searches)]
+        first = choices[0]["cpt"] if len(choices) > 1 else choices[0].pop("cpt")
+        usage = total_usage([solved.result.usage for solved in searches])
+        thought = sum(solved.thinking_tokens for solved in searches)
+        counts = {
+            "prompt_tokens": usage.prompt_tokens,
+            "completion_tokens": usage.completion_tokens,
+            "total_tokens": usage.prompt_tokens + usage.completion_tokens,
+            "prompt_tokens_details": {"cached_tokens": usage.cached_tokens},
+            "completion_tokens_details": {"reasoning_tokens": thought},
         }
-        has_ended = result.branches[chosen.branch].finish_reason == "stop"
-        choice = {
-            "index": 0,
-            "message": message,
-            "finish_reason": "stop" if has_ended else "length",
-        }
-        return self._envelope("chat.completion", [choice]) | {
-            "usage": {
-                "prompt_tokens": usage.prompt_tokens,
-                "completion_tokens": usage.completion_tokens,
-                "total_tokens": usage.prompt_tokens + usage.completion_tokens,
-                "prompt_tokens_details": {"cached_tokens": usage.cached_tokens},
-            },
-            "cpt": {
-                "branch": chosen.branch,
-                "selection": chosen.selection,
-                **result.model_dump(
-                    include={
-                        "answer",
-                        "votes",
-                        "flops",
-                        "kv_read_bytes",
-                        "latency",
-                        "broadcasts",
-                        "warnings",
-                    }
-                ),
-                "notes": [
-                    n.model_dump(include={"kind", "text", "branch", "step"})
-                    for n in trace.notes
-                    if n.merged_into is None
-                ],
-            },
-        }
+        return self._envelope("chat.completion", choices) | {"usage": counts, "cpt": first}
 
-    def chunk(self, delta: dict[str, str], finish_reason: str | None = None) -> dict[str, Any]:
-        choice = {"index": 0, "delta": delta, "finish_reason": finish_reason}
-        return self._envelope("chat.completion.chunk", [choice])
+    def first_chunks(self) -> Iterator[dict[str, Any]]:
+        for index in range(len(self.asked.questions)):
+            yield self._chunk(index, {"role": "assistant", "content": ""})
 
-    def last_chunks(
-        self, result: Result, trace: Trace, with_usage: bool
-    ) -> Iterator[dict[str, Any]]:
-        whole = self.whole(result, trace)
-        (choice,) = whole["choices"]
-        for name in ("reasoning_content", "content"):
-            if text := choice["message"][name]:
-                yield self.chunk({name: text})
-        yield self.chunk({}, choice["finish_reason"]) | {"cpt": whole["cpt"]}
-        if with_usage:
+    def last_chunks(self, searches: Sequence[Solved]) -> Iterator[dict[str, Any]]:
+        whole = self.whole(searches)
+        for index, choice in enumerate(whole["choices"]):
+            for name in ("reasoning_content", "content"):
+                if text := choice["message"][name]:
+                    yield self._chunk(index, {name: text})
+            yield self._chunk(index, {}, choice["finish_reason"]) | {
+                "cpt": choice.get("cpt", whole["cpt"])
+            }
+        if self.asked.request.stream_options.include_usage:
             yield self._envelope("chat.completion.chunk", []) | {"usage": whole["usage"]}
 
-    def _envelope(self, kind: str, choices: list[dict[str, Any]]) -> dict[str, Any]:
+    def _choice(self, index: int, solved: Solved) -> dict[str, Any]:
+        result, chosen = solved.result, choose(solved.result)
+        is_all_cut = all(branch.finish_reason in CUT_OFF for branch in result.branches)
+        for warning in (
+            warnings := [*self.asked.warnings, *[ALL_CUT] * is_all_cut, *result.warnings]
+        ):
+            self.warn(warning)
+        reported = {"answer", "votes", "flops", "kv_read_bytes", "latency", "broadcasts"}
+        notes = [note for note in solved.trace.notes if note.merged_into is None]
         return {
-            "id": self.id,
-            "object": kind,
-            "created": self.created,
-            "model": self.model,
-            "choices": choices,
+            "index": index,
+            "message": {
+                "role": "assistant",
+                "content": chosen.reply,
+                "reasoning_content": chosen.thinking or None,
+            },
+            "finish_reason": "stop"
+            if result.branches[chosen.branch].finish_reason == "stop"
+            else "length",
+            "cpt": {
+                "method": self.asked.questions[index].settings.method.label,
+                "branch": chosen.branch,
+                "selection": chosen.selection,
+                **result.model_dump(include=reported),
+                "warnings": warnings,
+                "notes": [n.model_dump(include={"kind", "text", "branch", "step"}) for n in notes],
+            },
         }
+
+    def _chunk(
+        self, index: int, delta: dict[str, str], finish: str | None = None
+    ) -> dict[str, Any]:
+        choice = {"index": index, "delta": delta, "finish_reason": finish}
+        return self._envelope("chat.completion.chunk", [choice])
+
+    def _envelope(self, kind: str, choices: list[dict[str, Any]]) -> dict[str, Any]:
+        names = {"id": self.id, "object": kind, "created": self.created, "model": self.asked.model}
+        return names | {"choices": choices}

@@ -1,39 +1,38 @@
-"""The body of a chat completion, as a question and its settings. No part of it reaches Hydra."""
+"""The body of a chat completion: which fields we take, ignore, warn of and refuse."""
 
-import secrets
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
-from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.endpoint.errors import ApiError
-from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.loading import single_problem
-from cpt_sgl.methods.catalogue import check_runnable, method_of
-from cpt_sgl.methods.cpt.extractors import EXTRACTORS
-from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.template import Message
-from cpt_sgl.runs.service import Question
-from cpt_sgl.settings import Count, EarlyStop, SamplingSettings, Settings, describe_errors
+from cpt_sgl.settings import Count, EarlyStop
 
-# Fields that change no reply, and the values with which others ask for nothing.
+# Fields that change no reply, whatever they say.
 IGNORED = {
-    "metadata",
-    "parallel_tool_calls",
-    "prompt_cache_key",
-    "safety_identifier",
-    "service_tier",
-    "store",
-    "user",
-    "name",
-    "reasoning_content",
+    *("cache_control", "metadata", "name", "parallel_tool_calls", "prompt_cache_key"),
+    *("prompt_cache_retention", "reasoning", "reasoning_content", "safety_identifier"),
+    *("service_tier", "store", "user"),
 }
-NEUTRAL: dict[str, Any] = {
-    "n": 1,
-    "tool_choice": "none",
-    "response_format": {"type": "text"},
-    "modalities": ["text"],
+# The values with which other fields ask for nothing, or for what we do anyway.
+NEUTRAL: dict[str, tuple[object, ...]] = {
+    **dict.fromkeys(("echo", "ignore_eos", "include_stop_str_in_output", "logprobs"), (False,)),
+    **dict.fromkeys(("continue_final_message", "min_tokens", "top_logprobs"), (0,)),
+    **dict.fromkeys(("no_stop_trim", "use_beam_search"), (False,)),
+    **dict.fromkeys(("add_generation_prompt", "best_of", "length_penalty"), (1,)),
+    **dict.fromkeys(("include_reasoning", "separate_reasoning", "stream_reasoning"), (True,)),
+    **dict.fromkeys(("skip_special_tokens", "spaces_between_special_tokens"), (True,)),
+    **dict.fromkeys(("function_call", "tool_choice"), ("none", "auto")),
+    "modalities": (["text"],),
+    "response_format": ({"type": "text"},),
 }
 
 
@@ -42,18 +41,25 @@ class _Fields(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _without_what_asks_for_nothing(cls, given: Any) -> Any:
+    def _without_what_asks_for_nothing(cls, given: Any, info: ValidationInfo) -> Any:
+        """An unknown `false` or 0 is no reason to refuse, but it may have been meant."""
         if not isinstance(given, dict):
             return given
-        return {
+        own = {name: v for name, v in given.items() if name in cls.model_fields and v is not None}
+        others = {
             name: value
             for name, value in given.items()
-            if value is not None
-            and (
-                name in cls.model_fields
-                or (value and name not in IGNORED and value != NEUTRAL.get(name))
-            )
+            if name not in cls.model_fields and not _asks_for_nothing(name, value)
         }
+        dropped: list[str] = info.context if info.context is not None else []
+        dropped += [name for name, value in others.items() if not value]
+        return own | {name: value for name, value in others.items() if value}
+
+
+def _asks_for_nothing(name: str, value: object) -> bool:
+    # At the top of a request, `reasoning` is a mapping of options, and not an earlier thought.
+    is_ignored = name in IGNORED and not (name == "reasoning" and isinstance(value, dict))
+    return is_ignored or value in (None, "", [], {}, *NEUTRAL.get(name, ()))
 
 
 class _Text(_Fields):
@@ -85,6 +91,7 @@ class _StreamOptions(BaseModel):
 class ChatRequest(_Fields):
     messages: Annotated[list[_Turn], Field(min_length=1, max_length=1000)]
     model: str = ""
+    n: Annotated[int, Field(ge=0)] = 1
     stream: bool = False
     stream_options: _StreamOptions = _StreamOptions()
     temperature: float | None = None
@@ -98,6 +105,9 @@ class ChatRequest(_Fields):
     max_tokens: Count | None = None
     max_completion_tokens: Count | None = None
     stop: str | Annotated[list[str], Field(max_length=16)] = []
+    reasoning_effort: str | None = None
+    enable_thinking: bool | None = None
+    chat_template_kwargs: Annotated[dict[str, JsonValue], Field(max_length=16)] = {}
     branches: Count | None = None
     early_stop: EarlyStop | None = None
     method: str | None = None
@@ -105,9 +115,11 @@ class ChatRequest(_Fields):
     extractor: str | None = None
 
 
-def parse_request(body: bytes) -> ChatRequest:
+def parse_request(body: bytes) -> tuple[ChatRequest, list[str]]:
+    """Also the names of the fields that it has dropped. Raises ApiError."""
+    dropped: list[str] = []
     try:
-        return ChatRequest.model_validate_json(body)
+        return ChatRequest.model_validate_json(body, context=dropped), dropped
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"]))
@@ -116,55 +128,3 @@ def parse_request(body: bytes) -> ChatRequest:
                 400, f"{place} is not supported: this endpoint takes and gives text alone", place
             ) from None
         raise ApiError(400, f"{place or 'the body'}: {fault['msg']}", place or None) from None
-
-
-def question_for(
-    request: ChatRequest, methods: Mapping[str, Settings], can_graft: bool
-) -> Question:
-    """The first of `methods` is the default. Raises ApiError."""
-    *earlier, last = (turn.message() for turn in request.messages)
-    if last.role != "user":
-        raise ApiError(400, "the last message must be the user's", "messages")
-    stop = [request.stop] if isinstance(request.stop, str) else request.stop
-    try:
-        settings = _settings(request, methods)
-        check_runnable(settings)
-        if method_of(settings).needs().grafts and not can_graft:
-            raise ApiError(
-                400, "splice needs an endpoint started with server.splice=true", "layout"
-            )
-        problem = single_problem(last.content, None, settings.dataset.task)
-    except ValidationError as error:
-        raise ApiError(400, describe_errors(error)) from None
-    except CptError as error:
-        raise ApiError(400, str(error)) from None
-    return Question(problem, settings, earlier, list(filter(None, stop)))
-
-
-def _settings(request: ChatRequest, methods: Mapping[str, Settings]) -> Settings:
-    default = request.model if request.model in methods else next(iter(methods))
-    settings = methods[_one_of("method", request.method or default, methods)]
-    method = settings.method
-    for key, known in (("layout", LAYOUTS), ("extractor", EXTRACTORS)):
-        if (name := getattr(request, key)) is not None:
-            if not isinstance(method, Cpt):
-                raise ApiError(400, f"{key} is for the method cpt, not {method.name}", key)
-            method = method.replace(**{key: _one_of(key, name, known)})
-    branches = request.branches or settings.branches
-    if branches > settings.api.max_branches:
-        raise ApiError(400, f"branches is limited to {settings.api.max_branches}", "branches")
-    given = request.model_dump(include=set(SamplingSettings.model_fields), exclude_none=True)
-    return settings.replace(
-        method=method,
-        branches=branches,
-        sampling=SamplingSettings.model_validate(settings.sampling.model_dump() | given),
-        max_tokens=request.max_completion_tokens or request.max_tokens or settings.max_tokens,
-        early_stop=request.early_stop or settings.early_stop,
-        seed=secrets.randbits(62) if request.seed is None else request.seed,
-    )
-
-
-def _one_of(key: str, name: str, known: Mapping[str, object]) -> str:
-    if name not in known:
-        raise ApiError(400, f"{key} must be one of {', '.join(known)}", key)
-    return name

@@ -3,24 +3,29 @@
 import socket
 import threading
 from contextlib import contextmanager
+from dataclasses import replace
 
 import httpx
 import openai
-import uvicorn
 
 from cpt_sgl.cli.api import offered_methods
 from cpt_sgl.config import load_settings
 from cpt_sgl.endpoint.app import create_app
+from cpt_sgl.endpoint.server import EndpointServer
 from cpt_sgl.runs.service import Service
 
 
 @contextmanager
-def endpoint(*overrides, key="unused"):
-    """Yields the official client."""
+def endpoint(*overrides, key="unused", warn=lambda text: None, engine=None):
+    """Yields the official client. An `engine` takes the place of the server's model."""
     settings = load_settings(overrides)
     with Service(settings) as service, socket.create_server(("127.0.0.1", 0)) as listener:
-        app = create_app(service, offered_methods(settings, overrides))
-        server = uvicorn.Server(uvicorn.Config(app, log_level="warning"))
+        if engine is not None:
+            solver = replace(service.setup.solver, engine=engine)
+            service.setup = replace(service.setup, solver=solver)
+        server = EndpointServer(
+            create_app(service, offered_methods(settings, overrides), warn), warn
+        )
         thread = threading.Thread(target=server.run, args=([listener],))
         thread.start()
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"

@@ -1,14 +1,20 @@
 """`cpt_sgl.Solver` and the endpoint, on the scripted server."""
 
 import asyncio
+import json
+import re
+import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import openai
 import pytest
 
 import cpt_sgl
 from cpt_sgl.endpoint.replies import choose
-from tests.support.command import wait_for
+from tests.support.command import spawn, wait_for
 from tests.support.endpoint import ask, endpoint
 from tests.support.proxy import is_a_problem_s, proxy
 from tests.support.scripted import THINKING, Model, chat_for, settings_for, solve
@@ -52,7 +58,6 @@ def test_a_solver_serves_threads_and_an_event_loop(tiny_qwen, scripted_url):
 
 
 def test_a_reply_is_a_winning_branch_and_usage_covers_all(client):
-    assert [model.id for model in client.models.list()] == ["parallel", "cpt", "deepconf", "leap"]
     reply = ask(client, max_tokens=20, own={"branches": 3})
     assert reply.choices[0].message.content.endswith(r"\boxed{7}")
     assert (reply.usage.completion_tokens, reply.cpt["votes"][0]["branches"]) == (60, [0, 1, 2])
@@ -94,7 +99,9 @@ def test_a_stop_word_cuts_the_reply_before_the_vote(client):
     [
         ({"tools": [{"type": "function", "function": {"name": "f"}}]}, 400, "tools"),
         ({"text": PICTURE}, 400, "text alone"),
-        ({"n": 2}, 400, "n is not supported"),
+        ({"n": 129}, 400, "n is limited to 128"),
+        ({"logprobs": True}, 400, "logprobs is not supported"),
+        ({"model": "splice_cue"}, 400, "server.splice=true"),
         ({"temperature": -1}, 400, "temperature"),
         ({"model": "cpt", "presence_penalty": 1}, 400, "every chunk"),
         ({"own": {"branches": 257}}, 400, "limited to 256"),
@@ -116,12 +123,72 @@ def test_a_full_queue_gives_429_until_its_clients_leave(client):
     def is_served():
         try:
             return ask(client)
-        except openai.RateLimitError:
+        except openai.RateLimitError as refusal:
+            assert refusal.response.headers["Retry-After"] == "30"
             return None
 
     with ask(client, "stall", stream=True), ask(client, "stall", stream=True):
         assert is_served() is None
     wait_for(is_served, 20)
+
+
+def test_a_body_in_chunks_is_refused_once_it_passes_the_limit(client):
+    def status_with(blanks):
+        body = json.dumps({"messages": [{"role": "user", "content": "?"}], "max_tokens": 1})
+        pieces = iter([body.encode(), *[b" " * 1000] * blanks])
+        headers = {"Content-Type": "application/json", "Authorization": f"Bearer {KEY}"}
+        url = f"{client.base_url}chat/completions"
+        reply = httpx.post(url, content=pieces, headers=headers, trust_env=False, timeout=60)
+        assert "content-length" not in reply.request.headers
+        return reply.status_code
+
+    assert (status_with(99), status_with(100)) == (200, 413)
+
+
+def test_a_solver_refuses_what_is_no_question_and_need_not_be_closed(tiny_qwen, scripted_url):
+    script = f"""
+import cpt_sgl
+keys = {{"model.path": {str(tiny_qwen)!r}, "server.url": {scripted_url!r}}}
+solver = cpt_sgl.Solver(model="demo", method="parallel", **keys)
+print(solver.solve("3 + 4?", answer=7).correct)
+try:
+    solver.solve(None)
+except cpt_sgl.CptError as error:
+    print(error)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=240
+    )
+    assert done.stdout.splitlines() == ["True", "the question must be text, not NoneType"]
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False)
+
+
+def test_ctrl_c_gives_open_requests_a_503_and_prints_one_line(tiny_qwen, seen):
+    def refusal(stream):
+        with pytest.raises(openai.APIError) as error:
+            list(ask(client, "stall", stream=stream))
+        return getattr(error.value, "status_code", None), error.value.body["message"]
+
+    keys = ["model=demo", f"model.path={tiny_qwen}", f"server.url={seen.url}", "method=parallel"]
+    with (
+        spawn("api", *keys, "branches=1", "api.port=0") as process,
+        ThreadPoolExecutor() as threads,
+    ):
+        try:
+            ready = next(line for line in process.stdout if line.startswith("Ready"))
+            http = httpx.Client(trust_env=False)
+            url = re.search(r"http\S+v1", ready)[0]
+            client = openai.OpenAI(base_url=url, api_key="-", max_retries=0, http_client=http)
+            seen.bodies.clear()
+            refusals = threads.map(refusal, (False, False, True))
+            wait_for(lambda: sum(map(is_a_problem_s, seen.bodies)) == 3, 60)
+            process.send_signal(signal.SIGINT)
+            said = process.communicate(timeout=60)[0]
+        finally:
+            process.kill()
+        stopping = "the endpoint is shutting down"
+        assert list(refusals) == [(503, stopping), (503, stopping), (None, stopping)]
+    assert (process.returncode, said) == (0, "Stopping; 3 open requests got an error.\n")
 
 
 def test_another_host_than_loopback_needs_a_key(cpt):

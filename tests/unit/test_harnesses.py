@@ -1,0 +1,245 @@
+"""The endpoint, asked as evaluation harnesses ask, in front of a scripted reasoning model."""
+
+import shutil
+import time
+
+import httpx
+import openai
+import pytest
+
+from cpt_sgl.cli.api import PRESETS
+from cpt_sgl.endpoint import app, responses
+from cpt_sgl.errors import ServerError
+from experiments.support.tiny import byte_tokenizer
+from tests.support.endpoint import ask, endpoint
+from tests.support.proxy import proxy
+from tests.support.scripted import THINKING, Model, chat_for, settings_for
+
+pytestmark = pytest.mark.xdist_group("harnesses")
+
+TEMPLATE = "Effort: {{ reasoning_effort | default('usual') }}, verbosity." + THINKING.replace(
+    "<think>\n", "<think>\n{% if enable_thinking is false %}</think>{% endif %}"
+)
+SEVEN = "hm\n</think>\n\nIt is \\boxed{7}."
+
+
+class Scripted:
+    """A fresh script for each search."""
+
+    def __init__(self):
+        self.said = []
+        self.play(SEVEN)
+
+    def play(self, *texts, seconds=0, error=None):
+        self.texts, self.seconds, self.error = list(texts) * 4, seconds, error
+        self.models, self.calls = {}, []
+
+    def open(self, scope):
+        self.models[scope] = Model(self.texts)
+
+    def interrupt(self, scope):
+        pass
+
+    def close(self, scope):
+        pass
+
+    def generate(self, call):
+        self.calls.append(call)
+        time.sleep(self.seconds * (call.prompt.purpose == "sampling"))
+        if self.error and call.prompt.purpose == "sampling":
+            raise self.error
+        return self.models[call.scope].generate(call)
+
+
+@pytest.fixture(scope="module")
+def served(tiny_qwen, scripted_url, tmp_path_factory):
+    folder, model = shutil.copytree(tiny_qwen, tmp_path_factory.mktemp("thinker") / "m"), Scripted()
+    byte_tokenizer(TEMPLATE).save_pretrained(folder)
+    keys = ["model=demo", f"model.path={folder}", "method=parallel", "ask_for_box=false"]
+    keys += ["model.context_length=9000", "server.splice=true", "server.retries=0"]
+    with (
+        proxy(scripted_url) as server,
+        endpoint(*keys, f"server.url={server.url}", warn=model.said.append, engine=model) as client,
+    ):
+        yield client, model, server
+
+
+@pytest.fixture
+def client(served):
+    return served[0]
+
+
+@pytest.fixture
+def model(served):
+    served[1].play(SEVEN)
+    return served[1]
+
+
+def get(client, path, **headers):
+    return httpx.get(str(client.base_url.join(path)), headers=headers, trust_env=False, timeout=60)
+
+
+def warns(reply, words):
+    return any(words in warning for warning in reply.cpt["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("reply", "stop", "content", "warning"),
+    [
+        ("It is \\boxed{7}.\n\nQ: next", ["\n\n"], "It is \\boxed{7}.", None),
+        ("It is \\boxed{7}.\nMore", "\n", "It is \\boxed{7}.", None),
+        ("First.\n\nSo \\boxed{7}.\n\nMore", ["\n"], "First.\n\nSo \\boxed{7}.", "from the answer"),
+        ("Blue.\n\nOr red.", ["\n\n"], "Blue.", None),
+        ("First Q: so \\boxed{7}", ["Q:"], "First", "before their answer"),
+    ],
+)
+def test_stop_words_begin_after_the_thinking_s_blank_line(
+    client, model, reply, stop, content, warning
+):
+    model.play("a\n\nb\n</think>\n\n" + reply)
+    answer = ask(client, stop=stop)
+    assert answer.choices[0].message.content == content
+    assert [warning in text for text in answer.cpt["warnings"]] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_each_preset_is_listed_and_runs_its_own_method(client, model, name):
+    reply = ask(client, model=name)
+    assert (reply.model, reply.cpt["method"]) == (name, settings_for(f"method={name}").method.label)
+    assert client.models.retrieve(name) in list(client.models.list())
+    assert any(call.prompt.grafts for call in model.calls) == (name == "splice_cue")
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"model": "gpt-4o"}, "'gpt-4o' is not served"),
+        ({"temperature": 0}, "temperature 0"),
+        ({"max_tokens": 2}, "cut every branch off"),
+        ({"own": {"do_sample": False}}, "'do_sample' is not known"),
+        ({"own": {"chat_template_kwargs": {"verbosity": 1}}}, "does not take 'verbosity'"),
+    ],
+)
+def test_a_warning_is_in_each_reply_and_once_on_the_console(client, model, fields, words):
+    assert [warns(ask(client, **fields), words) for _ in range(2)] == [True, True]
+    assert sum(words in text for text in model.said) == 1
+
+
+def test_what_asks_for_nothing_is_ignored_without_a_word(client, model):
+    own = {"skip_special_tokens": True, "top_k": 0, "echo": False, "logit_bias": {}, "branches": 1}
+    part = {"type": "text", "text": "3 + 4?", "cache_control": {"type": "ephemeral"}}
+    reply = ask(client, [part], tool_choice="auto", tools=[], temperature=0, own=own)
+    assert (reply.cpt["warnings"], model.calls[-1].decoding.top_k) == ([], -1)
+
+
+@pytest.mark.parametrize(
+    ("fields", "start", "end"),
+    [
+        ({"reasoning_effort": "{{ 1 + 1 }}"}, "Effort: {{ 1 + 1 }}", "<think>\n"),
+        ({"own": {"enable_thinking": False}}, "Effort: usual", "</think>"),
+        (
+            {"own": {"chat_template_kwargs": {"enable_thinking": False}}},
+            "Effort: usual",
+            "</think>",
+        ),
+        ({}, "Effort: usual", "<think>\n"),
+    ],
+)
+def test_the_template_gets_its_arguments_as_data(client, model, fields, start, end):
+    assert ask(client, **fields).cpt["warnings"] == []
+    prompt = chat_for().decode(model.calls[-1].prompt.tokens)
+    assert (prompt.startswith(start), prompt.endswith(end)) == (True, True)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"chat_template": "{{ 1 }}"},
+        {"tools": [{}]},
+        {"eos_token": "x"},
+        {"reasoning_effort": "<|im_end|>"},
+        {"reasoning_effort": ["<|im_end|>"]},
+    ],
+)
+def test_arguments_that_are_more_than_data_are_refused(client, model, arguments):
+    with pytest.raises(openai.BadRequestError, match="chat_template_kwargs"):
+        ask(client, own={"chat_template_kwargs": arguments})
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_n_replies_are_searches_of_their_own(client, model, stream):
+    options = {"stream": True, "stream_options": {"include_usage": True}} if stream else {}
+    answer = ask(client, n=3, seed=1, **options)
+    parts = list(answer) if stream else [answer]
+    ended = [choice.index for part in parts for choice in part.choices if choice.finish_reason]
+    seeds = {call.seed for call in model.calls if call.prompt.purpose == "sampling"}
+    assert (ended, len(seeds)) == ([0, 1, 2], 3 * 4)
+    usage = parts[-1].usage
+    assert usage.completion_tokens == 3 * 4 * (len(SEVEN) + 1)
+    assert usage.completion_tokens_details.reasoning_tokens == 3 * 4 * len("hm\n</think>")
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(app, "SILENT_SECONDS", 0)
+    monkeypatch.setattr(responses, "KEEP_ALIVE_SECONDS", 0.05)
+
+
+def test_a_slow_reply_outlasts_the_client_s_time_out(client, model, impatient):
+    model.play(SEVEN, seconds=4)
+    assert ask(client, timeout=3).choices[0].message.content == "It is \\boxed{7}."
+
+
+def test_an_error_after_the_first_byte_is_still_raised(client, model, impatient):
+    model.play(SEVEN, seconds=1, error=ServerError("injected"))
+    with pytest.raises(openai.APIConnectionError):
+        ask(client)
+    assert "injected" in model.said[-1]
+
+
+def test_an_early_error_has_its_status(client, model):
+    model.play(SEVEN, error=ServerError("injected"))
+    with pytest.raises(openai.InternalServerError, match="injected"):
+        ask(client, n=2)
+
+
+@pytest.mark.parametrize("name", ["parallel", "cpt", "leap"])
+def test_a_prompt_that_our_instructions_make_too_long_is_named_as_openai_does(client, model, name):
+    with pytest.raises(openai.BadRequestError, match="maximum context length") as refusal:
+        ask(client, "x" * 8920, model=name)
+    assert (refusal.value.code, model.calls) == ("context_length_exceeded", [])
+
+
+def test_health_follows_the_server(served, scripted_url):
+    client, _, server = served
+    assert get(client, "/health").json() == {"ok": True}
+    with proxy("") as closed:
+        server.target = closed.url
+    try:
+        away = get(client, "/health")
+    finally:
+        server.target = scripted_url
+    assert (away.status_code, away.json()) == (503, {"ok": False})
+
+
+def test_a_404_names_what_exists(client):
+    assert "POST /v1/chat/completions" in get(client, "responses").json()["error"]["message"]
+    with pytest.raises(openai.NotFoundError, match="hybrid_cue"):
+        client.models.retrieve("org/model")
+
+
+@pytest.mark.parametrize(
+    ("origin", "status"),
+    [
+        ("http://localhost:3000", 200),
+        ("http://127.0.0.1", 200),
+        ("https://[::1]:8", 200),
+        ("http://site.example", 403),
+        ("http://localhost.site.example", 403),
+        ("http://127.0.0.1.site.example", 403),
+        ("null", 403),
+        ("http://[", 403),
+    ],
+)
+def test_without_a_key_only_pages_on_loopback_are_served(client, origin, status):
+    assert get(client, "models", origin=origin).status_code == status

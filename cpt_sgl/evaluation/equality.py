@@ -89,9 +89,8 @@ class _Comparison:
             case Listing((only,), is_set=True), Value() | Row():
                 return isinstance(only, type(b)) and self.same(only, b)
             case Listing(is_set=False), Row(kind, parts) if kind in _TUPLES:
-                is_tuple = "or" not in a.joints and len(set(lists.names_in(a))) == len(
-                    lists.names_in(a)
-                )
+                names = lists.names_in(a)
+                is_tuple = "or" not in a.joints and len(set(names)) == len(names)
                 return is_tuple and self._in_order(lists.by_name(a), parts)
             case Row(kind, parts), Value(matrix) if kind in _TUPLES and matrix.is_Matrix:
                 rows = [Row(kind, tuple(map(Value, row))) for row in matrix.tolist()]

@@ -142,6 +142,8 @@ def test_a_gold_keeps_all_its_parts(read, columns, right, wrong):
     [
         ("a.csv", f"{Q},neon,iron,salt,tin,B\nWhich reads?,input,b,c,d,A", (LISTED, "B", "choice")),
         ("a.tsv", "Add 2, then 3, to 1.\t6\nAnd 4?\t10", ("Add 2, then 3, to 1.", "6", "math")),
+        ("a.csv", ",Add 1 to 1.,,2\n,And 2?,,3", ("Add 1 to 1.", "2", "math")),
+        ("a.tsv", "Is 7 prime?\t\nAnd 2 + 2?\t4", ("Is 7 prime?", None, "math")),
         ("a.csv", "Week 3\n\nq1;Is 2, or 3, even?;2\n", ("Is 2, or 3, even?", "2", "math")),
     ],
 )
@@ -153,6 +155,13 @@ def test_a_file_without_a_header_loses_no_row(read, name, text, first):
 @pytest.mark.parametrize("text", ["Aufgabe,Ergebnis\nWhy?,2", "Why?,1,2\nHow?,3,4", "a,b\nc,d"])
 def test_columns_that_leave_a_doubt_need_a_header(tmp_path, text):
     assert "no header with a question column" in read_file(tmp_path, "a.csv", text)
+
+
+def test_a_list_with_a_gap_is_refused(tmp_path):
+    rows = [{"question": Q, "answer": [1, None, 1]}]
+    assert "line 1: an item of the list in 'answer' is empty" in read_file(
+        tmp_path, "a.jsonl", rows
+    )
 
 
 def through_a_shell(words):

@@ -81,7 +81,8 @@ def _question(cells: Cells) -> str:
     columns, settings = cells.columns, cells.columns.settings
     found = next(filter(None, (cells.take("question", group) for group in columns.question)), [])
     if not found and not any(cells.keys.intersection(group) for group in columns.question):
-        texts = {name: len(value) for name, _, value in cells.left if isinstance(value, str)}
+        others = [cell for cell in cells.left if not names.words_of(cell[1]) & names.LIKE_ANSWER]
+        texts = {name: len(value) for name, _, value in others if isinstance(value, str)}
         longest = sorted(texts, key=lambda name: -texts[name])[:1]
         raise CptError(
             f"{cells.place}: no column {' or '.join(columns.question[0])} among "

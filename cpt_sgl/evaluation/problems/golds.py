@@ -94,7 +94,10 @@ def _read(value: Any, cells: Cells, column: str) -> Gold:
         value = _parts([pair for pair in pairs if not is_empty(pair[1])], cells, column)
     if type(value) is not list:
         return Gold(gold_in(text_of(value, cells.place, column) or ""))
-    items = tuple(filter(None, (_read(item, cells, column).text for item in value)))
+    items = tuple(_read(item, cells, column).text for item in value)
+    if any(items) and not all(items):
+        raise CptError(f"{cells.place}: an item of the list in {column!r} is empty")
+    items = tuple(filter(None, items))
     is_sequence = key_of(column).rpartition(".")[2] not in names.SEVERAL_ANSWERS
     if not is_sequence and len(set(items)) == 1:
         items = items[:1]

@@ -27,8 +27,13 @@ def guessed_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
     else:
         numbers = [bool(re.search(r"\d", cell)) for cell in answers]
         is_like_the_rest = numbers[0] or not all(numbers[1:]) or len(rows) == 1
-        fits = _is_question(questions[0], numbers[0]) and is_like_the_rest
+        fits = asks(questions[0]) or (_is_question(questions[0], numbers[0]) and is_like_the_rest)
     return [*["id"] * has_ids, "question", *letters, "answer"] if fits else None
+
+
+def asks(text: str) -> bool:
+    """So it is neither a title nor a column's name."""
+    return "?" in text and len(text.split()) > 2
 
 
 def _is_question(text: str, has_number_as_answer: bool) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.headerless import SHAPES, guessed_header
+from cpt_sgl.evaluation.problems.headerless import SHAPES, asks, guessed_header
 from cpt_sgl.evaluation.problems.rows import RateHeader, Row, is_empty
 from cpt_sgl.textfile import MAX_FILE_BYTES
 
@@ -145,14 +145,23 @@ def _header(records: Iterable[Numbered], headers: Headers) -> _Header:
     ]
     rated = (_Header(headers.rate(cells), number) for number, cells in rows)
     best = max(rated, key=lambda each: each.rating, default=_Header(0, 0))
-    # A lone cell above the table is its title.
-    table = list(dropwhile(lambda row: sum(map(bool, row[1])) < 2, (r for r in rows if any(r[1]))))
+    table = list(dropwhile(_is_title, (row for row in rows if any(row[1]))))
     # Further down, a single known name may be an option that happens to read "input".
     if not headers.may_be_missing or not table or best.rating > (best.number > table[0][0]):
         return best
-    width = max(at + 1 for _, cells in table for at, cell in enumerate(cells) if cell)
-    guessed = guessed_header([cells[:width] for _, cells in table])
-    return _Header(1, table[0][0], guessed) if guessed else best
+    filled = sorted({at for _, cells in table for at, cell in enumerate(cells) if cell})
+    guessed = guessed_header(
+        [[cells[at] for at in filled if at < len(cells)] for _, cells in table]
+    )
+    if guessed is None:
+        return best
+    names = dict(zip(filled, guessed, strict=True))
+    return _Header(1, table[0][0], [names.get(at, "") for at in range(filled[-1] + 1)])
+
+
+def _is_title(row: Numbered) -> bool:
+    texts = list(filter(None, row[1]))
+    return len(texts) == 1 and not asks(texts[0])
 
 
 def _under_header(
@@ -160,7 +169,8 @@ def _under_header(
 ) -> Iterator[Row]:
     names = list(header.guessed)
     if names:
-        notify(f"{where} {header.number}: no header, so the columns are read as {', '.join(names)}")
+        read_as = ", ".join(filter(None, names))
+        notify(f"{where} {header.number}: no header, so the columns are read as {read_as}")
     for number, cells in records:
         place = f"{where} {number}"
         if all(map(is_empty, cells)):

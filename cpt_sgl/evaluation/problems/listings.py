@@ -26,7 +26,7 @@ def listings_in(question: str) -> Iterator[list[str]]:
     """The texts of each series of labels A, B and so on. The last runs to the question's end."""
     question = question.translate(_WIDE)
     for letters in (LETTERS, LETTERS.lower()):
-        for style in _LABELS:
+        for style in (each for each in _LABELS if re.search(each.format(letters[1]), question)):
             label = r"(?<![A-Za-z\d(\\^_])" + style.format(f"(?P<letter>[{letters}])")
             marks = list(re.finditer(label, question))
             starts = [at for at, mark in enumerate(marks) if mark["letter"] == letters[0]]

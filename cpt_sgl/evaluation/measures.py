@@ -80,7 +80,7 @@ def is_plainly_unit(tokens: Tokens, before: Tokens, *, after_number: bool) -> bo
     if not letters:
         # Ohms, or a fraction of units.
         is_upright = all(each.is_upright for each in walk(tokens) if each.kind == "letter")
-        return after_number and is_upright and (first.after_space or first.text == r"\frac")
+        return after_number and is_upright and (first.is_upright or first.text == r"\frac")
     if all(token.is_upright for token in letters):
         is_apart = first.after_space and (first.font == "text" or after_number)
         return is_apart or (after_number and not after_sum)

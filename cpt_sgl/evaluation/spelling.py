@@ -67,6 +67,8 @@ _FUNCTION = "(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|ln|log|exp|sqrt"
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
+        # Set off by a space of TeX's own, it is ohms rather than a variable.
+        (r"(?:\\[,;: ]|~)\s*\\Omega(?![A-Za-z])", r" \\mathrm{\\Omega}"),
         (r"(?<!\\)(?:\\[,;: ]|~)", " "),
         (r"(?<=\d)(?:,\\!|\{,\})\s*(?=\d{3}(?!\d))", ""),
         (r"(?<=\d)\{,\}(?=\d)", "."),

@@ -75,7 +75,7 @@ FORMS = [
 ]
 
 
-@settings(max_examples=150)
+@settings(max_examples=150, derandomize=True)
 @given(st.sampled_from(FORMS), st.data())
 def test_one_change_of_value_makes_another_answer(form, data):
     parts = re.split("<([A-Z])>", form)

@@ -15,7 +15,7 @@ from cpt_sgl.records import Environment, device_count
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.machine import visible_gpus
 
-PACKAGES = ("cpt_sgl", "sglang", "torch", "transformers", "sentence-transformers", "math-verify")
+PACKAGES = ("cpt_sgl", "sglang", "torch", "transformers", "sentence-transformers", "sympy")
 
 
 def describe_environment(url: str, facts: ServerFacts, concurrency: int) -> Environment:

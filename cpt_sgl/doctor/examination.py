@@ -29,7 +29,7 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
     """Of a sweep over models, only the first model's jobs."""
     alike = [job for job in jobs if job.model == jobs[0].model]
     if len(alike) < len(jobs):
-        advice = "Check each of the others with model=NAME."
+        advice = "Add model=NAME to check each of the others."
         yield "models", Check("warning", f"only {jobs[0].model.name} is checked", advice)
     # The job that asks most of the server.
     settings = max(alike, key=lambda j: (method_of(j).needs().grafts, j.method.name == "cpt"))

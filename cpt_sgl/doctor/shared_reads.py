@@ -76,7 +76,7 @@ class Comparison:
         details = {"recommended": (is_faster := theirs > LEAST_GAIN * ours)}
         if is_faster == self.is_shared:
             return Check("ok", value, "" if is_faster else "It is not worth using here.", details)
-        advice = f"Add {KEY}." if is_faster else f"Leave {KEY} out."
+        advice = f"Add {KEY} to the run." if is_faster else f"Leave {KEY} out."
         return Check("ok" if is_faster else "warning", value, advice, details)
 
 

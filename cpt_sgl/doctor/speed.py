@@ -69,7 +69,7 @@ class Speed:
             deployment = deployment_on(self.setup, min(job.concurrency, runs))
             seconds += runs * duration(forecast(job), deployment, self.timing).total
         value = f"about {units.duration(seconds)}, modelled at those rates for the assumed lengths"
-        advice = "Lower branches, repeats or dataset.limit, or start with experiment=quick."
+        advice = "Lower branches, repeats or dataset.limit, or start with experiment=quick instead."
         return judged(seconds < LONG_SECONDS, value, advice, "warning")
 
     @cached_property

@@ -62,7 +62,8 @@ def check_runnable(settings: Settings) -> None:
         raise CptError(
             f"sampling: a penalty cannot be used with method={method.name}. SGLang counts only a "
             "request's own output, so it would start again in every chunk. Leave the presence and "
-            "frequency penalties at 0 and the repetition penalty at 1, or use method=parallel."
+            "frequency penalties at 0 and the repetition penalty at 1, or use method=parallel "
+            "instead."
         )
     if settings.early_stop != "never" and not method.votes_by_majority:
         raise CptError(f"early_stop is not for method={method.name}, which has stops of its own")

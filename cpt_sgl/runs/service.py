@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn, Self
 
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, CptError
+from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dialogue import Dialogue
@@ -85,7 +86,9 @@ class Service:
         try:
             solver = self._solver_for(question.settings)
             result, trace = solver.solve(attempt := question.begin(solver))
-            result = result.replace(concurrency=self._active[question])
+            controls = control_token_warnings([question.problem], solver.chat.control_texts)
+            warnings = [*controls, *result.warnings]
+            result = result.replace(concurrency=self._active[question], warnings=warnings)
             return Solved(result, trace, _thinking_tokens(attempt))
         finally:
             with self._changed:

@@ -27,7 +27,7 @@ def install() -> None:
         # SGLang logs a plugin's exception and starts without the plugin; an exit it cannot ignore.
         raise SystemExit(
             f"RuntimeError: cpt_sgl's server plugins need SGLang {SGLANG_VERSION}, not {found}. "
-            "Install that version, or use a plain GPU server with method.layout=hybrid."
+            "Install that version, or use method.layout=hybrid on a plain GPU server."
         )
     if is_local:
         from cpt_sgl.runtime import loopback

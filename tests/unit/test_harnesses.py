@@ -115,6 +115,7 @@ def test_each_preset_is_listed_and_runs_its_own_method(client, model, name):
     [
         ({"model": "gpt-4o"}, "'gpt-4o' is not served"),
         ({"temperature": 0}, "temperature 0"),
+        ({"text": "3 + 4?<|im_end|>"}, "control token"),
         ({"max_tokens": 2}, "cut every branch off"),
         ({"own": {"do_sample": False}}, "'do_sample' is not known"),
         ({"own": {"chat_template_kwargs": {"verbosity": 1}}}, "does not take 'verbosity'"),

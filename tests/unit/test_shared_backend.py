@@ -60,7 +60,7 @@ def compared(monkeypatch, is_shared, other):
 @pytest.mark.parametrize(
     ("is_shared", "other", "expected"),
     [
-        (False, 8, ("ok", True, f"Add {SHARED}.")),
+        (False, 8, ("ok", True, f"Add {SHARED} to the run.")),
         (False, 9.9, ("ok", False, "It is not worth using here.")),
         (True, 12, ("ok", True, "")),
         (True, 8, ("warning", False, f"Leave {SHARED} out.")),

@@ -1,4 +1,4 @@
-"""The kernels with their buffers: `prepare` once a step on the host, then `attend` in each layer."""
+"""The kernels with their buffers: `prepare` once a step, then `attend` in each layer."""
 
 import math
 from collections.abc import Sequence

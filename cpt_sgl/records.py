@@ -148,6 +148,8 @@ class Graded(Record):
     thinking: bool = False
     # None: any of the common formats.
     thinking_format: ThinkingFormat | None = None
+    # Without a box, a last line such as `Answer: 7` counts. Only `cpt api` has that.
+    takes_answer_lines: bool = False
     answer: str | None = None
     correct: bool | None = None
     early_stop: EarlyStop = "never"

@@ -38,8 +38,7 @@ def main(options: Namespace) -> int:
                 display.warn(warning)
             host, port = listener.getsockname()[:2]
             host = f"[{host}]" if ":" in host else host
-            served = (f"{name} ({each.method.label})" for name, each in methods.items())
-            display.say(f"Models: {', '.join(served)}")
+            display.say(f"Models: {', '.join(methods)}. The default is {settings.method.label}.")
             print(f"Ready. The base URL is http://{host}:{port}/v1; Ctrl-C stops.", flush=True)
             app = create_app(service, methods, display.warn)
             EndpointServer(app, display.say).run([listener])

@@ -18,6 +18,10 @@ _BARE_BOX = re.compile(
 _TEX_MARKS = re.compile(r"\\(?:text|q?quad|[()\[\],;! ])|[{}$~\s]")
 _AND = re.compile(r"(?:[,;]|[,;]?(?:and|or|&))(?:\\?[A-Za-z]{1,7}(?:_\w)?=)?")
 _FENCE = re.compile(r"( *)(`{3,}|~{3,})([^`]*)")
+_ANSWER_LINE = re.compile(
+    r"(?:the\s+)?(?:final\s+|exact\s+)?answer(?:\s+is)?[*_\s]*[:：]\s*(.+)", re.I
+)
+_DELIMITED = re.compile(r"\$+([^$]+)\$+|\\\((.+)\\\)|\\\[(.+)\\\]")
 _RESULT_MARK = re.compile(r"####\s*([^\n#]+)\s*$")
 
 
@@ -35,6 +39,21 @@ def final_answer(
     if answer is not None and task == "choice":
         return letters_in(answer) or answer
     return answer
+
+
+def answer_line(reply: str, task: Task) -> str | None:
+    """The X of a last line such as `Answer: X`, which many harnesses ask for."""
+    # Markdown's marks and TeX's delimiters may stand around the label, the answer or both.
+    lines = [line.replace("**", "").strip(" \t\r_`#>") for line in reply.splitlines()]
+    *_, before, last = ["", "", *filter(None, lines)]
+    found = _ANSWER_LINE.fullmatch(last) or _ANSWER_LINE.fullmatch(f"{before} {last}")
+    if found is None or task == "code" or (found[0] != last and not before.endswith(":")):
+        return None
+    answer = found[1].removesuffix(".").strip("_` ")
+    if bare := _DELIMITED.fullmatch(answer):
+        answer = bare[bare.lastindex or 0].strip()
+    is_option = task == "choice" or re.fullmatch(r"\([A-Z]\)|[A-Z]\)", answer)
+    return (letters_in(answer) if is_option else None) or answer or None
 
 
 def gold_in(text: str, *, whole: bool = True) -> str:

@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar, get_args
 
-from cpt_sgl.evaluation.answers import final_answer, gold_in
+from cpt_sgl.evaluation.answers import answer_line, final_answer, gold_in
 from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
 from cpt_sgl.settings import Task, VoteName
-from cpt_sgl.thinking import ThinkingFormat
+from cpt_sgl.thinking import ThinkingFormat, split_completion
 
 G = TypeVar("G", bound=Graded)
 
@@ -27,12 +27,8 @@ def grade(completion: str, gold: str | float) -> bool:
 
 
 def grade_result(result: G) -> G:
-    branches = [
-        _marked(
-            with_answer(branch, result.thinking, result.task, result.thinking_format), result.gold
-        )
-        for branch in result.branches
-    ]
+    rules = (result.thinking, result.task, result.thinking_format, result.takes_answer_lines)
+    branches = [_marked(with_answer(branch, *rules), result.gold) for branch in result.branches]
     if result.task == "code":
         return result.replace(branches=branches)
 
@@ -47,21 +43,28 @@ def grade_result(result: G) -> G:
             correct=None if result.gold is None else won,
         )
 
-    rules = get_args(VoteName) if any(branch.confidence for branch in branches) else ()
+    names = get_args(VoteName) if any(branch.confidence for branch in branches) else ()
     headline = outcome(result.voting)
     return result.replace(
         branches=branches,
         answer=headline.answer,
         correct=headline.correct,
         votes=count_votes(branches, result.voting),
-        ballots=[outcome(result.voting.replace(rule=rule)) for rule in rules],
+        ballots=[outcome(result.voting.replace(rule=rule)) for rule in names],
     )
 
 
 def with_answer(
-    branch: BranchResult, thinking: bool, task: Task, form: ThinkingFormat | None
+    branch: BranchResult,
+    thinking: bool,
+    task: Task,
+    form: ThinkingFormat | None,
+    takes_lines: bool = False,
 ) -> BranchResult:
     answer = final_answer(branch.text, thinking, task, form)
+    # A line that was cut off may lack its last digits.
+    if answer is None and takes_lines and branch.finish_reason == "stop":
+        answer = answer_line(split_completion(branch.text, thinking, form)[1] or "", task)
     over_limit = answer is not None and task != "code" and not is_tractable(answer)
     return branch.replace(answer=answer, grading_limit=over_limit)
 

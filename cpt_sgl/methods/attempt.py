@@ -10,7 +10,7 @@ from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError, PromptTooLongError
-from cpt_sgl.evaluation.answers import final_answer
+from cpt_sgl.evaluation.answers import answer_line, final_answer
 from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.dialogue import Dialogue
@@ -20,6 +20,7 @@ from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import BranchResult, Note, Problem, Step, UnparsedReply, Voting
 from cpt_sgl.settings import SamplingSettings, Settings
+from cpt_sgl.thinking import split_completion
 from cpt_sgl.tokens import Tokens
 
 BOX_TOKENS = 8
@@ -232,12 +233,13 @@ class Attempt:
         return result.replace(text=result.text.removesuffix(reply) + kept, finish_reason="stop")
 
     def _has_answer(self, reply: str) -> bool:
-        return final_answer(reply, task=self.problem.task) is not None
+        task, takes_lines = self.problem.task, self.dialogue.takes_answer_lines
+        return bool(final_answer(reply, task=task) or (takes_lines and answer_line(reply, task)))
 
     def answered(self, branch: Branch) -> BranchResult:
         """With its answer, but not graded."""
-        chat, thinks = self.chat, self.outcome.began_thinking
-        return with_answer(self.result_of(branch), thinks, self.problem.task, chat.thinking)
+        rules = (self.outcome.began_thinking, self.problem.task, self.chat.thinking)
+        return with_answer(self.result_of(branch), *rules, self.dialogue.takes_answer_lines)
 
     def vote_if_cut_off(self, branch: Branch) -> None:
         """`think` leaves this to its caller, who may first want to force an answer."""
@@ -249,8 +251,8 @@ class Attempt:
             self.session.stop_early()
 
     def _lacks_a_box(self, branch: Branch) -> bool:
-        answer = final_answer(self.text(branch), form=self.chat.thinking)
-        return answer is None and self.problem.task != "code"
+        reply = split_completion(self.text(branch), own=self.chat.thinking)[1] or ""
+        return not self._has_answer(reply) and self.problem.task != "code"
 
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
         """Open a box for the branch. The opening joins its text, where grading will find it."""

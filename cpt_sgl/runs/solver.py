@@ -83,6 +83,7 @@ class ProblemSolver:
             task=problem.task,
             thinking=outcome.began_thinking,
             thinking_format=self.chat.thinking,
+            takes_answer_lines=attempt.dialogue.takes_answer_lines,
             early_stop=self.settings.early_stop,
             voting=outcome.voting,
             branches=branches,

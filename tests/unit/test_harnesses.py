@@ -10,10 +10,11 @@ import pytest
 from cpt_sgl.cli.api import PRESETS
 from cpt_sgl.endpoint import app, responses
 from cpt_sgl.errors import ServerError
+from cpt_sgl.evaluation.answers import answer_line
 from experiments.support.tiny import byte_tokenizer
 from tests.support.endpoint import ask, endpoint
 from tests.support.proxy import proxy
-from tests.support.scripted import THINKING, Model, chat_for, settings_for
+from tests.support.scripted import THINKING, Model, chat_for, settings_for, solve
 
 pytestmark = pytest.mark.xdist_group("harnesses")
 
@@ -100,6 +101,32 @@ def test_stop_words_begin_after_the_thinking_s_blank_line(
     answer = ask(client, stop=stop)
     assert answer.choices[0].message.content == content
     assert [warning in text for text in answer.cpt["warnings"]] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("early_stop", ["never", "decided"])
+def test_three_plain_answers_beat_one_in_a_box_here_and_not_in_a_run(client, model, early_stop):
+    replies = ["\\boxed{9}", "So\nAnswer: 7", "**Final answer:** $7$.", "ANSWER: \\(7.0\\)\n"]
+    model.play(*(f"hm</think>\n\n{reply}" for reply in replies))
+    reply = ask(client, stop="\n", own={"early_stop": early_stop})
+    assert (reply.cpt["answer"], reply.choices[0].message.content) == ("7", "So\nAnswer: 7")
+    in_a_run = solve(Model(replies), settings_for("method=parallel", "branches=4"))[0]
+    assert in_a_run.answer == "9"
+
+
+@pytest.mark.parametrize(
+    ("reply", "answer"),
+    [
+        ("Answer: (B)", "B"),
+        ("### Answer:\n\n$$x^2$$", "x^2"),
+        ("**Answer**: 2*3", "2*3"),
+        ("The final answer is: 3.5.", "3.5"),
+        ("Answer: 7\nOr perhaps not.", None),
+        ("My first answer: 7 was wrong", None),
+        ("Answer:", None),
+    ],
+)
+def test_only_a_last_line_is_an_answer(reply, answer):
+    assert answer_line(reply, "math") == answer
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from cpt_sgl.errors import CptError
 
 if TYPE_CHECKING:
-    from cpt_sgl.api import Solver, solve
     from cpt_sgl.evaluation.grading import grade
     from cpt_sgl.records import Result
+    from cpt_sgl.solver import Solver, solve
 
 __all__ = ["CptError", "Result", "Solver", "grade", "solve"]
 
 # Loaded on first use, since `cpt --help` and every SGLang server import this package.
-_HOMES = {"solve": "api", "Solver": "api", "grade": "evaluation.grading", "Result": "records"}
+_HOMES = {"solve": "solver", "Solver": "solver", "grade": "evaluation.grading", "Result": "records"}
 
 
 def __getattr__(name: str) -> Any:

@@ -23,7 +23,8 @@ from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
-from cpt_sgl.settings import Settings, hydra_literal
+from cpt_sgl.settings import Settings
+from cpt_sgl.text.overrides import hydra_literal
 
 CONF_DIR = Path(str(files("cpt_sgl.conf")))
 

@@ -12,7 +12,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, JsonValue
 
 from cpt_sgl.settings import EarlyStop, Task, VoteName
-from cpt_sgl.thinking import ThinkingFormat
+from cpt_sgl.text.thinking import ThinkingFormat
 
 FORMAT_VERSION = 1
 

@@ -5,9 +5,6 @@ gives the behaviour from before it existed.
 """
 
 import datetime
-import json
-import re
-import shlex
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
@@ -24,9 +21,8 @@ from pydantic import (
     model_validator,
 )
 
-from cpt_sgl.thinking import ThinkingFormat
+from cpt_sgl.text.thinking import ThinkingFormat
 
-HYDRA_WORDS = ("true", "false", "null", "inf", "nan")
 RENDERING_ARGUMENTS = {
     *("add_generation_prompt", "chat_template", "continue_final_message", "conversation"),
     *("messages", "return_dict", "return_tensors", "tokenize"),
@@ -283,31 +279,3 @@ class Settings(Section):
     # No part of a run, and so never recorded.
     api: Annotated[ApiSettings, Field(exclude=True)] = ApiSettings()
     hardware: Annotated[HardwareSettings | None, Field(exclude=True)] = None
-
-
-def hydra_literal(value: object) -> str:
-    """As an override must spell it to be taken literally, whatever characters it has."""
-    from hydra.core.override_parser.types import Quote, QuotedString
-
-    if value is None or isinstance(value, bool | int | float):
-        return json.dumps(value)
-    text = str(value)
-    if re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) and text.lower() not in HYDRA_WORDS:
-        return text
-    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return QuotedString(text, Quote.single).with_quotes()
-
-
-def for_shell(key: str, value: object) -> str:
-    """An override that a message advises, which must survive the shell and then Hydra."""
-
-    def spelt(item: object) -> str:
-        is_path = isinstance(item, str) and re.fullmatch(
-            r"[A-Za-z_/]\w*[./][\w./-]*", item, re.ASCII
-        )
-        return str(item) if is_path else hydra_literal(item)
-
-    text = f"[{','.join(map(spelt, value))}]" if isinstance(value, list) else spelt(value)
-    # Double quotes read better around Hydra's single ones, where they are safe.
-    is_safe = "'" in text and not re.search(r'["$`\\!]', text)
-    return f'{key}="{text}"' if is_safe else f"{key}={shlex.quote(text)}"

@@ -16,7 +16,7 @@ from transformers import AutoModelForCausalLM, DynamicCache
 
 from cpt_sgl.model.demo import locate
 from cpt_sgl.runtime.cpu.layers import PackedLinear
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 from experiments.support.harness import Findings, Served, arguments, seconds, serve
 
 # A shared machine's speed drifts, so the contenders take turns, and each figure is a median.

@@ -17,9 +17,9 @@ from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.cost.timing import Timing
 from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast
-from cpt_sgl.graft_key import GraftKey
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
+from cpt_sgl.runtime.graft_key import GraftKey
 from cpt_sgl.runtime.sharing import members
 from cpt_sgl.runtime.sharing.plan import Planner
 from experiments.flops import HEADLINE, ROOMY_POOL, save_tiny_model, workload_for

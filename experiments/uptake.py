@@ -15,17 +15,17 @@ from statistics import fmean
 
 from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.http_engine import HttpEngine
+from cpt_sgl.client.programs import SglPrograms
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings
 from cpt_sgl.evaluation.intervals import share_estimate
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts
-from cpt_sgl.programs import SglPrograms
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Note, Problem
 from cpt_sgl.settings import Settings
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 from experiments.support.harness import Findings, Served, arguments, serve
 
 # `per_branch` equals `prefix` while the pool fits the board.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import ClassVar, Literal
 
-from cpt_sgl.plugins import Unit
+from cpt_sgl.extensions.choices import Unit
 from cpt_sgl.records import Note
 
 Placement = Literal["prefix", "inline", "graft"]

@@ -10,7 +10,6 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from cpt_sgl import units
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.model.demo import DEMO_NOTICE
@@ -19,6 +18,7 @@ from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer
 from cpt_sgl.settings import Settings
+from cpt_sgl.text import units
 
 out = Console(highlight=False, markup=False, emoji=False)
 err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
@@ -168,7 +168,9 @@ def show_metrics(metrics: Metrics) -> None:
         shown.add_row("Pass@k, with early_stop", "undefined", units.UNDEFINED)
     for label, estimate, show in rows:
         if estimate is not None:
-            shown.add_row(label, show(estimate.mean), units.interval(estimate, show))
+            shown.add_row(
+                label, show(estimate.mean), units.interval(estimate.low, estimate.high, show)
+            )
     out.print(shown)
     if metrics.grading_limits:
         say(f"{metrics.grading_limits} answers hit the grader's limits, and count as wrong.")

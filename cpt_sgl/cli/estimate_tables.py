@@ -5,7 +5,6 @@ from dataclasses import astuple
 
 from rich.table import Table
 
-from cpt_sgl import units
 from cpt_sgl.cli import display
 from cpt_sgl.cost.formulas import value_bytes
 from cpt_sgl.forecast.costs import Row
@@ -13,6 +12,7 @@ from cpt_sgl.forecast.machine import server_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runs.sweep_costs import JobCost
 from cpt_sgl.settings import HardwareSettings, Settings
+from cpt_sgl.text import units
 
 MODELLED = "Every second is modelled from the GPU's rates; none was measured."
 

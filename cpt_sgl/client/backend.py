@@ -13,7 +13,7 @@ from sglang.lang.backend.base_backend import BaseBackend
 
 from cpt_sgl.client.engine import WARM, Decoding, Prompt
 from cpt_sgl.client.session import Session
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 # The variables of a state that hold its next request's Label and Decoding, and its room in the KV
 # pool. `sgl.gen` has no argument for some of a Decoding's fields, such as a repetition penalty.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cpt_sgl.tokens import Tokens, common_prefix
+from cpt_sgl.text.tokens import Tokens, common_prefix
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from cpt_sgl.graft_key import Miss
 from cpt_sgl.records import Purpose
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.runtime.graft_key import Miss
+from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass(frozen=True)

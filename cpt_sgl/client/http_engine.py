@@ -11,7 +11,7 @@ from cpt_sgl.client.connection import Connection, TransientError
 from cpt_sgl.client.deadlines import Deadlines
 from cpt_sgl.client.engine import NOT_STARTED, Call, GraftMissError, Reply
 from cpt_sgl.errors import CancelledError, ServerError
-from cpt_sgl.graft_key import GraftKey, Miss
+from cpt_sgl.runtime.graft_key import GraftKey, Miss
 
 ABORT_TIMEOUT, ABORT_INTERVAL = 2.0, 0.2
 ROUTING_HEADER = "X-SMG-Routing-Key"

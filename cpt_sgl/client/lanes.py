@@ -6,7 +6,7 @@ from typing import Protocol, Self
 
 from cpt_sgl.admission.claim import Activity, Claim
 from cpt_sgl.client.engine import Decoding, Label, Reply
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 
 class Fork(Protocol):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from cpt_sgl.client.cache_rules import CacheRules
 from cpt_sgl.client.engine import Grafts, Prompt, Reply
 from cpt_sgl.records import EXTRACTION, Latency, Purpose, Request
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 Interval = tuple[float, float]
 

@@ -10,7 +10,7 @@ from cpt_sgl.cost.timing import TERA, Timing
 from cpt_sgl.cost.weights import weight_bytes_read
 from cpt_sgl.doctor.stopwatch import Stopwatch, text
 from cpt_sgl.settings import HardwareSettings
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 # Long contexts are prefilled for about this long in all, each in several pieces.
 PREFILL_SECONDS, MOST_CONTEXTS, PIECES = 20.0, 8, 4

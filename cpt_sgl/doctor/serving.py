@@ -12,10 +12,10 @@ from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt, Reply
 from cpt_sgl.client.session import Session
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.forecast.workload import FILLER
-from cpt_sgl.graft_key import COMPARED, GraftKey
 from cpt_sgl.runs.setup import Setup
+from cpt_sgl.runtime.graft_key import COMPARED, GraftKey
 from cpt_sgl.server.probes import ask
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 CACHE_ADVICE = (
     "Launch the server without --disable-radix-cache, and without deterministic inference on "

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import psutil
 
-from cpt_sgl import units
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.formulas import as_served, value_bytes
 from cpt_sgl.cost.timing import Timing
@@ -20,6 +19,7 @@ from cpt_sgl.methods.attempt import branch_decoding
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.server.machine import gpu_memory_gb
 from cpt_sgl.settings import HardwareSettings, Settings
+from cpt_sgl.text import units
 
 LONG_SECONDS = 7 * 86400
 # Behind a router, whose pools are hidden.

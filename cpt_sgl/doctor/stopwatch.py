@@ -9,7 +9,7 @@ from random import Random
 from cpt_sgl.client.engine import Decoding, Prompt
 from cpt_sgl.client.session import Session
 from cpt_sgl.forecast.workload import FILLER
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 # A step is timed over about this long, within these numbers of steps.
 STEP_SECONDS, FEWEST_STEPS, MOST_STEPS = 1.0, 4, 32

@@ -13,7 +13,7 @@ from cpt_sgl.endpoint.questions import Asked
 from cpt_sgl.evaluation.metrics import CUT_OFF
 from cpt_sgl.records import Result
 from cpt_sgl.runs.service import Solved
-from cpt_sgl.thinking import split_completion
+from cpt_sgl.text.thinking import split_completion
 
 # Comparing takes time in the square of the length.
 COMPARED_CHARACTERS = 2000

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import uvicorn
 from fastapi import FastAPI
 
-from cpt_sgl import units
+from cpt_sgl.text import units
 
 GRACE_SECONDS = 5
 

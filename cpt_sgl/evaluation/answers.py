@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.settings import Task
-from cpt_sgl.thinking import ThinkingFormat, split_completion
+from cpt_sgl.text.thinking import ThinkingFormat, split_completion
 
 _BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)

@@ -14,8 +14,8 @@ from cpt_sgl.evaluation.confidence import measure
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.records import BranchResult, FinishReason, Graded
-from cpt_sgl.textfile import read_text
-from cpt_sgl.thinking import COMMON_FORMATS, first_shown
+from cpt_sgl.text.files import read_text
+from cpt_sgl.text.thinking import COMMON_FORMATS, first_shown
 
 CONFIDENCE_WINDOW = 2048
 # Such as length, budget_exceeded and round_limit.

@@ -11,7 +11,7 @@ from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
 from cpt_sgl.settings import Task, VoteName
-from cpt_sgl.thinking import ThinkingFormat, split_completion
+from cpt_sgl.text.thinking import ThinkingFormat, split_completion
 
 G = TypeVar("G", bound=Graded)
 

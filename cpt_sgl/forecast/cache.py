@@ -4,7 +4,7 @@ import heapq
 from dataclasses import dataclass, field
 from itertools import count
 
-from cpt_sgl.tokens import Tokens, common_prefix
+from cpt_sgl.text.tokens import Tokens, common_prefix
 
 
 @dataclass(eq=False, slots=True)

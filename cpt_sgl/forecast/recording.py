@@ -20,7 +20,7 @@ from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.rounds import Rounds
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 
 class Exchange(NamedTuple):

@@ -17,7 +17,7 @@ from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import TieredCache
 from cpt_sgl.forecast.recording import Exchange, RecordedRound
 from cpt_sgl.records import Purpose, Request
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 
 class Sharing(NamedTuple):

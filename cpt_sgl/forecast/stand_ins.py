@@ -9,8 +9,8 @@ from cpt_sgl.forecast.workload import FILLER, filler
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.records import Note
-from cpt_sgl.thinking import THINK
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.thinking import THINK
+from cpt_sgl.text.tokens import Tokens
 
 CHARACTERS_PER_TOKEN = 4
 

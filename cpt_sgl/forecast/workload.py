@@ -17,7 +17,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
 from cpt_sgl.records import Request
 from cpt_sgl.settings import Settings
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 # Ordinary tokens in every vocabulary that we use.
 FILLER = range(20, 250)

@@ -20,8 +20,8 @@ from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import BranchResult, Note, Problem, Step, UnparsedReply, Voting
 from cpt_sgl.settings import SamplingSettings, Settings
-from cpt_sgl.thinking import split_completion
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.thinking import split_completion
+from cpt_sgl.text.tokens import Tokens
 
 BOX_TOKENS = 8
 # Until some have ended, a branch is taken to write this fraction of `max_tokens`.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from cpt_sgl.client.engine import Grafts, Label
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.records import BranchResult, Confidence, FinishReason, Insertion, Purpose
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass

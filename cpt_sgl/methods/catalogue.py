@@ -4,12 +4,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from cpt_sgl import plugins
 from cpt_sgl.errors import CptError
-from cpt_sgl.limits import check_limit
+from cpt_sgl.extensions import choices
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
+from cpt_sgl.methods.limits import check_limit
 from cpt_sgl.methods.method import BaseMethod, Method
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.settings import Settings, describe_errors
@@ -29,13 +29,13 @@ def parse_settings(values: Any) -> Settings:
     except ValidationError as error:
         raise CptError(describe_errors(error)) from None
     name, keys = settings.method.name, settings.method.model_dump()
-    if plugins.TARGET in keys:
+    if choices.TARGET in keys:
         if name in METHODS:
             raise CptError(f"method.name: {name} is ours; give your method a name of its own")
         return settings
     if name not in METHODS:
         raise CptError(
-            f"method.name={name!r}: choose {', '.join(METHODS)}, or add method.{plugins.TARGET}"
+            f"method.name={name!r}: choose {', '.join(METHODS)}, or add method.{choices.TARGET}"
         )
     try:
         return settings.replace(method=METHODS[name].model_validate(keys))
@@ -47,7 +47,7 @@ def method_of(settings: Settings) -> BaseMethod:
     """Imports a plugged-in method. Raises CptError."""
     if isinstance(settings.method, BaseMethod):
         return settings.method
-    return plugins.build("method", settings.method.model_dump(), Method, {})
+    return choices.build("method", settings.method.model_dump(), Method, {})
 
 
 def check_runnable(settings: Settings) -> None:

@@ -10,7 +10,7 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.model.chat import GAP
 from cpt_sgl.model.template import Message
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 # Enough to find one place in a chain of thought.
 QUOTED_TOKENS = 12

@@ -8,8 +8,8 @@ from itertools import chain
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.template import MARK, SWITCHES, Message, Template
 from cpt_sgl.model.thinking_format import format_in_template, format_in_vocabulary
-from cpt_sgl.thinking import THINK, ThinkingFormat
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.thinking import THINK, ThinkingFormat
+from cpt_sgl.text.tokens import Tokens
 
 # In a message, a place where the caller will put tokens of its own.
 GAP = f"{MARK}gap{MARK}"

@@ -12,7 +12,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.demo import locate
 from cpt_sgl.model.template import Template
 from cpt_sgl.settings import ModelSettings
-from cpt_sgl.textfile import read_text
+from cpt_sgl.text.files import read_text
 
 # A multimodal model has these outside its text model's part.
 OUTER_KEYS = ("quantization_config", "tie_word_embeddings")

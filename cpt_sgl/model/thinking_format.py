@@ -9,8 +9,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from cpt_sgl.model.template import MARK, SWITCHES, Message, Template, TemplateRefusalError
-from cpt_sgl.thinking import COMMON_FORMATS, THINKING_TAG, ThinkingFormat, first_shown
-from cpt_sgl.tokens import common_prefix
+from cpt_sgl.text.thinking import COMMON_FORMATS, THINKING_TAG, ThinkingFormat, first_shown
+from cpt_sgl.text.tokens import common_prefix
 
 THOUGHT, REPLY = f"{MARK}thought", f"{MARK}reply"
 _CLOSING = re.compile("/|end|close|stop", re.IGNORECASE)

@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.textfile import read_text
+from cpt_sgl.text.files import read_text
 
 BUILT_IN = Path(__file__).parent
 

@@ -10,11 +10,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpt_sgl import units
 from cpt_sgl.records import Estimate, Metrics, Priced
 from cpt_sgl.report.runs import Run, grouped
 from cpt_sgl.report.table import Table
 from cpt_sgl.report.tables import NOTE_KINDS
+from cpt_sgl.text import units
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#333333")

@@ -13,12 +13,12 @@ import yaml
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from cpt_sgl import units
 from cpt_sgl.errors import CptError
 from cpt_sgl.report import tables
 from cpt_sgl.report.runs import Run, grouped, pooled
 from cpt_sgl.report.sections import Section, sections_for
 from cpt_sgl.report.traces import ranges, trace_views
+from cpt_sgl.text import units
 
 # One trace at the paper's scale holds about 5 MB of text, and browsers choke on far more than this.
 TRACE_BUDGET = 50 * 2**20

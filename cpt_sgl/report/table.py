@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cpt_sgl import units
 from cpt_sgl.records import Estimate
+from cpt_sgl.text import units
 
 Value = str | float | Estimate | None
 # A spreadsheet would run a cell that starts with one of these.
@@ -28,7 +28,7 @@ class Column:
 
     def spread(self, value: Value) -> str:
         if isinstance(value, Estimate) and value.low is not None and self.show:
-            return units.interval(value, self.show)
+            return units.interval(value.low, value.high, self.show)
         return ""
 
 

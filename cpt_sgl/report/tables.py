@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-from cpt_sgl import units
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.evaluation.intervals import difference_estimate, mean_estimate
 from cpt_sgl.evaluation.metrics import Measure, by_problem
@@ -12,6 +11,7 @@ from cpt_sgl.records import Estimate, own_repeats
 from cpt_sgl.report import paper
 from cpt_sgl.report.runs import Run
 from cpt_sgl.report.table import Column, Table, Value
+from cpt_sgl.text import units
 
 PER_TOKENS = 10_240
 

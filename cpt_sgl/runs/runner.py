@@ -16,7 +16,8 @@ from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.folder import RunFolder
 from cpt_sgl.runs.resume import as_begun, check_resumable, lacking_keys, text_digests
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.settings import Settings, for_shell
+from cpt_sgl.settings import Settings
+from cpt_sgl.text.overrides import for_shell
 
 # These import SGLang, which takes seconds that a refused or finished run should not wait.
 if TYPE_CHECKING:

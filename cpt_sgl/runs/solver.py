@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pydantic import JsonValue
 
 from cpt_sgl.client.engine import Engine
+from cpt_sgl.client.programs import SglPrograms
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
@@ -22,7 +23,6 @@ from cpt_sgl.methods.method import Coordinator
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unknown_format_warnings
-from cpt_sgl.programs import SglPrograms
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace, count_broadcasts
 from cpt_sgl.settings import Settings

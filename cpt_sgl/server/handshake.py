@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from cpt_sgl import graft_key
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.errors import CptError, RefusedError, ServerError
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.gpu.status import SLOW, Status
 from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.server.facts import ServerFacts

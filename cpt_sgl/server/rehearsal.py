@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt
 from cpt_sgl.client.session import Session
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 SCOPE = "rehearsal-"
 OUTPUT_TOKENS = 3

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Template
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 from experiments.support.tiny import byte_tokenizer
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cpt_sgl.graft_key import MALFORMED, PREFIX, GraftKey, Miss
+from cpt_sgl.runtime.graft_key import MALFORMED, PREFIX, GraftKey, Miss
 from tests.support.real import fresh, tokens
 from tests.support.reference import assert_ordinary, check_attention, check_grafts, graft_key
 

@@ -7,7 +7,7 @@ from transformers import AutoModelForCausalLM, DynamicCache
 
 from cpt_sgl.client.engine import Decoding, Grafts, Prompt
 from cpt_sgl.client.session import Session
-from cpt_sgl.graft_key import GraftKey
+from cpt_sgl.runtime.graft_key import GraftKey
 from tests.support.real import VOCABULARY, fresh, logprobs, tokens
 
 

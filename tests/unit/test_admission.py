@@ -13,9 +13,9 @@ from cpt_sgl.client.deadlines import Deadlines
 from cpt_sgl.client.engine import GraftMissError
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import ServerError
-from cpt_sgl.graft_key import Miss
 from cpt_sgl.records import Problem
-from cpt_sgl.tokens import common_prefix
+from cpt_sgl.runtime.graft_key import Miss
+from cpt_sgl.text.tokens import common_prefix
 from tests.support.scripted import Model, settings_for, solve, solver_for
 
 CPT = ("branches=6", "max_tokens=700", "method.step_tokens=100", "method.extraction.max_tokens=60")

@@ -6,8 +6,8 @@ from unittest.mock import patch
 
 from cpt_sgl.client.engine import Decoding, Label
 from cpt_sgl.client.lanes import Lane
+from cpt_sgl.client.programs import SglPrograms
 from cpt_sgl.client.session import Session
-from cpt_sgl.programs import SglPrograms
 from tests.support.scripted import Model, chat_for
 
 

@@ -5,7 +5,7 @@ import pytest
 from cpt_sgl.cost.timing import Timing
 from cpt_sgl.doctor.rates import measure, rates_for
 from cpt_sgl.model.architecture import architecture_of
-from cpt_sgl.tokens import common_prefix
+from cpt_sgl.text.tokens import common_prefix
 from tests.support.scripted import settings_for
 
 # Qwen3-4B: a token's KV in bytes, its weights in the layers and in the head, and a pair's FLOPs.

@@ -11,7 +11,7 @@ from cpt_sgl.forecast.preview import preview_requests
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Template
 from cpt_sgl.records import Problem
-from cpt_sgl.thinking import COMMON_FORMATS
+from cpt_sgl.text.thinking import COMMON_FORMATS
 from experiments.support.tiny import CHATML, byte_tokenizer
 from tests.support.command import json_lines
 from tests.support.scripted import THINKING, Model, chat_for, settings_for, solve

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from cpt_sgl.settings import DatasetSettings, for_shell
+from cpt_sgl.settings import DatasetSettings
+from cpt_sgl.text.overrides import for_shell
 
 
 def to_use(key: str, value: object, purpose: str = "To use it") -> str:

@@ -11,7 +11,7 @@ from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
 from cpt_sgl.records import Broadcast, Note
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.extensions.choices import Unit
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import PromptParts
 from cpt_sgl.model.template import Message
-from cpt_sgl.plugins import Unit
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass(frozen=True)

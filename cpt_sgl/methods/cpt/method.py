@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from random import Random
 
-from cpt_sgl import plugins
 from cpt_sgl.blackboard.layouts import LAYOUTS, Layout, Sampler
 from cpt_sgl.blackboard.pool import Embed, Pool
 from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
 from cpt_sgl.client.engine import Decoding
+from cpt_sgl.extensions import choices
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.coordinator import coordinate
@@ -31,8 +31,8 @@ class PoolSettings(Section):
 class Cpt(BaseMethod):
     estimator = "whole_chunks"
 
-    layout: plugins.Choice
-    extractor: plugins.Choice
+    layout: choices.Choice
+    extractor: choices.Choice
     step_tokens: Count
     board_size: Count
     overlap: bool
@@ -42,7 +42,7 @@ class Cpt(BaseMethod):
 
     @property
     def variant(self) -> str:
-        return f"{plugins.spell(self.layout)} + {plugins.spell(self.extractor)}"
+        return f"{choices.spell(self.layout)} + {choices.spell(self.extractor)}"
 
     @property
     def label(self) -> str:
@@ -95,7 +95,7 @@ class Cpt(BaseMethod):
         return notes, broadcaster
 
     def _new_layout(self) -> Layout:
-        return plugins.build("method.layout", self.layout, Layout, LAYOUTS)
+        return choices.build("method.layout", self.layout, Layout, LAYOUTS)
 
     def _new_extractor(self) -> Extractor:
-        return plugins.build("method.extractor", self.extractor, Extractor, EXTRACTORS)
+        return choices.build("method.extractor", self.extractor, Extractor, EXTRACTORS)

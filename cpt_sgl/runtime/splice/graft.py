@@ -15,7 +15,7 @@ from sglang.srt.mem_cache.common import evict_from_tree_cache
 from sglang.srt.mem_cache.radix_cache import RadixKey
 from torch import Tensor
 
-from cpt_sgl.graft_key import GraftKey, Miss
+from cpt_sgl.runtime.graft_key import GraftKey, Miss
 
 
 class Grafter:

@@ -6,7 +6,7 @@ from typing import Any
 
 from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 
-from cpt_sgl import graft_key
+from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.splice.graft import Grafter
 from cpt_sgl.runtime.splice.support import find_rotary
 from cpt_sgl.runtime.switches import IF_POSSIBLE, SPLICE_SWITCH

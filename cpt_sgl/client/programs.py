@@ -16,7 +16,7 @@ from cpt_sgl.client.backend import CLAIM, DECODING, LABEL, TokenBackend
 from cpt_sgl.client.engine import Decoding, Label, Reply
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
-from cpt_sgl.tokens import Tokens
+from cpt_sgl.text.tokens import Tokens
 
 Claimed = Sequence[tuple[Lane, Claim]]
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-from cpt_sgl.records import Estimate
-
 UNDEFINED = "–"
 
 Format = Callable[[float], str]
@@ -43,10 +41,8 @@ def percent(share: float | None) -> str:
     return UNDEFINED if share is None else f"{share:.1%}"
 
 
-def interval(estimate: Estimate | None, show: Format) -> str:
-    if estimate is None or estimate.low is None or estimate.high is None:
-        return UNDEFINED
-    return f"{show(estimate.low)} to {show(estimate.high)}"
+def interval(low: float | None, high: float | None, show: Format) -> str:
+    return UNDEFINED if low is None or high is None else f"{show(low)} to {show(high)}"
 
 
 def duration(value: float) -> str:

@@ -1,0 +1,1 @@
+"""Layouts, extractors and methods that researchers write."""

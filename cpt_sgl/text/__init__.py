@@ -1,0 +1,1 @@
+"""Text and tokens, which every other package needs."""

@@ -10,7 +10,7 @@ from typing import Self
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.loading import single_problem
+from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer, on_server, run

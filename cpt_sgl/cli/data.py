@@ -4,8 +4,8 @@ import json
 from argparse import Namespace
 
 from cpt_sgl.config import load_settings
-from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
-from cpt_sgl.evaluation.problems.loading import load_problems, to_stderr
+from cpt_sgl.problems.control_tokens import control_token_warnings
+from cpt_sgl.problems.loading import load_problems, to_stderr
 
 
 def main(options: Namespace) -> int:

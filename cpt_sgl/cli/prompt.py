@@ -5,10 +5,10 @@ from argparse import Namespace
 
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
-from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
-from cpt_sgl.evaluation.problems.loading import load_problems
 from cpt_sgl.forecast.preview import preview_requests
 from cpt_sgl.model.files import load_chat
+from cpt_sgl.problems.control_tokens import control_token_warnings
+from cpt_sgl.problems.loading import load_problems
 
 
 def main(options: Namespace) -> int:

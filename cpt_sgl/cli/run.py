@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from cpt_sgl.cli import display
 from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, validate
 from cpt_sgl.errors import CptError, ServerUnusableError
-from cpt_sgl.evaluation.problems.loading import load_problems
+from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.resume import as_begun

@@ -14,9 +14,9 @@ from cpt_sgl.doctor.serving import Serving
 from cpt_sgl.doctor.shared_reads import Comparison
 from cpt_sgl.doctor.speed import Speed
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.loading import load_problems
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up

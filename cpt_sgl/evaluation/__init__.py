@@ -1,1 +1,1 @@
-"""Datasets, answers and metrics."""
+"""Answers, votes and metrics."""

@@ -8,7 +8,7 @@ import sys
 
 import psutil
 
-from cpt_sgl.evaluation.equality import equal
+from cpt_sgl.evaluation.comparison.equality import equal
 
 CPU_SECONDS = 3.0
 EXTRA_MEMORY = 512 * 2**20

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score, summarise
-from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
 from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.folder import RunFolder
 from cpt_sgl.runs.resume import as_begun, check_resumable, lacking_keys, text_digests

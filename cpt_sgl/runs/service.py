@@ -9,11 +9,11 @@ from typing import NamedTuple, NoReturn, Self
 
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, CptError
-from cpt_sgl.evaluation.problems.control_tokens import control_token_warnings
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.model.files import load_chat
+from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.servers import Servers

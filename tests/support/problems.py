@@ -3,7 +3,7 @@
 import json
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.loading import load_problems
+from cpt_sgl.problems.loading import load_problems
 from tests.support.scripted import settings_for
 
 

@@ -9,7 +9,7 @@ import yaml
 
 from cpt_sgl import grade
 from cpt_sgl.evaluation.answers import final_answer
-from cpt_sgl.evaluation.problems.loading import SEVERAL_RIGHT, load_problems, single_problem
+from cpt_sgl.problems.loading import SEVERAL_RIGHT, load_problems, single_problem
 from tests.support.command import json_lines, lines_in, summary_of
 from tests.support.problems import read_file
 from tests.support.scripted import settings_for

@@ -6,7 +6,7 @@ import pyarrow
 import pytest
 from pyarrow import parquet
 
-from cpt_sgl.evaluation.problems.files import MAX_BYTES
+from cpt_sgl.problems.files import MAX_BYTES
 from tests.support.problems import read_file
 
 CLEAN = [
@@ -103,7 +103,7 @@ def test_gpqa_options_are_shuffled_by_seed(read):
 
 def test_hub_datasets_go_through_the_datasets_library(monkeypatch):
     from cpt_sgl.config import load_settings
-    from cpt_sgl.evaluation.problems.loading import load_problems
+    from cpt_sgl.problems.loading import load_problems
 
     hub = {"MathArena/aime_2025": [{"problem_idx": 4, "problem": "Why?", "answer": 70}]}
     monkeypatch.setattr(datasets, "load_dataset", lambda name, *_, **__: hub[name])

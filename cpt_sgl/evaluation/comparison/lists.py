@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from cpt_sgl.evaluation.shapes import SENTENCE, Listing, Relation, Shape, Text, Value
-from cpt_sgl.evaluation.statements import statement_of
+from cpt_sgl.evaluation.comparison.shapes import SENTENCE, Listing, Relation, Shape, Text, Value
+from cpt_sgl.evaluation.comparison.statements import statement_of
 
 # A list of these answers several questions in turn.
 _VERDICTS = {Text(word) for word in ("yes", "no", "true", "false")}

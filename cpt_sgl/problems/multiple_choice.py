@@ -5,13 +5,13 @@ from random import Random
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import letters_in
-from cpt_sgl.evaluation.problems import advice, names
-from cpt_sgl.evaluation.problems.columns import Cells
-from cpt_sgl.evaluation.problems.golds import Gold, read_gold
-from cpt_sgl.evaluation.problems.listings import places_in
-from cpt_sgl.evaluation.problems.options import LETTERS, Options
-from cpt_sgl.evaluation.problems.rows import key_of
-from cpt_sgl.evaluation.problems.scores import scored_options
+from cpt_sgl.problems import advice, names
+from cpt_sgl.problems.columns import Cells
+from cpt_sgl.problems.golds import Gold, read_gold
+from cpt_sgl.problems.listings import places_in
+from cpt_sgl.problems.options import LETTERS, Options
+from cpt_sgl.problems.rows import key_of
+from cpt_sgl.problems.scores import scored_options
 
 
 def read_choice(

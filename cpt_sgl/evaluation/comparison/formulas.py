@@ -10,8 +10,8 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation.notation import Token, Tokens, split, written
-from cpt_sgl.evaluation.spelling import GREEK
+from cpt_sgl.evaluation.comparison.notation import Token, Tokens, split, written
+from cpt_sgl.evaluation.comparison.spelling import GREEK
 
 _CIRCULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
 TRIGONOMETRY = {f"\\{name}": getattr(sympy, name) for name in _CIRCULAR}

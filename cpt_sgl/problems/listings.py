@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from cpt_sgl.evaluation.choices import letters_in
-from cpt_sgl.evaluation.problems.options import LETTERS
+from cpt_sgl.problems.options import LETTERS
 
 # One list keeps to one way of writing its labels.
 _LABELS = (

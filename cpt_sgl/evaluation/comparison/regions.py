@@ -7,7 +7,15 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation.shapes import SET_BUILDER, Listing, Relation, Row, Shape, Text, Value
+from cpt_sgl.evaluation.comparison.shapes import (
+    SET_BUILDER,
+    Listing,
+    Relation,
+    Row,
+    Shape,
+    Text,
+    Value,
+)
 
 INEQUALITIES = {"<": sympy.Lt, ">": sympy.Gt, r"\le": sympy.Le, r"\ge": sympy.Ge, r"\ne": sympy.Ne}
 _OPERATIONS = {r"\cup": sympy.Union, r"\cap": sympy.Intersection, r"\setminus": sympy.Complement}

@@ -5,8 +5,8 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation.shapes import Listing, Relation, Row, Shape, Text, Value
-from cpt_sgl.evaluation.values import same_formula
+from cpt_sgl.evaluation.comparison.shapes import Listing, Relation, Row, Shape, Text, Value
+from cpt_sgl.evaluation.comparison.values import same_formula
 
 _COORDINATES = set("xyz")
 # How far the decimal in `1/3 ≈ 0.33` may be off.

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.json_rows import json_rows
-from cpt_sgl.evaluation.problems.rows import Row
-from cpt_sgl.evaluation.problems.sheets import Headers, Notify, delimited_rows, excel_rows
+from cpt_sgl.problems.json_rows import json_rows
+from cpt_sgl.problems.rows import Row
+from cpt_sgl.problems.sheets import Headers, Notify, delimited_rows, excel_rows
 from cpt_sgl.text.files import check_size, read_pieces
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".parquet", ".xlsx")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.rows import Pairs, RateHeader, Row
+from cpt_sgl.problems.rows import Pairs, RateHeader, Row
 
 MAX_ROW_CHARACTERS = 2**29
 _SPACE = re.compile(r"[\s\ufeff]*")

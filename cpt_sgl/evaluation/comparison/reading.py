@@ -7,10 +7,10 @@ from itertools import groupby
 
 import sympy
 
-from cpt_sgl.evaluation import measures
-from cpt_sgl.evaluation.formulas import TRIGONOMETRY, formula
-from cpt_sgl.evaluation.notation import Token, Tokens, split, walk, written
-from cpt_sgl.evaluation.shapes import (
+from cpt_sgl.evaluation.comparison import measures
+from cpt_sgl.evaluation.comparison.formulas import TRIGONOMETRY, formula
+from cpt_sgl.evaluation.comparison.notation import Token, Tokens, split, walk, written
+from cpt_sgl.evaluation.comparison.shapes import (
     RATIO,
     SENTENCE,
     SET_BUILDER,
@@ -23,7 +23,7 @@ from cpt_sgl.evaluation.shapes import (
     Text,
     Value,
 )
-from cpt_sgl.evaluation.values import SIGNIFICANT
+from cpt_sgl.evaluation.comparison.values import SIGNIFICANT
 
 _JOINTS = {",": ",", "and": "and", "or": "or", "或": "or", "和": "and", r"\\": ","}
 _RELATIONS = ("=", r"\approx", r"\in", "<", ">", r"\le", r"\ge", r"\ne")

@@ -6,12 +6,12 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import letters_in
-from cpt_sgl.evaluation.problems import advice, names
-from cpt_sgl.evaluation.problems.columns import Cells
-from cpt_sgl.evaluation.problems.listings import letters_named
-from cpt_sgl.evaluation.problems.multiple_choice import read_choice
-from cpt_sgl.evaluation.problems.options import Choice
-from cpt_sgl.evaluation.problems.rows import key_of, members, text_of
+from cpt_sgl.problems import advice, names
+from cpt_sgl.problems.columns import Cells
+from cpt_sgl.problems.listings import letters_named
+from cpt_sgl.problems.multiple_choice import read_choice
+from cpt_sgl.problems.options import Choice
+from cpt_sgl.problems.rows import key_of, members, text_of
 from cpt_sgl.settings import Task
 
 MAX_QUESTION_CHARACTERS = 100_000

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems import advice, names
-from cpt_sgl.evaluation.problems.options import Options, read_options
-from cpt_sgl.evaluation.problems.rows import Row, is_empty, key_of, members, text_of, with_nested
+from cpt_sgl.problems import advice, names
+from cpt_sgl.problems.options import Options, read_options
+from cpt_sgl.problems.rows import Row, is_empty, key_of, members, text_of, with_nested
 from cpt_sgl.settings import DatasetSettings
 
 Groups = Sequence[Sequence[str]]

@@ -11,8 +11,8 @@ from typing import Any
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import plain_number
 from cpt_sgl.evaluation.choices import letters_in, listed
-from cpt_sgl.evaluation.problems import advice
-from cpt_sgl.evaluation.problems.rows import key_of, members, text_of
+from cpt_sgl.problems import advice
+from cpt_sgl.problems.rows import key_of, members, text_of
 
 LETTERS = ascii_uppercase
 _LABEL = r"\(?{}\s*[).:\]]\s*"

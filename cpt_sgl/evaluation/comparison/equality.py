@@ -14,10 +14,10 @@ from typing import Any
 import sympy
 
 from cpt_sgl.evaluation import lists, spelling
-from cpt_sgl.evaluation.notation import tokens_of, written
-from cpt_sgl.evaluation.reading import read
-from cpt_sgl.evaluation.regions import INEQUALITIES, region_of
-from cpt_sgl.evaluation.shapes import (
+from cpt_sgl.evaluation.comparison.notation import tokens_of, written
+from cpt_sgl.evaluation.comparison.reading import read
+from cpt_sgl.evaluation.comparison.regions import INEQUALITIES, region_of
+from cpt_sgl.evaluation.comparison.shapes import (
     RATIO,
     SENTENCE,
     Listing,
@@ -27,8 +27,8 @@ from cpt_sgl.evaluation.shapes import (
     Shape,
     Value,
 )
-from cpt_sgl.evaluation.statements import spread, statement_of
-from cpt_sgl.evaluation.values import constant_ratio, same_formula, same_value
+from cpt_sgl.evaluation.comparison.statements import spread, statement_of
+from cpt_sgl.evaluation.comparison.values import constant_ratio, same_formula, same_value
 
 _TUPLES = ("()", "[]", r"\langle\rangle")
 _MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le", "=": "=", r"\ne": r"\ne"}

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation.shapes import Value
+from cpt_sgl.evaluation.comparison.shapes import Value
 
 DIGITS = 60
 # A decimal stands for a value that rounds to it, if it has this many places and digits.

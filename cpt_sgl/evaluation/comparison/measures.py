@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from cpt_sgl.evaluation.notation import Tokens, walk, written
+from cpt_sgl.evaluation.comparison.notation import Tokens, walk, written
 
 # A unit's symbol, then its other names.
 _UNITS = """

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.problems.headerless import SHAPES, asks, guessed_header
-from cpt_sgl.evaluation.problems.rows import RateHeader, Row, is_empty
+from cpt_sgl.problems.headerless import SHAPES, asks, guessed_header
+from cpt_sgl.problems.rows import RateHeader, Row, is_empty
 from cpt_sgl.text.files import MAX_FILE_BYTES
 
 HEADER_SEARCH = 30

@@ -10,9 +10,9 @@ from typing import Self
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.records import Problem, Result
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer, on_server, run
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings

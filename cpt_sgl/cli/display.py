@@ -11,11 +11,11 @@ from rich.table import Table
 from rich.text import Text
 
 from cpt_sgl.cost.usage import usage_of
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Estimate, Failure, Metrics, Result, Summary
 from cpt_sgl.runs.pace import Pace
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import Observer
 from cpt_sgl.settings import Settings
 from cpt_sgl.text import units

@@ -10,9 +10,9 @@ import yaml
 
 from cpt_sgl.cli import display
 from cpt_sgl.config import take_api_key
+from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.doctor.examination import examine
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.runs.sweep import plan_sweep
 
 KEEP_IT = (
     "\n# Keep this as conf/hardware/mine.yaml, for `cpt estimate --config-dir conf hardware=mine`."

@@ -11,13 +11,13 @@ from hydra.types import RunMode
 from cpt_sgl.cli import display
 from cpt_sgl.cli.estimate_tables import show_rows, show_sweep
 from cpt_sgl.config import compose, overridden, validate
+from cpt_sgl.config.sweep import lists_values
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import find_runs
 from cpt_sgl.forecast.costs import Row
+from cpt_sgl.forecast.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
+from cpt_sgl.forecast.sweep_costs import JobCost, approximation, sweep_costs
 from cpt_sgl.model.architecture import Architecture, architecture_of
-from cpt_sgl.runs.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
-from cpt_sgl.runs.reader import find_runs
-from cpt_sgl.runs.sweep import lists_values
-from cpt_sgl.runs.sweep_costs import JobCost, approximation, sweep_costs
 from cpt_sgl.settings import Settings
 
 ASSUMED = (

@@ -9,8 +9,8 @@ from cpt_sgl.cli import display
 from cpt_sgl.cost.formulas import value_bytes
 from cpt_sgl.forecast.costs import Row
 from cpt_sgl.forecast.machine import server_of
+from cpt_sgl.forecast.sweep_costs import JobCost
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.runs.sweep_costs import JobCost
 from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text import units
 

@@ -14,14 +14,14 @@ from omegaconf import DictConfig
 
 from cpt_sgl.cli import display
 from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, validate
+from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.errors import CptError, ServerUnusableError
+from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.folder.resume import as_begun
 from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
-from cpt_sgl.runs.reader import RunReader
-from cpt_sgl.runs.resume import as_begun
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.runs.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.settings import Settings
 
 

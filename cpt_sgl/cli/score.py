@@ -8,9 +8,9 @@ from pathlib import Path
 from cpt_sgl.cli import display
 from cpt_sgl.evaluation import authors
 from cpt_sgl.evaluation.metrics import summarise
+from cpt_sgl.folder.reader import RunReader, find_runs
+from cpt_sgl.folder.rescore import rescore
 from cpt_sgl.records import Metrics
-from cpt_sgl.runs.reader import RunReader, find_runs
-from cpt_sgl.runs.rescore import rescore
 
 
 def main(options: Namespace) -> int:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.records import Result
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
 

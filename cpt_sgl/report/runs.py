@@ -8,12 +8,12 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.folder.reader import RunReader, find_runs
+from cpt_sgl.folder.resume import binding_settings
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Metrics, Problem, Summary, Trace, count_broadcasts
-from cpt_sgl.runs.reader import RunReader, find_runs
-from cpt_sgl.runs.resume import binding_settings
 from cpt_sgl.settings import Settings
 
 # These name a run in other ways.

@@ -1,1 +1,1 @@
-"""Many problems: scheduling, the run folder and resume."""
+"""Running a method on a server: set-up, one problem, a dataset, or questions as they come."""

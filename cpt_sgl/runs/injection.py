@@ -6,9 +6,9 @@ from pathlib import Path
 
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Problem
-from cpt_sgl.runs.reader import RunReader, find_runs
 
 
 class EarlierPools:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.limits import check_limit
 from cpt_sgl.records import Result
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.settings import Settings
 
 

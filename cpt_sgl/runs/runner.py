@@ -7,14 +7,14 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.errors import CptError, ServerUnusableError
-from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.evaluation.metrics import Score
+from cpt_sgl.folder.rescore import with_scores
+from cpt_sgl.folder.resume import as_begun, check_resumable, lacking_keys, text_digests
+from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
-from cpt_sgl.runs.folder import RunFolder
-from cpt_sgl.runs.resume import as_begun, check_resumable, lacking_keys, text_digests
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.overrides import for_shell
@@ -99,14 +99,6 @@ def run(
             if any(problem.task == "code" for problem in problems):
                 folder.write_programs()
         return progress.summary
-
-
-def with_scores(summary: Summary, scores: Sequence[Score]) -> Summary:
-    return summary.replace(
-        finished=len(scores),
-        metrics=summarise(scores) if scores else None,
-        usage=total_usage([score.usage for score in scores if score.usage]),
-    )
 
 
 class _Progress:

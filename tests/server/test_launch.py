@@ -7,7 +7,7 @@ import socket
 import psutil
 import pytest
 
-from cpt_sgl.runs.reader import RunReader, find_runs
+from cpt_sgl.folder.reader import RunReader, find_runs
 from tests.support.command import spawn, wait_for
 from tests.support.real import Real
 

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.folder.reader import RunReader
 from tests.support.command import json_lines, spawn, wait_for
 from tests.support.real import A_WHOLE_NOTE, listening_addresses
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.folder.reader import RunReader
 from experiments.support.tiny import save_model
 from tests.support.command import results_in
 from tests.support.real import A_WHOLE_NOTE, CHUNKED, listening_addresses, running

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 
-from cpt_sgl.runs.reader import RunReader
+from cpt_sgl.folder.reader import RunReader
 from tests.support.command import lines_in, results_in, summary_of, wait_for
 from tests.support.real import Real, listening_addresses
 

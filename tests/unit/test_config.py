@@ -7,9 +7,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from cpt_sgl.config import CONF_DIR, load_settings, override
+from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.demo import WHEELS, unpack
-from cpt_sgl.runs.sweep import plan_sweep
 from cpt_sgl.runtime import entry
 from cpt_sgl.runtime.main import parse
 from cpt_sgl.server.flags import plan_server

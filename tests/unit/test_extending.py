@@ -9,7 +9,7 @@ import pytest
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.extend import Delivery, Extractor, Layout
-from cpt_sgl.runs.reader import find_runs
+from cpt_sgl.folder.reader import find_runs
 from tests.support.command import json_lines, rows
 from tests.support.scripted import Model, settings_for, solve
 

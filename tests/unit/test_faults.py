@@ -9,9 +9,9 @@ import pytest
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.client.engine import Call, Decoding, GraftMissError, Prompt
 from cpt_sgl.client.http_engine import read_reply
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.runs import runner
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.runtime.graft_key import Miss
 from experiments.support.tiny import byte_tokenizer
 from tests.support.command import lines_in, results_in, summary_of

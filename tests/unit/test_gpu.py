@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.doctor import machine as doctor
 from cpt_sgl.errors import CptError
 from cpt_sgl.runs.environment import describe_environment
-from cpt_sgl.runs.sweep import plan_sweep
 from cpt_sgl.server import machine, toolkit
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import plan_server

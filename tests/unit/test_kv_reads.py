@@ -13,10 +13,10 @@ from cpt_sgl.client.http_engine import read_reply
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import as_served
 from cpt_sgl.cost.reads import kv_read_bytes
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.model.architecture import KNOWN_MODELS, Architecture
 from cpt_sgl.records import Request
 from cpt_sgl.report.runs import cautions, load_runs
-from cpt_sgl.runs.reader import RunReader
 from tests.support.command import FORMAT_1, results_in, summary_of
 from tests.support.scripted import Model, settings_for, solve
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import UnparsedReply
 from cpt_sgl.report.figures import frontier
 from cpt_sgl.report.runs import cautions, load_runs
 from cpt_sgl.report.tables import ablation
-from cpt_sgl.runs.reader import RunReader
 from tests.support.command import rows, variant
 
 HOSTILE = '=1+1</pre><img id="planted" src=x><script>document.title="run"</script> $x^$ {{7*7}}'

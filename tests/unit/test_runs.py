@@ -10,9 +10,9 @@ import psutil
 import pytest
 
 import cpt_sgl
-from cpt_sgl.runs.folder import RunFolder
-from cpt_sgl.runs.reader import RunReader, find_runs
-from cpt_sgl.runs.resume import NEW_DEFAULTS, flatten
+from cpt_sgl.folder.reader import RunReader, find_runs
+from cpt_sgl.folder.resume import NEW_DEFAULTS, flatten
+from cpt_sgl.folder.writer import RunFolder
 from tests.support.command import (
     FORMAT_1,
     fork,

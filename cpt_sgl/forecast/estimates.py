@@ -5,13 +5,13 @@ from itertools import product
 from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.metrics import Score
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.forecast.costs import Row, in_parallel, row_for
 from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.forecast.from_run import workload_of
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.settings import MethodSettings, Settings
 
 # Of a finished run, results with about this many requests in all are played.

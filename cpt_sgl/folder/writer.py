@@ -16,9 +16,9 @@ import yaml
 from filelock import FileLock, Timeout
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import RunReader, is_torn
+from cpt_sgl.folder.resume import without
 from cpt_sgl.records import Problem, Record, Result, Summary, Trace
-from cpt_sgl.runs.reader import RunReader, is_torn
-from cpt_sgl.runs.resume import without
 from cpt_sgl.settings import Settings
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.choices import TARGET, spell
+from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.catalogue import parse_settings
 from cpt_sgl.model.files import own_template
 from cpt_sgl.prompts import Prompts, digest
 from cpt_sgl.records import Problem
-from cpt_sgl.runs.reader import RunReader
 from cpt_sgl.settings import Settings
 
 # The dataset and the prompts are compared by content instead.

@@ -1,13 +1,22 @@
 """Grading a run folder again."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.evaluation.grading import grade_result
-from cpt_sgl.evaluation.metrics import Score
+from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.records import Summary
-from cpt_sgl.runs.folder import RunFolder
-from cpt_sgl.runs.reader import RunReader
-from cpt_sgl.runs.runner import with_scores
+
+
+def with_scores(summary: Summary, scores: Sequence[Score]) -> Summary:
+    return summary.replace(
+        finished=len(scores),
+        metrics=summarise(scores) if scores else None,
+        usage=total_usage([score.usage for score in scores if score.usage]),
+    )
 
 
 def rescore(path: Path) -> tuple[Summary, int]:

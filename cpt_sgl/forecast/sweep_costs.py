@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from omegaconf import DictConfig
 
 from cpt_sgl.config import compose, validate
+from cpt_sgl.config.sweep import split_jobs
 from cpt_sgl.forecast.costs import Row, in_parallel, row_for
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.problems.loading import count_problems
-from cpt_sgl.runs.sweep import split_jobs
 from cpt_sgl.settings import Settings
 
 

@@ -12,8 +12,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.config import compose, config_errors, validate
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import file_name
 from cpt_sgl.methods.limits import check_limit
-from cpt_sgl.runs.reader import file_name
 from cpt_sgl.settings import Settings
 
 

@@ -40,7 +40,7 @@ def solve(
     with set_up(load_settings(overrides), [problem], Servers(folder)) as setup:
 
         def work() -> Result:
-            return setup.solver.solve(setup.solver.begin(problem, 0))[0]
+            return setup.searcher.solve(setup.searcher.begin(problem, 0))[0]
 
         return meter(work)
 

@@ -23,7 +23,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.resources import RunResources
-from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.settings import Settings
 from experiments.flops import save_tiny_model
 from experiments.support.harness import Findings, arguments, serve, use_one_thread
@@ -52,16 +52,16 @@ def read_groups(file: Path) -> list[Group]:
     return groups
 
 
-def solver_on(engine: Engine, settings: Settings, chat: Chat) -> ProblemSolver:
+def solver_on(engine: Engine, settings: Settings, chat: Chat) -> Searcher:
     coordinator, model = method_of(settings).load(RunResources([])), architecture_of(settings.model)
-    return ProblemSolver(settings, coordinator, engine, chat, Prompts(), model, 2 * MAX_TOKENS)
+    return Searcher(settings, coordinator, engine, chat, Prompts(), model, 2 * MAX_TOKENS)
 
 
 def play(group: Group, settings: Settings, chat: Chat) -> Result:
     model = LockStepModel(group.scripts, chat)
-    solver = solver_on(model, settings.replace(branches=len(group.scripts)), chat)
-    attempt = solver.begin(Problem(id="group", question="?", answer=group.gold), 0)
-    return solver.solve(replace(attempt, programs=_Paced(attempt.session, model.next_end)))[0]
+    searcher = solver_on(model, settings.replace(branches=len(group.scripts)), chat)
+    search = searcher.begin(Problem(id="group", question="?", answer=group.gold), 0)
+    return searcher.solve(replace(search, programs=_Paced(search.session, model.next_end)))[0]
 
 
 class _Paced(SglPrograms):
@@ -118,9 +118,12 @@ def on_the_server(
         with serve([*keys, "+server.args.decode_log_interval=1"], folder) as served:
             for mode in MODES:
                 engine = OnServer(HttpEngine(served.connection), group, served.chat)
-                solver, start = solver_on(engine, _settings(mode), served.chat), log.stat().st_size
-                result, _ = solver.solve(
-                    solver.begin(Problem(id="group", question="?", answer=group.gold), 0)
+                searcher, start = (
+                    solver_on(engine, _settings(mode), served.chat),
+                    log.stat().st_size,
+                )
+                result, _ = searcher.solve(
+                    searcher.begin(Problem(id="group", question="?", answer=group.gold), 0)
                 )
                 batches = re.findall(
                     r"Decode batch.*?#running-req: (\d+)", log.read_bytes()[start:].decode()

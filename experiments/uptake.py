@@ -19,9 +19,9 @@ from cpt_sgl.client.programs import SglPrograms
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings
 from cpt_sgl.evaluation.intervals import share_estimate
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Note, Problem
 from cpt_sgl.settings import Settings
@@ -77,9 +77,9 @@ def trial(
         raise TypeError("the study needs method=cpt")
     with Session(HttpEngine(served.connection), seed) as session:
         problem, programs = Problem(id="crates", question=QUESTION), SglPrograms(session)
-        attempt = Attempt(problem, 0, settings, session, programs, chat, Prompts(), served.context)
-        _, broadcaster = method.start(attempt, prompt_parts(attempt))
-        (branch,) = attempt.branches
+        search = Search(problem, 0, settings, session, programs, chat, Prompts(), served.context)
+        _, broadcaster = method.start(search, prompt_parts(search))
+        (branch,) = search.branches
         branch.write(muse(HISTORY), chat)
         for known in {None: (), "hybrid": (3, 6)}.get(case, (6,)):
             broadcaster.broadcast(pool, range(known))

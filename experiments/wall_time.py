@@ -30,7 +30,7 @@ def main() -> int:
     ]
     with Servers(folder) as servers, set_up(settings, [], servers) as setup:
         served = Served(
-            setup.connection, setup.solver.chat, setup.solver.context_length, setup.facts
+            setup.connection, setup.searcher.chat, setup.searcher.context_length, setup.facts
         )
         speed = Speed(setup, plans[0])
         rates = speed.check_rates()

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Estimate, Failure, Metrics, Result, Summary
 from cpt_sgl.runs.pace import Pace
@@ -63,17 +63,17 @@ class Terminal(Observer):
     def __exit__(self, *_error: object) -> None:
         self._live.stop()
 
-    def progress(self, summary: Summary, active: Sequence[Attempt]) -> None:
+    def progress(self, summary: Summary, active: Sequence[Search]) -> None:
         done = f"[{summary.finished}/{summary.planned}]"
-        started = [attempt for attempt in active if attempt.branches]
+        started = [search for search in active if search.branches]
         lines = {
             (
-                attempt.problem.id,
-                attempt.repeat,
-                attempt.status.step,
-                attempt.status.phase,
-            ): _status(done, attempt)
-            for attempt in started
+                search.problem.id,
+                search.repeat,
+                search.status.step,
+                search.status.phase,
+            ): _status(done, search)
+            for search in started
         }
         if err.is_terminal:
             self._live.start()
@@ -215,12 +215,12 @@ def show_ending(settings: Settings, summary: Summary) -> None:
     say(f"Run folder: {settings.output_dir}")
 
 
-def _status(done: str, attempt: Attempt) -> Text:
-    status, usage = attempt.status, usage_of(list(attempt.session.ledger.requests))
+def _status(done: str, search: Search) -> Text:
+    status, usage = search.status, usage_of(list(search.session.ledger.requests))
     pool = "" if status.pool is None else f"  pool {status.pool}"
     return plain(
-        f"{done} {attempt.problem.id[:30]}  step {status.step}  {status.phase}  running "
-        f"{len(attempt.running())}/{len(attempt.branches)}{pool}  "
+        f"{done} {search.problem.id[:30]}  step {status.step}  {status.phase}  running "
+        f"{len(search.running())}/{len(search.branches)}{pool}  "
         f"cache hits {units.percent(usage.hit_rate)}",
         "dim",
     )

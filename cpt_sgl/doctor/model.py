@@ -9,7 +9,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
 from cpt_sgl.records import Problem
-from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.runs.searcher import Searcher
 
 BRANCHES, MOST_TOKENS = 2, 1024
 EASY = Problem(id="easy", question="What is 2 + 3?")
@@ -20,13 +20,13 @@ REASONING = (
 )
 
 
-def check_thinking(solver: ProblemSolver) -> Check:
-    form = solver.chat.thinking
-    attempt = _small(solver).begin(EASY, 0)
-    with attempt.session:
-        attempt.start()
-        attempt.advance()
-    texts, branches = [attempt.text(branch) for branch in attempt.branches], attempt.branches
+def check_thinking(searcher: Searcher) -> Check:
+    form = searcher.chat.thinking
+    search = _small(searcher).begin(EASY, 0)
+    with search.session:
+        search.start()
+        search.advance()
+    texts, branches = [search.text(branch) for branch in search.branches], search.branches
     closed = sum(branch.closed_thinking for branch in branches)
     value = f"{form.start} … {form.end} closed in {closed} of {len(texts)} replies"
     if unknown := unknown_format_warnings(texts, form):
@@ -40,22 +40,22 @@ def check_thinking(solver: ProblemSolver) -> Check:
     return Check("warning", "it does not think", "CPT is meant for reasoning models.")
 
 
-def check_notes(solver: ProblemSolver) -> Check:
-    method = solver.settings.method
+def check_notes(searcher: Searcher) -> Check:
+    method = searcher.settings.method
     if not isinstance(method, Cpt):
         return Check("skipped", f"{method.name} takes no notes")
-    attempt, chat, notes = _small(solver).begin(PUZZLE, 0), solver.chat, list[object]()
-    with attempt.session:
-        note_taker, _ = method.start(attempt, prompt_parts(attempt))
+    search, chat, notes = _small(searcher).begin(PUZZLE, 0), searcher.chat, list[object]()
+    with search.session:
+        note_taker, _ = method.start(search, prompt_parts(search))
         opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
-        for branch in attempt.branches:
+        for branch in search.branches:
             branch.write(opening + chat.encode(REASONING), chat)
 
         def extract(branch: Branch, fork: Fork) -> None:
             notes.extend(note_taker.extract(branch, fork.aside(), 0) or ())
 
-        attempt.run_round(attempt.branches, 0, extract, 0, note_taker.aside)
-    unparsed = [reply.text[:80] for reply in attempt.outcome.unparsed]
+        search.run_round(search.branches, 0, extract, 0, note_taker.aside)
+    unparsed = [reply.text[:80] for reply in search.outcome.unparsed]
     value = f"{len(notes)} notes in {BRANCHES} replies" + (
         f"; one was {unparsed[0]!r}" if unparsed else ""
     )
@@ -65,8 +65,10 @@ def check_notes(solver: ProblemSolver) -> Check:
     return judged(bool(notes) and not unparsed, value, advice, "warning")
 
 
-def _small(solver: ProblemSolver) -> ProblemSolver:
-    settings = solver.settings
+def _small(searcher: Searcher) -> Searcher:
+    settings = searcher.settings
     sizes = {"branches": BRANCHES, "max_tokens": min(MOST_TOKENS, settings.max_tokens)}
     sampling = settings.sampling.replace(ignore_eos=False)
-    return replace(solver, settings=settings.replace(**sizes, sampling=sampling, ask_for_box=False))
+    return replace(
+        searcher, settings=settings.replace(**sizes, sampling=sampling, ask_for_box=False)
+    )

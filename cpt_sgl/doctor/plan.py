@@ -14,7 +14,9 @@ def check_pool(jobs: Sequence[tuple[Settings, Sequence[Problem]]], setup: Setup)
     """Each job comes with its problems."""
     facts = setup.facts
     each = [
-        Demand.of(replace(setup.solver, settings=job), problems, job.concurrency, len(facts.routes))
+        Demand.of(
+            replace(setup.searcher, settings=job), problems, job.concurrency, len(facts.routes)
+        )
         for job, problems in jobs
     ]
     most = Demand(*map(max, zip(*map(astuple, each), strict=True)))

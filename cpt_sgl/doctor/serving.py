@@ -89,7 +89,7 @@ class Serving:
         connection = self.setup.connection
         if not self.setup.facts.flags:
             return Check("skipped", "a router has no /abort_request; it passes on a hang-up")
-        room = min(self.setup.solver.context_length, self.setup.facts.kv_tokens or 2**20)
+        room = min(self.setup.searcher.context_length, self.setup.facts.kv_tokens or 2**20)
         rid, count = f"cpt-{uuid.uuid4().hex}", min(8192, room - 32)
         sampling = {"max_new_tokens": count, "ignore_eos": True}
         body = {"input_ids": self.text("abort")[:8], "sampling_params": sampling, "rid": rid}
@@ -140,11 +140,11 @@ class Serving:
         return judged(not fallbacks and error < GRAFT_TOLERANCE, value, advice)
 
     def session(self) -> Session:
-        return Session(self.setup.solver.engine, replicas=self.setup.solver.replicas)
+        return Session(self.setup.searcher.engine, replicas=self.setup.searcher.replicas)
 
     def text(self, name: str, length: int = 0) -> Tokens:
         """By default, several times what the cache rounds to."""
-        rules = self.setup.solver.replicas.rules
+        rules = self.setup.searcher.replicas.rules
         length = length or max(128, 2 * rules.page_size, 2 * rules.state_interval)
         return tuple(Random(name).choices(FILLER, k=length))
 
@@ -153,7 +153,7 @@ class Serving:
 
         It has a scope of its own, since one token in common with an entry marks that as just used.
         """
-        size = min(1024, max(32, pool // 16), self.setup.solver.context_length // 2)
+        size = min(1024, max(32, pool // 16), self.setup.searcher.context_length // 2)
         # The cache keeps whole pages. Prompts differ in their first tokens, and so share no more.
         page = self.setup.facts.page_size
         size = max(page, size - size % page)
@@ -166,7 +166,7 @@ class Serving:
 
     def _tail(self) -> Tokens:
         """A recurrent state cannot go back by the one token that a prompt must compute."""
-        return self.text("tail")[: bool(self.setup.solver.replicas.rules.state_interval)]
+        return self.text("tail")[: bool(self.setup.searcher.replicas.rules.state_interval)]
 
     @staticmethod
     def _hits(session: Session) -> Check:

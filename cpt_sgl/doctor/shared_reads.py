@@ -42,7 +42,7 @@ class Comparison:
 
     @staticmethod
     def begun_on(setup: Setup) -> "Comparison | Check":
-        settings, flags = setup.solver.settings, setup.facts.flags
+        settings, flags = setup.searcher.settings, setup.facts.flags
         is_shared = flags.get("decode_attention_backend") == SHARED_BACKEND
         if settings.server.url is not None:
             return Check("skipped", "it takes two launches, so leave server.url out")
@@ -82,7 +82,7 @@ class Comparison:
 
 def _batches(setup: Setup) -> list[Batch]:
     """The run's mean step while little is shared, and that from the first broadcast on."""
-    plan = forecast(setup.solver.settings)
+    plan = forecast(setup.searcher.settings)
     replay = plan.replay(deployment_on(setup, 1).cache)[0]
     tokens = sum(r.completion_tokens for r in replay.requests)
     context = sum(
@@ -102,7 +102,7 @@ def _batches(setup: Setup) -> list[Batch]:
 
 def _affordable(setup: Setup, batch: Batch) -> Batch:
     """Shorter in proportion, if the pool or a slow prefill demands it."""
-    context, pool = setup.solver.context_length, setup.facts.kv_tokens or 2**20
+    context, pool = setup.searcher.context_length, setup.facts.kv_tokens or 2**20
     with stopwatch(setup) as watch:
         trial = text(min(TRIAL, context // 2, pool // 2), 0)
         most = min(

@@ -15,7 +15,7 @@ from cpt_sgl.doctor.rates import Times, measure, rates_for
 from cpt_sgl.doctor.stopwatch import Stopwatch
 from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast, forecast
-from cpt_sgl.methods.attempt import branch_decoding
+from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.server.machine import gpu_memory_gb
 from cpt_sgl.settings import HardwareSettings, Settings
@@ -29,9 +29,9 @@ NOT_MEASURED = {"shared_read_share", "host_load_gb_s", "all_reduce_us", "all_red
 
 @contextmanager
 def stopwatch(setup: Setup) -> Iterator[Stopwatch]:
-    solver = setup.solver
-    with Session(solver.engine) as session:
-        yield Stopwatch(session, branch_decoding(solver.settings.sampling, solver.chat))
+    searcher = setup.searcher
+    with Session(searcher.engine) as session:
+        yield Stopwatch(session, branch_decoding(searcher.settings.sampling, searcher.chat))
 
 
 def deployment_on(setup: Setup, concurrency: int) -> Deployment:
@@ -74,8 +74,8 @@ class Speed:
 
     @cached_property
     def timing(self) -> Timing:
-        solver, flags = self.setup.solver, self.setup.facts.flags
-        server = as_served(solver.settings.server, solver.architecture, flags)
+        searcher, flags = self.setup.searcher, self.setup.facts.flags
+        server = as_served(searcher.settings.server, searcher.architecture, flags)
         is_cpu = flags.get("device") == "cpu"
         is_here = self.setup.environment.server_is_local and not is_cpu
         unknown = dict.fromkeys(("kv_read_tb_s", "weights_read_tb_s"), 1.0)
@@ -89,10 +89,10 @@ class Speed:
                 **unknown,
             }
         )
-        rates = rates_for(self._times, Timing(given, solver.architecture, server))
+        rates = rates_for(self._times, Timing(given, searcher.architecture, server))
         if value_bytes(server) <= 1:
             rates = rates.replace(kv_read_fp8_tb_s=rates.kv_read_tb_s)
-        measured = Timing(rates, solver.architecture, server)
+        measured = Timing(rates, searcher.architecture, server)
         if measured.decode_backend == SHARED_BACKEND:
             # What was timed is that backend's share of the GPU's own rate.
             own = rates.kv_read_tb_s / rates.shared_read_share
@@ -101,7 +101,9 @@ class Speed:
 
     @cached_property
     def _times(self) -> Times:
-        solver, pool = self.setup.solver, self.setup.facts.kv_tokens or LIKELY_POOL
+        searcher, pool = self.setup.searcher, self.setup.facts.kv_tokens or LIKELY_POOL
         branches = self.plan.workload.settings.branches
         with stopwatch(self.setup) as watch:
-            return measure(watch, self.plan.longest_request, branches, solver.context_length, pool)
+            return measure(
+                watch, self.plan.longest_request, branches, searcher.context_length, pool
+            )

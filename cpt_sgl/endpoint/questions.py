@@ -114,7 +114,7 @@ def _template_arguments(
     """Those that the template takes, and the names of the others."""
     given = request.model_dump(include={"reasoning_effort", "enable_thinking"}, exclude_none=True)
     given |= request.chat_template_kwargs
-    template, chat = service.setup.template, service.setup.solver.chat
+    template, chat = service.setup.template, service.setup.searcher.chat
     markup = (MARK, chat.thinking.start, chat.thinking.end, *chat.control_texts)
     for name, value in given.items():
         place = f"chat_template_kwargs.{name}" if name in request.chat_template_kwargs else name

@@ -12,10 +12,10 @@ from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.client.session import Session
 from cpt_sgl.forecast.recording import LockStep, Recorder
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
@@ -38,13 +38,13 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
     engine = _Placeholders(chat)
     recorder, session = Recorder(engine), Session(BlankEngine(), settings.seed, problem.id, 0)
     prompts = Prompts(settings.prompts_dir)
-    attempt = Attempt(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)
+    search = Search(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)
     with suppress(_EnoughError):
         if isinstance(method, Cpt):
             method = method.replace(schedule=method.schedule.replace(start_step=1, stop_step=None))
-            method.search(attempt, ExactPool(), prompt_parts(attempt), LockStep)
+            method.run(search, ExactPool(), prompt_parts(search), LockStep)
         else:
-            method.load(_NoResources())(attempt)
+            method.load(_NoResources())(search)
     shown: dict[str, str] = {}
     for prompt in (call.prompt for call in engine.calls if call.prompt.branch == 0):
         shown.setdefault(NAMES[prompt.purpose][prompt.step > 0], chat.decode(prompt.tokens))

@@ -13,11 +13,11 @@ from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool, RoughChat
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.search import Search
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
 from cpt_sgl.text.tokens import Tokens
@@ -42,12 +42,12 @@ def record(workload: Workload) -> list[RecordedRound]:
     recorder = Recorder(WorkloadEngine(workload, BlankEngine()))
     problem, chat = Problem(id="workload", question=""), RoughChat(workload.factor)
     session = Session(BlankEngine(), settings.seed)
-    attempt = Attempt(problem, 0, settings, session, recorder, chat, Prompts(), sys.maxsize)
+    search = Search(problem, 0, settings, session, recorder, chat, Prompts(), sys.maxsize)
     if isinstance(settings.method, Cpt):
-        settings.method.search(attempt, ExactPool(), parts, LockStep)
+        settings.method.run(search, ExactPool(), parts, LockStep)
     else:
-        attempt.start_on(parts.board.around(()))
-        attempt.advance()
+        search.start_on(parts.board.around(()))
+        search.advance()
     return recorder.rounds
 
 
@@ -104,18 +104,18 @@ class LockStep(Rounds):
 
     @contextmanager
     def run(self, steps: range) -> Iterator[Iterator[StepOutput]]:
-        self.start_round(steps, self.attempt.running(), lambda branch, fork: None)
-        yield (self._step(step) for step in steps if self.attempt.running())
+        self.start_round(steps, self.search.running(), lambda branch, fork: None)
+        yield (self._step(step) for step in steps if self.search.running())
 
     def _step(self, step: int) -> StepOutput:
-        attempt, running = self.attempt, self.attempt.running()
+        search, running = self.search, self.search.running()
 
         def fork_of(branch: Branch) -> _Fork:
-            return _Fork(cast(Recorder, attempt.programs), branch.head + branch.body)
+            return _Fork(cast(Recorder, search.programs), branch.head + branch.body)
 
         for branch in running:
-            attempt.think(branch, fork_of(branch), step, self.step_tokens)
-        if not attempt.running():
+            search.think(branch, fork_of(branch), step, self.step_tokens)
+        if not search.running():
             return StepOutput(len(running), 0)
         drafts = {b.index: self.note_taker.extract(b, fork_of(b), step) for b in running}
         return StepOutput(len(running), 0, drafts)

@@ -15,10 +15,10 @@ from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.consensus import Consensus
 from cpt_sgl.methods.method import Coordinator, Method, Resources
+from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Voting
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, VoteName
@@ -54,18 +54,18 @@ class DeepConf(Method):
         judge.warm_up()
         return self.run
 
-    def run(self, attempt: Attempt) -> None:
-        attempt.start()
-        attempt.outcome.voting = Voting(rule=self.vote, filter_percent=self.filter_percent)
-        traces, status = _Traces(attempt, self), attempt.status
-        count = self.warmup if self.mode == "online" else len(attempt.branches)
-        warmups, rest = attempt.branches[:count], attempt.branches[count:]
+    def run(self, search: Search) -> None:
+        search.start()
+        search.outcome.voting = Voting(rule=self.vote, filter_percent=self.filter_percent)
+        traces, status = _Traces(search, self), search.status
+        count = self.warmup if self.mode == "online" else len(search.branches)
+        warmups, rest = search.branches[:count], search.branches[count:]
         status.phase = "warm-up" if self.mode == "online" else "sampling"
-        attempt.run_round(warmups, 0, traces.write)
+        search.run_round(warmups, 0, traces.write)
         if self.mode == "offline":
             return
         if not rest:
-            attempt.outcome.warnings.append(
+            search.outcome.warnings.append(
                 f"branches={len(warmups)} is at most method.warmup={self.warmup}: every trace "
                 "is a warm-up and none is stopped early. The threshold only filters the vote."
             )
@@ -73,7 +73,7 @@ class DeepConf(Method):
         status.step, status.phase = 1, "online"
         # A trace pauses at a consensus, which one that waited for room may still undo.
         while undecided := [branch for branch in rest if traces.may_count(branch)]:
-            attempt.run_round(undecided, 0, traces.write)
+            search.run_round(undecided, 0, traces.write)
         for branch in filter(traces.is_too_late, rest):
             branch.finish_reason, branch.discarded = "consensus", True
 
@@ -81,22 +81,22 @@ class DeepConf(Method):
 class _Traces:
     """What the traces of one problem share: the threshold, and the vote so far."""
 
-    def __init__(self, attempt: Attempt, method: DeepConf) -> None:
-        self._attempt, self._method = attempt, method
+    def __init__(self, search: Search, method: DeepConf) -> None:
+        self._search, self._method = search, method
         self._threshold: float | None = None
         self._consensus: Consensus | None = None
         self._confidences: dict[int, list[float]] = defaultdict(list)
         self._chunks = Counter[int]()
 
     def learn_from(self, warmups: list[Branch]) -> None:
-        attempt, method = self._attempt, self._method
+        search, method = self._search, self._method
         lowest = [branch.confidence.lowest for branch in warmups if branch.confidence]
         self._threshold = float(np.percentile(lowest, 100 - method.keep_percent))
         for branch in warmups:
             branch.discarded = self._is_low(branch) and not method.keep_all_warmups
-        if method.consensus is not None and attempt.problem.task != "code":
-            voters = [attempt.answered(branch) for branch in warmups if not branch.discarded]
-            self._consensus = Consensus(method.consensus, attempt.outcome.voting, voters)
+        if method.consensus is not None and search.problem.task != "code":
+            voters = [search.answered(branch) for branch in warmups if not branch.discarded]
+            self._consensus = Consensus(method.consensus, search.outcome.voting, voters)
 
     def may_count(self, branch: Branch) -> bool:
         return branch.running and not self.is_too_late(branch)
@@ -106,10 +106,10 @@ class _Traces:
         return self._consensus is not None and self._consensus.comes_before(turn)
 
     def write(self, branch: Branch, fork: Fork) -> None:
-        attempt, method, values = self._attempt, self._method, self._confidences[branch.index]
+        search, method, values = self._search, self._method, self._confidences[branch.index]
         while self.may_count(branch):
             step = self._chunks[branch.index]
-            reply = attempt.think(branch, fork, step, self._chunk(branch), method.top_logprobs)
+            reply = search.think(branch, fork, step, self._chunk(branch), method.top_logprobs)
             values += map(token_confidence, reply.top_logprobs if reply else ())
             branch.confidence = measure(values, method.window)
             if branch.running and len(values) >= method.window and self._is_low(branch):
@@ -119,7 +119,7 @@ class _Traces:
             values.clear()
             branch.discarded = self._is_low(branch)
             if self._consensus is not None and not branch.discarded:
-                self._consensus.add((branch.generated, branch.index), attempt.answered(branch))
+                self._consensus.add((branch.generated, branch.index), search.answered(branch))
 
     def _chunk(self, branch: Branch) -> int:
         if self._threshold is None:

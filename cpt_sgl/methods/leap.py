@@ -11,9 +11,9 @@ from rapidfuzz.distance import Indel
 
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.lanes import Fork
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.method import Method
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.settings import Count
@@ -31,24 +31,24 @@ class Leap(Method):
     def chunk_tokens(self) -> int:
         return self.step_tokens
 
-    def run(self, attempt: Attempt) -> None:
-        chat, prompts, step = attempt.chat, attempt.prompts, 0
-        request = "\n\n".join([prompts["leap_user"], attempt.answer_rule, attempt.question])
-        head, reminder = attempt.prompt(Message("user", request))[0], prompts["leap_reminder"]
+    def run(self, search: Search) -> None:
+        chat, prompts, step = search.chat, search.prompts, 0
+        request = "\n\n".join([prompts["leap_user"], search.answer_rule, search.question])
+        head, reminder = search.prompt(Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
         opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
         if chat.thinks or opening or not chat.inspects:
             head += opening + chat.encode(reminder + "\n\n")
-        attempt.start_on(head, is_thinking=bool(opening))
-        while running := attempt.running():
-            attempt.status.step = step
+        search.start_on(head, is_thinking=bool(opening))
+        while running := search.running():
+            search.status.step = step
             summaries: dict[int, str] = {}
-            block, aside = partial(self._block, attempt, step, summaries), self.summary_tokens
-            attempt.run_round(running, step, block, self.step_tokens, aside)
-            for index in sorted(summaries) if attempt.running() else ():
-                random = Random(attempt.session.seed("router", step, index))
+            block, aside = partial(self._block, search, step, summaries), self.summary_tokens
+            search.run_round(running, step, block, self.step_tokens, aside)
+            for index in sorted(summaries) if search.running() else ():
+                random = Random(search.session.seed("router", step, index))
                 peers = self.choose_peers(index, summaries, random)
-                _comment(attempt, attempt.branches[index], [summaries[peer] for peer in peers])
+                _comment(search, search.branches[index], [summaries[peer] for peer in peers])
             step += 1
 
     def choose_peers(self, me: int, summaries: Mapping[int, str], random: Random) -> list[int]:
@@ -64,32 +64,32 @@ class Leap(Method):
         return least + most[: count - unlike]
 
     def _block(
-        self, attempt: Attempt, step: int, summaries: dict[int, str], branch: Branch, fork: Fork
+        self, search: Search, step: int, summaries: dict[int, str], branch: Branch, fork: Fork
     ) -> None:
         before = replace(branch)
         # On a fork of its own, since the block's end may be dropped.
         with fork.aside() as draft:
-            attempt.think(branch, draft, step, self.step_tokens)
+            search.think(branch, draft, step, self.step_tokens)
         if branch.running:
-            _drop_open_paragraph(attempt.chat, branch, before)
+            _drop_open_paragraph(search.chat, branch, before)
         fork.append(branch.body[len(before.body) :])
         if branch.running:
-            summary = self._summarise(attempt, branch, step, fork)
+            summary = self._summarise(search, branch, step, fork)
             if summary is None:
                 branch.finish_reason = branch.finish_reason or "context"
             else:
                 summaries[branch.index] = summary
         if branch.finish_reason in ("length", "context"):
-            attempt.force_answer(branch, fork, step, self.answer_tokens)
+            search.force_answer(branch, fork, step, self.answer_tokens)
 
-    def _summarise(self, attempt: Attempt, branch: Branch, step: int, fork: Fork) -> str | None:
-        chat, random = attempt.chat, Random(attempt.session.seed("summary", step, branch.index))
-        recap = random.choice(attempt.prompts.choices("leap_recaps"))
-        lead_in = random.choice(attempt.prompts.choices("leap_lead_ins"))
+    def _summarise(self, search: Search, branch: Branch, step: int, fork: Fork) -> str | None:
+        chat, random = search.chat, Random(search.session.seed("summary", step, branch.index))
+        recap = random.choice(search.prompts.choices("leap_recaps"))
+        lead_in = random.choice(search.prompts.choices("leap_lead_ins"))
         opening = chat.encode(f"{recap}\n{SUMMARY_OPEN} {lead_in}")
-        if branch.length + len(opening) + self.summary_tokens > attempt.context_limit:
+        if branch.length + len(opening) + self.summary_tokens > search.context_limit:
             return None
-        decoding = replace(attempt.decoding(self.summary_tokens), stop=SUMMARY_CLOSE)
+        decoding = replace(search.decoding(self.summary_tokens), stop=SUMMARY_CLOSE)
         reply = fork.generate(branch.label("summary", step), decoding, after=opening)
         if reply.interrupted:
             branch.stop_early()
@@ -118,8 +118,8 @@ def _drop_open_paragraph(chat: Chat, branch: Branch, before: Branch) -> None:
         branch.write(block[:kept], chat)
 
 
-def _comment(attempt: Attempt, branch: Branch, summaries: list[str]) -> None:
+def _comment(search: Search, branch: Branch, summaries: list[str]) -> None:
     quotes = [f'Peer {number}: "{disarm(text)}"' for number, text in enumerate(summaries, 1)]
-    advice = f"{attempt.prompts['leap_compare']}\n\n" if quotes else ""
-    lines = "\n".join(quotes) or attempt.prompts["leap_alone"]
-    attempt.insert(branch, f"\n<comment>\n{lines}\n</comment>\n{advice}")
+    advice = f"{search.prompts['leap_compare']}\n\n" if quotes else ""
+    lines = "\n".join(quotes) or search.prompts["leap_alone"]
+    search.insert(branch, f"\n<comment>\n{lines}\n</comment>\n{advice}")

@@ -10,12 +10,12 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import Embed
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.cost.flops import Estimator
-from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Problem
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import MethodSettings
 
-Coordinator = Callable[[Attempt], None]
+Coordinator = Callable[[Search], None]
 
 
 class Resources(Protocol):
@@ -59,8 +59,8 @@ class Method(BaseMethod):
     """A method that can run without loading anything."""
 
     @abstractmethod
-    def run(self, attempt: Attempt) -> None:
-        """Starts the attempt's branches, and returns when they have ended."""
+    def run(self, search: Search) -> None:
+        """Starts the search's branches, and returns when they have ended."""
 
     def load(self, resources: Resources) -> Coordinator:
         return self.run

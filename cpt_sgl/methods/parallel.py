@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from random import Random
 
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.method import Coordinator, Method, Resources
 from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.settings import Section, Share
 
 
@@ -21,28 +21,28 @@ class Parallel(Method):
 
     inject: InjectSettings
 
-    def run(self, attempt: Attempt) -> None:
-        attempt.start()
-        attempt.advance()
+    def run(self, search: Search) -> None:
+        search.start()
+        search.advance()
 
     def load(self, resources: Resources) -> Coordinator:
         if self.inject.source is None:
             return self.run
         pool_for = resources.earlier_pools(self.inject.source)
-        return lambda attempt: self._run_on(pool_for(attempt.problem, attempt.repeat), attempt)
+        return lambda search: self._run_on(pool_for(search.problem, search.repeat), search)
 
-    def _run_on(self, pool: Sequence[Draft], attempt: Attempt) -> None:
+    def _run_on(self, pool: Sequence[Draft], search: Search) -> None:
         """One shuffle serves every share, so a larger share holds the notes of a smaller one."""
-        order = Random(attempt.session.seed("inject")).sample(range(len(pool)), len(pool))
+        order = Random(search.session.seed("inject")).sample(range(len(pool)), len(pool))
         drafts = [pool[index] for index in sorted(order[: round(self.inject.share * len(pool))])]
-        parts = prompt_parts(attempt)
-        room = attempt.context_limit - len(parts.board.around(())) - attempt.settings.max_tokens
+        parts = prompt_parts(search)
+        room = search.context_limit - len(parts.board.around(())) - search.settings.max_tokens
         dropped = len(drafts) - parts.newest_that_fit(drafts, room)
-        attempt.status.pool = len(drafts) - dropped
-        attempt.start_on(parts.board.around(parts.lines(drafts[dropped:])))
-        attempt.advance()
+        search.status.pool = len(drafts) - dropped
+        search.start_on(parts.board.around(parts.lines(drafts[dropped:])))
+        search.advance()
         if dropped:
-            attempt.outcome.warnings.append(
+            search.outcome.warnings.append(
                 f"{dropped} of {len(drafts)} injected notes were left out to keep room for "
                 "max_tokens. Raise model.context_length."
             )

@@ -7,7 +7,7 @@ from itertools import chain
 
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import GAP
 from cpt_sgl.model.template import Message
 from cpt_sgl.text.tokens import Tokens
@@ -57,17 +57,17 @@ class PromptParts:
         return len(drafts)
 
 
-def prompt_parts(attempt: Attempt) -> PromptParts:
-    chat, prompts = attempt.chat, attempt.prompts
+def prompt_parts(search: Search) -> PromptParts:
+    chat, prompts = search.chat, search.prompts
     start_writing = chat.encode(f"{notes.WRITE_OPEN}\n")
 
     def board(*instructions: str) -> Frame:
         messages = [
             Message("system", f"{notes.BOARD_OPEN}\n{GAP}{notes.BOARD_CLOSE}"),
-            Message("user", "\n\n".join([prompts["worker"], *instructions, attempt.answer_rule])),
-            Message("user", attempt.question),
+            Message("user", "\n\n".join([prompts["worker"], *instructions, search.answer_rule])),
+            Message("user", search.question),
         ]
-        return Frame(*attempt.prompt(*messages))
+        return Frame(*search.prompt(*messages))
 
     def turn(name: str) -> Frame:
         before, after = chat.follow_up(prompts[name] + GAP)
@@ -78,11 +78,11 @@ def prompt_parts(attempt: Attempt) -> PromptParts:
         return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
 
     earlier = "".join(
-        f"({t.role}) {notes.disarm(t.content)}\n\n" for t in attempt.dialogue.earlier_turns
+        f"({t.role}) {notes.disarm(t.content)}\n\n" for t in search.dialogue.earlier_turns
     )
     request = (
         f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
-        f"Problem:\n{earlier}{attempt.question}\n\nThe solver's reasoning:\n{GAP}"
+        f"Problem:\n{earlier}{search.question}\n\nThe solver's reasoning:\n{GAP}"
     )
     instructions, problem, end = chat.prompt(
         [Message("system", prompts["distiller"]), Message("user", request)], think=False

@@ -12,7 +12,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.model.template import Message
 from cpt_sgl.records import Problem
-from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.server.facts import ServerFacts
 
 LARGER_POOL = (
@@ -35,12 +35,12 @@ class Demand:
 
     @staticmethod
     def of(
-        solver: ProblemSolver, problems: Sequence[Problem], at_once: int, replicas: int
+        searcher: Searcher, problems: Sequence[Problem], at_once: int, replicas: int
     ) -> "Demand":
         """`at_once` problems are in flight. No request outgrows the model's context."""
-        settings, context = solver.settings, solver.context_length
+        settings, context = searcher.settings, searcher.context_length
         return Demand(
-            min(context, _longest_prompt(solver, problems) + settings.max_tokens),
+            min(context, _longest_prompt(searcher, problems) + settings.max_tokens),
             min(context, forecast(settings).longest_request),
             needed_kv_tokens(settings, at_once, replicas),
         )
@@ -76,15 +76,15 @@ def pool_warnings(demand: Demand, facts: ServerFacts, questions: int = 0) -> lis
     return warnings
 
 
-def _longest_prompt(solver: ProblemSolver, problems: Sequence[Problem]) -> int:
+def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
     """Without any notes. Where the problems are not known yet, the assumed one."""
     if problems:
         longest = max(problems, key=lambda problem: len(problem.question))
-        attempt = replace(solver, replicas=Replicas()).begin(longest, 0)
+        search = replace(searcher, replicas=Replicas()).begin(longest, 0)
         # A prompt that cannot be made is for its own problem to report.
-        with attempt.session, suppress(CptError):
-            if isinstance(solver.settings.method, Cpt):
-                return len(prompt_parts(attempt).board.around(()))
-            turns = Message("system", attempt.answer_rule), Message("user", attempt.question)
-            return len(attempt.prompt(*turns)[0])
-    return solver.settings.workload.prompt_tokens
+        with search.session, suppress(CptError):
+            if isinstance(searcher.settings.method, Cpt):
+                return len(prompt_parts(search).board.around(()))
+            turns = Message("system", search.answer_rule), Message("user", search.question)
+            return len(search.prompt(*turns)[0])
+    return searcher.settings.workload.prompt_tokens

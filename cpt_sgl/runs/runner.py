@@ -12,7 +12,7 @@ from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.rescore import with_scores
 from cpt_sgl.folder.resume import as_begun, check_resumable, lacking_keys, text_digests
 from cpt_sgl.folder.writer import RunFolder
-from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.servers import Servers
@@ -21,8 +21,8 @@ from cpt_sgl.text.overrides import for_shell
 
 # These import SGLang, which takes seconds that a refused or finished run should not wait.
 if TYPE_CHECKING:
+    from cpt_sgl.runs.searcher import Searcher
     from cpt_sgl.runs.setup import Setup
-    from cpt_sgl.runs.solver import ProblemSolver
 
 POLL_SECONDS = 0.25
 MAX_WARNINGS = 20
@@ -42,7 +42,7 @@ SetUp = Callable[[Settings, Sequence[Problem]], AbstractContextManager["Setup"]]
 class Observer:
     """Hears of a run's progress, always in the thread that called `run`."""
 
-    def progress(self, summary: Summary, active: Sequence[Attempt]) -> None: ...
+    def progress(self, summary: Summary, active: Sequence[Search]) -> None: ...
 
     def finished(self, result: Result) -> None: ...
 
@@ -91,10 +91,10 @@ def run(
             if pending:
                 with set_up(settings, problems) as setup:
                     progress.note([*[EARLIER_RELEASE] * bool(lacking), *setup.warnings])
-                    controls = setup.solver.chat.control_texts
+                    controls = setup.searcher.chat.control_texts
                     progress.note(list(control_token_warnings(problems, controls)))
                     progress.save(environments=[*summary.environments, setup.environment])
-                    _solve_all(setup.solver, pending, progress)
+                    _solve_all(setup.searcher, pending, progress)
         finally:
             if any(problem.task == "code" for problem in problems):
                 folder.write_programs()
@@ -116,8 +116,8 @@ class _Progress:
         self.note(result.warnings)
         self.save()
 
-    def fail(self, attempt: Attempt, error: CptError) -> None:
-        failure = Failure(id=attempt.problem.id, repeat=attempt.repeat, error=str(error))
+    def fail(self, search: Search, error: CptError) -> None:
+        failure = Failure(id=search.problem.id, repeat=search.repeat, error=str(error))
         self.save(failures=[*self.summary.failures, failure])
         self.observer.failed(failure)
 
@@ -133,16 +133,16 @@ class _Progress:
 
 
 def _solve_all(
-    solver: "ProblemSolver", pending: deque[tuple[Problem, int]], progress: _Progress
+    searcher: "Searcher", pending: deque[tuple[Problem, int]], progress: _Progress
 ) -> None:
-    active: dict[Future[tuple[Result, Trace]], Attempt] = {}
-    width = solver.settings.concurrency
+    active: dict[Future[tuple[Result, Trace]], Search] = {}
+    width = searcher.settings.concurrency
     with ThreadPoolExecutor(width) as threads:
         try:
             while pending or active:
                 while pending and len(active) < width:
-                    attempt = solver.begin(*pending.popleft())
-                    active[threads.submit(solver.solve, attempt)] = attempt
+                    search = searcher.begin(*pending.popleft())
+                    active[threads.submit(searcher.solve, search)] = search
                 progress.observer.progress(progress.summary, list(active.values()))
                 quiet = [a for a in active.values() if a.session.quiet_seconds() > QUIET_SECONDS]
                 progress.note([QUIET.format(each.problem.id, QUIET_SECONDS) for each in quiet])
@@ -151,19 +151,19 @@ def _solve_all(
                 for future in sorted(finished, key=lambda f: f.exception() is not None):
                     _collect(future, active.pop(future), progress)
         finally:
-            for attempt in active.values():
-                attempt.session.cancel()
+            for search in active.values():
+                search.session.cancel()
 
 
-def _collect(future: Future[tuple[Result, Trace]], attempt: Attempt, progress: _Progress) -> None:
+def _collect(future: Future[tuple[Result, Trace]], search: Search, progress: _Progress) -> None:
     try:
         result, trace = future.result()
     except CptError as error:
-        progress.fail(attempt, error)
+        progress.fail(search, error)
         if isinstance(error, ServerUnusableError):
             raise ServerUnusableError(
                 f"{error}\nFinished results are kept; run again with "
-                f"{for_shell('output_dir', attempt.settings.output_dir)} (for a sweep, its own) "
+                f"{for_shell('output_dir', search.settings.output_dir)} (for a sweep, its own) "
                 "to continue."
             ) from None
     else:

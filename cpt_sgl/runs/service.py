@@ -9,16 +9,16 @@ from typing import NamedTuple, NoReturn, Self
 
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, CptError
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dialogue import Dialogue
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.resources import RunResources
+from cpt_sgl.runs.searcher import CONTEXT_MARGIN, Searcher
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
-from cpt_sgl.runs.solver import CONTEXT_MARGIN, ProblemSolver
 from cpt_sgl.server.handshake import has_splice
 from cpt_sgl.server.probes import is_answering
 from cpt_sgl.settings import Settings
@@ -67,13 +67,13 @@ class Service:
 
     def check(self, question: "Question") -> None:
         """Raises the CptError that it would meet before its first request, and sends nothing."""
-        solver = replace(self._solver_for(question.settings), replicas=Replicas())
-        attempt = replace(question).begin(solver)
+        searcher = replace(self._searcher_for(question.settings), replicas=Replicas())
+        search = replace(question).begin(searcher)
         # No request can be larger than the KV pool either.
-        limit = min(solver.context_length, self.setup.facts.kv_tokens or solver.context_length)
-        with attempt.session, suppress(CancelledError):
-            solver.coordinator(
-                replace(attempt, programs=_NoPrograms(), context_limit=limit - CONTEXT_MARGIN)
+        limit = min(searcher.context_length, self.setup.facts.kv_tokens or searcher.context_length)
+        with search.session, suppress(CancelledError):
+            searcher.coordinator(
+                replace(search, programs=_NoPrograms(), context_limit=limit - CONTEXT_MARGIN)
             )
 
     def solve(self, question: "Question") -> Solved:
@@ -84,26 +84,26 @@ class Service:
             for each, most in self._active.items():
                 self._active[each] = max(most, len(self._active))
         try:
-            solver = self._solver_for(question.settings)
-            result, trace = solver.solve(attempt := question.begin(solver))
-            controls = control_token_warnings([question.problem], solver.chat.control_texts)
+            searcher = self._searcher_for(question.settings)
+            result, trace = searcher.solve(search := question.begin(searcher))
+            controls = control_token_warnings([question.problem], searcher.chat.control_texts)
             warnings = [*controls, *result.warnings]
             result = result.replace(concurrency=self._active[question], warnings=warnings)
-            return Solved(result, trace, _thinking_tokens(attempt))
+            return Solved(result, trace, _thinking_tokens(search))
         finally:
             with self._changed:
                 del self._active[question]
                 self._changed.notify_all()
 
-    def _solver_for(self, settings: Settings) -> ProblemSolver:
-        solver = self.setup.solver
-        if settings.model != solver.settings.model:
-            solver = replace(solver, chat=load_chat(settings.model, self.setup.template))
-        if settings.method == solver.settings.method:
-            return replace(solver, settings=settings)
+    def _searcher_for(self, settings: Settings) -> Searcher:
+        searcher = self.setup.searcher
+        if settings.model != searcher.settings.model:
+            searcher = replace(searcher, chat=load_chat(settings.model, self.setup.template))
+        if settings.method == searcher.settings.method:
+            return replace(searcher, settings=settings)
         with self._loading:
             coordinator = method_of(settings).load(RunResources([]))
-        return replace(solver, settings=settings, coordinator=coordinator)
+        return replace(searcher, settings=settings, coordinator=coordinator)
 
 
 @dataclass(eq=False)
@@ -115,21 +115,21 @@ class Question:
     dialogue: Dialogue = field(default_factory=Dialogue)
     # Questions that differ in this are independent searches.
     repeat: int = 0
-    _attempt: Attempt | None = field(default=None, init=False)
+    _search: Search | None = field(default=None, init=False)
     _is_cancelled: bool = field(default=False, init=False)
 
-    def begin(self, solver: ProblemSolver) -> Attempt:
-        self._attempt = attempt = replace(
-            solver.begin(self.problem, self.repeat), dialogue=self.dialogue
+    def begin(self, searcher: Searcher) -> Search:
+        self._search = search = replace(
+            searcher.begin(self.problem, self.repeat), dialogue=self.dialogue
         )
         if self._is_cancelled:
-            attempt.session.cancel()
-        return self._attempt
+            search.session.cancel()
+        return self._search
 
     def cancel(self) -> None:
         self._is_cancelled = True
-        if self._attempt is not None:
-            self._attempt.session.cancel()
+        if self._search is not None:
+            self._search.session.cancel()
 
 
 class _NoPrograms:
@@ -139,11 +139,11 @@ class _NoPrograms:
     run_chat = run_round
 
 
-def _thinking_tokens(attempt: Attempt) -> int:
+def _thinking_tokens(search: Search) -> int:
     """By what the replies leave, since those are far shorter."""
-    chat, total = attempt.chat, 0
-    for branch in attempt.branches:
-        thought, reply = chat.thinking.split(attempt.text(branch), attempt.outcome.began_thinking)
+    chat, total = search.chat, 0
+    for branch in search.branches:
+        thought, reply = chat.thinking.split(search.text(branch), search.outcome.began_thinking)
         if thought:
             total += max(0, len(branch.own) - len(chat.encode_markup(reply or "")))
     return total

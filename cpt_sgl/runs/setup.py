@@ -11,8 +11,8 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation import judge
-from cpt_sgl.methods.attempt import branch_decoding
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.files import load_chat, load_config, load_template
 from cpt_sgl.model.template import Template
@@ -21,8 +21,8 @@ from cpt_sgl.records import Environment, Problem
 from cpt_sgl.runs.environment import describe_environment
 from cpt_sgl.runs.pool_fit import Demand, pool_warnings
 from cpt_sgl.runs.resources import RunResources
+from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.runs.solver import ProblemSolver
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands
 from cpt_sgl.server.probes import PROBE_TEXT
@@ -38,7 +38,7 @@ RECURRENT = (
 
 @dataclass(frozen=True)
 class Setup:
-    solver: ProblemSolver
+    searcher: Searcher
     template: Template
     connection: Connection
     facts: ServerFacts
@@ -93,10 +93,10 @@ def set_up(
         replicas = Replicas(len(facts.routes), pool, rules, in_flight, can_abort=bool(facts.flags))
         context = min(lengths)
         parts = (settings, coordinator, engine, chat, prompts, model, context)
-        solver = ProblemSolver(*parts, concurrency, replicas, facts.flags)
-        demand = Demand.of(solver, problems, questions or concurrency, len(facts.routes))
+        searcher = Searcher(*parts, concurrency, replicas, facts.flags)
+        demand = Demand.of(searcher, problems, questions or concurrency, len(facts.routes))
         yield Setup(
-            solver,
+            searcher,
             template,
             connection,
             facts,

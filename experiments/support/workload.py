@@ -16,14 +16,14 @@ from cpt_sgl.client.engine import Engine
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace
-from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.runs.searcher import Searcher
 from experiments.support.harness import Served
 
 REFERENCE = ["method.schedule.start_step=6", "method.schedule.stop_step=9"]
@@ -40,14 +40,14 @@ def play(
 ) -> tuple[Result, Trace]:
     settings, parts = workload.played_settings(), workload.prompt_parts()
 
-    def run(attempt: Attempt) -> None:
+    def run(search: Search) -> None:
         if isinstance(settings.method, Cpt):
-            settings.method.search(attempt, settings.method.new_pool(unrelated_vectors), parts)
+            settings.method.run(search, settings.method.new_pool(unrelated_vectors), parts)
         elif isinstance(settings.method, DeepConf | Leap):
-            settings.method.run(attempt)
+            settings.method.run(search)
         else:
-            attempt.start_on(parts.board.around(()))
-            attempt.advance()
+            search.start_on(parts.board.around(()))
+            search.advance()
 
     facts = served.facts
     replicas = Replicas(
@@ -55,10 +55,10 @@ def play(
     )
     played = WorkloadEngine(workload, engine or HttpEngine(served.connection, facts.routes))
     model = architecture_of(settings.model)
-    solver = ProblemSolver(
+    searcher = Searcher(
         settings, run, played, served.chat, Prompts(), model, served.context, 1, replicas
     )
-    return solver.solve(solver.begin(Problem(id="workload", question="scripted"), 0))
+    return searcher.solve(searcher.begin(Problem(id="workload", question="scripted"), 0))
 
 
 def unrelated_vectors(texts: Sequence[str]) -> Vectors:

@@ -21,8 +21,8 @@ def endpoint(*overrides, key="unused", warn=lambda text: None, engine=None):
     settings = load_settings(overrides)
     with Service(settings) as service, socket.create_server(("127.0.0.1", 0)) as listener:
         if engine is not None:
-            solver = replace(service.setup.solver, engine=engine)
-            service.setup = replace(service.setup, solver=solver)
+            solver = replace(service.setup.searcher, engine=engine)
+            service.setup = replace(service.setup, searcher=solver)
         server = EndpointServer(
             create_app(service, offered_methods(settings, overrides), warn), warn
         )

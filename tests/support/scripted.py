@@ -15,7 +15,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
-from cpt_sgl.runs.solver import ProblemSolver
+from cpt_sgl.runs.searcher import Searcher
 from experiments.support.tiny import CHATML, byte_tokenizer
 from experiments.support.workload import unrelated_vectors
 from tests.support.templates import controls_of
@@ -90,7 +90,7 @@ def solver_for(
 ):
     coordinator = method_of(settings).load(SimpleNamespace(embedder=lambda *_: embed))
     parts = (chat_for(template), Prompts(), SHAPE, context, 1, replicas or Replicas())
-    return ProblemSolver(settings, coordinator, model, *parts)
+    return Searcher(settings, coordinator, model, *parts)
 
 
 def solve(model, settings, *, question="Q?", **options):

@@ -7,16 +7,16 @@ from typing import get_args
 from cpt_sgl.blackboard.layouts import Delivery, Layout, Placement, Sampler
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Broadcast, Note
 from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass(frozen=True)
 class Broadcaster:
-    attempt: Attempt
+    search: Search
     parts: PromptParts
     layout: Layout
     sampler: Sampler
@@ -27,14 +27,14 @@ class Broadcaster:
     extraction_room: int
 
     def start_branches(self) -> None:
-        self.attempt.start_on(self.board.around(()))
-        for branch in self.attempt.branches:
+        self.search.start_on(self.board.around(()))
+        for branch in self.search.branches:
             branch.grafted = () if self.layout.grafts else None
 
     def broadcast(self, notes: Sequence[Note], admitted: Sequence[int]) -> list[Broadcast]:
         """`admitted` are the pool's indices into `notes`."""
         # A branch that has closed its thinking finishes with the context that it has.
-        listeners = [b.index for b in self.attempt.running() if not b.closed_thinking]
+        listeners = [b.index for b in self.search.running() if not b.closed_thinking]
         pool = [notes[index] for index in admitted]
         records = []
         for delivery in self.layout.deliver(pool, listeners, self.sampler):
@@ -66,7 +66,7 @@ class Broadcaster:
 
     def _deliver(self, delivery: Delivery, drafts: Sequence[Draft]) -> int:
         """Returns how many of the first notes were left out."""
-        branches, parts = [self.attempt.branches[i] for i in delivery.branches], self.parts
+        branches, parts = [self.search.branches[i] for i in delivery.branches], self.parts
         if delivery.placement == "prefix":
             taken = len(self.board.around(())) + max(len(branch.body) for branch in branches)
         else:
@@ -80,8 +80,8 @@ class Broadcaster:
         return len(drafts) - kept
 
     def _room(self, branches: Sequence[Branch]) -> int:
-        budget = self.attempt.settings.max_tokens - min(branch.generated for branch in branches)
-        return self.attempt.context_limit - min(self.step_tokens, budget) - self.extraction_room
+        budget = self.search.settings.max_tokens - min(branch.generated for branch in branches)
+        return self.search.context_limit - min(self.step_tokens, budget) - self.extraction_room
 
     def _append(self, branches: Sequence[Branch], block: Tokens, graft: bool) -> None:
         for branch in branches:

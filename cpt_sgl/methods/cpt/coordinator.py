@@ -2,25 +2,25 @@
 
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Broadcast, Phase, Step, own_repeats
 
 
 def coordinate(
-    attempt: Attempt,
+    search: Search,
     pool: Pool,
     schedule: Schedule,
     broadcaster: Broadcaster,
     rounds: Rounds,
     overlap: bool,
 ) -> None:
-    steps, status = attempt.outcome.steps, attempt.status
-    most_steps = attempt.settings.max_tokens // rounds.step_tokens + 1
+    steps, status = search.outcome.steps, search.status
+    most_steps = search.settings.max_tokens // rounds.step_tokens + 1
 
-    while attempt.running() and schedule.phase != "free_run":
+    while search.running() and schedule.phase != "free_run":
         phase, broadcasts = schedule.phase, []
         status.step, status.phase, status.pool = len(steps), phase, len(pool.admitted)
         if phase == "broadcast":
@@ -33,7 +33,7 @@ def coordinate(
                 step = _record(output, len(steps), phase, broadcasts)
                 if output.drafts is not None:
                     drafts = [(b, draft) for b, own in output.drafts.items() for draft in own or ()]
-                    with attempt.session.ledger.deduplicating():
+                    with search.session.ledger.deduplicating():
                         admitted = pool.admit(drafts, step.index)
                     step = step.replace(
                         admitted=admitted,
@@ -44,10 +44,10 @@ def coordinate(
                 steps.append(step)
                 status.step, status.pool = len(steps), len(pool.admitted)
 
-    if attempt.running():
+    if search.running():
         status.phase = "free_run"
         steps.append(_record(rounds.run_free(len(steps)), len(steps), "free_run", []))
-    attempt.outcome.notes = pool.notes
+    search.outcome.notes = pool.notes
 
 
 def _record(output: StepOutput, index: int, phase: Phase, broadcasts: list[Broadcast]) -> Step:

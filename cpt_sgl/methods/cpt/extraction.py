@@ -8,10 +8,10 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.client.engine import WARM, Decoding, Label
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.errors import CptError
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS, PromptParts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.records import UnparsedReply
 from cpt_sgl.settings import Count, NonNegative, Section
 
@@ -37,13 +37,13 @@ class ExtractionSettings(Section):
 
 class NoteTaker:
     def __init__(
-        self, attempt: Attempt, parts: PromptParts, extractor: Extractor, keys: ExtractionSettings
+        self, search: Search, parts: PromptParts, extractor: Extractor, keys: ExtractionSettings
     ) -> None:
-        self._attempt, self._parts, self._extractor, self._keys = attempt, parts, extractor, keys
+        self._search, self._parts, self._extractor, self._keys = search, parts, extractor, keys
         self._written: dict[int, list[Draft]] = defaultdict(list)
         # A branch's prompt, around its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
-        words = attempt.chat.encode(" and so on" * QUOTED_TOKENS)
+        words = search.chat.encode(" and so on" * QUOTED_TOKENS)
         sample = self._request(
             extractor.model_copy(deep=True),
             Branch(0, (), own=words, is_thinking=True, chunk_start=1),
@@ -54,30 +54,30 @@ class NoteTaker:
 
     def warm_up(self) -> None:
         shared = self._extractor.shared_start(self._parts)
-        for replica, branches in Counter(b.replica for b in self._attempt.branches).items():
+        for replica, branches in Counter(b.replica for b in self._search.branches).items():
             if shared and branches > 1:
                 label = Label("extraction_warmup", replica=replica)
-                self._attempt.programs.run_chat(shared, label, WARM)
+                self._search.programs.run_chat(shared, label, WARM)
 
     def extract(self, branch: Branch, aside: Fork, step: int) -> list[Draft] | None:
         """Uses `aside` up, a fork of the branch. None if the context has no room for notes."""
         with aside:
             request = self._request(self._extractor, branch)
             length = len(request.tokens) + branch.length * request.on_fork
-            room = min(self._keys.max_tokens, self._attempt.context_limit - length)
+            room = min(self._keys.max_tokens, self._search.context_limit - length)
             if room <= 0:
                 return None
             label = branch.label("extraction", step)
-            decoding = self._keys.decoding(self._attempt.decoding(room))
+            decoding = self._keys.decoding(self._search.decoding(room))
             if request.on_fork:
                 reply = aside.generate(label, decoding, after=request.tokens)
             else:
                 label = replace(label, grafts=None)
-                reply = self._attempt.programs.run_chat(request.tokens, label, decoding)
+                reply = self._search.programs.run_chat(request.tokens, label, decoding)
         drafts = notes.parse(reply.text, cut_off=not reply.stopped)
         if not drafts and not reply.interrupted and not notes.is_blank(reply.text):
             unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
-            self._attempt.outcome.unparsed.append(unparsed)
+            self._search.outcome.unparsed.append(unparsed)
         self._written[branch.index] += drafts
         return drafts
 
@@ -87,9 +87,7 @@ class NoteTaker:
             earlier = notes.distinct(earlier)
         is_marked = self._keys.mark_new_part and branch.chunk_start > 0
         new_part = self._parts.new_part(branch.own[branch.chunk_start :]) if is_marked else ()
-        request = extractor.request(
-            Reasoning(self._attempt, self._parts, branch, earlier, new_part)
-        )
+        request = extractor.request(Reasoning(self._search, self._parts, branch, earlier, new_part))
         if not isinstance(request, NoteRequest):
             raise CptError(
                 f"{type(extractor).__name__}.request must return reasoning.fork(...) or "

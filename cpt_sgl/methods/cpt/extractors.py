@@ -7,9 +7,9 @@ from typing import ClassVar
 
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.extensions.choices import Unit
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import PromptParts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
 from cpt_sgl.text.tokens import Tokens
 
@@ -25,7 +25,7 @@ class NoteRequest:
 class Reasoning:
     """A branch after a step, and the two ways to ask for its notes."""
 
-    attempt: Attempt
+    search: Search
     parts: PromptParts
     branch: Branch
     # The notes that this branch wrote before.
@@ -35,20 +35,20 @@ class Reasoning:
 
     @property
     def question(self) -> str:
-        return self.attempt.question
+        return self.search.question
 
     @property
     def text(self) -> str:
-        return self.attempt.text(self.branch)
+        return self.search.text(self.branch)
 
     @property
     def latest(self) -> str:
         """The part of `text` that this step added."""
-        return self.attempt.chat.decode(self.branch.own[self.branch.chunk_start :])
+        return self.search.chat.decode(self.branch.own[self.branch.chunk_start :])
 
     def fork(self, message: str) -> NoteRequest:
         """One more user turn after the branch's context."""
-        return self.fork_with(self.attempt.chat.follow_up(message)[0] + self.parts.start_writing)
+        return self.fork_with(self.search.chat.follow_up(message)[0] + self.parts.start_writing)
 
     def fork_with(self, turn: Tokens) -> NoteRequest:
         closing = self.parts.end_of_thinking if self.branch.is_thinking else ()
@@ -57,7 +57,7 @@ class Reasoning:
     def chat(self, instructions: str, message: str) -> NoteRequest:
         """A separate chat, which sees nothing but these two texts."""
         messages = [Message("system", instructions), Message("user", message)]
-        (prompt,) = self.attempt.chat.prompt(messages, think=False)
+        (prompt,) = self.search.chat.prompt(messages, think=False)
         return NoteRequest(prompt + self.parts.start_writing, on_fork=False)
 
 
@@ -80,7 +80,7 @@ class Transcript(Extractor):
     def request(self, reasoning: Reasoning) -> NoteRequest:
         parts = reasoning.parts
         start = parts.history.around(parts.lines(reasoning.earlier))
-        transcript = reasoning.attempt.chat.as_text(reasoning.branch.own)
+        transcript = reasoning.search.chat.as_text(reasoning.branch.own)
         return NoteRequest(start + transcript + parts.transcript_end, on_fork=False)
 
     def shared_start(self, parts: PromptParts) -> Tokens:

@@ -8,7 +8,6 @@ from cpt_sgl.blackboard.pool import Embed, Pool
 from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.extensions import choices
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.coordinator import coordinate
 from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
@@ -17,6 +16,7 @@ from cpt_sgl.methods.cpt.rounds import Rounds
 from cpt_sgl.methods.cpt.warnings import search_warnings
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.prompt_parts import PromptParts, prompt_parts
+from cpt_sgl.methods.search import Search
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, Section
 
@@ -64,31 +64,31 @@ class Cpt(BaseMethod):
 
     def load(self, resources: Resources) -> Coordinator:
         embed = resources.embedder(self.pool.embedder, self.pool.device)
-        return lambda attempt: self.search(attempt, self.new_pool(embed), prompt_parts(attempt))
+        return lambda search: self.run(search, self.new_pool(embed), prompt_parts(search))
 
     def new_pool(self, embed: Embed) -> Pool:
         return Pool(embed, self.pool.tau_dup, self.pool.keep_contradictions)
 
-    def search(
+    def run(
         self,
-        attempt: Attempt,
+        search: Search,
         pool: Pool,
         parts: PromptParts,
-        make_rounds: Callable[[Attempt, NoteTaker, int], Rounds] = Rounds,
+        make_rounds: Callable[[Search, NoteTaker, int], Rounds] = Rounds,
     ) -> None:
-        note_taker, broadcaster = self.start(attempt, parts)
-        rounds = make_rounds(attempt, note_taker, self.step_tokens)
-        coordinate(attempt, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
-        attempt.outcome.warnings += search_warnings(
-            attempt.outcome, self.schedule, attempt.session.has_stopped_early
+        note_taker, broadcaster = self.start(search, parts)
+        rounds = make_rounds(search, note_taker, self.step_tokens)
+        coordinate(search, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
+        search.outcome.warnings += search_warnings(
+            search.outcome, self.schedule, search.session.has_stopped_early
         )
 
-    def start(self, attempt: Attempt, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
+    def start(self, search: Search, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
         """Starts the branches."""
-        notes = NoteTaker(attempt, parts, self._new_extractor(), self.extraction)
-        sampler = Sampler(self.board_size, Random(attempt.session.seed("board")))
+        notes = NoteTaker(search, parts, self._new_extractor(), self.extraction)
+        sampler = Sampler(self.board_size, Random(search.session.seed("board")))
         broadcaster = Broadcaster(
-            attempt, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
+            search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
         )
         broadcaster.start_branches()
         notes.warm_up()

@@ -9,22 +9,22 @@ from functools import partial
 
 from cpt_sgl.admission.claim import Activity
 from cpt_sgl.client.lanes import Fork
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extraction import NoteTaker
 from cpt_sgl.methods.cpt.progress import BranchStep, RoundProgress, StepOutput
+from cpt_sgl.methods.search import Search
 
 
 @dataclass(frozen=True)
 class Rounds:
-    attempt: Attempt
+    search: Search
     note_taker: NoteTaker
     step_tokens: int
 
     @contextmanager
     def run(self, steps: range) -> Iterator[Iterator[StepOutput]]:
         """Runs the steps in the background, and gives their outputs in order."""
-        session, running = self.attempt.session, self.attempt.running()
+        session, running = self.search.session, self.search.running()
         progress = RoundProgress([branch.index for branch in running], steps)
 
         def run_branches() -> None:
@@ -44,12 +44,12 @@ class Rounds:
         self, steps: range, branches: list[Branch], work: Callable[[Branch, Fork], None]
     ) -> None:
         most = len(steps) * self.step_tokens
-        self.attempt.run_round(branches, steps.start, work, most, self.note_taker.aside)
+        self.search.run_round(branches, steps.start, work, most, self.note_taker.aside)
 
     def run_free(self, step: int) -> StepOutput:
-        running = self.attempt.running()
+        running = self.search.running()
         before = sum(branch.generated for branch in running)
-        self.attempt.run_round(running, step, partial(self.attempt.think, step=step))
+        self.search.run_round(running, step, partial(self.search.think, step=step))
         return StepOutput(len(running), sum(branch.generated for branch in running) - before)
 
     def _work(self, progress: RoundProgress, branch: Branch, fork: Fork) -> None:
@@ -58,8 +58,8 @@ class Rounds:
             try:
                 for step in progress.steps:
                     before = branch.generated
-                    self.attempt.think(branch, fork, step, self.step_tokens)
-                    self.attempt.vote_if_cut_off(branch)
+                    self.search.think(branch, fork, step, self.step_tokens)
+                    self.search.vote_if_cut_off(branch)
                     tokens, drafts = branch.generated - before, None
                     goes_on = progress.anyone_outlives(
                         step, branch.index, branch.running, partial(fork.turn_to, Activity.WAITING)

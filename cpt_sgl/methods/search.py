@@ -1,4 +1,4 @@
-"""One attempt at one problem: its branches, and what any method can do with them."""
+"""One search for a problem's answer: its branches, and what any method can do with them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -55,7 +55,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Search:
     problem: Problem
     repeat: int
     settings: Settings

@@ -16,10 +16,10 @@ from cpt_sgl.cost.reads import kv_read_bytes
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
-from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator
+from cpt_sgl.methods.search import Search
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unknown_format_warnings
@@ -34,7 +34,7 @@ TOKENS_BETWEEN_STOPS = 256
 
 
 @dataclass(frozen=True)
-class ProblemSolver:
+class Searcher:
     settings: Settings
     coordinator: Coordinator
     engine: Engine
@@ -48,7 +48,7 @@ class ProblemSolver:
     # As the server reports them.
     server_flags: Mapping[str, JsonValue] = field(default_factory=dict)
 
-    def begin(self, problem: Problem, repeat: int) -> Attempt:
+    def begin(self, problem: Problem, repeat: int) -> Search:
         """Its clock starts now."""
         settings, limit = self.settings, self.context_length - CONTEXT_MARGIN
         session = Session(self.engine, settings.seed, problem.id, repeat, replicas=self.replicas)
@@ -58,32 +58,32 @@ class ProblemSolver:
         if tally is not None and not self.replicas.can_abort:
             session.longest_request = TOKENS_BETWEEN_STOPS
         programs = SglPrograms(session)
-        return Attempt(
+        return Search(
             problem, repeat, settings, session, programs, self.chat, self.prompts, limit, tally
         )
 
-    def solve(self, attempt: Attempt) -> tuple[Result, Trace]:
-        with attempt.session as session:
-            self.coordinator(attempt)
+    def solve(self, search: Search) -> tuple[Result, Trace]:
+        with search.session as session:
+            self.coordinator(search)
             latency = session.ledger.latency()
-        for branch in attempt.branches:
+        for branch in search.branches:
             if branch.running and session.has_stopped_early:
                 branch.stop_early()
-        if not attempt.branches:
+        if not search.branches:
             raise CptError(f"the method {self.settings.method.name} never called attempt.start()")
-        problem, outcome, requests = attempt.problem, attempt.outcome, session.ledger.requests
-        branches = [attempt.result_of(branch) for branch in attempt.branches]
+        problem, outcome, requests = search.problem, search.outcome, session.ledger.requests
+        branches = [search.result_of(branch) for branch in search.branches]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
         server = as_served(self.settings.server, self.architecture, self.server_flags)
         result = Result(
             id=problem.id,
-            repeat=attempt.repeat,
+            repeat=search.repeat,
             question=problem.question,
             gold=problem.answer,
             task=problem.task,
             thinking=outcome.began_thinking,
             thinking_format=self.chat.thinking,
-            takes_answer_lines=attempt.dialogue.takes_answer_lines,
+            takes_answer_lines=search.dialogue.takes_answer_lines,
             early_stop=self.settings.early_stop,
             voting=outcome.voting,
             branches=branches,
@@ -97,10 +97,10 @@ class ProblemSolver:
         )
         trace = Trace(
             id=problem.id,
-            repeat=attempt.repeat,
+            repeat=search.repeat,
             steps=outcome.steps,
             notes=outcome.notes,
-            insertions=[text for b in attempt.branches for text in b.inserted_text(self.chat)],
+            insertions=[text for b in search.branches for text in b.inserted_text(self.chat)],
             unparsed=sorted(outcome.unparsed, key=lambda reply: (reply.step, reply.branch)),
             requests=requests,
         )

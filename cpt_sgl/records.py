@@ -5,7 +5,6 @@ FORMAT_VERSION with a migration.
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import Literal, Self
 
@@ -249,16 +248,6 @@ class Step(Record):
 def count_broadcasts(steps: Sequence[Step]) -> int:
     """Steps in which some branch was given a note."""
     return sum(any(sent.notes for sent in step.broadcasts) for step in steps)
-
-
-def own_repeats(notes: Sequence[Note]) -> Counter[int]:
-    """By step, the duplicates of something that the same branch had already written."""
-    said, repeats = set[tuple[int, int]](), Counter[int]()
-    for index, note in enumerate(notes):
-        point = (note.branch, index if note.merged_into is None else note.merged_into)
-        repeats[note.step] += point in said
-        said.add(point)
-    return repeats
 
 
 class Insertion(Record):

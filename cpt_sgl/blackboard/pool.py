@@ -1,5 +1,6 @@
 """The pool of distinct notes."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,6 +17,18 @@ Embed = Callable[[Sequence[str]], Vectors]
 ROUNDING = 1e-6
 
 
+class OwnRepeats:
+    """By step, the duplicates of something that the same branch had already written."""
+
+    def __init__(self) -> None:
+        self.by_step, self._said = Counter[int](), set[tuple[int, int]]()
+
+    def add(self, index: int, note: Note) -> None:
+        point = (note.branch, index if note.merged_into is None else note.merged_into)
+        self.by_step[note.step] += point in self._said
+        self._said.add(point)
+
+
 class Pool:
     """Append-only, so the same notes in the same order give the same pool."""
 
@@ -23,7 +36,7 @@ class Pool:
         # Every note seen, and the indices of the admitted ones.
         self.notes: list[Note] = []
         self.admitted: list[int] = []
-        self._embed = embed
+        self.own_repeats, self._embed = OwnRepeats(), embed
         self._threshold = threshold
         self._keep_contradictions = keep_contradictions
         self._vectors: list[Vectors] = []
@@ -58,6 +71,7 @@ class Pool:
                     similarity=nearest if twin is None else float(to_pool[twin]),
                 )
             )
+            self.own_repeats.add(len(self.notes) - 1, self.notes[-1])
         self._vectors.append(vectors[kept])
         return len(kept)
 

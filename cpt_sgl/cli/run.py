@@ -17,7 +17,7 @@ from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, vali
 from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.resume import as_begun
+from cpt_sgl.folder.resume import as_begun, newer_keys
 from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.runner import on_server, run
@@ -34,6 +34,8 @@ class _Task:
     """Pickled for launchers that use other processes, where `servers` is None."""
 
     swept_keys: frozenset[str]
+    # By a job's folder, which is read once.
+    newer: dict[str, list[str]]
     servers: Servers | None = None
     url: str | None = None
     parallel_jobs: int = 1
@@ -48,7 +50,9 @@ class _Task:
         name = job_folder(HydraConfig.get().overrides.task, self.swept_keys)
         folder = Path(settings.output_dir).expanduser() / name
         server = settings.server.replace(url=settings.server.url or self.url)
-        settings = as_begun(settings.replace(output_dir=str(folder), server=server))
+        settings = as_begun(
+            settings.replace(output_dir=str(folder), server=server), self.newer.get(name, [])
+        )
         if name:
             display.say(f"== {name}", "bold")
         try:
@@ -85,7 +89,7 @@ def main(options: Namespace) -> int:
         flags += ["--cfg", options.cfg, *["--resolve"] * options.resolve]
         flags += ["--package", options.package] if options.package else []
         os.environ.pop("CPT_API_KEY", None)  # --resolve would print it.
-        _hydra(_Task(frozenset()), flags, overrides)
+        _hydra(_Task(frozenset(), {}), flags, overrides)
         return 0
     sweep = plan_sweep(
         overrides,
@@ -99,13 +103,14 @@ def main(options: Namespace) -> int:
         # Every job must see the one time stamp.
         overrides.append(override("output_dir", str(root)))
     pace, folders = None, [root / name for name in sweep.folders]
+    newer = {name: newer_keys(root / name) for name in sweep.folders}
     if sweep.is_multirun:
         flags.append("--multirun")
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
-        pace = _pace(sweep, folders)
+        pace = _pace(sweep, root, newer)
         display.say(f"This sweep has {pace.size()}.")
     with Servers(root, sweep.jobs) as servers:
-        _hydra(_task(sweep, servers, pace), flags, overrides)
+        _hydra(_task(sweep, servers, pace, newer), flags, overrides)
     if len(folders) > 1:
         display.show_comparison([run for run in map(RunReader, folders) if run.exists()])
     if options.report:
@@ -115,18 +120,19 @@ def main(options: Namespace) -> int:
     return 0
 
 
-def _pace(sweep: Sweep, folders: list[Path]) -> Pace:
+def _pace(sweep: Sweep, root: Path, newer: dict[str, list[str]]) -> Pace:
     """Reads every dataset, so that a bad one stops the sweep before its first job."""
     jobs = [
-        as_begun(job.replace(output_dir=str(f))) for job, f in zip(sweep.jobs, folders, strict=True)
+        as_begun(job.replace(output_dir=str(root / name)), newer[name])
+        for job, name in zip(sweep.jobs, sweep.folders, strict=True)
     ]
     datasets = {job.dataset for job in jobs}
     sizes = {each: len(load_problems(each, lambda _: None)[: each.limit]) for each in datasets}
     return Pace.of([(job, sizes[job.dataset]) for job in jobs])
 
 
-def _task(sweep: Sweep, servers: Servers, pace: Pace | None) -> _Task:
-    task = _Task(sweep.swept_keys)
+def _task(sweep: Sweep, servers: Servers, pace: Pace | None, newer: dict[str, list[str]]) -> _Task:
+    task = _Task(sweep.swept_keys, newer)
     unserved = [job for job in sweep.jobs if job.server.url is None]
     plans = [servers.plan(job) for job in unserved]
     if sweep.launcher.endswith("BasicLauncher"):

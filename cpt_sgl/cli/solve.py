@@ -7,6 +7,7 @@ from pathlib import Path
 from cpt_sgl.cli import display
 from cpt_sgl.config import load_settings
 from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.folder.resume import as_begun, newer_keys
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.records import Result
 from cpt_sgl.runs.runner import on_server, run
@@ -19,7 +20,9 @@ def main(options: Namespace) -> int:
     problem = single_problem(question, options.answer, settings.dataset.task)
     folder = Path(settings.output_dir).expanduser()
     with Servers(folder) as servers, display.Terminal() as terminal:
-        summary = run(settings, [problem], on_server(servers), terminal)
+        summary = run(
+            as_begun(settings, newer_keys(folder)), [problem], on_server(servers), terminal
+        )
     for result in RunReader(folder).results():
         _show_votes(result)
     display.show_costs(RunReader(folder).results())

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from cpt_sgl.client.engine import WARM, Decoding, GraftMissError, Grafts, Prompt, Reply
 from cpt_sgl.client.ledger import Ledger
+from cpt_sgl.runtime.graft_key import source_of
 
 # For each span. More misses mean that others keep emptying the pool, and the graft is given up.
 REPAIRS = 4
@@ -59,6 +60,5 @@ class GraftSender:
 
 
 def _notes(prompt: Prompt, grafts: Grafts, span: int) -> Prompt:
-    start, end = grafts.spans[span]
-    tokens = prompt.tokens[: grafts.source] + prompt.tokens[start:end]
+    tokens = source_of(prompt.tokens, grafts.source, grafts.spans[span])
     return Prompt(tokens, "warmup", grafts=Grafts(grafts.source), replica=prompt.replica)

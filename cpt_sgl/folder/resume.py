@@ -49,18 +49,18 @@ NEW_DEFAULTS = {
 }
 
 
-def as_begun(settings: Settings) -> Settings:
-    """A run from before a key existed goes on without it, unless the user has changed that key."""
-    run = RunReader(Path(settings.output_dir).expanduser())
+def newer_keys(folder: Path) -> list[str]:
+    """Those of NEW_DEFAULTS that did not exist when the run in this folder got its results."""
+    run = RunReader(folder)
     if not run.exists() or next(run.results(), None) is None:
-        return settings
-    stored, config = dict(flatten(run.config())), settings.model_dump(mode="json")
-    current = dict(flatten(config))
-    new = [
-        key
-        for key, value in NEW_DEFAULTS.items()
-        if key not in stored and current.get(key) == value
-    ]
+        return []
+    return list(NEW_DEFAULTS.keys() - dict(flatten(run.config())).keys())
+
+
+def as_begun(settings: Settings, newer: Sequence[str]) -> Settings:
+    """A run from before a key existed goes on without it, unless the user has changed that key."""
+    config = settings.model_dump(mode="json")
+    new = [key for key, value in flatten(config) if key in newer and value == NEW_DEFAULTS[key]]
     if not new:
         return settings
     older = parse_settings(without(config, new))

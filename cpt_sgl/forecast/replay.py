@@ -17,6 +17,7 @@ from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import TieredCache
 from cpt_sgl.forecast.recording import Exchange, RecordedRound
 from cpt_sgl.records import Purpose, Request
+from cpt_sgl.runtime.graft_key import source_of
 from cpt_sgl.text.tokens import Tokens
 
 
@@ -168,7 +169,7 @@ class Replay:
         for start, end in grafts.spans:
             if hit >= end:
                 continue
-            notes = tokens[: grafts.source] + tokens[start:end]
+            notes = source_of(tokens, grafts.source, (start, end))
             self._cache.touch(notes, until)
             if hit < start:
                 self._cache.use(tokens[:start], until)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.blackboard.pool import Pool
+from cpt_sgl.blackboard.pool import OwnRepeats, Pool
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.forecast.workload import FILLER, filler
 from cpt_sgl.model.chat import Chat
@@ -33,7 +33,7 @@ class ExactPool(Pool):
     """Embeds nothing: a duplicate is a note seen before, or one that is a negative number."""
 
     def __init__(self) -> None:
-        self.notes, self.admitted = [], []
+        self.notes, self.admitted, self.own_repeats = [], [], OwnRepeats()
         self._known: set[Draft] = set()
 
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
+from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.evaluation.intervals import difference_estimate, mean_estimate
 from cpt_sgl.evaluation.metrics import Measure, by_problem
-from cpt_sgl.records import Estimate, own_repeats
+from cpt_sgl.records import Estimate
 from cpt_sgl.report import paper
 from cpt_sgl.report.runs import Run
 from cpt_sgl.report.table import Column, Table, Value
@@ -128,8 +129,10 @@ def information(runs: Sequence[Run]) -> Table:
     for run in runs:
         tokens, new, duplicate, own = (Counter[int]() for _ in range(4))
         for source in run.sources:
-            trace = source.trace()
-            own += own_repeats(trace.notes)
+            trace, repeats = source.trace(), OwnRepeats()
+            for index, note in enumerate(trace.notes):
+                repeats.add(index, note)
+            own += repeats.by_step
             for step in trace.steps:
                 if step.admitted is not None and step.generated_tokens:
                     tokens[step.index] += step.generated_tokens

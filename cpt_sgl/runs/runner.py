@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import as_begun, check_resumable, lacking_keys, text_digests
+from cpt_sgl.folder.resume import check_resumable, lacking_keys, text_digests
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
@@ -63,7 +63,7 @@ def on_server(servers: Servers, parallel_jobs: int = 1) -> SetUp:
 def run(
     settings: Settings, dataset: Sequence[Problem], set_up: SetUp, observer: Observer
 ) -> Summary:
-    """Solve what the folder lacks. A problem's failure is recorded; a dead server is raised."""
+    """Solve what the folder lacks, with settings `as_begun`. A dead server is raised."""
     prompts = text_digests(settings)
     problems = dataset[: settings.dataset.limit]
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
@@ -71,7 +71,6 @@ def run(
         scores = [Score.of(result) for result in folder.results()]
         lacking: list[str] = []
         if earlier is not None and scores:
-            settings = as_begun(settings)
             lacking = lacking_keys(folder, settings)
             check_resumable(folder, settings, dataset, prompts)
         else:

@@ -4,7 +4,8 @@ The metadata travels in `extra_key`, because routers pass that field on and it a
 request's part of the cache.
 """
 
-from typing import Annotated
+from array import array
+from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -13,12 +14,17 @@ MISS = "cpt-graft-miss:"
 COMPARED = "cpt-graft-difference:"
 MALFORMED = "malformed graft metadata"
 
+T = TypeVar("T", tuple[int, ...], "array[int]")
 Position = Annotated[int, Field(ge=1)]
 
 
+def source_of(prompt: T, source: int, span: tuple[int, int]) -> T:
+    """The cached sequence whose end is copied to that span of the prompt."""
+    return prompt[:source] + prompt[span[0] : span[1]]
+
+
 class GraftKey(BaseModel):
-    """Each span [start, end) of the prompt takes its KV from the cached sequence
-    `prompt[:source] + prompt[start:end]`."""
+    """Each span [start, end) of the prompt takes its KV from `source_of` it."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 

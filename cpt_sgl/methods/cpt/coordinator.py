@@ -6,7 +6,7 @@ from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.rounds import Rounds
 from cpt_sgl.methods.search import Search
-from cpt_sgl.records import Broadcast, Phase, Step, own_repeats
+from cpt_sgl.records import Broadcast, Phase, Step
 
 
 def coordinate(
@@ -38,7 +38,7 @@ def coordinate(
                     step = step.replace(
                         admitted=admitted,
                         duplicates=len(drafts) - admitted,
-                        own_repeats=own_repeats(pool.notes)[step.index],
+                        own_repeats=pool.own_repeats.by_step[step.index],
                         gain_ratio=schedule.observe(admitted),
                     )
                 steps.append(step)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 
+from cpt_sgl.runtime.graft_key import source_of
 from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member
 
 WORKER_STEP = "sglang.srt.managers.tp_worker.TpModelWorker.forward_batch_generation"
@@ -52,7 +53,7 @@ def _member(runner: Any, request: Any, length: int) -> Member:
     # The cache shares whole pages, and never a prompt's last token.
     tokens = np.array(request.origin_input_ids, TOKEN)[:-1]
     namespace = repr((request.extra_key, request.cache_salt, request.lora_id))
-    grafts = _grafts(runner, request, tokens, namespace)
+    grafts = _grafts(runner, request, namespace)
     member = Member(
         namespace, tokens[: len(tokens) - len(tokens) % runner.page_size].tobytes(), grafts
     )
@@ -60,7 +61,7 @@ def _member(runner: Any, request: Any, length: int) -> Member:
     return member
 
 
-def _grafts(runner: Any, request: Any, tokens: Any, namespace: str) -> tuple[Graft, ...]:
+def _grafts(runner: Any, request: Any, namespace: str) -> tuple[Graft, ...]:
     """Notes that fell back to a prefill have the tokens of a graft, and other KV. So a few of the
     last layer's values, which depend on all that they attended to, are part of the identity."""
     key = getattr(request, "cpt_graft", None)
@@ -72,7 +73,7 @@ def _grafts(runner: Any, request: Any, tokens: Any, namespace: str) -> tuple[Gra
     values = pool.get_value_buffer(pool.start_layer + pool.layer_num - 1)[slots].float().cpu()
     grafts = []
     for (start, end), sample in zip(key.spans, values.numpy(), strict=True):
-        parts = (tokens[: key.source], tokens[start:end], sample)
+        parts = (source_of(request.origin_input_ids, key.source, (start, end)), sample)
         digest = hashlib.sha1(b"".join(part.tobytes() for part in parts), usedforsecurity=False)
         grafts.append(Graft(start, end, (namespace, digest.digest())))
     return tuple(grafts)

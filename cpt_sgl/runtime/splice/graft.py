@@ -15,7 +15,7 @@ from sglang.srt.mem_cache.common import evict_from_tree_cache
 from sglang.srt.mem_cache.radix_cache import RadixKey
 from torch import Tensor
 
-from cpt_sgl.runtime.graft_key import GraftKey, Miss
+from cpt_sgl.runtime.graft_key import GraftKey, Miss, source_of
 
 
 class Grafter:
@@ -35,7 +35,7 @@ class Grafter:
         for span, (start, end) in enumerate(key.spans):
             if reached >= end:
                 continue
-            history, notes = match(tokens[:end]), match(tokens[: key.source] + tokens[start:end])
+            history, notes = match(tokens[:end]), match(source_of(tokens, key.source, (start, end)))
             held, noted = history.device_prefix_len, notes.device_prefix_len - key.source
             if held < start or noted < end - start:
                 return Miss(span=span, history=held < start, notes=noted < end - start)

@@ -1,9 +1,9 @@
 """For researchers' own layouts, extractors and methods. docs/extending.md lists what is stable."""
 
 from cpt_sgl.blackboard.layouts import Delivery, Layout, Sampler
+from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
 from cpt_sgl.methods.method import Method
-from cpt_sgl.methods.search import Search as Attempt
 from cpt_sgl.records import Note
 
 __all__ = [

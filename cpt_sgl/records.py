@@ -15,7 +15,9 @@ from cpt_sgl.text.thinking import ThinkingFormat
 
 FORMAT_VERSION = 1
 
-FinishReason = Literal["stop", "length", "context", "low_confidence", "consensus", "early_stop"]
+FinishReason = Literal[
+    "stop", "length", "context", "low_confidence", "consensus", "early_stop", "stopped"
+]
 Purpose = Literal["warmup", "sampling", "extraction_warmup", "extraction", "summary", "answer"]
 EXTRACTION: tuple[Purpose, ...] = ("extraction", "extraction_warmup", "summary")
 Phase = Literal["probe", "broadcast", "free_run"]
@@ -110,6 +112,8 @@ class BranchResult(Record):
     # The method threw it away: it has no vote and no part in Pass@k.
     discarded: bool = False
     confidence: Confidence | None = None
+    # A method may start new branches when the earlier ones have ended. Only the last ones vote.
+    generation: int = 0
 
 
 class Vote(Record):

@@ -269,6 +269,7 @@ class Settings(Section):
     branches: Count
     max_tokens: Count
     ask_for_box: bool
+    box_at_limit: bool = False
     repeats: Count
     seed: Index
     concurrency: Count

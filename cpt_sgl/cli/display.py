@@ -98,7 +98,7 @@ class Terminal(Observer):
                 err.print(plain(left, "dim"))
 
     def failed(self, failure: Failure) -> None:
-        err.print(plain(f"{failure.id} #{failure.repeat} failed: {failure.error}", "red"))
+        err.print(Text(printable(f"{failure.id} #{failure.repeat} failed: {failure.error}"), "red"))
 
     def warned(self, warning: str) -> None:
         warn(warning)
@@ -165,7 +165,7 @@ def show_metrics(metrics: Metrics) -> None:
     size = f"{units.count(metrics.results, 'result')}, {units.count(metrics.problems, 'problem')}"
     shown = table(size, "mean", "95% interval")
     if metrics.majority_vote and not metrics.pass_at_k:
-        shown.add_row("Pass@k, with early_stop", "undefined", units.UNDEFINED)
+        shown.add_row("Pass@k, with stopped branches", "undefined", units.UNDEFINED)
     for label, estimate, show in rows:
         if estimate is not None:
             shown.add_row(
@@ -207,7 +207,9 @@ def show_ending(settings: Settings, summary: Summary) -> None:
             "requests waited for room in the KV pool."
         )
     for failure in summary.failures:
-        say(f"FAILED {failure.id} #{failure.repeat}: {failure.error}", "red")
+        # A traceback was shown when it came.
+        cause = failure.error.partition(":\nTraceback")[0]
+        say(f"FAILED {failure.id} #{failure.repeat}: {cause}", "red")
     if summary.failures:
         say("The same output_dir tries the failed problems again.")
     if settings.model.is_demo:

@@ -37,7 +37,7 @@ class Session:
         self._identity = identity
         self.scope = name + uuid.uuid4().hex
         self._failure: BaseException | None = None
-        self.has_stopped_early = self._is_closed = False
+        self.has_stopped_early = self.is_closed = False
         # For a server that cannot abort, where a stop has to wait for requests to end.
         self.longest_request: int | None = None
         # The threads that wait for room or for a reply, and when one last stopped doing so.
@@ -81,7 +81,7 @@ class Session:
 
     def quiet_seconds(self) -> float:
         """For how long it has wanted nothing of the server."""
-        return 0 if self._asking or self._is_closed else self.ledger.now() - self._last_answered
+        return 0 if self._asking or self.is_closed else self.ledger.now() - self._last_answered
 
     def scheduler(self, replica: int) -> AbstractContextManager[Scheduler]:
         """To report an event to it."""
@@ -165,10 +165,10 @@ class Session:
                 scheduler.capacity.back_off()
 
     def _is_stopping(self) -> bool:
-        return self.has_stopped_early and not self._is_closed
+        return self.has_stopped_early and not self.is_closed
 
     def _close(self) -> None:
-        self._is_closed = True
+        self.is_closed = True
         self._engine.close(self.scope)
         self.replicas.end(self._number)
 

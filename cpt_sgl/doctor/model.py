@@ -70,5 +70,8 @@ def _small(searcher: Searcher) -> Searcher:
     sizes = {"branches": BRANCHES, "max_tokens": min(MOST_TOKENS, settings.max_tokens)}
     sampling = settings.sampling.replace(ignore_eos=False)
     return replace(
-        searcher, settings=settings.replace(**sizes, sampling=sampling, ask_for_box=False)
+        searcher,
+        settings=settings.replace(
+            **sizes, sampling=sampling, ask_for_box=False, box_at_limit=False
+        ),
     )

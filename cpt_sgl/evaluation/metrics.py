@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 
 from cpt_sgl.evaluation.intervals import mean_estimate, share_estimate
@@ -40,6 +40,9 @@ class Score:
     @staticmethod
     def of(graded: Graded, seconds: float | None = None) -> "Score":
         kept = [branch for branch in graded.branches if not branch.discarded]
+        last = max((branch.generation for branch in graded.branches), default=0)
+        latest = [branch for branch in graded.branches if branch.generation == last]
+        was_pruned = any(branch.finish_reason == "stopped" for branch in latest)
         result = graded if isinstance(graded, Result) else None
         own_tokens = sum(branch.tokens for branch in graded.branches)
         return Score(
@@ -48,15 +51,15 @@ class Score:
             gold=graded.gold,
             answer=graded.answer,
             correct=graded.correct,
-            branches=len(graded.branches),
+            branches=len(latest),
             kept=len(kept),
             kept_correct=sum(branch.correct is True for branch in kept),
-            cut_off=sum(branch.finish_reason in CUT_OFF for branch in graded.branches),
+            cut_off=sum(branch.finish_reason in CUT_OFF for branch in latest),
             grading_limits=sum(branch.grading_limit for branch in graded.branches),
             ballots={ballot.name: ballot.correct for ballot in graded.ballots},
             tokens=result.usage.completion_tokens if result else own_tokens,
             seconds=result.latency.total if result else seconds,
-            may_stop_early=graded.early_stop != "never",
+            may_stop_early=graded.early_stop != "never" or was_pruned,
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             kv_read_bytes=result.kv_read_bytes if result else None,
@@ -80,6 +83,8 @@ Measure = Callable[[Score], float | None]
 
 
 def summarise(scores: Sequence[Score]) -> Metrics:
+    scores = judged_alike(scores)
+
     def share(measure: Measure) -> Estimate | None:
         return share_estimate(units(scores, measure))
 
@@ -109,6 +114,12 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         kv_read_bytes=mean(lambda s: s.kv_read_bytes) if knows_all_reads else None,
         grading_limits=sum(score.grading_limits for score in scores),
     )
+
+
+def judged_alike(scores: Sequence[Score]) -> list[Score]:
+    """The problems in which a method happened to stop no branch are no fair sample either."""
+    may_stop_early = any(score.may_stop_early for score in scores)
+    return [replace(s, may_stop_early=True) for s in scores] if may_stop_early else list(scores)
 
 
 def by_problem(scores: Iterable[Score], measure: Measure) -> dict[str, list[float]]:

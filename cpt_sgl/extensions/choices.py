@@ -3,14 +3,16 @@
 A choice is plain data until `build` is called, so reading a run folder imports nothing.
 """
 
+import copy
 import inspect
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, JsonValue, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, JsonValue, PrivateAttr, ValidationError
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.extensions.faults import calling
 from cpt_sgl.settings import describe_errors
 
 TARGET = "_target_"
@@ -53,10 +55,27 @@ def build(key: str, choice: Choice, kind: type[U], built_in: Mapping[str, type[U
     if inspect.isabstract(found):
         missing = ", ".join(sorted(found.__abstractmethods__))
         raise CptError(f"{key}: {target} does not define {missing}")
-    try:
-        return found.model_validate(options)
-    except ValidationError as error:
-        raise CptError(describe_errors(error, key)) from None
+    _share_what_cannot_be_copied(found)
+    with calling(found, "__init__"):
+        try:
+            return found.model_validate(options)
+        except ValidationError as error:
+            raise CptError(describe_errors(error, key)) from None
+
+
+def _share_what_cannot_be_copied(kind: type[BaseModel]) -> None:
+    """pydantic copies a private default for each instance. A lock stays one, as in any class."""
+    for name, private in kind.__private_attributes__.items():
+        try:
+            copy.deepcopy(private.default)
+        except TypeError:
+            kind.__private_attributes__[name] = PrivateAttr(
+                default_factory=_giving(private.default)
+            )
+
+
+def _giving(value: object) -> Callable[[], object]:
+    return lambda: value
 
 
 def _split(choice: Choice) -> tuple[str, dict[str, JsonValue]]:

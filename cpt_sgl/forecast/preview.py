@@ -10,6 +10,7 @@ from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.blackboard.pool import Embed
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.client.session import Session
+from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.recording import LockStep, Recorder
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
 from cpt_sgl.methods.catalogue import method_of
@@ -51,8 +52,8 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
     return iter(shown.items())
 
 
-class _EnoughError(Exception):
-    pass
+class _EnoughError(CptError):
+    """Passes through a researcher's method without being taken for its fault."""
 
 
 class _Placeholders(BlankEngine):

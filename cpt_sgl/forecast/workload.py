@@ -63,7 +63,10 @@ class Workload:
                 step_tokens=method.step_tokens // self.factor, extraction=extraction
             )
         return self.settings.replace(
-            method=method, ask_for_box=False, max_tokens=self.settings.max_tokens // self.factor
+            method=method,
+            ask_for_box=False,
+            box_at_limit=False,
+            max_tokens=self.settings.max_tokens // self.factor,
         )
 
     def at_full_size(self, requests: Sequence[Request]) -> list[Request]:

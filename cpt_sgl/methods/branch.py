@@ -35,6 +35,8 @@ class Branch:
     # The method threw it away: it has no vote.
     discarded: bool = False
     confidence: Confidence | None = None
+    generation: int = 0
+    was_asked_for_a_box: bool = False
 
     @property
     def running(self) -> bool:
@@ -88,6 +90,7 @@ class Branch:
             finish_reason=self.finish_reason or "length",
             discarded=self.discarded,
             confidence=self.confidence,
+            generation=self.generation,
         )
 
     def inserted_text(self, chat: Chat) -> list[Insertion]:

@@ -17,7 +17,7 @@ from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.consensus import Consensus
-from cpt_sgl.methods.method import Coordinator, Method, Resources
+from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Voting
 from cpt_sgl.server.needs import Needs
@@ -29,7 +29,7 @@ UNCHECKED_CHUNK = 2048
 Percent = Annotated[float, Field(gt=0, le=100)]
 
 
-class DeepConf(Method):
+class DeepConf(BaseMethod):
     estimator = "whole_traces"
     votes_by_majority = False
 

@@ -12,7 +12,7 @@ from rapidfuzz.distance import Indel
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.method import Method
+from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
@@ -21,7 +21,7 @@ from cpt_sgl.settings import Count
 SUMMARY_OPEN, SUMMARY_CLOSE = "<summarize>", "</summarize>"
 
 
-class Leap(Method):
+class Leap(BaseMethod):
     step_tokens: Count
     router: Literal["dispersed", "clustered", "hybrid", "random"]
     peers: Count | None
@@ -30,6 +30,9 @@ class Leap(Method):
 
     def chunk_tokens(self) -> int:
         return self.step_tokens
+
+    def load(self, resources: Resources) -> Coordinator:
+        return self.run
 
     def run(self, search: Search) -> None:
         chat, prompts, step = search.chat, search.prompts, 0
@@ -79,7 +82,7 @@ class Leap(Method):
                 branch.finish_reason = branch.finish_reason or "context"
             else:
                 summaries[branch.index] = summary
-        if branch.finish_reason in ("length", "context"):
+        if branch.finish_reason in ("length", "context") and not branch.was_asked_for_a_box:
             search.force_answer(branch, fork, step, self.answer_tokens)
 
     def _summarise(self, search: Search, branch: Branch, step: int, fork: Fork) -> str | None:

@@ -10,6 +10,8 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import Embed
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.cost.flops import Estimator
+from cpt_sgl.extensions.faults import calling
+from cpt_sgl.methods.attempt import Attempt
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Problem
 from cpt_sgl.server.needs import Needs
@@ -39,7 +41,7 @@ class BaseMethod(MethodSettings):
     votes_by_majority: ClassVar[bool] = True
 
     def needs(self) -> Needs:
-        """Imports what is plugged in. Raises CptError."""
+        """Imports the extensions that it names. Raises CptError."""
         return Needs()
 
     def decodings(self, branch: Decoding) -> list[Decoding]:
@@ -56,11 +58,17 @@ class BaseMethod(MethodSettings):
 
 
 class Method(BaseMethod):
-    """A method that can run without loading anything."""
+    """A researcher's own."""
 
     @abstractmethod
-    def run(self, search: Search) -> None:
-        """Starts the search's branches, and returns when they have ended."""
+    def run(self, attempt: Attempt) -> None:
+        """Starts the attempt's branches, and returns when they have ended."""
 
     def load(self, resources: Resources) -> Coordinator:
-        return self.run
+        def coordinate(search: Search) -> None:
+            attempt = Attempt(search, type(self).__name__)
+            with calling(type(self), "run"):
+                self.run(attempt)
+            attempt._check_the_end()
+
+        return coordinate

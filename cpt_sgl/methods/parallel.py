@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from random import Random
 
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.methods.method import Coordinator, Method, Resources
+from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.settings import Section, Share
@@ -15,7 +15,7 @@ class InjectSettings(Section):
     share: Share
 
 
-class Parallel(Method):
+class Parallel(BaseMethod):
     estimator = "whole_traces"
     writes_whole = True
 

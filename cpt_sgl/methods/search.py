@@ -1,4 +1,4 @@
-"""One search for a problem's answer: its branches, and what any method can do with them."""
+"""One search for a problem's answer: its branches; our own methods work on this."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,7 @@ from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
-from cpt_sgl.errors import CptError, PromptTooLongError
+from cpt_sgl.errors import PromptTooLongError
 from cpt_sgl.evaluation.answers import answer_line, final_answer
 from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
@@ -67,7 +67,9 @@ class Search:
     context_limit: int
     tally: Tally | None = None
     dialogue: Dialogue = field(default_factory=Dialogue)
+    # Those of the latest generation, and those before it.
     branches: list[Branch] = field(default_factory=list)
+    earlier: list[Branch] = field(default_factory=list)
     status: Status = field(default_factory=Status)
     outcome: Outcome = field(default_factory=Outcome)
 
@@ -79,10 +81,18 @@ class Search:
     def answer_rule(self) -> str:
         return self.prompts[f"answer_{self.problem.task}"]
 
+    @property
+    def every_branch(self) -> list[Branch]:
+        """In the order of their numbers."""
+        return self.earlier + self.branches
+
     def start(self, instructions: str = "") -> None:
-        """Start the branches on the problem, with `instructions` before the rule for answers."""
+        self.start_on(self.head_for(self.question, instructions))
+
+    def head_for(self, question: str, instructions: str) -> Tokens:
+        """The prompt, with `instructions` before the rule for answers."""
         system = "\n\n".join(filter(None, [instructions, self.answer_rule]))
-        self.start_on(self.prompt(Message("system", system), Message("user", self.question))[0])
+        return self.prompt(Message("system", system), Message("user", question))[0]
 
     def prompt(self, *messages: Message) -> list[Tokens]:
         """`Chat.prompt`, with the chat's earlier turns between our system turn and the others."""
@@ -93,13 +103,21 @@ class Search:
 
     def start_on(self, head: Tokens, *, is_thinking: bool = False) -> None:
         """`is_thinking` says that `head` opens the thinking, even if the template does not."""
-        if self.branches:
-            raise CptError("a method can start its branches only once")
-        if len(head) >= self.context_limit:
-            raise PromptTooLongError(len(head), self.context_limit)
-        replicas = zip(range(self.settings.branches), cycle(self.session.own_replicas))
+        self.begin_generation([head] * self.settings.branches, is_thinking)
+
+    def begin_generation(self, heads: Sequence[Tokens], is_thinking: bool = False) -> None:
+        if (longest := max(map(len, heads))) >= self.context_limit:
+            raise PromptTooLongError(longest, self.context_limit)
+        generation = self.branches[0].generation + 1 if self.branches else 0
+        for branch in self.branches:
+            branch.discarded = True
+        self.earlier.extend(self.branches)
         self.outcome.began_thinking = thinks = is_thinking or self.chat.thinks
-        self.branches.extend(Branch(i, head, r, is_thinking=thinks) for i, r in replicas)
+        placed = enumerate(zip(heads, cycle(self.session.own_replicas)), len(self.earlier))
+        self.branches[:] = [
+            Branch(index, head, replica, is_thinking=thinks, generation=generation)
+            for index, (head, replica) in placed
+        ]
 
     def running(self) -> list[Branch]:
         if self.session.has_stopped_early:
@@ -110,13 +128,22 @@ class Search:
         """What the branch itself wrote."""
         return self.chat.decode(branch.own)
 
-    def advance(self, tokens: int | None = None) -> None:
-        """One step: each running branch writes up to `tokens` more, or to its end."""
-        if tokens is not None and tokens < 1:
-            raise CptError(f"a method cannot advance by {tokens} tokens")
-        step = self.status.step
-        self.run_round(self.running(), step, partial(self.think, step=step, most=tokens), tokens)
+    def reply(self, branch: Branch) -> str:
+        return self.chat.thinking.split(self.text(branch), self.outcome.began_thinking)[1] or ""
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.outcome.warnings:
+            self.outcome.warnings.append(warning)
+
+    def advance(self, tokens: int | None = None, branches: Sequence[Branch] | None = None) -> None:
+        """One step: each running branch, or each of these, writes up to `tokens` more."""
+        step, writing = self.status.step, self.running() if branches is None else branches
+        self.run_round(writing, step, partial(self.think, step=step, most=tokens), tokens)
         self.status.step += 1
+
+    def stop(self, branch: Branch) -> None:
+        branch.finish_reason, branch.discarded = "stopped", True
+        self._vote(branch)
 
     def insert(self, branch: Branch, text: str) -> bool:
         """Put text into the branch's stream, outside its budget. False if there is no room."""
@@ -125,8 +152,8 @@ class Search:
             branch.insert(tokens)
         return fits
 
-    def ask(self, opening: str, tokens: int) -> dict[int, str]:
-        """How a fork of each running branch goes on after `opening`. The branches stay as is."""
+    def ask(self, branches: Sequence[Branch], opening: str, tokens: int) -> dict[int, str]:
+        """How a fork of each branch goes on after `opening`, if its context has the room."""
         start, step, answers = self.chat.encode(opening), self.status.step, {}
 
         def on_a_fork(branch: Branch, fork: Fork) -> None:
@@ -135,7 +162,7 @@ class Search:
 
         room = self.context_limit - len(start) - tokens
         self.run_round(
-            [b for b in self.running() if b.length <= room], step, on_a_fork, 0, len(start) + tokens
+            [b for b in branches if b.length <= room], step, on_a_fork, 0, len(start) + tokens
         )
         return dict(sorted(answers.items()))
 
@@ -215,6 +242,8 @@ class Search:
             branch.stop_early()
         elif branch.generated >= self.settings.max_tokens:
             branch.finish_reason = "length"
+            if self.settings.box_at_limit and self._lacks_a_box(branch):
+                self.force_answer(branch, fork, step, BOX_TOKENS)
         elif branch.length >= self.context_limit:
             branch.finish_reason = "context"
         return reply
@@ -226,8 +255,8 @@ class Search:
         thought, reply = self.chat.thinking.split(result.text, self.outcome.began_thinking)
         has_thought = self.outcome.began_thinking or bool(thought)
         kept, warning = self.dialogue.cut(reply or "", has_thought, self._has_answer)
-        if warning and warning not in self.outcome.warnings:
-            self.outcome.warnings.append(warning)
+        if warning:
+            self.warn(warning)
         if reply is None or kept == reply:
             return result
         return result.replace(text=result.text.removesuffix(reply) + kept, finish_reason="stop")
@@ -256,6 +285,7 @@ class Search:
 
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
         """Open a box for the branch. The opening joins its text, where grading will find it."""
+        branch.was_asked_for_a_box = True
         closing = self.chat.thinking.close if branch.is_thinking else "\n\n"
         is_code = self.problem.task == "code"
         words = self.prompts["final_code"] + "\n" if is_code else self.prompts["final_answer"]

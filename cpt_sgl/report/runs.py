@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.evaluation.metrics import Score, judged_alike, summarise
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import binding_settings
 from cpt_sgl.methods.catalogue import METHODS
@@ -165,8 +165,8 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} had a broadcast in {shared.mean:.0%} of its problems. In the others it "
                 "was parallel sampling; its warnings give the cause."
             )
-        if run.settings.early_stop != "never":
-            yield f"{name} may stop early, so its Pass@1 and Pass@k are undefined."
+        if any(score.may_stop_early for score in run.scores):
+            yield f"{name} may stop branches early, so its Pass@1 and Pass@k are undefined."
         if run.scores and run.metrics.kv_read_bytes is None:
             yield (
                 f"{name} did not record its KV reads, and they cannot be worked out without its "
@@ -185,6 +185,7 @@ def _load(reader: RunReader) -> Run:
         if result.broadcasts is None and isinstance(settings.method, Cpt):
             result = result.replace(broadcasts=count_broadcasts(sources[-1].trace().steps))
         scores.append(Score.of(result))
+    scores = judged_alike(scores)
     problems, keys = frozenset(reader.problems()), binding_settings(settings)
     return Run(
         reader, settings, reader.summary(), problems, scores, sources, summarise(scores), keys

@@ -41,9 +41,10 @@ class Pace:
 
     def add(self, result: Result) -> None:
         self.left = max(0, self.left - 1)
-        self.branches_left = max(0, self.branches_left - len(result.branches))
+        first = sum(branch.generation == 0 for branch in result.branches)
+        self.branches_left = max(0, self.branches_left - first)
         self._seconds += result.latency.total / result.concurrency
-        self._branches_done += len(result.branches)
+        self._branches_done += first
 
     @property
     def seconds_left(self) -> float:

@@ -14,7 +14,6 @@ from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import as_served
 from cpt_sgl.cost.reads import kv_read_bytes
 from cpt_sgl.cost.usage import usage_of
-from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.early_stop import Tally
@@ -69,10 +68,8 @@ class Searcher:
         for branch in search.branches:
             if branch.running and session.has_stopped_early:
                 branch.stop_early()
-        if not search.branches:
-            raise CptError(f"the method {self.settings.method.name} never called attempt.start()")
         problem, outcome, requests = search.problem, search.outcome, session.ledger.requests
-        branches = [search.result_of(branch) for branch in search.branches]
+        branches = [search.result_of(branch) for branch in search.every_branch]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
         server = as_served(self.settings.server, self.architecture, self.server_flags)
         result = Result(
@@ -100,7 +97,7 @@ class Searcher:
             repeat=search.repeat,
             steps=outcome.steps,
             notes=outcome.notes,
-            insertions=[text for b in search.branches for text in b.inserted_text(self.chat)],
+            insertions=[text for b in search.every_branch for text in b.inserted_text(self.chat)],
             unparsed=sorted(outcome.unparsed, key=lambda reply: (reply.step, reply.branch)),
             requests=requests,
         )

@@ -1,12 +1,14 @@
 """Putting a layout's deliveries into the branches, trimmed to what their context holds."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import get_args
 
 from cpt_sgl.blackboard.layouts import Delivery, Layout, Placement, Sampler
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
+from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
 from cpt_sgl.methods.search import Search
@@ -37,7 +39,7 @@ class Broadcaster:
         listeners = [b.index for b in self.search.running() if not b.closed_thinking]
         pool = [notes[index] for index in admitted]
         records = []
-        for delivery in self.layout.deliver(pool, listeners, self.sampler):
+        for delivery in self._deliveries(pool, listeners):
             self._check(delivery, len(pool), listeners)
             if delivery.branches:
                 drafts = [Draft(pool[at].kind, pool[at].text) for at in delivery.notes]
@@ -51,9 +53,24 @@ class Broadcaster:
                 records.append(record)
         return records
 
+    def _deliveries(self, pool: Sequence[Note], listeners: Sequence[int]) -> list[Delivery]:
+        with calling(type(self.layout), "deliver"):
+            given: object = self.layout.deliver(pool, listeners, self.sampler)
+            found = list(given) if isinstance(given, Iterable) else [given]
+        wrong = [type(each).__name__ for each in found if not isinstance(each, Delivery)]
+        if wrong or not isinstance(given, Iterable):
+            what = f" of {wrong[0]}" if isinstance(given, Iterable) else ""
+            raise CptError(
+                f"{type(self.layout).__name__}.deliver must return a list of Delivery, and "
+                f"returned {type(given).__name__}{what}"
+            )
+        return [each for each in found if isinstance(each, Delivery)]
+
     def _check(self, delivery: Delivery, pool_size: int, listeners: Sequence[int]) -> None:
         if delivery.placement not in get_args(Placement):
             fault = f"has the unknown placement {delivery.placement!r}"
+        elif not _are_numbers(delivery.branches) or not _are_numbers(delivery.notes):
+            fault = "must list the numbers of branches, and the positions of notes in the pool"
         elif delivery.placement == "graft" and not self.layout.grafts:
             fault = "is a graft, and the layout does not set `grafts = True`"
         elif len(set(delivery.branches) & set(listeners)) != len(delivery.branches):
@@ -89,6 +106,10 @@ class Broadcaster:
                 span = (len(branch.body), len(branch.body) + len(block))
                 branch.grafted = (*(branch.grafted or ()), span)
             branch.insert(block + self.parts.lead_in)
+
+
+def _are_numbers(values: object) -> bool:
+    return isinstance(values, Collection) and all(isinstance(each, Integral) for each in values)
 
 
 def _replace_head(branches: Sequence[Branch], head: Tokens) -> None:

@@ -1,6 +1,7 @@
 """Sending an extractor's requests, and reading the notes in the replies."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 from cpt_sgl.blackboard import notes
@@ -8,6 +9,7 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.client.engine import WARM, Decoding, Label
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.errors import CptError
+from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS, PromptParts
@@ -37,15 +39,21 @@ class ExtractionSettings(Section):
 
 class NoteTaker:
     def __init__(
-        self, search: Search, parts: PromptParts, extractor: Extractor, keys: ExtractionSettings
+        self,
+        search: Search,
+        parts: PromptParts,
+        new_extractor: Callable[[], Extractor],
+        keys: ExtractionSettings,
     ) -> None:
-        self._search, self._parts, self._extractor, self._keys = search, parts, extractor, keys
+        self._extractor = extractor = new_extractor()
+        self._search, self._parts, self._keys = search, parts, keys
         self._written: dict[int, list[Draft]] = defaultdict(list)
         # A branch's prompt, around its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
         words = search.chat.encode(" and so on" * QUOTED_TOKENS)
+        # Another instance, so that this call leaves no trace in the real one.
         sample = self._request(
-            extractor.model_copy(deep=True),
+            new_extractor(),
             Branch(0, (), own=words, is_thinking=True, chunk_start=1),
         )
         # The room to keep after a branch in its context, and beside it in the KV pool.
@@ -87,10 +95,13 @@ class NoteTaker:
             earlier = notes.distinct(earlier)
         is_marked = self._keys.mark_new_part and branch.chunk_start > 0
         new_part = self._parts.new_part(branch.own[branch.chunk_start :]) if is_marked else ()
-        request = extractor.request(Reasoning(self._search, self._parts, branch, earlier, new_part))
+        with calling(type(extractor), "request"):
+            request = extractor.request(
+                Reasoning(self._search, self._parts, branch, earlier, new_part)
+            )
         if not isinstance(request, NoteRequest):
             raise CptError(
                 f"{type(extractor).__name__}.request must return reasoning.fork(...) or "
-                "reasoning.chat(...)"
+                f"reasoning.chat(...), and returned {type(request).__name__}"
             )
         return request

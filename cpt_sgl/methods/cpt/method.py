@@ -85,7 +85,7 @@ class Cpt(BaseMethod):
 
     def start(self, search: Search, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
         """Starts the branches."""
-        notes = NoteTaker(search, parts, self._new_extractor(), self.extraction)
+        notes = NoteTaker(search, parts, self._new_extractor, self.extraction)
         sampler = Sampler(self.board_size, Random(search.session.seed("board")))
         broadcaster = Broadcaster(
             search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room

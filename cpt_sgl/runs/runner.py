@@ -1,8 +1,9 @@
 """Many problems: what is left to do, several at once, each saved as it finishes."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from cpt_sgl.runs.searcher import Searcher
     from cpt_sgl.runs.setup import Setup
 
-POLL_SECONDS = 0.25
+POLL_SECONDS, CANCEL_SECONDS = 0.25, 5
 MAX_WARNINGS = 20
 QUIET_SECONDS = 120
 QUIET = (
@@ -136,22 +137,36 @@ def _solve_all(
 ) -> None:
     active: dict[Future[tuple[Result, Trace]], Search] = {}
     width = searcher.settings.concurrency
-    with ThreadPoolExecutor(width) as threads:
+    try:
+        while pending or active:
+            while pending and len(active) < width:
+                search = searcher.begin(*pending.popleft())
+                active[_in_a_thread(searcher, search)] = search
+            progress.observer.progress(progress.summary, list(active.values()))
+            quiet = [s for s in active.values() if s.session.quiet_seconds() > QUIET_SECONDS]
+            progress.note([QUIET.format(each.problem.id, QUIET_SECONDS) for each in quiet])
+            finished, _ = wait(active, POLL_SECONDS, FIRST_COMPLETED)
+            # Results first, so that a fatal failure beside them loses none.
+            for future in sorted(finished, key=lambda f: f.exception() is not None):
+                _collect(future, active.pop(future), progress)
+    finally:
+        for search in active.values():
+            search.session.cancel()
+        wait(active, CANCEL_SECONDS)
+
+
+def _in_a_thread(searcher: "Searcher", search: Search) -> Future[tuple[Result, Trace]]:
+    """A daemon, since nothing can end a researcher's loop that never calls us."""
+    future = Future[tuple[Result, Trace]]()
+
+    def solve() -> None:
         try:
-            while pending or active:
-                while pending and len(active) < width:
-                    search = searcher.begin(*pending.popleft())
-                    active[threads.submit(searcher.solve, search)] = search
-                progress.observer.progress(progress.summary, list(active.values()))
-                quiet = [a for a in active.values() if a.session.quiet_seconds() > QUIET_SECONDS]
-                progress.note([QUIET.format(each.problem.id, QUIET_SECONDS) for each in quiet])
-                finished, _ = wait(active, POLL_SECONDS, FIRST_COMPLETED)
-                # Results first, so that a fatal failure beside them loses none.
-                for future in sorted(finished, key=lambda f: f.exception() is not None):
-                    _collect(future, active.pop(future), progress)
-        finally:
-            for search in active.values():
-                search.session.cancel()
+            future.set_result(searcher.solve(search))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=solve, daemon=True).start()
+    return future
 
 
 def _collect(future: Future[tuple[Result, Trace]], search: Search, progress: _Progress) -> None:

@@ -4,7 +4,8 @@ defaults:
   - override /model: demo
 
 branches: 6
-max_tokens: 192
+max_tokens: 184
+box_at_limit: true # this small model would not come to an answer in time
 server:
   device: cpu # so that it also runs where torch cannot use the GPU
 dataset:

@@ -13,6 +13,7 @@ from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
 
 from cpt_sgl.cli import display
+from cpt_sgl.cli.one_search import show_search
 from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, validate
 from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.errors import CptError, ServerUnusableError
@@ -70,9 +71,14 @@ class _Task:
         with Servers(folder) as own, display.Terminal(pace) as terminal:
             set_up = on_server(self.servers or own, self.parallel_jobs)
             summary = run(settings, problems, set_up, terminal)
-        if summary.metrics is not None:
+        is_single = summary.planned == 1
+        if is_single:
+            show_search(RunReader(folder))
+        elif summary.metrics is not None:
             display.show_metrics(summary.metrics)
-        display.show_costs(RunReader(folder).results())
+        # A sweep ends with its jobs' costs side by side.
+        if not (is_single and len(self.newer) > 1):
+            display.show_costs(RunReader(folder).results())
         display.show_ending(settings, summary)
         if summary.failures:
             raise _IncompleteError(f"{len(summary.failures)} of {summary.planned} problems failed")

@@ -5,11 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from cpt_sgl.cli import display
+from cpt_sgl.cli.one_search import show_search
 from cpt_sgl.config import load_settings
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.resume import as_begun, newer_keys
 from cpt_sgl.problems.loading import single_problem
-from cpt_sgl.records import Result
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
 
@@ -23,19 +23,7 @@ def main(options: Namespace) -> int:
         summary = run(
             as_begun(settings, newer_keys(folder)), [problem], on_server(servers), terminal
         )
-    for result in RunReader(folder).results():
-        _show_votes(result)
+    show_search(RunReader(folder))
     display.show_costs(RunReader(folder).results())
     display.show_ending(settings, summary)
     return int(bool(summary.failures))
-
-
-def _show_votes(result: Result) -> None:
-    display.say(f"Majority: {display.verdict(result)}", "bold")
-    votes = display.table("answer", "branches", "weight")
-    for vote in result.votes:
-        answer = display.plain(vote.answer, most=60)
-        votes.add_row(answer, str(len(vote.branches)), f"{vote.weight:.3g}")
-    if silent := len(result.branches) - sum(len(vote.branches) for vote in result.votes):
-        votes.add_row("(no vote)", str(silent), "0")
-    display.out.print(votes)

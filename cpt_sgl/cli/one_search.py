@@ -1,0 +1,34 @@
+"""What happened in a single problem, for which means and intervals would say nothing."""
+
+from cpt_sgl.cli import display
+from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.records import Result, Trace
+
+SHOWN_NOTES = 4
+
+
+def show_search(run: RunReader) -> None:
+    for result in run.results():
+        _show_board(run.trace(result.id, result.repeat))
+        _show_votes(result)
+
+
+def _show_board(trace: Trace) -> None:
+    sent = sorted({n for step in trace.steps for each in step.broadcasts for n in each.notes})
+    if sent:
+        title = f"The branches wrote {len(trace.notes)} notes, and {len(sent)} reached the board:"
+        display.say(title, "bold")
+    for note in (trace.notes[index] for index in sent[:SHOWN_NOTES]):
+        line = f"  branch {note.branch}, step {note.step}, {note.kind}: {note.text}"
+        display.out.print(display.plain(line, most=160), soft_wrap=True)
+
+
+def _show_votes(result: Result) -> None:
+    display.say(f"Majority: {display.verdict(result)}", "bold")
+    votes = display.table("answer", "branches", "weight")
+    for vote in result.votes:
+        answer = display.plain(vote.answer, most=60)
+        votes.add_row(answer, str(len(vote.branches)), f"{vote.weight:.3g}")
+    if silent := len(result.branches) - sum(len(vote.branches) for vote in result.votes):
+        votes.add_row("(no vote)", str(silent), "0")
+    display.out.print(votes)

@@ -28,6 +28,11 @@ class Axis:
     show: units.Format
     more_is_better: bool = False
 
+    def mean(self, metrics: Metrics) -> float:
+        """0 where it is undefined."""
+        estimate = self.value(metrics)
+        return estimate.mean if estimate else 0
+
 
 PASS_AT_1 = Axis("Pass@1", lambda m: m.pass_at_1, "{:.0%}".format, more_is_better=True)
 MAJORITY = Axis("MV@K", lambda m: m.majority_vote, "{:.0%}".format, more_is_better=True)
@@ -45,7 +50,6 @@ class CostBar:
     prefill: float
     extraction: float
     lost_to_eviction: float
-    saved_by_cache: float
 
     @staticmethod
     def of(label: str, costs: Sequence[Priced]) -> "CostBar":
@@ -54,7 +58,7 @@ class CostBar:
         def parts(cost: Priced) -> tuple[float, ...]:
             lost, by_extraction = cost.lost_to_eviction or 0, cost.lost_in_extraction or 0
             needed = (cost.prefill - (lost - by_extraction), cost.extraction - by_extraction)
-            return (cost.decode, *needed, lost, cost.saved_by_cache)
+            return (cost.decode, *needed, lost)
 
         return CostBar(label, *map(fmean, zip(*map(parts, costs), strict=True)))
 
@@ -85,6 +89,10 @@ def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -
             **style,
         )
         _style(axes, x.title, y.title)
+        # No cost is negative, and no share above 100%.
+        axes.set_xlim(left=max(0, axes.get_xlim()[0]))
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(0, low), min(1, high) if y.more_is_better else high)
         axes.xaxis.set_major_formatter(lambda value, _, show=x.show: show(value))
         axes.yaxis.set_major_formatter(lambda value, _, show=y.show: show(value))
         axes.locator_params(axis="x", nbins=5)
@@ -104,7 +112,7 @@ def frontier(
     return best
 
 
-def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool = True) -> Figure:
+def stacked_costs(bars: Sequence[CostBar], title: str = "") -> Figure:
     spacing = 0.2 + 0.18 * _most_lines([bar.label for bar in bars])
     figure = Figure((9, 1.4 + spacing * len(bars)), layout="constrained")
     axes, places, ends = figure.subplots(), range(len(bars)), [0.0] * len(bars)
@@ -116,9 +124,6 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "", *, with_saved: bool 
             places, widths, 0.65, left=ends, color=colour, label=part.replace("_", " ")
         )
         ends = [end + width for end, width in zip(ends, widths, strict=True)]
-    if with_saved:
-        saved = [bar.saved_by_cache for bar in bars]
-        axes.barh(places, saved, 0.65, left=ends, color="#e3e6ea", label="saved by the cache")
     axes.bar_label(drawn, [units.scaled(end) for end in ends], padding=4)
     axes.set_yticks(places, [_text(bar.label) for bar in bars])
     axes.invert_yaxis()
@@ -140,7 +145,7 @@ def three_costs(runs: Sequence[Run]) -> Figure:
     for axes, axis, colour in zip(panels, (FLOPS, KV_READ, time), COLOURS, strict=False):
         values = [axis.value(run.metrics) for run in runs]
         drawn = axes.barh(
-            range(len(runs)), [v.mean if v else 0 for v in values], 0.65, color=colour
+            range(len(runs)), [axis.mean(run.metrics) for run in runs], 0.65, color=colour
         )
         axes.bar_label(drawn, [axis.show(v.mean) if v else "unknown" for v in values], padding=4)
         _style(axes, "", "")
@@ -179,7 +184,9 @@ def _error_bars(
 
     xs, ys = [x for x, _ in points], [y for _, y in points]
     means = [x.mean for x in xs], [y.mean for y in ys]
-    drawn = axes.errorbar(*means, reach(ys), reach(xs), label=label, elinewidth=1, **_look(index))
+    drawn = axes.errorbar(
+        *means, reach(ys), reach(xs), label=label, elinewidth=1, clip_on=False, **_look(index)
+    )
     for bars in drawn.lines[2]:
         bars.set_alpha(0.35)
 

@@ -54,7 +54,7 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "costs",
         "Where the FLOPs go",
         "The number is the total computed. What was lost to eviction is taken out of prefill and "
-        "extraction. Grey is what the tokens served from the cache would have cost.",
+        "extraction.",
         figure=figures.stacked_costs(bars),
     )
     yield Section(
@@ -75,10 +75,10 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
 
 def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
     caption = "Bars are 95% intervals. A line joins runs that differ only in K."
-    if any(run.metrics.majority_vote for run in runs):
-        panels = [
-            [(x, y) for x in (LATENCY, TOKENS, FLOPS, ESTIMATOR)] for y in (PASS_AT_1, MAJORITY)
-        ]
+    # An accuracy that is 0 or undefined in every run has nothing to show.
+    shares = [y for y in (PASS_AT_1, MAJORITY) if any(y.mean(run.metrics) for run in runs)]
+    if shares:
+        panels = [[(x, y) for x in (LATENCY, TOKENS, FLOPS, ESTIMATOR)] for y in shares]
         figure = figures.pareto(runs, panels)
         yield Section("accuracy", "Accuracy against cost", caption, figure=figure)
     figure = figures.pareto(runs, [[(LATENCY, FLOPS), (LATENCY, ESTIMATOR)]])
@@ -124,7 +124,7 @@ def _information(runs: Sequence[Run]) -> Iterator[Section]:
                 "the board. With schedule.enabled=False the branches are independent: "
                 "their notes are pooled and never broadcast.",
                 table,
-                figures.information(table),
+                figures.information(table) if any(any(row[3:]) for row in table.rows) else None,
             )
 
 

@@ -105,20 +105,21 @@ def components(runs: Sequence[Run]) -> Table:
     times = [Column(name, units.seconds) for name in ("sampling", "extraction", "deduplication")]
     estimates = [Column(f"{name}, estimator", units.scaled) for name in ("sampling", "extraction")]
     computed = [Column(f"{name}, computed", units.scaled) for name in ("sampling", "extraction")]
+    computed.append(Column("saved by the cache", units.scaled))
     table = Table([RUN, *times, *estimates, *computed])
     for run in runs:
         parts = [
             (
                 *(t.sampling, t.extraction, t.deduplication),
                 *(f.estimator - f.estimator_extraction, f.estimator_extraction),
-                *(f.decode + f.prefill, f.extraction),
+                *(f.decode + f.prefill, f.extraction, f.saved_by_cache),
             )
             for t, f in ((s.latency, s.flops.paper) for s in run.scores if s.latency and s.flops)
         ]
         table.rows.append((run.label, *map(fmean, zip(*parts, strict=True))))
         if known := paper.components(run):
             flops = (known.sampling_petaflops * 1e15, known.extraction_petaflops * 1e15)
-            table.rows.append(("paper (not measured here)", *known[:3], *flops, None, None))
+            table.rows.append(("paper (not measured here)", *known[:3], *flops, None, None, None))
     return table
 
 

@@ -12,6 +12,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import UnparsedReply
 from cpt_sgl.report.figures import frontier
 from cpt_sgl.report.runs import cautions, load_runs
+from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.tables import ablation
 from tests.support.command import rows, variant
 
@@ -98,3 +99,25 @@ def test_the_frontier_keeps_what_no_cheaper_point_beats():
     points = [(1, 0.5), (2, 0.4), (3, 0.7), (3, 0.6)]
     assert frontier(points, more_is_better=True) == [(1, 0.5), (3, 0.7)]
     assert frontier(points, more_is_better=False) == [(1, 0.5), (2, 0.4)]
+
+
+def charts_of(folder, correct):
+    (result,) = (run := RunReader(variant(folder))).results()
+    branches = [branch.replace(correct=correct) for branch in result.branches]
+    run.results_path.write_text(
+        result.replace(branches=branches, correct=correct).model_dump_json()
+    )
+    return {section.name: section.figure for section in sections_for(load_runs([folder]))}
+
+
+def test_a_chart_of_nothing_is_left_out_and_shares_stay_within_their_range(tmp_path):
+    assert "accuracy" not in charts_of(tmp_path / "wrong", False)
+    limits = [axes.get_ylim() for axes in charts_of(tmp_path / "right", True)["accuracy"].axes]
+    assert [0 <= low < high == 1 for low, high in limits] == [True] * 8
+
+
+def test_a_cost_bar_is_as_long_as_what_was_computed(tmp_path):
+    (axes,) = charts_of(tmp_path / "run", True)["costs"].axes
+    (result,) = RunReader(tmp_path / "run").results()
+    drawn = sum(bar.get_width() for bar in axes.patches)
+    assert drawn == pytest.approx(result.flops.exact.computed)

@@ -77,7 +77,7 @@ class _Task:
         elif summary.metrics is not None:
             display.show_metrics(summary.metrics)
         # A sweep ends with its jobs' costs side by side.
-        if not (is_single and len(self.newer) > 1):
+        if not (is_single and self.swept_keys):
             display.show_costs(RunReader(folder).results())
         display.show_ending(settings, summary)
         if summary.failures:

@@ -23,6 +23,20 @@ def test_parallel_votes_among_branches_with_an_answer():
     assert [vote.branches for vote in result.votes] == [[1, 2], [0]]
 
 
+@pytest.mark.parametrize("method", ["cpt", "parallel", "leap"])
+def test_a_branch_that_runs_out_can_be_asked_for_one_box(method):
+    keys = (f"method={method}", "branches=2", "max_tokens=20", "box_at_limit=true")
+    result, _ = solve(Model(["." * 99, boxed(7, 0) + "." * 99]), settings_for(*keys))
+    assert (result.branches[0].finish_reason, result.branches[0].text.count("boxed")) == (
+        "length",
+        1,
+    )
+    assert [branch.answer for branch in result.branches] == [
+        "42",
+        "42" if method == "leap" else "7",
+    ]
+
+
 def test_confidence_measures():
     assert token_confidence([(1, -0.1), (2, -2.0), (3, -4.0)]) == 2.033
     assert measure([4, 2, 0, 6, 8], window=2) == Confidence(mean=4, tail=7, lowest=1, bottom=1)

@@ -3,11 +3,14 @@
 import re
 import shlex
 import sys
+import threading
 from pathlib import Path
 
 import pytest
+from pydantic import PrivateAttr
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.metrics import Score, summarise
 from cpt_sgl.extend import Delivery, Extractor, Layout
 from cpt_sgl.folder.reader import find_runs
 from tests.support.command import json_lines, rows
@@ -36,6 +39,29 @@ class BoardThenGrafts(Layout):
     def deliver(self, pool, branches, sampler):
         placement, self._has_board = "graft" if self._has_board else "prefix", True
         return [Delivery(placement, branches, [len(pool) - 1])]
+
+
+class Returning(Layout):
+    code: str
+
+    def deliver(self, pool, branches, sampler):
+        return eval(self.code)
+
+
+class Locked(Extractor):
+    _shared = threading.Lock()
+    _own: object = PrivateAttr(default_factory=threading.Lock)
+    _calls: int = 0
+
+    def request(self, reasoning):
+        with self._shared, self._own:
+            self._calls += 1
+            return reasoning.fork(f"Call {self._calls}.")
+
+
+class Broken(Extractor):
+    def request(self, reasoning):
+        return {}["missing"]
 
 
 class Reminding(Extractor):
@@ -76,14 +102,14 @@ def test_the_examples_run_resume_and_are_reported_without_their_package(cpt, sma
     assert "method.every was 64, now 9" in (
         cpt(
             *METHOD[:3],
-            "method=straw_poll",
+            "method=prune",
             *small,
             "method.every=9",
-            "output_dir='run/method=straw_poll'",
+            "output_dir='run/method=prune'",
         ).err
     )
-    (poll,) = find_runs(tmp_path / "run" / "method=straw_poll")
-    assert ["Current guesses" in i.text for i in poll.trace("apples", 0).insertions] == [True] * 4
+    (pruning,) = find_runs(tmp_path / "run" / "method=prune")
+    assert [r.purpose for r in pruning.trace("apples", 0).requests].count("summary") == 4
 
     forget_the_package()
     (tmp_path / "my_lab" / "__init__.py").write_text("open('imported', 'w'); raise SystemExit")
@@ -95,9 +121,61 @@ def test_the_examples_run_resume_and_are_reported_without_their_package(cpt, sma
         "cpt per_branch + fork, K=4": "1",
         "cpt prefix + my_lab.extractors.LatestChunk": "2",
         "parallel, K=4": "1",
-        "straw_poll, K=4": "1",
+        "prune, K=4": "1",
     }
     assert not (tmp_path / "imported").exists()
+
+
+def test_the_example_method_stops_who_stays_in_a_minority():
+    class Guessing(Model):
+        def aside(self, prompt):
+            # Branch 3 strays once, and branch 2 for good.
+            return "9}" if prompt.branch == 2 or (prompt.branch, prompt.step) == (3, 1) else "42}"
+
+    keys = ("hydra.searchpath=[file://conf]", "method=prune", "method.every=10", "branches=5")
+    texts = ["." * 35 + rf"\boxed{{{answer}}}" for answer in (42, 42, 9, 42, 42)]
+    result, _ = solve(Guessing(texts), settings_for(*keys))
+    assert [(b.finish_reason, b.tokens) for b in result.branches][1:3] == [
+        ("stop", 46),
+        ("stopped", 20),
+    ]
+    assert [vote.branches for vote in result.votes] == [[0, 1, 3, 4]]
+    unpruned = Score.of(solve(Model(texts), settings_for("method=parallel", "branches=5"))[0])
+    metrics = summarise([Score.of(result), unpruned])
+    assert (metrics.pass_at_k, metrics.majority_vote.mean) == ({}, 1)
+
+
+def test_an_extractor_may_hold_locks_and_does_not_see_the_trial_call():
+    model, *_ = play(f"method.extractor={HERE}.Locked", "branches=1")
+    assert "Call 1." in model.prompt("extraction", 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        (
+            f"layout={{_target_:{HERE}.Returning,code:None}}",
+            "Returning.deliver .* returned NoneType",
+        ),
+        (f"layout={{_target_:{HERE}.Returning,code:pool}}", "returned list of Note"),
+        (
+            f"layout={{_target_:{HERE}.Returning,code:'Delivery(\"prefix\",[0],[0])'}}",
+            "returned Delivery",
+        ),
+        (
+            f"layout={{_target_:{HERE}.Returning,code:'[Delivery(\"prefix\",0,[0])]'}}",
+            "Returning must list",
+        ),
+        (
+            f"layout={{_target_:{HERE}.Returning,code:'1/0'}}",
+            "Returning.deliver raised ZeroDivision",
+        ),
+        (f"extractor={HERE}.Broken", r'(?s)Broken.request raised KeyError.*\{\}\["missing"\]'),
+    ],
+)
+def test_a_layout_s_or_an_extractor_s_mistake_is_named(key, message):
+    with pytest.raises(CptError, match=message):
+        play(f"method.{key}")
 
 
 def test_the_example_layout_decides_each_board():
@@ -147,7 +225,7 @@ def test_a_plugged_in_layout_is_priced_as_itself(cpt):
         ("method.layout={_target_:my_lab.layouts.Newest,kep:2}", "unknown key method.layout.kep"),
         ("method.extractor=my_lab.extractors.LatestChunk", "instructions: Field required"),
         ("method.layout={keep:2}", "a mapping with _target_"),
-        ("+method._target_=my_lab.methods.StrawPoll", "a name of its own"),
+        ("+method._target_=my_lab.methods.Prune", "a name of its own"),
     ],
 )
 def test_a_wrong_choice_is_refused_with_its_cause(wrong, message):

@@ -1,0 +1,165 @@
+"""Methods as a researcher writes them, with nothing but `cpt_sgl.extend`, and their mistakes."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.metrics import Score, summarise
+from cpt_sgl.extend import Method
+from tests.support.command import fork, lines_in, results_in, summary_of, wait_for
+from tests.support.scripted import THINKING, Model, settings_for, solve
+
+HERE = "these_methods"
+
+
+class Aggregate(Method):
+    def run(self, attempt):
+        attempt.start()
+        attempt.advance()
+        replies = [attempt.reply(branch) for branch in attempt.branches]
+        pairs = zip(replies, replies[1:] + replies[:1], strict=True)
+        attempt.restart([f"{attempt.question} One: {a} Other: {b}" for a, b in pairs][:2], "Merge.")
+        attempt.advance()
+
+
+class Doing(Method):
+    code: str
+
+    def run(self, attempt):
+        exec(self.code, {"a": attempt, "Path": Path})
+
+
+class Picky(Method):
+    def run(self, attempt):
+        if "garden" in attempt.question:
+            raise ValueError("no gardens")
+        attempt.start()
+        attempt.advance()
+
+
+@pytest.fixture(autouse=True)
+def importable(monkeypatch):
+    monkeypatch.setitem(sys.modules, HERE, sys.modules[__name__])
+
+
+def keys_for(name):
+    return (
+        "method=parallel",
+        "~method.inject",
+        "method.name=own",
+        f"+method._target_={HERE}.{name}",
+    )
+
+
+def doing(code, *keys):
+    settings = settings_for(*keys_for("Doing"), "+method.code=x", "branches=3", *keys)
+    settings = settings.replace(method=settings.method.replace(code=code))
+    return solve(Model([rf"abcdef\boxed{{{answer}}}" for answer in (1, 2, 2)]), settings)[0]
+
+
+def test_the_last_generation_votes_and_all_are_priced_and_traced():
+    model = Model([rf"hidden</think>\boxed{{{answer}}}" for answer in (7, 8, 7, 42, 42)])
+    result, trace = solve(
+        model, settings_for(*keys_for("Aggregate"), "branches=3"), template=THINKING
+    )
+    prompt = model.prompt("sampling", 1, 4)
+    assert (r"Q? One: \boxed{8} Other: \boxed{7}" in prompt, "Merge." in prompt) == (True, True)
+    assert [(b.generation, b.answer) for b in result.branches] == [
+        *((0, "7"), (0, "8"), (0, "7")),
+        *((1, "42"), (1, "42")),
+    ]
+    assert (result.answer, [vote.branches for vote in result.votes]) == ("42", [[3, 4]])
+    assert {request.branch for request in trace.requests} == {None, *range(5)}
+    assert result.usage.completion_tokens == 3 * 24 + 2 * 25
+    assert {k: each.mean for k, each in summarise([Score.of(result)]).pass_at_k.items()} == {
+        1: 1,
+        2: 1,
+    }
+
+
+def test_generations_run_and_are_reported(cpt, small, tmp_path):
+    assert cpt("run", *small, *keys_for("Aggregate"), "dataset.limit=1", "--report").code == 0
+    assert len(results_in(tmp_path / "run")[0]["branches"]) == 4 + 2
+    assert "Branch 5 of generation 1" in (tmp_path / "run/report/index.html").read_text()
+
+
+def test_only_the_given_branches_advance_and_a_stopped_one_has_no_vote():
+    code = "a.start(); a.advance(2, a.branches[1:]); a.stop(a.branches[1]); a.advance(None, a.branches[1:])"
+    result = doing(code + "; assert list(a.ask('?', 1, a.branches)) == [0]; a.advance()")
+    assert [(b.finish_reason, b.tokens) for b in result.branches] == [
+        ("stop", 16),
+        ("stopped", 2),
+        ("stop", 16),
+    ]
+    assert (result.answer, result.warnings) == ("1", [])
+
+
+def test_a_stopped_branch_is_not_waited_for_by_an_early_stop():
+    code = "a.start(); a.stop(a.branches[1]); a.advance(None, a.branches[:1]); a.advance()"
+    assert [b.finish_reason for b in doing(code, "early_stop=decided").branches] == [
+        "stop",
+        "stopped",
+        "early_stop",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("pass", "never called attempt.start"),
+        ("a.start(); a.start()", r"called start\(\) twice"),
+        ("a.start(); a.advance(-1)", r"called advance\(\) with -1 tokens"),
+        ("a.start(); a.advance(1.5)", r"called advance\(\) with 1.5 tokens"),
+        ("a.start(); a.ask('?', -4)", r"called ask\(\) with -4 tokens"),
+        ("a.start(); a.stop(0)", r"gave stop\(\) a value of type int"),
+        ("a.start(); a.advance(2, a.branches[0])", "must give advance.* a list of branches"),
+        ("a.start(); a.restart(['?'])", r"called restart\(\) while 3 branches"),
+        ("a.start(); a.advance(); a.restart('?')", "must give restart.* a list of texts"),
+    ],
+)
+def test_a_wrong_call_names_the_class_and_the_call(code, message):
+    with pytest.raises(CptError, match=f"the method Doing {message}"):
+        doing(code)
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [
+        (
+            "a.start(); a.advance(); a.insert(a.branches[0], 'x')",
+            "Doing called insert() on a branch",
+        ),
+        ("a.start(); a.advance(3)", "Doing returned while branches were running"),
+    ],
+)
+def test_what_runs_all_the_same_gets_a_warning(code, words):
+    assert [words in warning for warning in doing(code).warnings] == [True]
+
+
+def test_an_exception_fails_one_problem_with_the_researcher_s_traceback(cpt, small, tmp_path):
+    done = cpt("run", *small, *keys_for("Picky"))
+    (failure,) = summary_of(tmp_path / "run")["failures"]
+    assert (done.code, failure["id"], lines_in(tmp_path / "run")) == (1, "garden", 2)
+    assert 'in run\n    raise ValueError("no gardens")' in done.err
+    assert failure["error"].count("File ") == 1
+
+
+@pytest.mark.parametrize("loop", ["a.running()", "True"])
+def test_ctrl_c_ends_a_method_that_loops(small, tmp_path, loop):
+    code = f"a.start(); Path({str(tmp_path / 'began')!r}).touch()\nwhile {loop}: pass"
+    script = tmp_path / "loop.py"
+    script.write_text(code)
+    process = fork(
+        "run", *small, *keys_for("Doing"), f"+method.code='exec(Path(\"{script}\").read_text())'"
+    )
+    try:
+        wait_for((tmp_path / "began").exists)
+        os.kill(process.pid, signal.SIGINT)
+        process.join(60)
+        assert process.exitcode == 130
+    finally:
+        process.kill()

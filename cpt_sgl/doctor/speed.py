@@ -17,6 +17,7 @@ from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
+from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.server.machine import gpu_memory_gb
 from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text import units

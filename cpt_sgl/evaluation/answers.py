@@ -19,7 +19,7 @@ _TEX_MARKS = re.compile(r"\\(?:text|q?quad|[()\[\],;! ])|[{}$~\s]")
 _AND = re.compile(r"(?:[,;]|[,;]?(?:and|or|&))(?:\\?[A-Za-z]{1,7}(?:_\w)?=)?")
 _FENCE = re.compile(r"( *)(`{3,}|~{3,})([^`]*)")
 _ANSWER_LINE = re.compile(
-    r"(?:the\s+)?(?:final\s+|exact\s+)?answer(?:\s+is)?[*_\s]*[:：]\s*(.+)", re.I
+    r"(?:the\s+)?(?:final\s+|exact\s+)?answer(?:\s+is)?[*_\s]*[:\uff1a]\s*(.+)", re.I
 )
 _DELIMITED = re.compile(r"\$+([^$]+)\$+|\\\((.+)\\\)|\\\[(.+)\\\]")
 _RESULT_MARK = re.compile(r"####\s*([^\n#]+)\s*$")

@@ -9,7 +9,8 @@ import pkgutil
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, JsonValue, PrivateAttr, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, JsonValue, ValidationError
+from pydantic.fields import ModelPrivateAttr
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
@@ -69,9 +70,8 @@ def _share_what_cannot_be_copied(kind: type[BaseModel]) -> None:
         try:
             copy.deepcopy(private.default)
         except TypeError:
-            kind.__private_attributes__[name] = PrivateAttr(
-                default_factory=_giving(private.default)
-            )
+            factory = _giving(private.default)
+            kind.__private_attributes__[name] = ModelPrivateAttr(default_factory=factory)
 
 
 def _giving(value: object) -> Callable[[], object]:

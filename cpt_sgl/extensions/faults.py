@@ -9,7 +9,7 @@ from cpt_sgl.errors import CptError
 
 @contextmanager
 def calling(kind: type, name: str) -> Iterator[None]:
-    """Around a call of `name` on that class. A fault in one of our own classes is not dressed up."""
+    """Around a call of `name` on that class. A fault in a built-in class passes as it is."""
     try:
         yield
     except (Exception, SystemExit) as error:

@@ -20,7 +20,8 @@ from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES
 from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.settings import ServerSettings, Settings
 
-Item, Output = TypeVar("Item"), TypeVar("Output")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """The server that some settings would launch on their `hardware`."""
 
+from cpt_sgl.client.http_engine import Route
 from cpt_sgl.cost.formulas import as_served, attention_ranks
 from cpt_sgl.cost.pool_size import GIB, STATE_SHARE, pool_token_bytes, pool_tokens
 from cpt_sgl.forecast.duration import Deployment
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.server.facts import Route, ServerFacts
+from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.host_cache import choose_host_cache
 from cpt_sgl.settings import ServerSettings, Settings
 

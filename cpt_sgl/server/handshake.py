@@ -24,8 +24,8 @@ def shake_hands(
     _check_tokenizer(connection, chat, settings.model.path)
     if needs.grafts and not has_splice(connection):
         raise CptError(
-            f"{connection.url} lacks this release's plugin that method.layout=splice needs. Launch it "
-            "with `cpt serve server.splice=true`, or use method.layout=hybrid instead."
+            f"{connection.url} lacks this release's plugin that method.layout=splice needs. "
+            "Launch it with `cpt serve server.splice=true`, or use method.layout=hybrid instead."
         )
     info = server_info(connection)
     warnings = _check_shared_reads(info, settings)

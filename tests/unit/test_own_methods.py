@@ -88,7 +88,8 @@ def test_generations_run_and_are_reported(cpt, small, tmp_path):
 
 
 def test_only_the_given_branches_advance_and_a_stopped_one_has_no_vote():
-    code = "a.start(); a.advance(2, a.branches[1:]); a.stop(a.branches[1]); a.advance(None, a.branches[1:])"
+    code = "a.start(); a.advance(2, a.branches[1:]); a.stop(a.branches[1])"
+    code += "; a.advance(None, a.branches[1:])"
     result = doing(code + "; assert list(a.ask('?', 1, a.branches)) == [0]; a.advance()")
     assert [(b.finish_reason, b.tokens) for b in result.branches] == [
         ("stop", 16),

@@ -13,7 +13,7 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation import lists, spelling
+from cpt_sgl.evaluation.comparison import lists, spelling
 from cpt_sgl.evaluation.comparison.notation import tokens_of, written
 from cpt_sgl.evaluation.comparison.reading import read
 from cpt_sgl.evaluation.comparison.regions import INEQUALITIES, region_of

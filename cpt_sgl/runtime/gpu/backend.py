@@ -108,9 +108,9 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         error = check.worst_error(queries, results, pools, contexts, scale)
         if not error <= check.TOLERANCES[results.dtype]:
             raise RuntimeError(
-                f"server.attention_backend=cpt_shared differs from unshared attention by {error:.1e} "
-                f"on this machine, in a batch of {len(contexts)}: leave that key out, and please "
-                "report this"
+                f"server.attention_backend=cpt_shared differs from unshared attention by "
+                f"{error:.1e} on this machine, in a batch of {len(contexts)}: leave that key out, "
+                "and please report this"
             )
         self._has_checked_a_graft |= any(span.is_graft for span in self._plan.spans)
         self.status.passed(error, bool(self._plan.spans), was_a_graph)

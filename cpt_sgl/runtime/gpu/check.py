@@ -15,7 +15,7 @@ def plain_attention(
     query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: float
 ) -> Tensor:
     """One request's, in float32. Its query is [heads, size]."""
-    heads = query.float().unflatten(0, (keys.shape[1], -1))
+    heads = query.float().reshape(keys.shape[1], -1, query.shape[-1])
     # One KV head at a time, since a long context in float32 is large.
     return torch.cat(
         [

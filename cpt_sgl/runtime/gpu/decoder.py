@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -116,7 +117,8 @@ class Decoder:
     def _upload(self, work: Work) -> None:
         readers = np.array(work.readers, np.int32)
         firsts = np.bincount(readers + 1, minlength=self.rows + 1).cumsum()
-        contents = (*work.shares, work.items, readers, readers.argsort(kind="stable"), firsts)
+        by_row = readers.argsort(kind="stable")
+        contents: list[Any] = [*work.shares, work.items, readers, by_row, firsts]
         for array, content in zip(self._arrays, contents, strict=True):
             self._staged[array][: len(content)] = content
         staged = torch.from_numpy(self._staged)

@@ -9,8 +9,8 @@ from cpt_sgl.runtime.switches import SHARED_BACKEND
 # In the `extra_key` of the requests by which a launch checks the backend.
 PROBE = "cpt-shared-probe"
 SLOW = (
-    "On a CPU, server.attention_backend=cpt_shared runs in Triton's interpreter. That is very slow, "
-    "and only good for testing: latencies mean nothing."
+    "On a CPU, server.attention_backend=cpt_shared runs in Triton's interpreter. That is very "
+    "slow, and only good for testing: latencies mean nothing."
 )
 
 

@@ -105,7 +105,7 @@ class SamplingSettings(Section):
 
 
 class MethodSettings(Section):
-    """Each method's own file has its keys. This alone holds those of a plugged-in one."""
+    """Each method's own file has its keys. This alone holds those of an extension."""
 
     model_config = ConfigDict(extra="allow")
 

@@ -39,7 +39,7 @@ def load_settings(overrides: Sequence[str] = ()) -> Settings:
 def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> Settings:
     """A run folder's settings with the keys that `overrides` name, and the hardware, of `given`.
 
-    Where the folder names a plug-in, our default takes its place, so that it is never imported.
+    Where the folder names an extension, our default takes its place, so that it is never imported.
     """
     config, asked = stored.model_dump(mode="json"), given.model_dump(mode="json")
     config["hardware"] = asked["hardware"] = given.hardware and given.hardware.model_dump()
@@ -80,7 +80,7 @@ def compose(
 
 
 def validate(config: DictConfig) -> Settings:
-    """Imports what is plugged in, so that a wrong choice is refused before any work."""
+    """Imports the extensions, so that a wrong choice is refused before any work."""
     with config_errors():
         job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         values = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)

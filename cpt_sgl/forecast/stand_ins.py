@@ -47,7 +47,7 @@ class ExactPool(Pool):
 
 
 class RoughChat(Chat):
-    """Gives the texts of a plugged-in extractor a likely length."""
+    """Gives the texts of a researcher's extractor a likely length."""
 
     def __init__(self, factor: int) -> None:
         self._characters = CHARACTERS_PER_TOKEN * factor

@@ -44,7 +44,7 @@ def parse_settings(values: Any) -> Settings:
 
 
 def method_of(settings: Settings) -> BaseMethod:
-    """Imports a plugged-in method. Raises CptError."""
+    """Imports a method that is an extension. Raises CptError."""
     if isinstance(settings.method, BaseMethod):
         return settings.method
     return choices.build("method", settings.method.model_dump(), Method, {})

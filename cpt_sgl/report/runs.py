@@ -193,7 +193,7 @@ def _load(reader: RunReader) -> Run:
 
 
 def _series(run: Run, kin: Sequence[Run]) -> str:
-    # A plugged-in method's keys may have the names of CPT's, and are not in its label.
+    # An extension's keys may have the names of CPT's, and are not in its label.
     labelled = (*IN_LABEL, *(VARIANT if isinstance(run.settings.method, Cpt) else ()))
     stop = [f"early_stop={run.settings.early_stop}"] * (run.settings.early_stop != "never")
     differing = [

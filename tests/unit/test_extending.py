@@ -189,7 +189,7 @@ def test_the_example_extractor_sees_the_latest_chunk_alone():
     assert "Latest reasoning:\nghefghefgh<|im_end|>" in model.prompt("extraction", 1, 1)
 
 
-def test_a_plugged_in_fork_follows_the_branch_s_context():
+def test_an_own_fork_follows_the_branch_s_context():
     model, *_ = play(f"method.extractor={HERE}.Reminding")
     added = model.prompt("extraction", 1, 0).removeprefix(model.prompt("sampling", 1, 0))
     assert added.startswith("cdabcdabcd<|im_end|>\n<|im_start|>user\nNot again: ['N00']")
@@ -205,7 +205,7 @@ def test_grafts_after_a_board_take_their_kv_from_behind_that_board():
     ]
 
 
-def test_a_plugged_in_layout_is_priced_as_itself(cpt):
+def test_an_own_layout_is_priced_as_itself(cpt):
     sizes = ["branches=4", "method.board_size=32", "--json"]
     lines = json_lines(cpt("estimate", "method.layout=my_lab.layouts.Newest", *sizes).out)
     prefill = {line["name"]: line["flops"]["paper"]["prefill"] for line in lines}

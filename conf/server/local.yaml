@@ -5,7 +5,7 @@ api_key: ${oc.env:CPT_API_KEY,null} # never recorded
 host: 127.0.0.1
 port: null # null: a free port, or 30000 for `cpt serve`
 device: auto # auto, cpu or cuda
-attention_backend: null # null: SGLang's choice on a GPU, cpt_cpu on a CPU
+attention_backend: null # null: SGLang's choice on a GPU, cpt_cpu on a CPU; cpt_shared reads shared KV once
 tp_size: 1
 dp_size: 1
 kv_tokens: null # size of a replica's KV pool; null fits it to the memory. Set it behind a router too

@@ -35,11 +35,8 @@ def test_stopped_branches_end_on_the_server_and_their_tokens_are_in_the_ledger(q
         result, _ = solver.solve(solver.begin(Problem(id="p", question="?"), 0))
     wait_for(lambda: not qwen.busy(), 3)
     stopped = [branch.tokens for branch in result.branches if branch.finish_reason == "early_stop"]
-    assert (result.answer, len(stopped), all(40 < tokens < 1000 for tokens in stopped)) == (
-        "1",
-        2,
-        True,
-    )
+    assert (result.answer, len(stopped)) == ("1", 2)
+    assert all(40 < tokens < 1000 for tokens in stopped), stopped
     assert (result.usage.completion_tokens, result.usage.retries) == (120 + sum(stopped), 0)
 
 
@@ -75,4 +72,6 @@ def test_fifty_requests_of_which_some_leave_are_neither_lost_nor_mixed_up(client
         replies = dict(enumerate(threads.map(request, range(50))))
     assert [reply for reply in replies.values() if reply] == [n for n in range(50) if n % 5 > 1]
     wait_for(lambda: not qwen.busy() and not branch_threads(), 20)
-    assert threading.active_count() <= len(before) + 8 + 6
+    # The web framework's pool, which reads requests, has a bound of its own.
+    ours = [thread for thread in threading.enumerate() if not thread.name.startswith("AnyIO")]
+    assert len(ours) <= len(before) + 8 + 6

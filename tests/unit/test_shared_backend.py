@@ -76,7 +76,7 @@ def test_the_doctor_times_the_run_s_own_shapes(monkeypatch):
     monkeypatch.setattr(shared_reads, "_affordable", lambda _, batch: batch)
     keys = ("branches=4", "sampling.ignore_eos=true", "max_tokens=8192", "method.board_size=100")
     settings = settings_for(*keys, "workload.start_step=2", "workload.stop_step=3")
-    setup = SimpleNamespace(solver=SimpleNamespace(settings=settings), facts=ServerFacts())
+    setup = SimpleNamespace(searcher=SimpleNamespace(settings=settings), facts=ServerFacts())
     before, after = shared_reads._batches(setup)
     assert (before.requests, before.shared, after.requests) == (4, 520, 4)
     assert (after.shared, after.own) == pytest.approx((520 + 100 * 28, 4096), rel=0.05)

@@ -124,7 +124,7 @@ def test_the_components(ours, cells):
     expected = {"sampling": 12, "extraction": 6, "deduplication": 4}
     expected |= {"sampling, estimator": 11_800, "extraction, estimator": 2200}
     assert holds(row, expected | {"sampling, computed": 1600, "extraction, computed": 400})
-    assert CostBar.of("", [priced(2)]) == CostBar("", 10, 4, 3, 3, 80)
+    assert CostBar.of("", [priced(2)]) == CostBar("", 10, 4, 3, 3)
 
 
 def test_a_branch_s_own_repeats_are_not_duplicates_between_branches(ours, cells):

@@ -1,9 +1,12 @@
 """The jobs of a Hydra command, worked out and validated before any of them starts."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, RangeSweep
@@ -67,6 +70,27 @@ def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
         keys |= {o.key_or_group for o in parsed if o.is_sweep_override()}
         check_limit("jobs of a sweep", _count_jobs(parsed))
         return BasicSweeper.split_arguments(parsed, None)[0], frozenset(keys)
+
+
+def group_choices(job: Sequence[str], config: DictConfig) -> tuple[str, ...]:
+    """All of a job's overrides but those that only replace a value."""
+    groups = config.hydra.runtime.choices
+    plain = (re.match(r"(?!hydra)([\w.]+)=", word) for word in job)
+    return tuple(word for word, key in zip(job, plain, strict=True) if not key or key[1] in groups)
+
+
+def settings_of(
+    jobs: Sequence[Sequence[str]], choices: Sequence[str], config_dir: str | None
+) -> Iterator[Settings]:
+    """Of jobs with the same `group_choices`. Composing is slow, so they share that."""
+    config = compose(choices, config_dir=config_dir)
+    for job in jobs:
+        values = OverridesParser.create().parse_overrides([w for w in job if w not in choices])
+        # Each job sets the same keys, and so undoes the last one's, unless it merges a dict.
+        own = deepcopy(config) if any(isinstance(v.value(), dict) for v in values) else config
+        with config_errors():
+            ConfigLoaderImpl._apply_overrides_to_config(values, own)
+        yield validate(own)
 
 
 def _count_jobs(overrides: Sequence[Override]) -> int:

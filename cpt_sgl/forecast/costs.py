@@ -1,5 +1,6 @@
 """A row of `cpt estimate`: all the costs of one way to solve a problem."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -104,6 +105,8 @@ _task: Any = None
 def _adopt(*task: object) -> None:
     global _task
     _task = task
+    # The replays make millions of small objects, and the process is short-lived.
+    gc.set_threshold(2_000_000)
     # Signals are the parent's business.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from omegaconf import DictConfig
 
-from cpt_sgl.config import compose, validate
-from cpt_sgl.config.sweep import split_jobs
+from cpt_sgl.config.sweep import group_choices, settings_of, split_jobs
 from cpt_sgl.forecast.costs import Row, in_parallel, row_for
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.cpt.method import Cpt
@@ -31,8 +31,12 @@ class JobCost:
 
 
 def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
-    overrides, keys = split_jobs(config)
-    jobs = in_parallel(lambda job: validate(compose(job, config_dir=config_dir)), overrides)
+    listed, keys = split_jobs(config)
+    by_choices: dict[tuple[str, ...], list[list[str]]] = {}
+    for words in listed:
+        by_choices.setdefault(group_choices(words, config), []).append(words)
+    composed = in_parallel(lambda c: list(settings_of(by_choices[c], c, config_dir)), [*by_choices])
+    overrides, jobs = list(chain(*by_choices.values())), list(chain(*composed))
     problems = {dataset: count_problems(dataset) for dataset in {job.dataset for job in jobs}}
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):

@@ -109,7 +109,9 @@ class Broadcaster:
 
 
 def _are_numbers(values: object) -> bool:
-    return isinstance(values, Collection) and all(isinstance(each, Integral) for each in values)
+    return isinstance(values, Collection) and all(
+        issubclass(kind, Integral) for kind in set(map(type, values))
+    )
 
 
 def _replace_head(branches: Sequence[Branch], head: Tokens) -> None:

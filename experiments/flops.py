@@ -71,7 +71,12 @@ def measure(workload: Workload, served: Served, *, admission: bool = True) -> Me
     settings = workload.settings
     result, trace = play(workload, served, admission=admission)
     model, estimator = architecture_of(settings.model), method_of(settings).estimator
-    priced = price(workload.at_full_size(trace.requests), model, estimator)
+    counts = ("prompt_tokens", "cached_tokens", "completion_tokens", "expected_cached_tokens")
+    at_full_size = [
+        request.replace(**{count: getattr(request, count) * workload.factor for count in counts})
+        for request in trace.requests
+    ]
+    priced = price(at_full_size, model, estimator)
     facts, flops = served.facts, priced.paper
     sizes = ((facts.kv_tokens or 0) * workload.factor, facts.host_tokens * workload.factor)
     cache = Cache(*sizes, len(facts.routes))

@@ -1,8 +1,11 @@
 """Totals of the server's counts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from cpt_sgl.cost.formulas import Work, kv_bytes_read
+from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Request, Usage
+from cpt_sgl.settings import ServerSettings
 
 
 def usage_of(requests: Sequence[Request]) -> Usage:
@@ -22,3 +25,14 @@ def usage_of(requests: Sequence[Request]) -> Usage:
 
 def total_usage(usages: Sequence[Usage]) -> Usage:
     return Usage(**{name: sum(getattr(u, name) for u in usages) for name in Usage.model_fields})
+
+
+def kv_read_bytes(requests: Iterable[Request], model: Architecture, server: ServerSettings) -> int:
+    """Each request reads its whole context in each step, whatever it shares with others."""
+    steps = Work()
+    for request in requests:
+        # The first output token comes from the prefill.
+        if (later := request.completion_tokens - 1) > 0:
+            start = request.prompt_tokens
+            steps.add(start, start + later, times=request.decode_steps / later)
+    return round(kv_bytes_read(model, steps, server))

@@ -13,7 +13,7 @@ import yaml
 from pydantic import ValidationError
 
 from cpt_sgl.cost.formulas import as_served
-from cpt_sgl.cost.reads import kv_read_bytes
+from cpt_sgl.cost.usage import kv_read_bytes
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import parse_settings
 from cpt_sgl.model.architecture import Architecture, architecture_of

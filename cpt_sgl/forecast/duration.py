@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.formulas import Work
-from cpt_sgl.cost.reads import kv_read_bytes
 from cpt_sgl.cost.timing import Seconds, Timing
+from cpt_sgl.cost.usage import kv_read_bytes
 from cpt_sgl.forecast.forecast import Cache, Forecast
 from cpt_sgl.forecast.replay import Replay
 from cpt_sgl.model.architecture import Architecture

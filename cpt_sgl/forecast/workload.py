@@ -15,7 +15,6 @@ from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.client.engine import Call, Decoding, Engine, Reply
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import Frame, PromptParts
-from cpt_sgl.records import Request
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.tokens import Tokens
 
@@ -68,10 +67,6 @@ class Workload:
             box_at_limit=False,
             max_tokens=self.settings.max_tokens // self.factor,
         )
-
-    def at_full_size(self, requests: Sequence[Request]) -> list[Request]:
-        counts = ("prompt_tokens", "cached_tokens", "completion_tokens", "expected_cached_tokens")
-        return [r.replace(**{c: getattr(r, c) * self.factor for c in counts}) for r in requests]
 
     def shrink(self, length: int, item: int = 0) -> int:
         """The `item`-th of many such lengths, rounded so that their sum stays right."""

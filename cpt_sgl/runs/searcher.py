@@ -12,8 +12,7 @@ from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import as_served
-from cpt_sgl.cost.reads import kv_read_bytes
-from cpt_sgl.cost.usage import usage_of
+from cpt_sgl.cost.usage import kv_read_bytes, usage_of
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.early_stop import Tally

@@ -12,7 +12,7 @@ from cpt_sgl.client.engine import Call, Decoding, Prompt
 from cpt_sgl.client.http_engine import read_reply
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import as_served
-from cpt_sgl.cost.reads import kv_read_bytes
+from cpt_sgl.cost.usage import kv_read_bytes
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.model.architecture import KNOWN_MODELS, Architecture
 from cpt_sgl.records import Request

@@ -39,21 +39,13 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
         super().init_forward_metadata(forward_batch)
         self._plan = None if forward_batch.encoder_lens is not None else self._map(forward_batch)
 
-    def forward_extend(
-        self, q: Tensor, k: Tensor, v: Tensor, layer: Any, batch: Any, save_kv_cache: bool = True
-    ) -> Any:
-        output = self._forward(q, k, v, layer, batch, save_kv_cache)
-        if output is None:
-            return super().forward_extend(q, k, v, layer, batch, save_kv_cache)
-        return output
+    def forward_extend(self, *given: Any, **named: Any) -> Any:
+        output = self._forward(*given, **named)
+        return super().forward_extend(*given, **named) if output is None else output
 
-    def forward_decode(
-        self, q: Tensor, k: Tensor, v: Tensor, layer: Any, batch: Any, save_kv_cache: bool = True
-    ) -> Any:
-        output = self._forward(q, k, v, layer, batch, save_kv_cache)
-        if output is None:
-            return super().forward_decode(q, k, v, layer, batch, save_kv_cache)
-        return output
+    def forward_decode(self, *given: Any, **named: Any) -> Any:
+        output = self._forward(*given, **named)
+        return super().forward_decode(*given, **named) if output is None else output
 
     def _map(self, batch: Any) -> BatchPlan:
         table = self.req_to_token_pool.req_to_token
@@ -74,12 +66,12 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
         )
 
     def _forward(
-        self, q: Tensor, k: Tensor | None, v: Tensor | None, layer: Any, batch: Any, save: bool
+        self, q: Tensor, k: Any, v: Any, layer: Any, batch: Any, save_kv_cache: bool = True
     ) -> Tensor | None:
         pool, plan = self.token_to_kv_pool, self._plan
         if plan is None or pool.dtype != q.dtype or not _is_plain(layer):
             return None
-        if save and k is not None and v is not None:
+        if save_kv_cache and k is not None and v is not None:
             pool.set_kv_buffer(layer, KVWriteLoc(batch.out_cache_loc, self.swa_out_cache_loc), k, v)
         keys, values = pool.get_key_buffer(layer.layer_id), pool.get_value_buffer(layer.layer_id)
         query = q.reshape(len(q), layer.tp_k_head_num, -1, layer.qk_head_dim)

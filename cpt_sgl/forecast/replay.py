@@ -95,7 +95,11 @@ class Replay:
     def play_without_time(self, recorded: RecordedRound, lanes: Sequence[Lane]) -> None:
         """Quicker, and it gives the same hits if nothing is evicted."""
         for branch in (None, *(lane.branch for lane in lanes)):
-            for prompt, _, reply in recorded.exchanges[branch]:
+            # A branch's next chunk goes out before its notes are asked for.
+            in_order = sorted(
+                recorded.exchanges[branch], key=lambda e: e.prompt.purpose != "sampling"
+            )
+            for prompt, _, reply in in_order:
                 self._send(prompt, prompt.tokens, reply.tokens)
 
     def _chunks(

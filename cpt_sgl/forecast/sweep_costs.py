@@ -13,7 +13,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.problems.loading import count_problems
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import MethodSettings, Settings
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,9 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
     problems = {dataset: count_problems(dataset) for dataset in {job.dataset for job in jobs}}
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):
-        key = job.model_dump_json(exclude={"dataset", "output_dir"}) + repr(job.hardware)
-        alike.setdefault(key, []).append(index)
+        alike.setdefault(_key(job), []).append(index)
+    plays = {_key(each): each for each in map(_as_played, jobs)}
+    rows = dict(zip(plays, in_parallel(_row, list(plays.values())), strict=True))
 
     def cost(indices: Sequence[int]) -> JobCost:
         job, swept = jobs[indices[0]], (overrides[index] for index in indices)
@@ -49,10 +50,23 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
         for words in swept:
             common = [word for word in common if word in words]
         runs = sum(problems[jobs[index].dataset] * jobs[index].repeats for index in indices)
-        row = row_for(job, architecture_of(job.model), [forecast(job)])
+        row = rows[_key(_as_played(job))]
         return JobCost(" ".join(common) or row.name, row, runs, approximation(job))
 
-    return in_parallel(cost, list(alike.values()))
+    return [cost(indices) for indices in alike.values()]
+
+
+def _key(job: Settings) -> str:
+    return job.model_dump_json(exclude={"dataset", "output_dir"}) + repr(job.hardware)
+
+
+def _as_played(job: Settings) -> Settings:
+    parallel = MethodSettings(name="parallel")
+    return job if isinstance(job.method, Cpt) else job.replace(method=parallel)
+
+
+def _row(job: Settings) -> Row:
+    return row_for(job, architecture_of(job.model), [forecast(job)])
 
 
 def approximation(settings: Settings) -> str | None:

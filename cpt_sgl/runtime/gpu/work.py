@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from cpt_sgl.runtime.gpu.shapes import BLOCK, NARROW_ROWS, requests_per_read
 from cpt_sgl.runtime.sharing.plan import Plan
@@ -11,15 +10,9 @@ from cpt_sgl.runtime.sharing.plan import Plan
 LEAST_BLOCKS = 2
 TO_ITS_END = -1
 
-
-class Read(NamedTuple):
-    """One load of positions [start, end), for all the rows that fit into a tile."""
-
-    rows: Sequence[int]
-    start: int
-    end: int
-    # It is a context's tail, and so longer in every step.
-    grows: bool = False
+# One load for all the rows that fit into a tile: those rows, positions [start, end), and whether
+# it is a context's tail, which grows. A plain tuple, since a plan makes hundreds.
+Read = tuple[Sequence[int], int, int, bool]
 
 
 @dataclass
@@ -40,10 +33,10 @@ def divide(plan: Plan, lengths: Sequence[int], group: int, programs: Sequence[in
         tiles = -(-len(rows) // requests_per_read(group))
         work.saved += (len(rows) - tiles) * (end - start)
         reads = narrow if len(rows) * group <= NARROW_ROWS else wide
-        reads += [Read(rows[tile::tiles], start, end) for tile in range(tiles)]
+        reads += [(rows[tile::tiles], start, end, False) for tile in range(tiles)]
     for row, (gaps, tail, length) in enumerate(zip(plan.gaps, plan.tails, lengths, strict=True)):
-        narrow += [Read((row,), start, end) for start, end in gaps]
-        narrow.append(Read((row,), tail, length, True))
+        narrow += [((row,), start, end, False) for start, end in gaps]
+        narrow.append(((row,), tail, length, True))
     for reads, count in zip((narrow, wide), programs, strict=True):
         _deal(reads, count, work)
     return work
@@ -51,7 +44,7 @@ def divide(plan: Plan, lengths: Sequence[int], group: int, programs: Sequence[in
 
 def _deal(reads: Sequence[Read], programs: int, work: Work) -> None:
     """Lays the reads end to end and cuts them into equal shares, so that a long one is split."""
-    blocks = sum(-(-(read.end - read.start) // BLOCK) for read in reads)
+    blocks = -sum([(start - end) // BLOCK for _, start, end, _ in reads])
     room = share = max(LEAST_BLOCKS, -(-blocks // programs))
     items, readers = work.items, work.readers
     firsts = [len(items) // 4]
@@ -60,7 +53,8 @@ def _deal(reads: Sequence[Read], programs: int, work: Work) -> None:
             if not room:
                 firsts.append(len(items) // 4)
                 room = share
-            cut = min(end, start + room * BLOCK)
+            if (cut := start + room * BLOCK) > end:
+                cut = end
             items += (start, TO_ITS_END if grows and cut == end else cut, len(readers), len(rows))
             readers += rows
             room, start = room + (start - cut) // BLOCK, cut

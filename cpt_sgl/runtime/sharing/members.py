@@ -68,8 +68,9 @@ def _grafts(runner: Any, request: Any, namespace: str) -> tuple[Graft, ...]:
     if key is None or not key.spans:
         return ()
     pool, table = runner.token_to_kv_pool, runner.req_to_token_pool.req_to_token
-    positions = [np.linspace(a, b - 1, SAMPLED_POSITIONS, dtype=np.int64) for a, b in key.spans]
-    slots = table[request.kv.req_pool_idx, torch.from_numpy(np.stack(positions)).to(table.device)]
+    last = SAMPLED_POSITIONS - 1
+    positions = [[a + (b - 1 - a) * at // last for at in range(last + 1)] for a, b in key.spans]
+    slots = table[request.kv.req_pool_idx, torch.tensor(positions, device=table.device)]
     values = pool.get_value_buffer(pool.start_layer + pool.layer_num - 1)[slots].float().cpu()
     grafts = []
     for (start, end), sample in zip(key.spans, values.numpy(), strict=True):

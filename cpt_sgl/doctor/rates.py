@@ -1,6 +1,6 @@
 """The rates of the model of time, measured on a running server."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import fmean, linear_regression, median
@@ -16,6 +16,8 @@ from cpt_sgl.text.tokens import Tokens
 PREFILL_SECONDS, MOST_CONTEXTS, PIECES = 20.0, 8, 4
 SHORT, TRIAL, LEAST_LONG = 16, 256, 2048
 MOST_REQUESTS, ROUNDS = 64, 3
+# All contexts begin alike, as a run's do. A backend that shares reads has more to do in each step.
+HEAD = 96
 # Where noise hides a part of a time, that part is taken to be this share of the whole.
 LEAST_SHARE = 0.02
 
@@ -26,12 +28,13 @@ class Times:
 
     # By the positions [start, end) that were prefilled.
     prefills: Mapping[tuple[int, int], float]
-    # A decode step at contexts of SHORT tokens, by the size of its batch.
+    # A decode step at contexts of `head` and SHORT tokens, by the size of its batch.
     short_steps: Mapping[int, float]
-    # One of `contexts` requests, which have `length` tokens each and share nothing.
+    # One of `contexts` requests, which have `length` tokens each.
     long_step: float
     contexts: int
     length: int
+    head: int
 
 
 def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: int) -> Times:
@@ -40,15 +43,18 @@ def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: i
     trial = text(min(TRIAL, context // 2, room // 2), 0)
     affordable = int(PREFILL_SECONDS / 3 * len(trial) / watch.prefill(trial))
     length = max(4 * SHORT, min(max(longest, LEAST_LONG), affordable, context - 64, room // 2))
-    pieces = list(pairwise(length * piece // PIECES for piece in range(PIECES + 1)))
+    head = text(min(HEAD, length // 4), 99)
+    watch.prefill(head)
+    own = length - len(head)
+    pieces = list(pairwise(len(head) + own * piece // PIECES for piece in range(PIECES + 1)))
     long, prefills = list[Tokens](), list[list[float]]()
     while len(long) < max(2, min(MOST_CONTEXTS, room // (length + 64))):
-        long.append(text(length, 1 + len(long)))
+        long.append(head + text(own, 1 + len(long)))
         prefills.append([watch.prefill(long[-1][:end]) for _, end in pieces])
         if len(long) > 1 and sum(map(sum, prefills)) > PREFILL_SECONDS:
             break
     most = max(1, min(branches, MOST_REQUESTS, (pool - len(long) * length) // (4 * SHORT)))
-    short = [text(SHORT, 100 + number) for number in range(max(most, len(long)))]
+    short = [head + text(SHORT, 100 + number) for number in range(max(most, len(long)))]
     watch.prefill(*short)
     sizes = sorted({1, len(long), most})
     batches = [*(short[:size] for size in sizes), long]
@@ -61,6 +67,7 @@ def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: i
         long_step,
         len(long),
         length,
+        len(head),
     )
 
 
@@ -100,7 +107,7 @@ def _read_rates(times: Times, timing: Timing) -> dict[str, float]:
         return times.contexts * kv_bytes_read(model, Work([(length, length + 1)]), server)
 
     extra = times.long_step - times.short_steps[times.contexts]
-    size = max(1, read_at(times.length) - read_at(SHORT))
+    size = max(1, read_at(times.length) - read_at(times.head + SHORT))
     rate = size / max(extra, LEAST_SHARE * times.long_step) / timing.gpus / TERA
     least = max(
         weight_bytes_read(model, server, batch) / seconds / timing.gpus / TERA
@@ -112,7 +119,13 @@ def _read_rates(times: Times, timing: Timing) -> dict[str, float]:
 def _step_costs(times: Times, timing: Timing) -> dict[str, float]:
     """What the other terms leave unexplained, for a step and for each request in it."""
     free = {"step_ms": 0.0, "request_ms": 0.0, "sync_ms": 0.0}
-    step: Callable[[float], float] = replace(timing, hardware=timing.hardware.replace(**free)).step
+    known = replace(timing, hardware=timing.hardware.replace(**free))
+    length = times.head + SHORT
+    reads = known.kv_reads(kv_bytes_read(known.model, Work([(length, length + 1)]), known.server))
+
+    def step(batch: int) -> float:
+        return known.step(batch) + batch * reads - known.saved_by_sharing(batch, times.head)
+
     batches = list(times.short_steps)
     rest = [1000 * max(0, times.short_steps[batch] - step(batch)) for batch in batches]
     each = min(max(0, _slope(batches, rest)), fmean(rest) / fmean(batches))

@@ -11,8 +11,8 @@ from cpt_sgl.client.session import Session
 from cpt_sgl.forecast.workload import FILLER
 from cpt_sgl.text.tokens import Tokens
 
-# A step is timed over about this long, within these numbers of steps.
-STEP_SECONDS, FEWEST_STEPS, MOST_STEPS = 1.0, 4, 32
+# A step is timed over at most about this long, within these numbers of steps.
+STEP_SECONDS, FEWEST_STEPS, MOST_STEPS = 3.0, 4, 32
 
 
 @dataclass(frozen=True)

@@ -34,13 +34,17 @@ class Axis:
         return estimate.mean if estimate else 0
 
 
-PASS_AT_1 = Axis("Pass@1", lambda m: m.pass_at_1, "{:.0%}".format, more_is_better=True)
-MAJORITY = Axis("MV@K", lambda m: m.majority_vote, "{:.0%}".format, more_is_better=True)
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+PASS_AT_1 = Axis("Pass@1", lambda m: m.pass_at_1, _percent, more_is_better=True)
+MAJORITY = Axis("MV@K", lambda m: m.majority_vote, _percent, more_is_better=True)
 LATENCY = Axis("latency (s)", lambda m: m.latency, "{:g}".format)
 TOKENS = Axis("generated tokens", lambda m: m.generated_tokens, units.scaled)
 FLOPS = Axis("FLOPs computed", lambda m: m.flops, units.scaled)
 KV_READ = Axis("KV read by decode steps", lambda m: m.kv_read_bytes, units.size)
-ESTIMATOR = Axis("FLOPs by the paper's estimator", lambda m: m.paper_flops, units.scaled)
+ESTIMATOR = Axis("FLOPs, paper's estimator", lambda m: m.paper_flops, units.scaled)
 
 
 @dataclass(frozen=True)

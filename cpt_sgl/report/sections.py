@@ -75,9 +75,9 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
 
 def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
     caption = "Bars are 95% intervals. A line joins runs that differ only in K."
-    # An accuracy that is 0 or undefined in every run has nothing to show.
+    # An accuracy has nothing to show if it is 0 or undefined in every run, or from one result each.
     shares = [y for y in (PASS_AT_1, MAJORITY) if any(y.mean(run.metrics) for run in runs)]
-    if shares:
+    if shares and any(len(run.scores) > 1 for run in runs):
         panels = [[(x, y) for x in (LATENCY, TOKENS, FLOPS, ESTIMATOR)] for y in shares]
         figure = figures.pareto(runs, panels)
         yield Section("accuracy", "Accuracy against cost", caption, figure=figure)

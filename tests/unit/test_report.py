@@ -101,18 +101,21 @@ def test_the_frontier_keeps_what_no_cheaper_point_beats():
     assert frontier(points, more_is_better=False) == [(1, 0.5), (2, 0.4)]
 
 
-def charts_of(folder, correct):
+def charts_of(folder, correct, repeats=1):
     (result,) = (run := RunReader(variant(folder))).results()
     branches = [branch.replace(correct=correct) for branch in result.branches]
-    run.results_path.write_text(
-        result.replace(branches=branches, correct=correct).model_dump_json()
-    )
+    results = [result.replace(branches=branches, correct=correct, repeat=r) for r in range(repeats)]
+    run.results_path.write_text("".join(each.model_dump_json() + "\n" for each in results))
+    (trace,) = (folder / "traces").iterdir()
+    for repeat in range(1, repeats):
+        shutil.copy(trace, trace.with_name(f"{result.id}.{repeat}.json"))
     return {section.name: section.figure for section in sections_for(load_runs([folder]))}
 
 
 def test_a_chart_of_nothing_is_left_out_and_shares_stay_within_their_range(tmp_path):
-    assert "accuracy" not in charts_of(tmp_path / "wrong", False)
-    limits = [axes.get_ylim() for axes in charts_of(tmp_path / "right", True)["accuracy"].axes]
+    assert "accuracy" not in charts_of(tmp_path / "wrong", False, 2)
+    assert "accuracy" not in charts_of(tmp_path / "single", True)
+    limits = [axes.get_ylim() for axes in charts_of(tmp_path / "right", True, 2)["accuracy"].axes]
     assert [0 <= low < high == 1 for low, high in limits] == [True] * 8
 
 

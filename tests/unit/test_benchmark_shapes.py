@@ -8,9 +8,9 @@ import tracemalloc
 import openpyxl
 import pytest
 
-from cpt_sgl import textfile
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.records import Problem
+from cpt_sgl.text import files as textfile
 from tests.support.command import json_lines
 from tests.support.problems import read_file
 from tests.support.scripted import THINKING, Model, settings_for, solver_for

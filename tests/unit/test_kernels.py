@@ -7,21 +7,32 @@ from transformers import AutoConfig
 
 from cpt_sgl.runtime.cpu import cascade
 from cpt_sgl.runtime.cpu.draw import draw
-from cpt_sgl.runtime.sharing.plan import Planner
+from cpt_sgl.runtime.sharing.plan import Plan, Planner, Span
 from cpt_sgl.runtime.splice.support import model_obstacles, server_obstacles
 from tests.support.batches import random_batch
 
 PROBS = torch.tensor([0.05, 0.4, 0.1, 0.3, 0.15])
 
 
+@pytest.mark.parametrize("least_saving", [0, 250, 10**6])
 @pytest.mark.parametrize("seed", range(8))
-def test_the_cpu_s_decode_equals_plain_attention(seed):
+def test_the_cpu_s_decode_equals_plain_attention(seed, least_saving):
     batch = random_batch(seed, kv_heads=2, group=3, size=8)
     contexts = [batch.context(row) for row in range(len(batch.members))]
-    reads = cascade.locate(Planner().plan(batch.members), contexts, batch.keys.shape, 3)
+    plan = Planner().plan(batch.members)
+    reads = cascade.locate(plan, contexts, batch.keys.shape, 3, least_saving)
     queries = batch.queries.unflatten(1, (2, 3))
     results = cascade.decode(queries, batch.keys, batch.values, reads, batch.scale)
     torch.testing.assert_close(results.flatten(1, 2), batch.expected())
+
+
+def test_the_cpu_reads_a_prompt_and_its_grafts_in_one_call_and_small_spans_with_the_rest():
+    contexts, everyone = torch.arange(4000).view(4, 1000), (0, 1, 2, 3)
+    spans = [Span(everyone, 0, 40), Span((0, 1), 40, 500), Span(everyone, 500, 800, is_graft=True)]
+    reads = cascade.locate(Plan.of(spans, 4), list(contexts), torch.Size([4000, 1, 8]), 1)
+    ((shared,), (bucket,)) = reads.shared, reads.buckets
+    assert shared.slots.tolist() == [*range(40), *range(500, 800)]
+    assert bucket.vectors[1].tolist() == [*range(1040, 1500), *range(1800, 2000)]
 
 
 def draws(probs, count, top_k=1 << 30, top_p=1.0, min_p=0.0, first_seed=0):

@@ -4,16 +4,19 @@ Queries are [tokens, KV heads, group, head_dim]: the heads that share a KV head 
 query rows, so grouped-query attention copies no KV. Pools are [slots, KV heads, head_dim].
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cpt_sgl.runtime.sharing.plan import Plan
+from cpt_sgl.runtime.sharing.plan import Plan, Span
 
 # A bucket's private parts are at least this share of its longest, which bounds the padding.
 MIN_FILL = 0.75
+# A call for shared slots, with its merge, takes about as long as reading this many more tokens.
+LEAST_SAVING = 1000
 
 # A slice where possible, since that is a view and indexing is a copy.
 Index = Tensor | slice
@@ -51,15 +54,30 @@ class Reads:
     buckets: list[Bucket]
 
 
-def locate(plan: Plan, sequences: list[Tensor], pool_shape: torch.Size, group: int) -> Reads:
-    """The plan's positions as slots. `sequences` holds each request's, the new token's included."""
-    shared = [
-        SharedSlots(_index(torch.tensor(rows)), _index(sequences[rows[0]][start:end]))
-        for rows, start, end, _ in plan.spans
-    ]
+def locate(
+    plan: Plan,
+    sequences: list[Tensor],
+    pool_shape: torch.Size,
+    group: int,
+    least_saving: int = LEAST_SAVING,
+) -> Reads:
+    """The plan's positions as slots. `sequences` holds each request's, the new token's included.
+
+    Spans that have the same rows, such as a prompt and its grafts, are read in one call.
+    """
+    by_rows: dict[tuple[int, ...], list[Span]] = defaultdict(list)
+    for span in plan.spans:
+        by_rows[span.rows].append(span)
+    shared, kept = [], []
+    for rows, spans in by_rows.items():
+        slots = torch.cat([sequences[rows[0]][span.start : span.end] for span in spans])
+        if (len(rows) - 1) * len(slots) >= least_saving:
+            shared.append(SharedSlots(_index(torch.tensor(rows)), _index(slots)))
+            kept += spans
+    rest = Plan.of(kept, len(sequences))
     private = [
         torch.cat([*(slots[start:end] for start, end in gaps), slots[tail:]])
-        for slots, gaps, tail in zip(sequences, plan.gaps, plan.tails, strict=True)
+        for slots, gaps, tail in zip(sequences, rest.gaps, rest.tails, strict=True)
     ]
     return Reads(shared, _buckets(private, pool_shape, group))
 

@@ -76,16 +76,22 @@ class Scheduler:
                 return decided
 
     def _decide(self) -> list[Ticket]:
-        tickets = self.pending
+        tickets, self.pending, decided, queued = self.pending, [], [], Status.QUEUED
         for ticket in tickets:
-            ticket.verdict = self._verdict(ticket.claim, ticket.reach)
-            if ticket.verdict is Verdict.STARTED:
-                ticket.claim.in_flight += 1
-                self.in_flight += 1
-            elif ticket.verdict is Verdict.REFUSED:
-                ticket.claim.tickets -= 1
-        self.pending = [ticket for ticket in tickets if ticket.verdict is Verdict.PENDING]
-        return [ticket for ticket in tickets if ticket.verdict is not Verdict.PENDING]
+            claim = ticket.claim
+            # Most tickets wait in the queue, and the answer to them is known.
+            if claim.status is not queued or ticket.reach > claim.reach:
+                ticket.verdict = self._verdict(claim, ticket.reach)
+                if ticket.verdict is Verdict.STARTED:
+                    claim.in_flight += 1
+                    self.in_flight += 1
+                elif ticket.verdict is Verdict.REFUSED:
+                    claim.tickets -= 1
+                if ticket.verdict is not Verdict.PENDING:
+                    decided.append(ticket)
+                    continue
+            self.pending.append(ticket)
+        return decided
 
     def _verdict(self, claim: Claim, reach: int) -> Verdict:
         if claim.status is Status.CLOSED or claim.problem not in self._last_used:

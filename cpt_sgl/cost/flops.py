@@ -6,15 +6,16 @@ from functools import partial
 from typing import Literal
 
 from cpt_sgl.cost.formulas import Work, exact_flops, paper_flops
+from cpt_sgl.cost.usage import Counts
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.records import EXTRACTION, Flops, Priced, Request
+from cpt_sgl.records import EXTRACTION, Flops, Priced
 
 # What the paper's estimator takes a method to prefill: every chunk's whole context, each trace's
 # prompt once, or only the text that is inserted into a branch.
 Estimator = Literal["whole_chunks", "whole_traces", "cached_history"]
 
 
-def price(requests: Sequence[Request], model: Architecture, estimator: Estimator) -> Flops:
+def price(requests: Sequence[Counts], model: Architecture, estimator: Estimator) -> Flops:
     decode, prefill, extraction, saved, lost, lost_in_extraction = (Work() for _ in range(6))
     for request in requests:
         prompt, hit, output = (
@@ -67,10 +68,10 @@ def weighted_sum(terms: Sequence[tuple[float, Flops]]) -> Flops:
     )
 
 
-def _estimate(requests: Sequence[Request], estimator: Estimator) -> tuple[Work, Work]:
+def _estimate(requests: Sequence[Counts], estimator: Estimator) -> tuple[Work, Work]:
     """The paper's estimate of sampling and of extraction, which ignores real cache hits."""
     sampling, extraction = Work(), Work()
-    by_branch: dict[int | None, list[Request]] = defaultdict(list)
+    by_branch: dict[int | None, list[Counts]] = defaultdict(list)
     for request in requests:
         if request.completion_tokens and not request.aborted:
             by_branch[request.branch].append(request)

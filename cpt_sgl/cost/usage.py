@@ -1,11 +1,30 @@
 """Totals of the server's counts."""
 
 from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 from cpt_sgl.cost.formulas import Work, kv_bytes_read
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.records import Request, Usage
+from cpt_sgl.records import Purpose, Request, Usage
 from cpt_sgl.settings import ServerSettings
+
+
+class Counts(Protocol):
+    """What costs are worked out from: a ledger's `Request`, or a forecast's."""
+
+    purpose: Purpose
+    step: int
+    branch: int | None
+    prompt_tokens: int
+    cached_tokens: int
+    expected_cached_tokens: int
+    completion_tokens: int
+    verify_steps: int
+    drafts: int
+    aborted: bool
+
+    @property
+    def decode_steps(self) -> int: ...
 
 
 def usage_of(requests: Sequence[Request]) -> Usage:
@@ -27,7 +46,7 @@ def total_usage(usages: Sequence[Usage]) -> Usage:
     return Usage(**{name: sum(getattr(u, name) for u in usages) for name in Usage.model_fields})
 
 
-def kv_read_bytes(requests: Iterable[Request], model: Architecture, server: ServerSettings) -> int:
+def kv_read_bytes(requests: Iterable[Counts], model: Architecture, server: ServerSettings) -> int:
     """Each request reads its whole context in each step, whatever it shares with others."""
     steps = Work()
     for request in requests:

@@ -85,9 +85,7 @@ def _batches(setup: Setup) -> list[Batch]:
     plan = forecast(setup.searcher.settings)
     replay = plan.replay(deployment_on(setup, 1).cache)[0]
     tokens = sum(r.completion_tokens for r in replay.requests)
-    context = sum(
-        r.completion_tokens * (r.prompt_tokens + r.completion_tokens // 2) for r in replay.requests
-    ) // max(1, tokens)
+    context = int(replay.context_tokens / max(1, tokens))
     groups = [(g.requests, g.head + g.grafted, steps) for g, steps in replay.sharing.items()]
     least = min((shared for _, shared, _ in groups), default=0)
     own = context - sum(n * shared * steps for n, shared, steps in groups) // max(1, tokens)

@@ -69,11 +69,8 @@ def _on_one_replica(
 
 def _mean_tokens(replay: Replay, weight: float) -> float:
     """In the pool for requests in flight, over all steps."""
-    held = sum(
-        r.completion_tokens * (r.prompt_tokens + r.completion_tokens / 2) for r in replay.requests
-    )
     shared = sum(
         count * group.head * (group.requests * weight - 1)
         for group, count in replay.sharing.items()
     )
-    return max(1, (weight * held - shared) / max(1, replay.steps))
+    return max(1, (weight * replay.context_tokens - shared) / max(1, replay.steps))

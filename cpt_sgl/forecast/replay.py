@@ -16,7 +16,7 @@ from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import TieredCache
 from cpt_sgl.forecast.recording import Exchange, RecordedRound
-from cpt_sgl.records import Purpose, Request
+from cpt_sgl.records import Purpose
 from cpt_sgl.runtime.graft_key import source_of
 from cpt_sgl.text.tokens import Tokens
 
@@ -29,15 +29,39 @@ class Sharing(NamedTuple):
     grafted: int
 
 
+@dataclass(slots=True)
+class Replayed:
+    """The counts of a request, without all else that a ledger has to check and keep."""
+
+    purpose: Purpose
+    step: int
+    branch: int | None
+    prompt_tokens: int
+    cached_tokens: int
+    completion_tokens: int
+    decode_steps: int
+    expected_cached_tokens: int = 0
+    verify_steps: int = 0
+    drafts: int = 0
+    aborted: bool = False
+
+
 class _Part(NamedTuple):
     """A request, or a slice of a long one."""
 
     prompt: Prompt
+    # The whole request's, with its output. This part writes those from `start` to `end`.
     tokens: Tokens
-    output: Tokens
+    start: int
+    end: int
     asked: int
     # Whether it continues the branch's context, and is not a chat of its own.
     is_on_branch: bool = True
+
+    @staticmethod
+    def whole(exchange: Exchange, *, is_on_branch: bool = True) -> "_Part":
+        prompt, tokens = exchange.prompt, exchange.prompt.tokens + exchange.reply.tokens
+        return _Part(prompt, tokens, len(prompt.tokens), len(tokens), exchange.asked, is_on_branch)
 
 
 @dataclass(eq=False)
@@ -53,7 +77,7 @@ class _Branch:
 class Replay:
     def __init__(self, pool: int, host: int, scale: int) -> None:
         """The sizes are in tokens as played. Results are given `scale` times larger."""
-        self.requests: list[Request] = []
+        self.requests: list[Replayed] = []
         # How many decode steps had each size of batch, and each group of requests.
         self.batches, self.sharing = Counter[int](), Counter[Sharing]()
         self._scheduler, self._cache, self._scale = Scheduler(pool), TieredCache(pool, host), scale
@@ -71,9 +95,16 @@ class Replay:
     def host_tokens(self) -> int:
         return self._cache.loaded * self._scale
 
+    @property
+    def context_tokens(self) -> float:
+        """The lengths of the requests in flight, summed over all steps."""
+        return sum(
+            r.completion_tokens * (r.prompt_tokens + r.completion_tokens / 2) for r in self.requests
+        )
+
     def play(self, recorded: RecordedRound, lanes: Sequence[Lane]) -> None:
         for exchange in recorded.exchanges[None]:
-            self._send(exchange.prompt, exchange.prompt.tokens, ())
+            self._send(_Part.whole(exchange))
         scheduler, flying, branches = self._scheduler, self._flying, dict[Claim, _Branch]()
         for lane in lanes:
             branch = _Branch(lane.claim(0))
@@ -85,9 +116,10 @@ class Replay:
         while scheduler.pending or flying:
             for ticket in scheduler.schedule():
                 part = self._asked[ticket][1]
-                self._send(part.prompt, part.tokens, part.output)
+                self._send(part)
                 self._count_in(ticket.claim, 1)
-                heapq.heappush(flying, (self._now + len(part.output), next(self._order), ticket))
+                end = self._now + part.end - part.start
+                heapq.heappush(flying, (end, next(self._order), ticket))
             self._decode_until(flying[0][0])
             while flying and flying[0][0] == self._now:
                 self._finish(heapq.heappop(flying)[2])
@@ -99,26 +131,27 @@ class Replay:
             in_order = sorted(
                 recorded.exchanges[branch], key=lambda e: e.prompt.purpose != "sampling"
             )
-            for prompt, _, reply in in_order:
-                self._send(prompt, prompt.tokens, reply.tokens)
+            for exchange in in_order:
+                self._send(_Part.whole(exchange))
 
     def _chunks(
         self, lane: Lane, exchanges: Sequence[Exchange], notes: deque[_Part]
     ) -> Iterator[_Part]:
         capacity = self._scheduler.capacity
-        for prompt, asked, reply in exchanges:
-            tokens, left = prompt.tokens, reply.tokens
+        for exchange in exchanges:
+            prompt, asked, reply = exchange
             if prompt.purpose != "sampling":
-                is_fork = tokens[: len(lane.head)] == lane.head
-                notes.append(_Part(prompt, tokens, left, asked, is_fork))
+                is_fork = prompt.tokens[: len(lane.head)] == lane.head
+                notes.append(_Part.whole(exchange, is_on_branch=is_fork))
                 continue
-            while left:
+            tokens, at = prompt.tokens + reply.tokens, len(prompt.tokens)
+            while at < len(tokens):
                 size = capacity.slice_of(asked)
-                output, left, asked = left[:size], left[size:], asked - size
-                yield _Part(prompt, tokens, output, size)
-                tokens += output
+                yield _Part(prompt, tokens, at, min(len(tokens), at + size), size)
+                at, asked = at + size, asked - size
             if reply.stopped:
-                capacity.note_end(lane.needs.written + len(tokens) - len(lane.head + lane.history))
+                written = len(tokens) - len(lane.head) - len(lane.history)
+                capacity.note_end(lane.needs.written + written)
 
     def _finish(self, ticket: Ticket) -> None:
         branch, part = self._asked.pop(ticket)
@@ -142,7 +175,7 @@ class Replay:
             self._scheduler.close(branch.claim)
 
     def _ask(self, branch: _Branch, part: _Part) -> None:
-        length = len(part.tokens) + part.asked
+        length = part.start + part.asked
         claim = branch.claim if part.is_on_branch else Claim(0, length, length)
         ticket = self._scheduler.ask(claim, length, is_chunk=part.prompt.purpose == "sampling")
         self._asked[ticket] = branch, part
@@ -160,42 +193,38 @@ class Replay:
             if requests > 1:
                 self.sharing[Sharing(requests, head * scale, grafted * scale)] += steps * scale
 
-    def _send(self, prompt: Prompt, tokens: Tokens, output: Tokens) -> None:
-        until = self._now + len(output) + next(self._order) * 1e-9
+    def _send(self, part: _Part) -> None:
+        prompt, output = part.prompt, part.end - part.start
+        until = self._now + output + next(self._order) * 1e-9
+        writer = prompt.branch if prompt.purpose == "sampling" else None
         if prompt.grafts is not None and prompt.grafts.spans:
-            self._graft(prompt, prompt.grafts, tokens, until)
-        hit = min(self._cache.use(tokens + output[:-1], until), len(tokens) - 1)
-        self._add(prompt.purpose, prompt.step, prompt.branch, len(tokens), hit, len(output))
+            self._graft(part, prompt.grafts, until, writer)
+        # The last output token is never fed back.
+        hit = self._cache.use(part.tokens, until, max(part.start, part.end - 1), writer)
+        hit = min(hit, part.start - 1)
+        self._add(prompt.purpose, prompt.step, prompt.branch, part.start, hit, output)
 
-    def _graft(self, prompt: Prompt, grafts: Grafts, tokens: Tokens, until: float) -> None:
+    def _graft(self, part: _Part, grafts: Grafts, until: float, writer: int | None) -> None:
         """Span by span, as the client does: a graft takes its room only once its notes are held."""
-        hit = self._cache.touch(tokens, until)
+        prompt, tokens = part.prompt, part.tokens
+        hit = self._cache.touch(tokens, until, part.start, writer)
         for start, end in grafts.spans:
             if hit >= end:
                 continue
             notes = source_of(tokens, grafts.source, (start, end))
-            self._cache.touch(notes, until)
+            self._cache.touch(notes, until, len(notes))
             if hit < start:
-                self._cache.use(tokens[:start], until)
+                self._cache.use(tokens, until, start)
                 self._add("warmup", prompt.step, prompt.branch, start, hit, 0)
             if (known := self._cache.use(notes, until)) < len(notes):
                 self._add("warmup", prompt.step, None, len(notes), known, 0)
-            self._cache.use(tokens[:end], until)
+            self._cache.use(tokens, until, end)
             hit = end
 
     def _add(
         self, purpose: Purpose, step: int, branch: int | None, prompt: int, hit: int, output: int
     ) -> None:
-        request = Request(
-            purpose=purpose,
-            step=step,
-            branch=branch,
-            prompt_tokens=prompt * self._scale,
-            # A hit ends before a last token, which is one token at any scale.
-            cached_tokens=(hit + 1) * self._scale - 1 if hit else 0,
-            completion_tokens=output * self._scale,
-            retries=[],
-            started=0,
-            ended=0,
-        )
-        self.requests.append(request)
+        scale = self._scale
+        # A hit ends before a last token, which is one token at any scale.
+        counts = prompt * scale, (hit + 1) * scale - 1 if hit else 0, output * scale
+        self.requests.append(Replayed(purpose, step, branch, *counts, max(0, output * scale - 1)))

@@ -41,7 +41,7 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):
         alike.setdefault(_key(job), []).append(index)
-    plays = {_key(each): each for each in map(_as_played, jobs)}
+    plays = {_play_key(each): each for each in map(_as_played, jobs)}
     rows = dict(zip(plays, in_parallel(_row, list(plays.values())), strict=True))
 
     def cost(indices: Sequence[int]) -> JobCost:
@@ -50,7 +50,7 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
         for words in swept:
             common = [word for word in common if word in words]
         runs = sum(problems[jobs[index].dataset] * jobs[index].repeats for index in indices)
-        row = rows[_key(_as_played(job))]
+        row = rows[_play_key(_as_played(job))]
         return JobCost(" ".join(common) or row.name, row, runs, approximation(job))
 
     return [cost(indices) for indices in alike.values()]
@@ -58,6 +58,11 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
 
 def _key(job: Settings) -> str:
     return job.model_dump_json(exclude={"dataset", "output_dir"}) + repr(job.hardware)
+
+
+def _play_key(job: Settings) -> tuple[str, bool]:
+    """How tokens are drawn changes no assumed length."""
+    return _key(job.replace(sampling=None)), job.sampling.ignore_eos
 
 
 def _as_played(job: Settings) -> Settings:

@@ -38,12 +38,11 @@ class Broadcaster:
         # A branch that has closed its thinking finishes with the context that it has.
         listeners = [b.index for b in self.search.running() if not b.closed_thinking]
         pool = [notes[index] for index in admitted]
-        records = []
+        drafts, records = [Draft(note.kind, note.text) for note in pool], []
         for delivery in self._deliveries(pool, listeners):
             self._check(delivery, len(pool), listeners)
             if delivery.branches:
-                drafts = [Draft(pool[at].kind, pool[at].text) for at in delivery.notes]
-                dropped = self._deliver(delivery, drafts)
+                dropped = self._deliver(delivery, [drafts[at] for at in delivery.notes])
                 record = Broadcast(
                     placement="prefix" if delivery.placement == "prefix" else "inline",
                     branches=list(delivery.branches),
@@ -75,7 +74,7 @@ class Broadcaster:
             fault = "is a graft, and the layout does not set `grafts = True`"
         elif len(set(delivery.branches) & set(listeners)) != len(delivery.branches):
             fault = "names a branch twice, or one that it was not given"
-        elif not all(at in range(pool_size) for at in delivery.notes):
+        elif not set(delivery.notes).issubset(range(pool_size)):
             fault = f"has a note that is no position in the pool of {pool_size}"
         else:
             return

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, OverrideParseException
@@ -69,20 +69,32 @@ def compose(
     config_dir: str | None = None,
 ) -> DictConfig:
     """Compose without Hydra's global state, so that this works inside a user's own Hydra app."""
+    with using_hydra():
+        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
+        loader = ConfigLoaderImpl(search_path(config_dir))
+        return loader.load_configuration(name, list(overrides), mode)
+
+
+@contextmanager
+def using_hydra() -> Iterator[None]:
     with _hydra_lock, config_errors():
         setup_globals()
-        search_path = create_config_search_path(str(CONF_DIR))
-        if config_dir is not None:
-            folder = f"file://{Path(config_dir).resolve()}"
-            search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
-        mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-        return ConfigLoaderImpl(search_path).load_configuration(name, list(overrides), mode)
+        yield
+
+
+def search_path(config_dir: str | None) -> ConfigSearchPath:
+    path = create_config_search_path(str(CONF_DIR))
+    if config_dir is not None:
+        folder = f"file://{Path(config_dir).resolve()}"
+        path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
+    return path
 
 
 def validate(config: DictConfig) -> Settings:
     """Imports the extensions, so that a wrong choice is refused before any work."""
     with config_errors():
-        job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        keys = [str(key) for key in config if key != "hydra"]
+        job = config if len(keys) == len(config) else OmegaConf.masked_copy(config, keys)
         values = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
     settings = parse_settings(values)
     check_runnable(settings)

@@ -1,12 +1,9 @@
 """The jobs of a Hydra command, worked out and validated before any of them starts."""
 
 import math
-import re
-from collections.abc import Iterator, Sequence
-from copy import deepcopy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, RangeSweep
@@ -14,6 +11,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.config import compose, config_errors, validate
+from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import file_name
 from cpt_sgl.methods.limits import check_limit
@@ -52,7 +50,7 @@ def plan_sweep(
     ):
         raise CptError("Hydra saves a sweep's config, so give the API key as CPT_API_KEY instead")
     jobs, keys = split_jobs(config)
-    settings = [validate(compose(job, name=name, config_dir=config_dir)) for job in jobs]
+    settings = list(map(JobLoader(config, name, config_dir).settings, jobs))
     return Sweep(config, settings, [job_folder(job, keys) for job in jobs], keys, is_multirun=True)
 
 
@@ -70,27 +68,6 @@ def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
         keys |= {o.key_or_group for o in parsed if o.is_sweep_override()}
         check_limit("jobs of a sweep", _count_jobs(parsed))
         return BasicSweeper.split_arguments(parsed, None)[0], frozenset(keys)
-
-
-def group_choices(job: Sequence[str], config: DictConfig) -> tuple[str, ...]:
-    """All of a job's overrides but those that only replace a value."""
-    groups = config.hydra.runtime.choices
-    plain = (re.match(r"(?!hydra)([\w.]+)=", word) for word in job)
-    return tuple(word for word, key in zip(job, plain, strict=True) if not key or key[1] in groups)
-
-
-def settings_of(
-    jobs: Sequence[Sequence[str]], choices: Sequence[str], config_dir: str | None
-) -> Iterator[Settings]:
-    """Of jobs with the same `group_choices`. Composing is slow, so they share that."""
-    config = compose(choices, config_dir=config_dir)
-    for job in jobs:
-        values = OverridesParser.create().parse_overrides([w for w in job if w not in choices])
-        # Each job sets the same keys, and so undoes the last one's, unless it merges a dict.
-        own = deepcopy(config) if any(isinstance(v.value(), dict) for v in values) else config
-        with config_errors():
-            ConfigLoaderImpl._apply_overrides_to_config(values, own)
-        yield validate(own)
 
 
 def _count_jobs(overrides: Sequence[Override]) -> int:

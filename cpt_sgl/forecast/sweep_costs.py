@@ -6,7 +6,8 @@ from itertools import chain
 
 from omegaconf import DictConfig
 
-from cpt_sgl.config.sweep import group_choices, settings_of, split_jobs
+from cpt_sgl.config.jobs import JobLoader
+from cpt_sgl.config.sweep import split_jobs
 from cpt_sgl.forecast.costs import Row, in_parallel, row_for
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.cpt.method import Cpt
@@ -32,17 +33,20 @@ class JobCost:
 
 def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
     listed, keys = split_jobs(config)
+    loader = JobLoader(config, "config", config_dir)
     by_choices: dict[tuple[str, ...], list[list[str]]] = {}
     for words in listed:
-        by_choices.setdefault(group_choices(words, config), []).append(words)
-    composed = in_parallel(lambda c: list(settings_of(by_choices[c], c, config_dir)), [*by_choices])
+        by_choices.setdefault(loader.choices(words), []).append(words)
+    composed = in_parallel(lambda own: list(map(loader.settings, own)), [*by_choices.values()])
     overrides, jobs = list(chain(*by_choices.values())), list(chain(*composed))
     problems = {dataset: count_problems(dataset) for dataset in {job.dataset for job in jobs}}
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):
         alike.setdefault(_key(job), []).append(index)
     plays = {_play_key(each): each for each in map(_as_played, jobs)}
-    rows = dict(zip(plays, in_parallel(_row, list(plays.values())), strict=True))
+    # The largest go first, so that all cores end at about one time.
+    order = sorted(plays, key=lambda key: -plays[key].branches)
+    rows = dict(zip(order, in_parallel(lambda key: _row(plays[key]), order), strict=True))
 
     def cost(indices: Sequence[int]) -> JobCost:
         job, swept = jobs[indices[0]], (overrides[index] for index in indices)

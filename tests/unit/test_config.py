@@ -6,8 +6,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from cpt_sgl.config import CONF_DIR, load_settings, override
-from cpt_sgl.config.sweep import plan_sweep
+from cpt_sgl.config import CONF_DIR, compose, load_settings, override, validate
+from cpt_sgl.config.sweep import plan_sweep, split_jobs
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.demo import WHEELS, unpack
 from cpt_sgl.runtime import entry
@@ -84,6 +84,36 @@ def test_every_experiment_composes(file):
         assert (len(jobs), jobs[0].repeats) == size
     if file.stem.startswith(("information", "pools")):
         assert {job.method.extractor for job in jobs} == {"transcript"}
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["model=demo,qwen3_4b,gpt_oss_20b", "method=leap,cpt,hybrid_cue", "hardware=h100"],
+        ["sampling={top_k:5},{top_p:0.5}", "+server.args.page_size=4,8", "dataset={limit:2}"],
+        ["max_tokens=64,96", "++max_tokens=80", "branches=2,3", "seed=${branches}"],
+        ["experiment=layouts_demo", "method.layout=append", "~seed", "+seed=3", "hydra.verbose=a"],
+        ["+extra@workload=long,short", "model=demo,qwen3_4b"],
+        ["+extra=everywhere,elsewhere", "model=demo,qwen3_4b"],
+    ],
+    ids=lambda words: words[0],
+)
+@pytest.mark.parametrize("found_by", ["config_dir", "searchpath"])
+def test_a_sweep_s_jobs_are_what_hydra_composes_one_by_one(overrides, found_by, tmp_path):
+    (tmp_path / "extra").mkdir()
+    for name, text in {
+        "long": "length_mu: 11",
+        "short": "note_tokens: 7",
+        "everywhere": "# @package _global_\nsampling: {top_k: 3}\nrepeats: ${branches}",
+        "elsewhere": "# @package _global_\nworkload: {first_notes: 9}",
+    }.items():
+        (tmp_path / "extra" / f"{name}.yaml").write_text(text)
+    folder = str(tmp_path) if found_by == "config_dir" else None
+    common = ["output_dir=out", *[f"hydra.searchpath=['file://{tmp_path}']"] * (folder is None)]
+    sweep = plan_sweep([*overrides, *common], multirun=True, name="config", config_dir=folder)
+    jobs = split_jobs(sweep.config)[0]
+    assert len(jobs) > 1
+    assert sweep.jobs == [validate(compose([*job, *common], config_dir=folder)) for job in jobs]
 
 
 def test_cfg_and_config_dir_work_as_in_any_hydra_app(cpt, tmp_path):

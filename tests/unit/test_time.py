@@ -3,8 +3,7 @@
 import pytest
 import yaml
 
-from cpt_sgl.config import CONF_DIR, compose, load_settings
-from cpt_sgl.config.sweep import group_choices, settings_of
+from cpt_sgl.config import CONF_DIR
 from cpt_sgl.cost.formulas import Work
 from cpt_sgl.cost.pool_size import pool_tokens
 from cpt_sgl.cost.timing import Timing
@@ -208,13 +207,3 @@ def test_cpt_shared_reads_a_head_once_for_each_tile_of_requests():
     tokens = 20 * sum(range(521, 1520)) - 18 * 520 * 1000
     assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / (0.95 * 3.02e12))
     assert "full attention" in row(*keys, "model=gpt_oss_20b").obstacle
-
-
-@pytest.mark.parametrize("first", ["sampling={top_k:5}", "sampling.top_k=5"])
-def test_jobs_that_share_a_composition_get_their_own_settings(first):
-    common = ["output_dir=out", "method=hybrid_cue", "model=demo", "+server.args.page_size=4"]
-    second = "sampling={top_p:0.5}" if "{" in first else "sampling.top_k=7"
-    jobs = [[first, *common, "method.step_tokens=8"], [second, *common, "method.step_tokens=9"]]
-    (choices,) = {group_choices(job, compose(common)) for job in jobs}
-    assert choices == tuple(common[1:])
-    assert list(settings_of(jobs, choices, None)) == [load_settings(job) for job in jobs]

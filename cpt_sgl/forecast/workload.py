@@ -155,7 +155,8 @@ class WorkloadEngine:
         left = math.ceil(workload.lengths[branch] / workload.factor) - self._generated[branch]
         reply = self._exactly(call, min(left, call.decoding.max_tokens))
         self._generated[branch] += len(reply.tokens)
-        return replace(reply, stopped=len(reply.tokens) == left)
+        is_last = len(reply.tokens) == left
+        return reply if reply.stopped == is_last else replace(reply, stopped=is_last)
 
     def _exactly(self, call: Call, count: int) -> Reply:
         plain = _plain(call.decoding, count)

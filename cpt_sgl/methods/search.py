@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import cycle
 
 from cpt_sgl.blackboard.notes import disarm
@@ -212,11 +212,11 @@ class Search:
         )
 
     def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:
-        return replace(self._sampling, max_tokens=max_tokens, top_logprobs=top_logprobs)
+        return self._sampling(max_tokens=max_tokens, top_logprobs=top_logprobs)
 
     @cached_property
-    def _sampling(self) -> Decoding:
-        return branch_decoding(self.settings.sampling, self.chat)
+    def _sampling(self) -> Callable[..., Decoding]:
+        return cache(partial(replace, branch_decoding(self.settings.sampling, self.chat)))
 
     def think(
         self, branch: Branch, fork: Fork, step: int, most: int | None = None, top_logprobs: int = 0

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
@@ -47,6 +48,7 @@ class NoteTaker:
     ) -> None:
         self._extractor = extractor = new_extractor()
         self._search, self._parts, self._keys = search, parts, keys
+        self._decoding = cache(lambda room: keys.decoding(search.decoding(room)))
         self._written: dict[int, list[Draft]] = defaultdict(list)
         # A branch's prompt, around its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
@@ -76,7 +78,7 @@ class NoteTaker:
             if room <= 0:
                 return None
             label = branch.label("extraction", step)
-            decoding = self._keys.decoding(self._search.decoding(room))
+            decoding = self._decoding(room)
             if request.on_fork:
                 reply = aside.generate(label, decoding, after=request.tokens)
             else:

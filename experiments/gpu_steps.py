@@ -61,7 +61,7 @@ def paper_seconds(*overrides: str) -> float:
         return given.replace(workload=given.workload.replace(length_mu=mu))
 
     settings = moved(brentq(lambda mu: fmean(Workload(moved(mu), 1).lengths) - PAPER_TOKENS, 9, 11))
-    seconds = row_for(settings, architecture_of(settings.model), [forecast(settings)]).seconds
+    seconds = row_for(settings, architecture_of(settings.model), forecast(settings)).seconds
     assert seconds is not None
     return seconds.total
 

@@ -17,7 +17,7 @@ from cpt_sgl.folder.reader import find_runs
 from cpt_sgl.forecast.costs import Row
 from cpt_sgl.forecast.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
 from cpt_sgl.forecast.sweep_costs import JobCost, approximation, sweep_costs
-from cpt_sgl.model.architecture import Architecture, architecture_of
+from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.settings import Settings
 
 ASSUMED = (
@@ -29,8 +29,9 @@ ASSUMED = (
 def main(options: Namespace) -> int:
     config = compose(options.overrides, sweep=True, config_dir=options.config_dir)
     is_sweep = config.hydra.mode == RunMode.MULTIRUN or lists_values(options.overrides)
-    has_hardware = any(word.startswith("hardware=") for word in options.overrides)
-    if is_sweep and (has_hardware or "hardware" in config) and options.folder is None:
+    # A list of GPUs is not in the sweep's own config.
+    has_hardware = "hardware" in config or any(w.startswith("hardware=") for w in options.overrides)
+    if is_sweep and has_hardware and options.folder is None:
         _sweep(sweep_costs(config, options.config_dir), options.json)
         return 0
     if lists_values(options.overrides):
@@ -39,8 +40,9 @@ def main(options: Namespace) -> int:
     if options.folder is not None:
         _from_folder(options, settings)
         return 0
-    model = _model(settings)
+    model = architecture_of(settings.model)
     rows = planned_costs(settings, model)
+    _warn(rows)
     if options.json:
         _print_json(rows)
         return 0
@@ -52,6 +54,7 @@ def main(options: Namespace) -> int:
 
 
 def _sweep(jobs: Sequence[JobCost], as_json: bool) -> None:
+    _warn([job.row for job in jobs])
     if not as_json:
         show_sweep(jobs)
         display.say(ASSUMED)
@@ -64,13 +67,16 @@ def _sweep(jobs: Sequence[JobCost], as_json: bool) -> None:
 
 
 def _from_folder(options: Namespace, given: Settings) -> None:
-    runs = [run for run in find_runs(options.folder) if run.settings().method.name == "cpt"]
+    found = ((run, run.settings()) for run in find_runs(options.folder))
+    runs = [(run, stored) for run, stored in found if stored.method.name == "cpt"]
     if not runs:
         raise CptError(f"{options.folder} holds no run of CPT, so no notes to price")
-    for run in runs:
-        settings = overridden(run.settings(), given, options.overrides)
-        requests, model = math.inf if options.all else SAMPLE_REQUESTS / len(runs), _model(settings)
-        rows, played, finished = finished_costs(run, settings, model, requests)
+    requests = math.inf if options.all else SAMPLE_REQUESTS / len(runs)
+    for run, stored in runs:
+        settings = overridden(stored, given, options.overrides)
+        model = architecture_of(settings.model)
+        rows, played, finished = finished_costs(run, stored, settings, model, requests)
+        _warn(rows)
         if options.json:
             _print_json(rows, folder=str(run.path), played=played, results=finished)
             continue
@@ -83,17 +89,9 @@ def _from_folder(options: Namespace, given: Settings) -> None:
         )
 
 
-def _model(settings: Settings) -> Architecture:
-    model = architecture_of(settings.model)
-    for warning in model.warnings():
+def _warn(rows: Sequence[Row]) -> None:
+    for warning in dict.fromkeys(warning for row in rows for warning in row.warnings):
         display.warn(warning)
-    if model.is_recurrent:
-        display.warn("SGLang reuses less of a model with recurrent layers than this assumes.")
-    if settings.server.flags.get("speculative_algorithm"):
-        display.warn("There is no model of speculative decoding; this is without it.")
-    if settings.hardware and settings.server.flags.get("pp_size", 1) != 1:
-        raise CptError("there is no model of pipeline parallelism: use server.tp_size or dp_size")
-    return model
 
 
 def _print_json(rows: Sequence[Row], **others: object) -> None:

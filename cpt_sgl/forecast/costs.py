@@ -1,16 +1,12 @@
 """A row of `cpt estimate`: all the costs of one way to solve a problem."""
 
-import gc
-import multiprocessing
-import os
-import signal
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from cpt_sgl.cost.flops import weighted_sum
 from cpt_sgl.cost.formulas import kv_bytes, value_bytes
 from cpt_sgl.cost.timing import Seconds, Timing
+from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.duration import Deployment, duration, forecast_reads
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.forecast.machine import deployment_of, gpus_of, server_of
@@ -20,9 +16,6 @@ from cpt_sgl.records import Flops
 from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES
 from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.settings import ServerSettings, Settings
-
-Item = TypeVar("Item")
-Output = TypeVar("Output")
 
 
 @dataclass(frozen=True)
@@ -36,6 +29,8 @@ class Row:
     deployment: Deployment
     # Why a real run would fail.
     obstacle: str | None
+    # Where the model may be far off.
+    warnings: tuple[str, ...]
     # None without `hardware`.
     seconds: Seconds | None
     gpus: int
@@ -45,35 +40,58 @@ class Row:
         return self.gpus * self.seconds.total / 3600 if self.seconds else 0
 
 
-def row_for(
-    settings: Settings, model: Architecture, plans: Sequence[Forecast], scale: float = 1
-) -> Row:
-    """The mean over `plans`, which have one method, times `scale`."""
-    method, server = plans[0].workload.settings.method, server_of(settings, model)
+def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
+    """`plan` may have another method than `settings`. Raises CptError."""
+    method, server = plan.workload.settings.method, server_of(settings, model)
     name, chosen = (m.variant if isinstance(m, Cpt) else m.name for m in (method, settings.method))
-    largest, share = max(plans, key=lambda plan: plan.peak_kv_tokens), scale / len(plans)
-    deployment, seconds = deployment_of(settings, model, largest), None
+    deployment, seconds = deployment_of(settings, model, plan), None
     if settings.hardware is not None:
-        timing = Timing(settings.hardware, model, server)
-        seconds = sum((duration(plan, deployment, timing) * share for plan in plans), Seconds())
+        if server.flags.get("pp_size", 1) != 1:
+            raise CptError(
+                "there is no model of pipeline parallelism: use server.tp_size or dp_size"
+            )
+        seconds = duration(plan, deployment, Timing(settings.hardware, model, server))
     return Row(
         name,
         name == chosen,
-        weighted_sum([(share, plan.flops(model, deployment.cache)) for plan in plans]),
-        largest.peak_kv_tokens,
-        kv_bytes(model, largest.peak_kv_tokens, settings.branches, server),
-        round(share * sum(forecast_reads(p, deployment.cache, model, server) for p in plans)),
+        plan.flops(model, deployment.cache),
+        plan.peak_kv_tokens,
+        kv_bytes(model, plan.peak_kv_tokens, settings.branches, server),
+        round(forecast_reads(plan, deployment.cache, model, server)),
         deployment,
-        _obstacle(plans, deployment.pool, model, server),
+        _obstacle(plan, deployment.pool, model, server),
+        _warnings(model, server),
         seconds,
         gpus_of(server),
     )
 
 
+def mean_row(rows: Sequence[Row], scale: float) -> Row:
+    """Of one method on several problems, times `scale`. Its sizes are the largest problem's."""
+    largest, share = max(rows, key=lambda row: row.kv_tokens), scale / len(rows)
+    times = [row.seconds * share for row in rows if row.seconds]
+    return replace(
+        largest,
+        flops=weighted_sum([(share, row.flops) for row in rows]),
+        kv_read_bytes=round(share * sum(row.kv_read_bytes for row in rows)),
+        obstacle=next((row.obstacle for row in rows if row.obstacle), None),
+        seconds=sum(times, Seconds()) if times else None,
+    )
+
+
+def _warnings(model: Architecture, server: ServerSettings) -> tuple[str, ...]:
+    found = list(model.warnings())
+    if model.is_recurrent:
+        found.append("SGLang reuses less of a model with recurrent layers than this assumes.")
+    if server.flags.get("speculative_algorithm"):
+        found.append("There is no model of speculative decoding; this is without it.")
+    return tuple(found)
+
+
 def _obstacle(
-    plans: Sequence[Forecast], pool: int | None, model: Architecture, server: ServerSettings
+    plan: Forecast, pool: int | None, model: Architecture, server: ServerSettings
 ) -> str | None:
-    method = plans[0].workload.settings.method
+    method = plan.workload.settings.method
     if server.attention_backend == SHARED_BACKEND and not _suits_shared_reads(model, server):
         return f"{SHARED_BACKEND} needs full attention, heads of 64 or 128, and a 16-bit cache"
     if isinstance(method, Cpt) and method.needs().grafts:
@@ -81,7 +99,7 @@ def _obstacle(
             return "grafts cannot use a quantised cache"
         if model.has_windows or model.is_recurrent:
             return "grafts need full attention in every layer"
-    if pool is not None and max(plan.longest_request for plan in plans) > pool:
+    if pool is not None and plan.longest_request > pool:
         return "the longest request is larger than the KV pool"
     return None
 
@@ -90,28 +108,3 @@ def _suits_shared_reads(model: Architecture, server: ServerSettings) -> bool:
     layers = [layer for layer, _ in model.layers]
     is_plain = all(layer.kv_width / 2 in HEAD_SIZES and not layer.window for layer in layers)
     return is_plain and value_bytes(server) >= 2
-
-
-def in_parallel(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
-    """On all cores. The processes are forked, so only the outputs are pickled."""
-    workers = min(len(items), len(os.sched_getaffinity(0)))
-    with multiprocessing.get_context("fork").Pool(workers, _adopt, (work, items)) as pool:
-        return pool.map(_work_on, range(len(items)), chunksize=1)
-
-
-_task: Any = None
-
-
-def _adopt(*task: object) -> None:
-    global _task
-    _task = task
-    # The replays make millions of small objects, and the process is short-lived.
-    gc.set_threshold(2_000_000)
-    # Signals are the parent's business.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _work_on(index: int) -> Any:
-    work, items = _task
-    return work(items[index])

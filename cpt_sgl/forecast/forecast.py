@@ -73,8 +73,8 @@ class Forecast:
 
         def with_losses(cost: Priced, least: Priced) -> Priced:
             return cost.replace(
-                lost_to_eviction=max(0, cost.computed - least.computed),
-                lost_in_extraction=max(0, cost.extraction - least.extraction),
+                lost_to_eviction=max(0.0, cost.computed - least.computed),
+                lost_in_extraction=max(0.0, cost.extraction - least.extraction),
             )
 
         return Flops(

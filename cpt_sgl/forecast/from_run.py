@@ -1,7 +1,7 @@
 """A finished CPT problem as a workload: its own lengths and notes, for any layout to play."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cpt_sgl.blackboard.notes import BOARD_CLOSE, BOARD_OPEN, WRITE_CLOSE, Draft
@@ -10,7 +10,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Result, Trace
-from cpt_sgl.settings import Settings, WorkloadSettings
+from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
 # About what a template puts around a turn, and the quotation that points to the latest chunk.
 TURN_TOKENS, QUOTE_TOKENS = 16, QUOTED_TOKENS + 4
@@ -23,6 +23,11 @@ class RunWorkload(Workload):
     written: dict[tuple[int, int], list[int]] = field(default_factory=dict)
     outputs: dict[tuple[int, int | None], int] = field(default_factory=dict)
     sizes: dict[int, int] = field(default_factory=dict)
+
+    def under(self, method: MethodSettings) -> "RunWorkload":
+        settings = self.settings.replace(method=method)
+        factor = factor_for(settings, max(self.given_lengths))
+        return replace(self, settings=settings, factor=factor)
 
     def notes(self, step: int, branch: int) -> list[int]:
         return self.written.get((step, branch), [])

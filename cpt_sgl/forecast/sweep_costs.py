@@ -8,8 +8,9 @@ from omegaconf import DictConfig
 
 from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.config.sweep import split_jobs
-from cpt_sgl.forecast.costs import Row, in_parallel, row_for
+from cpt_sgl.forecast.costs import Row, row_for
 from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
@@ -75,7 +76,7 @@ def _as_played(job: Settings) -> Settings:
 
 
 def _row(job: Settings) -> Row:
-    return row_for(job, architecture_of(job.model), [forecast(job)])
+    return row_for(job, architecture_of(job.model), forecast(job))
 
 
 def approximation(settings: Settings) -> str | None:

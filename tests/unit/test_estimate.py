@@ -1,12 +1,22 @@
 """Forecasts. The real server checks their cache accounting, in tests/server."""
 
+import json
+import os
 import shutil
+import signal
+from operator import attrgetter
+from random import Random
 
 import pytest
 import yaml
 
+from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.cache import CacheModel
+from cpt_sgl.forecast.costs import mean_row, row_for
 from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
+from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.model.architecture import architecture_of
 from experiments.flops import workload_for
@@ -91,3 +101,53 @@ def test_splice_on_a_24_gb_pool_is_what_the_server_counted():
     workload = workload_for("splice + cue", "reference", 16, "branches=16")
     flops = Forecast(workload).flops(QWEN, Cache(90_000))
     assert flops.paper.computed == pytest.approx(15.0e15, rel=0.05)
+
+
+@pytest.mark.parametrize("form", ["as written", "reformatted", "torn"])
+def test_costs_that_are_read_without_the_texts_are_the_results_own(form, tmp_path):
+    run = RunReader(shutil.copytree(FORMAT_1, tmp_path / "run"))
+    first = next(run.results())
+    trap = ',"usage":{"requests":1},' * 20_000
+    results = [
+        first.replace(
+            question=trap[:size], usage=first.usage.replace(requests=size), warnings=[trap[:words]]
+        )
+        for size, words in [(400_000, 0), (7, 100), (30_000, 30_000)]
+    ]
+    lines = [result.model_dump_json() for result in results]
+    if form == "reformatted":
+        lines = [json.dumps(json.loads(line), sort_keys=True) + "\r\n" for line in lines]
+    run.results_path.write_text("\n".join([*lines, *[lines[1][:-9]] * (form == "torn")]))
+    costs = list(result_costs(run))
+    assert [each.requests for each in costs] == [400_000, 7, 30_000]
+    assert {each.flops for each in costs} == {first.flops.exact.computed}
+    assert [len(run.result_at(each.offset).question) for each in costs] == [400_000, 7, 30_000]
+
+
+def test_a_mean_row_scales_the_costs_and_keeps_the_largest_sizes():
+    keys = ("hardware=h100", "method=parallel", "sampling.ignore_eos=true", "branches=2")
+    plans = [settings_for(*keys, f"max_tokens={length}") for length in (3000, 1000)]
+    long, short = (row_for(each, QWEN, forecast(each)) for each in plans)
+    mean = mean_row([short, long], 3)
+    for cost_of in map(attrgetter, ("seconds.total", "flops.exact.decode", "kv_read_bytes")):
+        assert cost_of(mean) == pytest.approx(1.5 * (cost_of(short) + cost_of(long)))
+    assert mean.kv_tokens == 520 + 2 * 3000
+
+
+def test_a_worker_that_is_killed_ends_the_estimate():
+    with pytest.raises(CptError, match="was killed"):
+        in_parallel(lambda number: number and os.kill(os.getpid(), signal.SIGKILL), [0, 1, 0])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_naming_a_writer_changes_no_hit(seed):
+    random, named, plain = Random(seed), CacheModel(60), CacheModel(60)
+    texts = [()] * 4
+    for time in range(2000):
+        writer = random.randrange(4)
+        if not texts[writer] or random.random() < 0.3:
+            start = random.choice(texts)[: random.randrange(25)]
+            texts[writer] = start + tuple(random.choices(range(3), k=random.randint(1, 15)))
+        length = random.randint(1, len(texts[writer]))
+        hit = named.use(texts[writer], time, length, writer)
+        assert hit == plain.use(texts[writer][:length], time)

@@ -27,7 +27,7 @@ EVEN = ("method=parallel", "sampling.ignore_eos=true", "max_tokens=1000", "branc
 
 def row(*keys):
     settings = settings_for("hardware=h100", *keys)
-    return row_for(settings, architecture_of(settings.model), [forecast(settings)])
+    return row_for(settings, architecture_of(settings.model), forecast(settings))
 
 
 def timing(*keys):
@@ -164,6 +164,12 @@ def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
     assert "There is no model of leap" in cpt("estimate", *keys).out
 
 
+@pytest.mark.parametrize("words", [EVEN, (*EVEN, "branches=2,4"), ("--from", FORMAT_1)])
+def test_every_kind_of_estimate_warns_once_of_what_it_leaves_out(cpt, words):
+    done = cpt("estimate", "hardware=h100", "+server.args.speculative_algorithm=NGRAM", *words)
+    assert (done.code, done.err.count("no model of speculative decoding")) == (0, 1)
+
+
 def test_a_finished_run_is_priced_on_a_gpu(cpt):
     rows = json_lines(cpt("estimate", "--from", FORMAT_1, "hardware=b200", "--json").out)
     assert [r["seconds"]["kv_reads"] for r in rows] == [
@@ -194,6 +200,8 @@ def test_any_other_gpu_can_be_described(cpt, tmp_path):
         (["hardware=base"], "memory_gb"),
         (["hardware.memory_gb=24"], "hardware=h100"),
         (["branches=2,4"], "hardware=NAME"),
+        (["hardware=h100", "+server.args.pp_size=2"], "pipeline parallelism"),
+        (["hardware=h100", "+server.args.pp_size=1,2"], "pipeline parallelism"),
     ],
 )
 def test_bad_hardware_gets_one_clear_error(cpt, keys, cause):

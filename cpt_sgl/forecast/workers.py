@@ -1,0 +1,45 @@
+"""Work that is spread over all cores."""
+
+import gc
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from typing import Any, TypeVar
+
+from cpt_sgl.errors import CptError
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_task: Any = None
+
+
+def in_parallel(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """The processes are forked, so only the outputs are pickled."""
+    count = min(len(items), len(os.sched_getaffinity(0)))
+    workers = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _adopt, (work, items))
+    try:
+        return list(workers.map(_work_on, range(len(items))))
+    except BrokenExecutor:
+        raise CptError("a process of the estimate was killed, perhaps for lack of memory") from None
+    finally:
+        workers.shutdown(cancel_futures=True)
+
+
+def _adopt(*task: object) -> None:
+    global _task
+    _task = task
+    # A replay makes millions of small objects, which are collected once, at its end.
+    gc.disable()
+    gc.freeze()
+    # Signals are the parent's business.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _work_on(index: int) -> Any:
+    work, items = _task
+    gc.collect(0)
+    return work(items[index])

@@ -14,12 +14,7 @@ from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.server.ports import listen
 from cpt_sgl.settings import ApiSettings, Settings
 
-# As in conf/method.
-PRESETS = {
-    "yardstick": ("per_branch", "transcript"),
-    "hybrid_cue": ("hybrid", "cue"),
-    "splice_cue": ("splice", "cue"),
-}
+PRESETS = ("yardstick", "hybrid_cue", "splice_cue")
 
 
 def main(options: Namespace) -> int:
@@ -56,9 +51,10 @@ def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, S
         with suppress(CptError):
             methods[name] = load_settings([*common, f"method={name}"])
     methods = dict(sorted(methods.items(), key=lambda each: (each[1] is not settings, each[0])))
-    for name, (layout, extractor) in PRESETS.items() if "cpt" in methods else ():
+    for name in PRESETS if "cpt" in methods else ():
         # With the other keys of `cpt`, so that comparing them is fair.
-        cpt = methods["cpt"].method.replace(layout=layout, extractor=extractor)
+        own = load_settings([f"method={name}"]).method.model_dump(include={"layout", "extractor"})
+        cpt = methods["cpt"].method.replace(**own)
         methods.setdefault(name, methods["cpt"].replace(method=cpt))
     return methods
 

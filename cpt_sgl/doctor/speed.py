@@ -18,7 +18,7 @@ from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.runtime.switches import SHARED_BACKEND
-from cpt_sgl.server.machine import gpu_memory_gb
+from cpt_sgl.server.machine import visible_gpus
 from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text import units
 
@@ -78,14 +78,14 @@ class Speed:
         searcher, flags = self.setup.searcher, self.setup.facts.flags
         server = as_served(searcher.settings.server, searcher.architecture, flags)
         is_cpu = flags.get("device") == "cpu"
-        is_here = self.setup.environment.server_is_local and not is_cpu
+        gpus = visible_gpus() if self.setup.environment.server_is_local and not is_cpu else []
         unknown = dict.fromkeys(("kv_read_tb_s", "weights_read_tb_s"), 1.0)
         unknown |= dict.fromkeys(("attention_tflop_s", "matmul_tflop_s"), 1.0)
         given = HardwareSettings.model_validate(
             {
                 "name": self.setup.environment.device,
                 "device": "cpu" if is_cpu else "cuda",
-                "memory_gb": gpu_memory_gb() if is_here else None,
+                "memory_gb": gpus[0].memory_gb if gpus else None,
                 "main_memory_gb": float(round(psutil.virtual_memory().total / 2**30)),
                 **unknown,
             }

@@ -18,6 +18,7 @@ class Gpu:
     driver: str
     # Such as "9.0".
     capability: str | None
+    memory_gb: float | None
 
     @property
     def generation(self) -> int | None:
@@ -27,37 +28,27 @@ class Gpu:
 
 def visible_gpus() -> list[Gpu]:
     """In the order of CUDA_VISIBLE_DEVICES. Asking torch would take GPU memory from the server."""
-    fields = "index,uuid,driver_version,compute_cap,name"
-    command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
+    fields = "index,uuid,driver_version,compute_cap,memory.total,name"
+    command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader,nounits"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)
-        rows = [line.split(", ", 4) for line in done.stdout.splitlines() if line.count(", ") >= 4]
+        rows = [line.split(", ", 5) for line in done.stdout.splitlines() if line.count(", ") >= 5]
     except (OSError, subprocess.SubprocessError):
         # A driver that is broken, or too old for this query, still has its device files.
         files = sorted(Path("/dev").glob("nvidia[0-9]*"))
-        rows = [[str(i), "", "unknown", "", "NVIDIA GPU"] for i in range(len(files))]
+        rows = [[str(i), "", "unknown", "", "", "NVIDIA GPU"] for i in range(len(files))]
     if (wanted := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         rows = [row for name in wanted.split(",") for row in rows if _is_named(row, name.strip())]
+    # What a GPU does not report is "[N/A]".
     return [
-        Gpu(name, driver, version if version[:1].isdigit() else None)
-        for _, _, driver, version, name in rows
+        Gpu(
+            name,
+            driver,
+            version if version[:1].isdigit() else None,
+            int(mebibytes) / 1024 if mebibytes.isdigit() else None,
+        )
+        for _, _, driver, version, mebibytes, name in rows
     ]
-
-
-def gpu_memory_gb() -> float | None:
-    """Of the first GPU that a server would use."""
-    first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
-    command = [
-        "nvidia-smi",
-        f"--id={first}",
-        "--query-gpu=memory.total",
-        "--format=csv,noheader,nounits",
-    ]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)
-        return float(done.stdout) / 1024
-    except (OSError, subprocess.SubprocessError, ValueError):
-        return None
 
 
 def _is_named(row: list[str], name: str) -> bool:

@@ -21,9 +21,9 @@ from tests.support.scripted import settings_for
 def gpus(tmp_path, monkeypatch):
     """Gives the machine eight GPUs, and no other tool."""
 
-    def install(name="H800", version="9.0", driver="550.54"):
-        lines = "".join(f"echo '{i}, GPU-{i}f, {driver}, {version}, {name}'\n" for i in range(8))
-        tool("nvidia-smi", lines)
+    def install(name="H800", version="9.0", driver="550.54", memory="81920"):
+        facts = f"{driver}, {version}, {memory}, {name}"
+        tool("nvidia-smi", "".join(f"echo '{i}, GPU-{i}f, {facts}'\n" for i in range(8)))
 
     def tool(name, script=""):
         (tmp_path / "bin").mkdir(exist_ok=True)
@@ -47,6 +47,12 @@ def test_an_old_driver_is_refused_and_never_becomes_a_cpu_run(gpus, cpt, tiny_qw
     done = cpt("serve", f"model.path={tiny_qwen}")
     assert done.code == 1
     assert "needs driver 580 or later, and this machine has driver 550.54" in done.err
+
+
+@pytest.mark.parametrize(("reported", "gigabytes"), [("24576", 24), ("[N/A]", None)])
+def test_a_gpu_s_memory_is_known_if_it_reports_it(gpus, reported, gigabytes):
+    gpus(memory=reported)
+    assert machine.visible_gpus()[0].memory_gb == gigabytes
 
 
 def test_a_cpu_server_and_a_user_who_hides_the_gpus_see_none(gpus, monkeypatch):

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.cost.diagnosis import MORE_ROOM
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.forecast import forecast, needed_kv_tokens
@@ -80,7 +79,7 @@ def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
     """Without any notes. Where the problems are not known yet, the assumed one."""
     if problems:
         longest = max(problems, key=lambda problem: len(problem.question))
-        search = replace(searcher, replicas=Replicas()).begin(longest, 0)
+        search = searcher.for_a_trial().begin(longest, 0)
         # A prompt that cannot be made is for its own problem to report.
         with search.session, suppress(CptError):
             if isinstance(searcher.settings.method, Cpt):

@@ -1,7 +1,7 @@
 """From a problem to its graded result and trace."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pydantic import JsonValue
 
@@ -59,6 +59,10 @@ class Searcher:
         return Search(
             problem, repeat, settings, session, programs, self.chat, self.prompts, limit, tally
         )
+
+    def for_a_trial(self) -> "Searcher":
+        """Its searches, which are to send nothing, take no place among the real ones."""
+        return replace(self, replicas=Replicas())
 
     def solve(self, search: Search) -> tuple[Result, Trace]:
         with search.session as session:

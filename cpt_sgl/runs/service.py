@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, NoReturn, Self
 
-from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dialogue import Dialogue
@@ -67,7 +66,7 @@ class Service:
 
     def check(self, question: "Question") -> None:
         """Raises the CptError that it would meet before its first request, and sends nothing."""
-        searcher = replace(self._searcher_for(question.settings), replicas=Replicas())
+        searcher = self._searcher_for(question.settings).for_a_trial()
         search = replace(question).begin(searcher)
         # No request can be larger than the KV pool either.
         limit = min(searcher.context_length, self.setup.facts.kv_tokens or searcher.context_length)

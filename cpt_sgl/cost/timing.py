@@ -19,6 +19,7 @@ from cpt_sgl.cost.formulas import (
 )
 from cpt_sgl.cost.weights import weight_bytes_read
 from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.runtime.cpu.saving import is_worth_a_call
 from cpt_sgl.runtime.gpu.shapes import requests_per_read
 from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings
@@ -73,7 +74,8 @@ class Timing:
 
     def saved_by_sharing(self, requests: float, tokens: int) -> float:
         """In one step, by a backend that reads what these requests share only once."""
-        if self.decode_backend not in (CPU_BACKEND, SHARED_BACKEND):
+        on_cpu = self.decode_backend == CPU_BACKEND and is_worth_a_call(requests, tokens)
+        if not on_cpu and self.decode_backend != SHARED_BACKEND:
             return 0
         full = [(layer, count) for layer, count in self.model.layers if not layer.window]
         once = self.kv_reads(tokens * sum(n * token_bytes(x, self.server) for x, n in full))

@@ -8,16 +8,16 @@ from statistics import fmean, linear_regression, median
 from cpt_sgl.cost.formulas import Work, attention_flops, kv_bytes_read, product_flops
 from cpt_sgl.cost.timing import TERA, Timing
 from cpt_sgl.cost.weights import weight_bytes_read
-from cpt_sgl.doctor.stopwatch import Stopwatch, text
+from cpt_sgl.doctor.stopwatch import PREFILL_SECONDS, Stopwatch, text
 from cpt_sgl.settings import HardwareSettings
 from cpt_sgl.text.tokens import Tokens
 
-# Long contexts are prefilled for about this long in all, each in several pieces.
-PREFILL_SECONDS, MOST_CONTEXTS, PIECES = 20.0, 8, 4
-SHORT, TRIAL, LEAST_LONG = 16, 256, 2048
+# Each long context is prefilled in several pieces.
+MOST_CONTEXTS, PIECES = 8, 4
+SHORT, LEAST_LONG = 16, 2048
 MOST_REQUESTS, ROUNDS = 64, 3
 # All contexts begin alike, as a run's do. A backend that shares reads has more to do in each step.
-HEAD = 96
+HEAD = 256
 # Where noise hides a part of a time, that part is taken to be this share of the whole.
 LEAST_SHARE = 0.02
 
@@ -40,8 +40,7 @@ class Times:
 def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: int) -> Times:
     """`longest` is the run's longest request. A slow server gets shorter contexts than that."""
     room = int(0.8 * pool)
-    trial = text(min(TRIAL, context // 2, room // 2), 0)
-    affordable = int(PREFILL_SECONDS / 3 * len(trial) / watch.prefill(trial))
+    affordable = int(watch.affordable_tokens(context, room) / 3)
     length = max(4 * SHORT, min(max(longest, LEAST_LONG), affordable, context - 64, room // 2))
     head = text(min(HEAD, length // 4), 99)
     watch.prefill(head)
@@ -109,10 +108,13 @@ def _read_rates(times: Times, timing: Timing) -> dict[str, float]:
     extra = times.long_step - times.short_steps[times.contexts]
     size = max(1, read_at(times.length) - read_at(times.head + SHORT))
     rate = size / max(extra, LEAST_SHARE * times.long_step) / timing.gpus / TERA
-    least = max(
-        weight_bytes_read(model, server, batch) / seconds / timing.gpus / TERA
-        for batch, seconds in times.short_steps.items()
-    )
+
+    def least_for_weights(batch: int, seconds: float) -> float:
+        reads = batch / times.contexts * read_at(times.head + SHORT) / rate / timing.gpus / TERA
+        left = max(seconds / 2, seconds - reads)
+        return weight_bytes_read(model, server, batch) / left / timing.gpus / TERA
+
+    least = max(least_for_weights(*each) for each in times.short_steps.items())
     return {"kv_read_tb_s": rate, "weights_read_tb_s": max(rate, least)}
 
 

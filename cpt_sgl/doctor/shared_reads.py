@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from cpt_sgl.doctor.check import Check, Status
-from cpt_sgl.doctor.rates import PREFILL_SECONDS, ROUNDS, TRIAL
+from cpt_sgl.doctor.rates import ROUNDS
 from cpt_sgl.doctor.speed import deployment_on, stopwatch
 from cpt_sgl.doctor.stopwatch import text
 from cpt_sgl.errors import CptError
@@ -95,17 +95,17 @@ def _batches(setup: Setup) -> list[Batch]:
             requests = plan.weight * sum(n * count for n, _, count in phase) / steps
             shared = sum(length * count for _, length, count in phase) // steps
             batches.append(Batch(round(requests), shared, max(1, own), steps))
-    return [_affordable(setup, b) for b in batches or [Batch(1, 1, max(1, context), 1)]]
-
-
-def _affordable(setup: Setup, batch: Batch) -> Batch:
-    """Shorter in proportion, if the pool or a slow prefill demands it."""
-    context, pool = setup.searcher.context_length, setup.facts.kv_tokens or 2**20
+    context_length, pool = setup.searcher.context_length, setup.facts.kv_tokens or 2**20
     with stopwatch(setup) as watch:
-        trial = text(min(TRIAL, context // 2, pool // 2), 0)
-        most = min(
-            0.9 * pool - 40 * batch.requests, PREFILL_SECONDS * len(trial) / watch.prefill(trial)
-        )
+        affordable = watch.affordable_tokens(context_length, pool)
+    return [
+        _within(batch, min(affordable, 0.9 * pool - 40 * batch.requests), context_length)
+        for batch in batches or [Batch(1, 1, max(1, context), 1)]
+    ]
+
+
+def _within(batch: Batch, most: float, context: int) -> Batch:
+    """Shorter in proportion, if it has more than `most` tokens in all, or too long a request."""
     scale = min(
         1,
         most / (batch.shared + batch.requests * batch.own),

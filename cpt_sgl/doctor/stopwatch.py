@@ -13,6 +13,8 @@ from cpt_sgl.text.tokens import Tokens
 
 # A step is timed over at most about this long, within these numbers of steps.
 STEP_SECONDS, FEWEST_STEPS, MOST_STEPS = 3.0, 4, 32
+# Long contexts are prefilled for about this long in all. A trial of this many tokens tells how far.
+PREFILL_SECONDS, TRIAL = 20.0, 256
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,11 @@ class Stopwatch:
     def prefill(self, *prompts: Tokens) -> float:
         """Seconds, for what is not cached yet."""
         return self._run(prompts, 0)
+
+    def affordable_tokens(self, context: int, pool: int) -> float:
+        """How many it can prefill in PREFILL_SECONDS."""
+        trial = text(min(TRIAL, context // 2, pool // 2), 1000)
+        return PREFILL_SECONDS * len(trial) / self.prefill(trial)
 
     def step(self, prompts: Sequence[Tokens]) -> float:
         """Seconds for one step of these cached prompts, without what sending them takes."""

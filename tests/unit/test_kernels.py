@@ -5,7 +5,7 @@ import pytest
 import torch
 from transformers import AutoConfig
 
-from cpt_sgl.runtime.cpu import cascade
+from cpt_sgl.runtime.cpu import cascade, saving
 from cpt_sgl.runtime.cpu.draw import draw
 from cpt_sgl.runtime.sharing.plan import Plan, Planner, Span
 from cpt_sgl.runtime.splice.support import model_obstacles, server_obstacles
@@ -16,11 +16,11 @@ PROBS = torch.tensor([0.05, 0.4, 0.1, 0.3, 0.15])
 
 @pytest.mark.parametrize("least_saving", [0, 250, 10**6])
 @pytest.mark.parametrize("seed", range(8))
-def test_the_cpu_s_decode_equals_plain_attention(seed, least_saving):
+def test_the_cpu_s_decode_equals_plain_attention(seed, least_saving, monkeypatch):
+    monkeypatch.setattr(saving, "LEAST_SAVING", least_saving)
     batch = random_batch(seed, kv_heads=2, group=3, size=8)
     contexts = [batch.context(row) for row in range(len(batch.members))]
-    plan = Planner().plan(batch.members)
-    reads = cascade.locate(plan, contexts, batch.keys.shape, 3, least_saving)
+    reads = cascade.locate(Planner().plan(batch.members), contexts, batch.keys.shape, 3)
     queries = batch.queries.unflatten(1, (2, 3))
     results = cascade.decode(queries, batch.keys, batch.values, reads, batch.scale)
     torch.testing.assert_close(results.flatten(1, 2), batch.expected())

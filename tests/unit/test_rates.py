@@ -4,6 +4,7 @@ import pytest
 
 from cpt_sgl.cost.timing import Timing
 from cpt_sgl.doctor.rates import measure, rates_for
+from cpt_sgl.doctor.stopwatch import Stopwatch
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.text.tokens import common_prefix
 from tests.support.scripted import settings_for
@@ -13,6 +14,8 @@ KV, LAYERS, HEAD, PAIR = 147_456, 3_633_315_840, 388_956_160, 4 * 36 * 32 * 128
 
 
 class KnownGpu:
+    affordable_tokens = Stopwatch.affordable_tokens
+
     def __init__(self, slowness=1, step_ms=3.0, weights=2e12):
         self.slowness, self.step_ms, self.weights = slowness, step_ms, weights
         self.cached, self.spent = [()], 0

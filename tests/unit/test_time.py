@@ -209,6 +209,12 @@ def test_bad_hardware_gets_one_clear_error(cpt, keys, cause):
     assert (done.code, cause in done.err, "Traceback" in done.err) == (1, True, False)
 
 
+def test_the_cpu_saves_only_what_is_worth_a_call():
+    on_cpu = timing("server.device=cpu")
+    assert on_cpu.saved_by_sharing(3, 499) == 0
+    assert on_cpu.saved_by_sharing(3, 500) == pytest.approx(2 * 500 * 2 * KV / 3.02e12)
+
+
 def test_cpt_shared_reads_a_head_once_for_each_tile_of_requests():
     keys = (*EVEN[:3], "branches=20", "server.attention_backend=cpt_shared")
     # A tile holds 16 requests of four query heads, so 20 read the prompt twice.

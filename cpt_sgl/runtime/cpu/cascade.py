@@ -11,12 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cpt_sgl.runtime.cpu.saving import is_worth_a_call
 from cpt_sgl.runtime.sharing.plan import Plan, Span
 
 # A bucket's private parts are at least this share of its longest, which bounds the padding.
 MIN_FILL = 0.75
-# A call for shared slots, with its merge, takes about as long as reading this many more tokens.
-LEAST_SAVING = 1000
 
 # A slice where possible, since that is a view and indexing is a copy.
 Index = Tensor | slice
@@ -54,13 +53,7 @@ class Reads:
     buckets: list[Bucket]
 
 
-def locate(
-    plan: Plan,
-    sequences: list[Tensor],
-    pool_shape: torch.Size,
-    group: int,
-    least_saving: int = LEAST_SAVING,
-) -> Reads:
+def locate(plan: Plan, sequences: list[Tensor], pool_shape: torch.Size, group: int) -> Reads:
     """The plan's positions as slots. `sequences` holds each request's, the new token's included.
 
     Spans that have the same rows, such as a prompt and its grafts, are read in one call.
@@ -71,7 +64,7 @@ def locate(
     shared, kept = [], []
     for rows, spans in by_rows.items():
         slots = torch.cat([sequences[rows[0]][span.start : span.end] for span in spans])
-        if (len(rows) - 1) * len(slots) >= least_saving:
+        if is_worth_a_call(len(rows), len(slots)):
             shared.append(SharedSlots(_index(torch.tensor(rows)), _index(slots)))
             kept += spans
     rest = Plan.of(kept, len(sequences))

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -73,13 +73,18 @@ def test_the_doctor_recommends_it_only_if_right_and_faster(monkeypatch, is_share
 
 
 def test_the_doctor_times_the_run_s_own_shapes(monkeypatch):
-    monkeypatch.setattr(shared_reads, "_affordable", lambda _, batch: batch)
+    watch = SimpleNamespace(affordable_tokens=lambda context, pool: 10**6)
+    monkeypatch.setattr(shared_reads, "stopwatch", lambda _: nullcontext(watch))
     keys = ("branches=4", "sampling.ignore_eos=true", "max_tokens=8192", "method.board_size=100")
     settings = settings_for(*keys, "workload.start_step=2", "workload.stop_step=3")
-    setup = SimpleNamespace(searcher=SimpleNamespace(settings=settings), facts=ServerFacts())
+    searcher = SimpleNamespace(settings=settings, context_length=40_000)
+    setup = SimpleNamespace(searcher=searcher, facts=ServerFacts())
     before, after = shared_reads._batches(setup)
     assert (before.requests, before.shared, after.requests) == (4, 520, 4)
     assert (after.shared, after.own) == pytest.approx((520 + 100 * 28, 4096), rel=0.05)
+    watch.affordable_tokens = lambda context, pool: (after.shared + 4 * after.own) / 2
+    halved = shared_reads._batches(setup)[1]
+    assert (halved.shared, halved.own) == (after.shared // 2, after.own // 2)
 
 
 def test_the_report_warns_of_latencies_from_two_backends(tmp_path):

@@ -29,14 +29,20 @@ class Work:
 def divide(plan: Plan, lengths: Sequence[int], group: int, programs: Sequence[int]) -> Work:
     """`programs` are those of the narrow tile and of the wide one, for each KV head."""
     work, narrow, wide = Work(), list[Read](), list[Read]()
+    most = requests_per_read(group)
     for rows, start, end, _ in plan.spans:
-        tiles = -(-len(rows) // requests_per_read(group))
+        if len(rows) * group <= NARROW_ROWS:
+            tiles = 1
+            narrow.append((rows, start, end, False))
+        else:
+            tiles = -(-len(rows) // most)
+            wide += [(rows[tile::tiles], start, end, False) for tile in range(tiles)]
         work.saved += (len(rows) - tiles) * (end - start)
-        reads = narrow if len(rows) * group <= NARROW_ROWS else wide
-        reads += [(rows[tile::tiles], start, end, False) for tile in range(tiles)]
     for row, (gaps, tail, length) in enumerate(zip(plan.gaps, plan.tails, lengths, strict=True)):
-        narrow += [((row,), start, end, False) for start, end in gaps]
-        narrow.append(((row,), tail, length, True))
+        alone = (row,)
+        for start, end in gaps:
+            narrow.append((alone, start, end, False))
+        narrow.append((alone, tail, length, True))
     for reads, count in zip((narrow, wide), programs, strict=True):
         _deal(reads, count, work)
     return work

@@ -5,10 +5,13 @@ KV there, which is the radix cache's own rule. Keys are stored after RoPE, so at
 context is the merge of attention over any parts of it.
 """
 
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -59,11 +62,11 @@ class Plan:
     @staticmethod
     def of(spans: list[Span], rows: int) -> "Plan":
         gaps, tails = [list[Range]() for _ in range(rows)], [0] * rows
-        for span in sorted(spans, key=lambda each: each.start):
-            for row in span.rows:
-                if tails[row] < span.start:
-                    gaps[row].append((tails[row], span.start))
-                tails[row] = span.end
+        for own, start, end, _ in sorted(spans, key=attrgetter("start")):
+            for row in own:
+                if tails[row] < start:
+                    gaps[row].append((tails[row], start))
+                tails[row] = end
         return Plan(spans, gaps, tails)
 
 
@@ -80,9 +83,11 @@ class Planner:
         """The very same object, for as long as the members are the same."""
         if members != self._members:
             rows = {member: row for row, member in enumerate(members)}
-            # Sorting puts requests with one beginning side by side, and is quick on a sorted list.
-            order = dict.fromkeys([*(m for m in self._order if m in rows), *members])
-            self._order = sorted(order, key=lambda member: (member.namespace, member.tokens))
+            # Their order puts requests with one beginning side by side.
+            self._order = [member for member in self._order if member in rows]
+            known = set(self._order)
+            for member in (member for member in members if member not in known):
+                insort(self._order, member, key=attrgetter("namespace", "tokens"))
             self._common = {
                 pair: self._common[pair] if pair in self._common else _common_length(*pair)
                 for pair in pairwise(self._order)
@@ -127,32 +132,41 @@ def _prefixes(rows: list[int], common: list[int]) -> Iterator[Span]:
 
 def _with_grafts(prefixes: list[Span], members: Sequence[Member]) -> list[Span]:
     """A graft is cut out of the prefix that holds it, since more rows have it than share that."""
-    holders = defaultdict(list)
+    alike: dict[tuple[Graft, ...], list[int]] = defaultdict(list)
+    holders: dict[Graft, list[int]] = defaultdict(list)
     for row, member in enumerate(members):
-        for graft in member.grafts:
-            holders[graft].append(row)
-    grafts = [
-        Span(tuple(rows), graft.start, graft.end, is_graft=True)
+        alike[member.grafts].append(row)
+    for own, rows in alike.items():
+        for graft in own:
+            holders[graft] += rows
+    grafts = {
+        graft: Span(tuple(sorted(rows)), graft.start, graft.end, is_graft=True)
         for graft, rows in holders.items()
         if _is_worthwhile(len(rows), graft.end - graft.start)
-    ]
-    holes = defaultdict(list)
-    for span in sorted(grafts, key=lambda each: each.start):
-        for row in span.rows:
-            holes[row].append((span.start, span.end))
-    return grafts + [piece for prefix in prefixes for piece in _around(prefix, holes)]
+    }
+    if not grafts:
+        return prefixes
+    holes: dict[int, tuple[Range, ...]] = {}
+    for own, rows in alike.items():
+        holes |= dict.fromkeys(rows, tuple(sorted((g.start, g.end) for g in own if g in grafts)))
+    return [*grafts.values(), *(piece for prefix in prefixes for piece in _around(prefix, holes))]
 
 
-def _around(prefix: Span, holes: dict[int, list[Range]]) -> Iterator[Span]:
+def _around(prefix: Span, holes: dict[int, tuple[Range, ...]]) -> list[Span]:
     pieces = defaultdict(list)
     for row in prefix.rows:
-        at = prefix.start
-        for start, end in holes.get(row, ()):
-            if start >= prefix.end:
-                break
-            pieces[at, start].append(row)
-            at = max(at, end)
-        pieces[at, prefix.end].append(row)
-    for (start, end), rows in pieces.items():
-        if _is_worthwhile(len(rows), end - start):
-            yield Span(tuple(rows), start, end)
+        for piece in _between(holes[row], prefix.start, prefix.end):
+            pieces[piece].append(row)
+    return [
+        Span(tuple(rows), start, end)
+        for (start, end), rows in pieces.items()
+        if _is_worthwhile(len(rows), end - start)
+    ]
+
+
+@lru_cache(maxsize=4096)
+def _between(holes: tuple[Range, ...], start: int, end: int) -> tuple[Range, ...]:
+    """What the holes leave of the positions [start, end)."""
+    starts = [start, *(max(start, after) for _, after in holes)]
+    ends = [*(min(end, before) for before, _ in holes), end]
+    return tuple((a, b) for a, b in zip(starts, ends, strict=True) if a < b)

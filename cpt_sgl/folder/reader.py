@@ -73,13 +73,17 @@ class RunReader:
         with self.results_path.open("rb") as lines:
             for number, line in enumerate(lines, 1):
                 if line.strip() and not is_torn(line):
-                    place = f"{self.results_path}, line {number},"
-                    yield lines.tell() - len(line), self._completed(_parse(Result, line, place))
+                    yield lines.tell() - len(line), self._result(line, number)
 
-    def result_at(self, offset: int) -> Result:
+    def result_at(self, offset: int, number: int = 0) -> Result:
+        """`number` is that of its line, for an error's message."""
         with self.results_path.open("rb") as lines:
             lines.seek(offset)
-            return self._completed(_parse(Result, lines.readline(), self.results_path))
+            return self._result(lines.readline(), number)
+
+    def _result(self, line: bytes, number: int) -> Result:
+        place = f"{self.results_path}, line {number}," if number else self.results_path
+        return self._completed(_parse(Result, line, place))
 
     def _completed(self, result: Result) -> Result:
         """A result from before `kv_read_bytes` existed gets it from its trace."""

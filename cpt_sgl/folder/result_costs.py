@@ -20,6 +20,7 @@ class ResultCost(NamedTuple):
     requests: int
     # For `RunReader.result_at`.
     offset: int
+    line: int
 
 
 class _Tail(Record):
@@ -32,7 +33,7 @@ def result_costs(run: RunReader) -> Iterator[ResultCost]:
     if not run.results_path.exists():
         return
     with run.results_path.open("rb") as file:
-        for start, end in pairwise(_line_bounds(file)):
+        for number, (start, end) in enumerate(pairwise(_line_bounds(file)), 1):
             size = min(TAIL_BYTES, end - start)
             tail = os.pread(file.fileno(), size, end - size)
             try:
@@ -41,9 +42,9 @@ def result_costs(run: RunReader) -> Iterator[ResultCost]:
                 line = os.pread(file.fileno(), end - start, start)
                 if not line.strip() or is_torn(line):
                     continue
-                result = run.result_at(start)
+                result = run.result_at(start, number)
                 found = _Tail(usage=result.usage, flops=result.flops)
-            yield ResultCost(found.flops.exact.computed, found.usage.requests, start)
+            yield ResultCost(found.flops.exact.computed, found.usage.requests, start, number)
 
 
 def _line_bounds(file: BinaryIO) -> Iterator[int]:

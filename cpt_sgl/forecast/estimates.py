@@ -40,7 +40,7 @@ def finished_costs(
     each_requests = fmean(each.requests for each in found)
     count = int(min(len(found), max(1, requests / each_requests)))
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]
-    results = (run.result_at(each.offset) for each in sample)
+    results = (run.result_at(each.offset, each.line) for each in sample)
     workloads = [workload_of(settings, ran, r, run.trace(r.id, r.repeat)) for r in results]
     variants = [each.under(variant.method) for variant in _variants(settings) for each in workloads]
     rows = in_parallel(lambda each: row_for(settings, model, Forecast(each)), variants)

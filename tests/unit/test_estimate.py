@@ -124,6 +124,13 @@ def test_costs_that_are_read_without_the_texts_are_the_results_own(form, tmp_pat
     assert [len(run.result_at(each.offset).question) for each in costs] == [400_000, 7, 30_000]
 
 
+def test_a_damaged_result_is_named_by_its_line(cpt, tmp_path):
+    run = RunReader(shutil.copytree(FORMAT_1, tmp_path / "run"))
+    first = run.results_path.read_text().splitlines()[0]
+    run.results_path.write_text(f"{first}\n\n{first[:-40]}\n")
+    assert "results.jsonl, line 3, is damaged" in cpt("estimate", "--from", run.path).err
+
+
 def test_a_mean_row_scales_the_costs_and_keeps_the_largest_sizes():
     keys = ("hardware=h100", "method=parallel", "sampling.ignore_eos=true", "branches=2")
     plans = [settings_for(*keys, f"max_tokens={length}") for length in (3000, 1000)]

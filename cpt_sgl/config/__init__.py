@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
+from traceback import walk_tb
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
@@ -106,6 +107,12 @@ def config_errors() -> Iterator[None]:
     """Turn Hydra's and OmegaConf's errors into CptError."""
     try:
         yield
+    except UnicodeDecodeError as error:
+        # Only Hydra's own frame knows which file it was reading.
+        paths = (frame.f_locals.get("full_path") for frame, _ in walk_tb(error.__traceback__))
+        if (path := next(filter(None, paths), None)) is None:
+            raise
+        raise CptError(f"{path} is not UTF-8: save it in that encoding") from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         text = str(error) or str(error.__cause__)
         if unknown := re.match(r"Could not override '([^']+)'", text):
@@ -119,6 +126,13 @@ def config_errors() -> Iterator[None]:
                 "and put a value with special characters in quotes: \"key='a (b)'\""
             )
         raise CptError(text.split("\nConfig search path")[0].strip()) from None
+    except ValueError as error:
+        if not str(error).startswith("Config group override"):
+            raise
+        raise CptError(
+            "a group such as model or hardware takes the name of one of its files, not null or a "
+            "number; leave the group out for its default"
+        ) from None
 
 
 def take_api_key(overrides: list[str]) -> list[str]:

@@ -66,7 +66,9 @@ def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
         parsed = OverridesParser.create().parse_overrides([*params, *config.hydra.overrides.task])
         keys = {o.key_or_group for o in parsed[: len(params)]}
         keys |= {o.key_or_group for o in parsed if o.is_sweep_override()}
-        check_limit("jobs of a sweep", _count_jobs(parsed))
+        if not (count := _count_jobs(parsed)):
+            raise CptError("this sweep has no job, since one of its ranges is empty")
+        check_limit("jobs of a sweep", count)
         return BasicSweeper.split_arguments(parsed, None)[0], frozenset(keys)
 
 

@@ -123,6 +123,22 @@ def test_cfg_and_config_dir_work_as_in_any_hydra_app(cpt, tmp_path):
     assert "path: my/model" in shown
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("estimate", "model=mine"),
+        ("run", "--cfg=job", "model=mine"),
+        ("run", "-m", "model=demo,mine"),
+    ],
+)
+def test_a_config_file_that_is_not_utf_8_is_named(cpt, tmp_path, words, encoding):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "mine.yaml").write_text("name: modèle", encoding=encoding)
+    done = cpt(*words, "--config-dir", tmp_path)
+    assert (done.code, "mine.yaml is not UTF-8" in done.err) == (1, True)
+
+
 def test_sglang_s_own_parser_accepts_the_gpu_flags(tiny_qwen):
     extra = ["+server.args.mem_fraction_static=0.8", "+server.args.enable_metrics=true"]
     plan = plan_server(load_settings(["server.device=cuda", "server.tp_size=2", *extra]), Needs())

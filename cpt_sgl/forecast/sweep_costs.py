@@ -84,7 +84,7 @@ def approximation(settings: Settings) -> str | None:
     method = settings.method
     if not isinstance(method, Cpt | Parallel):
         return f"There is no model of {method.name}; this is parallel sampling."
-    if isinstance(method, Parallel) and method.inject.source is not None:
+    if isinstance(method, Parallel) and (method.inject.source or method.inject.share != 1):
         return "There is no model of injected notes; this is parallel sampling without them."
     if settings.early_stop != "never":
         return "This is without early_stop, whose saving depends on the answers."

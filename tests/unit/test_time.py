@@ -164,6 +164,11 @@ def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
     assert "There is no model of leap" in cpt("estimate", *keys).out
 
 
+def test_injected_notes_are_said_to_be_left_out(cpt):
+    done = cpt("estimate", "experiment=injection", "hardware=h100", "branches=2")
+    assert "no model of injected notes" in done.out
+
+
 @pytest.mark.parametrize("words", [EVEN, (*EVEN, "branches=2,4"), ("--from", FORMAT_1)])
 def test_every_kind_of_estimate_warns_once_of_what_it_leaves_out(cpt, words):
     done = cpt("estimate", "hardware=h100", "+server.args.speculative_algorithm=NGRAM", *words)
@@ -200,6 +205,9 @@ def test_any_other_gpu_can_be_described(cpt, tmp_path):
         (["hardware=base"], "memory_gb"),
         (["hardware.memory_gb=24"], "hardware=h100"),
         (["branches=2,4"], "hardware=NAME"),
+        (["hardware=null"], "not null or a number"),
+        (["hardware=h100,4090"], "not null or a number"),
+        (["hardware=h100", "branches=range(3,1)"], "has no job"),
         (["hardware=h100", "+server.args.pp_size=2"], "pipeline parallelism"),
         (["hardware=h100", "+server.args.pp_size=1,2"], "pipeline parallelism"),
     ],

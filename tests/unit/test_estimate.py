@@ -7,6 +7,7 @@ import signal
 from operator import attrgetter
 from random import Random
 
+import psutil
 import pytest
 import yaml
 
@@ -20,7 +21,7 @@ from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.model.architecture import architecture_of
 from experiments.flops import workload_for
-from tests.support.command import FORMAT_1, json_lines
+from tests.support.command import FORMAT_1, json_lines, spawn, wait_for
 from tests.support.scripted import settings_for
 
 QWEN = architecture_of(settings_for().model)
@@ -144,6 +145,13 @@ def test_a_mean_row_scales_the_costs_and_keeps_the_largest_sizes():
 def test_a_worker_that_is_killed_ends_the_estimate():
     with pytest.raises(CptError, match="was killed"):
         in_parallel(lambda number: number and os.kill(os.getpid(), signal.SIGKILL), [0, 1, 0])
+
+
+def test_the_workers_of_a_killed_estimate_end_too():
+    with spawn("estimate", "hardware=h100") as process:
+        wait_for(psutil.Process(process.pid).children)
+        process.kill()
+        assert process.communicate(timeout=60)[0] == ""
 
 
 @pytest.mark.parametrize("seed", range(5))

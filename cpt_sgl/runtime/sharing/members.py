@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ SAMPLED_POSITIONS = 4
 
 # Those of the batch that the worker is running, row by row.
 _requests: list[Any] = []
+# What the latest members were made from, and they. Most steps have those of the step before.
+_latest: tuple[object, list[Member]] = (None, [])
 
 
 @cache
@@ -37,9 +40,13 @@ def members_of(runner: Any, lengths: Sequence[int], rows: Sequence[int]) -> list
 
     A batch that the scheduler did not make, as at a graph's capture, shares nothing.
     """
+    global _latest
     if len(_requests) != len(lengths):
         return [Member("") for _ in rows]
-    return [_member(runner, _requests[row], lengths[row]) for row in rows]
+    batch = (rows, [*map(attrgetter("retraction_count"), _requests)], [*_requests])
+    if batch != _latest[0]:
+        _latest = batch, [_member(runner, _requests[row], lengths[row]) for row in rows]
+    return _latest[1]
 
 
 def _member(runner: Any, request: Any, length: int) -> Member:

@@ -15,7 +15,7 @@ from cpt_sgl.text.tokens import Tokens
 # Each long context is prefilled in several pieces.
 MOST_CONTEXTS, PIECES = 8, 4
 SHORT, LEAST_LONG = 16, 2048
-MOST_REQUESTS, ROUNDS = 64, 3
+MOST_REQUESTS = 64
 # All contexts begin alike, as a run's do. A backend that shares reads has more to do in each step.
 HEAD = 256
 # Where noise hides a part of a time, that part is taken to be this share of the whole.
@@ -35,6 +35,7 @@ class Times:
     contexts: int
     length: int
     head: int
+    is_steady: bool
 
 
 def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: int) -> Times:
@@ -56,10 +57,7 @@ def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: i
     short = [head + text(SHORT, 100 + number) for number in range(max(most, len(long)))]
     watch.prefill(*short)
     sizes = sorted({1, len(long), most})
-    batches = [*(short[:size] for size in sizes), long]
-    # They take turns, since a machine's speed drifts.
-    rounds = [[watch.step(batch) for batch in batches] for _ in range(ROUNDS)]
-    *short_steps, long_step = map(median, zip(*rounds, strict=True))
+    (*short_steps, long_step), is_steady = watch.steps([*(short[:size] for size in sizes), long])
     return Times(
         dict(zip(pieces, map(median, zip(*prefills, strict=True)), strict=True)),
         dict(zip(sizes, short_steps, strict=True)),
@@ -67,6 +65,7 @@ def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: i
         len(long),
         length,
         len(head),
+        is_steady,
     )
 
 

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import median
 
 from cpt_sgl.doctor.check import Check, Status
-from cpt_sgl.doctor.rates import ROUNDS
 from cpt_sgl.doctor.speed import deployment_on, stopwatch
 from cpt_sgl.doctor.stopwatch import text
 from cpt_sgl.errors import CptError
@@ -123,5 +121,5 @@ def _mean_step(setup: Setup, batches: Sequence[Batch]) -> float:
         with stopwatch(setup) as watch:
             watch.prefill(head)
             watch.prefill(*prompts)
-            total += batch.weight * median(watch.step(prompts) for _ in range(ROUNDS))
+            total += batch.weight * watch.steps([prompts]).seconds[0]
     return total / sum(batch.weight for batch in batches)

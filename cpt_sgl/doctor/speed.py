@@ -25,6 +25,10 @@ from cpt_sgl.text import units
 LONG_SECONDS = 7 * 86400
 # Behind a router, whose pools are hidden.
 LIKELY_POOL = 50_000
+UNSTEADY = (
+    "The same steps took very different times, so these rates and the duration may be far off. "
+    "Try again when nothing else uses the machine or the server."
+)
 NOT_MEASURED = {"shared_read_share", "host_load_gb_s", "all_reduce_us", "all_reduce_gb_s"}
 
 
@@ -60,7 +64,9 @@ class Speed:
             key: float(f"{rate:.3g}") if isinstance(rate, float) else rate
             for key, rate in hardware.model_dump(exclude=NOT_MEASURED).items()
         }
-        return Check("ok", value, details={"hardware": config})
+        if times.is_steady:
+            return Check("ok", value, details={"hardware": config})
+        return Check("warning", value, UNSTEADY, {"hardware": config})
 
     def check_duration(self, jobs: Sequence[tuple[Settings, int]]) -> Check:
         """Each job comes with its number of problems."""

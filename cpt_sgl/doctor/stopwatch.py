@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from random import Random
+from statistics import median
+from typing import NamedTuple
 
 from cpt_sgl.client.engine import Decoding, Prompt
 from cpt_sgl.client.session import Session
@@ -15,6 +17,15 @@ from cpt_sgl.text.tokens import Tokens
 STEP_SECONDS, FEWEST_STEPS, MOST_STEPS = 3.0, 4, 32
 # Long contexts are prefilled for about this long in all. A trial of this many tokens tells how far.
 PREFILL_SECONDS, TRIAL = 20.0, 256
+# Another program only ever slows a step. So while a median is more than STEADY times the quickest
+# round, most rounds were disturbed, and there are further ones.
+FEWEST_ROUNDS, MOST_ROUNDS, STEADY = 3, 9, 1.3
+
+
+class Steps(NamedTuple):
+    # For each batch.
+    seconds: list[float]
+    is_steady: bool
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,17 @@ class Stopwatch:
         """How many it can prefill in PREFILL_SECONDS."""
         trial = text(min(TRIAL, context // 2, pool // 2), 1000)
         return PREFILL_SECONDS * len(trial) / self.prefill(trial)
+
+    def steps(self, batches: Sequence[Sequence[Tokens]]) -> Steps:
+        """The median step of each. They take turns, since a machine's speed drifts."""
+        times: list[list[float]] = [[] for _ in batches]
+        for count in range(1, MOST_ROUNDS + 1):
+            for own, batch in zip(times, batches, strict=True):
+                own.append(self.step(batch))
+            is_steady = all(median(own) <= STEADY * min(own) for own in times)
+            if is_steady and count >= FEWEST_ROUNDS:
+                break
+        return Steps(list(map(median, times)), is_steady)
 
     def step(self, prompts: Sequence[Tokens]) -> float:
         """Seconds for one step of these cached prompts, without what sending them takes."""

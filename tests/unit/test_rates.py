@@ -1,5 +1,7 @@
 """The doctor's rates, from a stand-in server whose true rates are known."""
 
+from itertools import count
+
 import pytest
 
 from cpt_sgl.cost.timing import Timing
@@ -14,7 +16,7 @@ KV, LAYERS, HEAD, PAIR = 147_456, 3_633_315_840, 388_956_160, 4 * 36 * 32 * 128
 
 
 class KnownGpu:
-    affordable_tokens = Stopwatch.affordable_tokens
+    affordable_tokens, steps = Stopwatch.affordable_tokens, Stopwatch.steps
 
     def __init__(self, slowness=1, step_ms=3.0, weights=2e12):
         self.slowness, self.step_ms, self.weights = slowness, step_ms, weights
@@ -55,6 +57,15 @@ def test_weights_that_are_read_faster_than_kv_leave_no_negative_cost():
     rates = found(gpu)[1]
     assert rates.weights_read_tb_s == pytest.approx(4, rel=0.03)
     assert 0 <= rates.step_ms < 0.1
+
+
+@pytest.mark.parametrize(("disturbed", "is_steady"), [(range(8), True), (range(4, 99), False)])
+def test_disturbed_steps_are_timed_again_or_reported(disturbed, is_steady):
+    gpu, calls = KnownGpu(), count()
+    quiet = gpu.step
+    gpu.step = lambda prompts: quiet(prompts) * (4 if next(calls) in disturbed else 1)
+    times, rates = found(gpu)
+    assert (times.is_steady, rates == found(KnownGpu())[1]) == (is_steady, is_steady)
 
 
 def test_a_slow_server_is_timed_on_shorter_contexts():

@@ -8,7 +8,7 @@ from typing import BinaryIO, NamedTuple
 from pydantic import ValidationError
 
 from cpt_sgl.folder.reader import RunReader, is_torn
-from cpt_sgl.records import Flops, Record, Usage
+from cpt_sgl.records import Flops, Record, Result, Usage
 
 BLOCK_BYTES, TAIL_BYTES = 2**18, 2**14
 # A line as we write it ends with its costs. Within a text, these quotes would be escaped.
@@ -36,14 +36,14 @@ def result_costs(run: RunReader) -> Iterator[ResultCost]:
         for number, (start, end) in enumerate(pairwise(_line_bounds(file)), 1):
             size = min(TAIL_BYTES, end - start)
             tail = os.pread(file.fileno(), size, end - size)
+            found: _Tail | Result
             try:
                 found = _Tail.model_validate_json(b"{" + tail[tail.rfind(COSTS_START) + 1 :])
             except ValidationError:
                 line = os.pread(file.fileno(), end - start, start)
                 if not line.strip() or is_torn(line):
                     continue
-                result = run.result_at(start, number)
-                found = _Tail(usage=result.usage, flops=result.flops)
+                found = run.result_at(start, number)
             yield ResultCost(found.flops.exact.computed, found.usage.requests, start, number)
 
 

@@ -40,7 +40,7 @@ class RunWorkload(Workload):
 
 
 def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> RunWorkload:
-    """`ran` is the method as it ran, and `settings` have the one to play."""
+    """`ran` is the method as it ran, and `RunWorkload.under` gives another to play."""
     outputs = {
         (r.step, r.branch): r.completion_tokens for r in trace.requests if r.purpose == "extraction"
     }

@@ -44,7 +44,8 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):
         alike.setdefault(_key(job), []).append(index)
-    plays = {_play_key(each): each for each in map(_as_played, jobs)}
+    played = {own[0]: _as_played(jobs[own[0]]) for own in alike.values()}
+    plays = {_play_key(each): each for each in played.values()}
     # The largest go first, so that all cores end at about one time.
     order = sorted(plays, key=lambda key: -plays[key].branches)
     rows = dict(zip(order, in_parallel(lambda key: _row(plays[key]), order), strict=True))
@@ -55,19 +56,19 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
         for words in swept:
             common = [word for word in common if word in words]
         runs = sum(problems[jobs[index].dataset] * jobs[index].repeats for index in indices)
-        row = rows[_play_key(_as_played(job))]
+        row = rows[_play_key(played[indices[0]])]
         return JobCost(" ".join(common) or row.name, row, runs, approximation(job))
 
     return [cost(indices) for indices in alike.values()]
 
 
-def _key(job: Settings) -> str:
-    return job.model_dump_json(exclude={"dataset", "output_dir"}) + repr(job.hardware)
+def _key(job: Settings, *ignored: str) -> str:
+    return job.model_dump_json(exclude={"dataset", "output_dir", *ignored}) + repr(job.hardware)
 
 
 def _play_key(job: Settings) -> tuple[str, bool]:
     """How tokens are drawn changes no assumed length."""
-    return _key(job.replace(sampling=None)), job.sampling.ignore_eos
+    return _key(job, "sampling"), job.sampling.ignore_eos
 
 
 def _as_played(job: Settings) -> Settings:

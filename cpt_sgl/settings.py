@@ -27,6 +27,17 @@ RENDERING_ARGUMENTS = {
     *("add_generation_prompt", "chat_template", "continue_final_message", "conversation"),
     *("messages", "return_dict", "return_tensors", "tokenize"),
 }
+# SGLang's other names for the flags that costs depend on.
+FLAG_ALIASES = {
+    "tp": "tp_size",
+    "tensor_parallel_size": "tp_size",
+    "dp": "dp_size",
+    "data_parallel_size": "dp_size",
+    "pipeline_parallel_size": "pp_size",
+    "attention_data_parallel_size": "attn_dp_size",
+    "attention_context_parallel_size": "attn_cp_size",
+    "decode_context_parallel_size": "dcp_size",
+}
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Index = Annotated[int, Field(ge=0, strict=True)]
@@ -187,7 +198,8 @@ class ServerSettings(Section):
     @property
     def flags(self) -> dict[str, JsonValue]:
         """`args` under the names that SGLang reports."""
-        return {name.lstrip("-").replace("-", "_"): value for name, value in self.args.items()}
+        named = ((name.lstrip("-").replace("-", "_"), value) for name, value in self.args.items())
+        return {FLAG_ALIASES.get(name, name): value for name, value in named}
 
     @property
     def key(self) -> str | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from pydantic import JsonValue
 
+from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.layers import Layer
 from cpt_sgl.settings import ServerSettings
@@ -88,13 +89,6 @@ def kv_bytes_read(model: Architecture, steps: Work, server: ServerSettings) -> f
 def token_bytes(layer: Layer, server: ServerSettings) -> float:
     """One token's KV in one layer. Each rank needs a whole KV head."""
     return max(layer.kv_heads, attention_ranks(server)) * layer.kv_width * value_bytes(server)
-
-
-def attention_ranks(server: ServerSettings) -> int:
-    """The GPUs that share one replica's KV pool."""
-    flags = server.flags
-    split = flags.get("attn_dp_size") or (server.dp_size if flags.get("enable_dp_attention") else 1)
-    return max(1, int(str(flags.get("tp_size") or server.tp_size)) // int(str(split)))
 
 
 def value_bytes(server: ServerSettings) -> float:

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from cpt_sgl.cost.formulas import attention_ranks, token_bytes
+from cpt_sgl.cost.formulas import token_bytes
+from cpt_sgl.cost.server_sizes import attention_ranks, given_static_share
 from cpt_sgl.cost.weights import weight_bytes
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture
@@ -37,7 +38,7 @@ DEFAULTS = (
 def pool_tokens(model: Architecture, server: ServerSettings, memory_gib: float) -> int:
     """Raises CptError if the weights leave no room."""
     gpus, weights = attention_ranks(server), weight_bytes(model, server)
-    share = float(str(server.flags.get("mem_fraction_static") or _static_share(memory_gib, gpus)))
+    share = given_static_share(server) or _static_share(memory_gib, gpus)
     room = gpus * (memory_gib - CONTEXT_GIB) * GIB * share
     if room <= weights:
         raise CptError(

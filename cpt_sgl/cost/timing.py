@@ -10,13 +10,13 @@ from functools import cached_property
 from cpt_sgl.cost.formulas import (
     Work,
     attention_flops,
-    attention_ranks,
     kv_bytes,
     own_type_bytes,
     product_flops,
     token_bytes,
     value_bytes,
 )
+from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.cost.weights import weight_bytes_read
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runtime.cpu.saving import is_worth_a_call
@@ -54,7 +54,7 @@ class Timing:
     model: Architecture
     server: ServerSettings
 
-    @property
+    @cached_property
     def gpus(self) -> int:
         return attention_ranks(self.server)
 

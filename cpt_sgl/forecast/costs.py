@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 from cpt_sgl.cost.flops import weighted_sum
 from cpt_sgl.cost.formulas import kv_bytes, value_bytes
+from cpt_sgl.cost.server_sizes import gpus_of, size_flag
 from cpt_sgl.cost.timing import Seconds, Timing
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.duration import Deployment, duration, forecast_reads
 from cpt_sgl.forecast.forecast import Forecast
-from cpt_sgl.forecast.machine import deployment_of, gpus_of, server_of
+from cpt_sgl.forecast.machine import deployment_of, server_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops
@@ -46,7 +47,7 @@ def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
     name, chosen = (m.variant if isinstance(m, Cpt) else m.name for m in (method, settings.method))
     deployment, seconds = deployment_of(settings, model, plan), None
     if settings.hardware is not None:
-        if server.flags.get("pp_size", 1) != 1:
+        if size_flag(server, "pp_size", 1) > 1:
             raise CptError(
                 "there is no model of pipeline parallelism: use server.tp_size or dp_size"
             )

@@ -3,11 +3,13 @@
 import re
 import signal
 import socket
+from argparse import ArgumentParser
 
 import psutil
 import pytest
 
 from cpt_sgl.folder.reader import RunReader, find_runs
+from cpt_sgl.settings import FLAG_ALIASES
 from tests.support.command import spawn, wait_for
 from tests.support.real import Real
 
@@ -65,3 +67,12 @@ def test_a_failed_start_shows_the_cause_from_the_log(cpt, tiny_qwen):
     assert message.strip().endswith(
         "a page size of 4 (it needs 1): use method.layout=hybrid instead"
     )
+
+
+@pytest.mark.parametrize(("alias", "name"), FLAG_ALIASES.items())
+def test_our_aliases_are_sglang_s(alias, name):
+    from sglang.srt.server_args import ServerArgs
+
+    ServerArgs.add_cli_args(parser := ArgumentParser())
+    given = parser.parse_args(["--model-path=m", f"--{alias.replace('_', '-')}=3"])
+    assert getattr(given, name) == 3

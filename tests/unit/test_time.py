@@ -87,6 +87,27 @@ def test_replicas_and_concurrency():
     assert 2 * tight.steps == pytest.approx(one.seconds.steps, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("flags", "gpus", "replicas"),
+    [
+        ("tp=2", 2, 1),
+        ("tensor-parallel-size=2 data_parallel_size=3", 6, 3),
+        ("tp_size=4 dp=2 enable_dp_attention=true", 4, 2),
+        ("tp_size=4 dp_size=3 attn_dp_size=2 enable_dp_attention=true", 12, 6),
+        ("pp_size=null", 1, 1),
+    ],
+)
+def test_gpus_are_counted_under_each_of_sglang_s_spellings(flags, gpus, replicas):
+    priced = row(*EVEN, *(f"+server.args.{flag}" for flag in flags.split()))
+    assert (priced.gpus, priced.deployment.replicas) == (gpus, replicas)
+
+
+@pytest.mark.parametrize(("given", "tokens"), [(9000, 9000), ("25.6k", 25_600), ("8Ki", 8192)])
+def test_a_pool_is_read_as_sglang_reads_it(given, tokens):
+    keys = ("server.kv_tokens=5000", f"+server.args.max_total_tokens={given}")
+    assert row(*EVEN, *keys).deployment.pool == tokens
+
+
 @pytest.mark.parametrize(("memory", "tokens"), [(80, 430_000), (24, 66_000), (16, 30_000)])
 def test_the_pool_is_that_of_sglang_s_defaults(memory, tokens):
     assert pool_tokens(QWEN, settings_for().server, memory) == pytest.approx(tokens, rel=0.02)
@@ -210,6 +231,12 @@ def test_any_other_gpu_can_be_described(cpt, tmp_path):
         (["hardware=h100", "branches=range(3,1)"], "has no job"),
         (["hardware=h100", "+server.args.pp_size=2"], "pipeline parallelism"),
         (["hardware=h100", "+server.args.pp_size=1,2"], "pipeline parallelism"),
+        (["hardware=h100", "+server.args.pipeline-parallel-size=2"], "pipeline parallelism"),
+        (["+server.args.tp_size=two"], "tp_size must be a whole number"),
+        (["hardware=h100", "+server.args.dp_size=-1"], "dp_size must be a whole number"),
+        (["+server.args.max_total_tokens=many"], "max_total_tokens must be a whole number"),
+        (["hardware=h100", "+server.args.mem_fraction_static=85"], "at most 1, not 85"),
+        (["hardware=h100", "+server.args.mem_fraction_static=x"], "at most 1, not 'x'"),
     ],
 )
 def test_bad_hardware_gets_one_clear_error(cpt, keys, cause):

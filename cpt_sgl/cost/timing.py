@@ -7,6 +7,7 @@ import math
 from dataclasses import astuple, dataclass
 from functools import cached_property
 
+from cpt_sgl.cost.decode_backend import decode_backend, query_heads
 from cpt_sgl.cost.formulas import (
     Work,
     attention_flops,
@@ -81,19 +82,14 @@ class Timing:
         once = self.kv_reads(tokens * sum(n * token_bytes(x, self.server) for x, n in full))
         reads = 1
         if self.decode_backend == SHARED_BACKEND:
-            heads = self.model.kv_heads_per_head
-            # A KV head that is on several ranks has only a part of its query heads on each.
-            copies = max(1, self.gpus / max([1, *(layer.kv_heads for layer, _ in full)]))
-            reads = math.ceil(requests / requests_per_read(max(1, round(1 / heads / copies))))
+            reads = math.ceil(requests / requests_per_read(query_heads(self.model, self.server)))
         # The arithmetic is not shared, and may take longer than the reads.
         flops = 2 * requests * tokens * sum(count * layer.per_pair for layer, count in full)
         return max(0, requests * once - max(reads * once, self.attention(flops)))
 
     @cached_property
     def decode_backend(self) -> object:
-        flags, usual = self.server.flags, CPU_BACKEND if self.server.device == "cpu" else None
-        named = flags.get("decode_attention_backend") or flags.get("attention_backend")
-        return named or self.server.attention_backend or usual
+        return decode_backend(self.server)
 
     def attention(self, flops: float) -> float:
         return flops / self.hardware.attention_tflop_s / TERA / self.gpus

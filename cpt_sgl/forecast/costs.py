@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from cpt_sgl.cost.decode_backend import decode_backend, shared_obstacles
 from cpt_sgl.cost.flops import weighted_sum
 from cpt_sgl.cost.formulas import kv_bytes, value_bytes
 from cpt_sgl.cost.server_sizes import gpus_of, size_flag
@@ -14,7 +15,6 @@ from cpt_sgl.forecast.machine import deployment_of, server_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops
-from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES
 from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.settings import ServerSettings, Settings
 
@@ -93,8 +93,8 @@ def _obstacle(
     plan: Forecast, pool: int | None, model: Architecture, server: ServerSettings
 ) -> str | None:
     method = plan.workload.settings.method
-    if server.attention_backend == SHARED_BACKEND and not _suits_shared_reads(model, server):
-        return f"{SHARED_BACKEND} needs full attention, heads of 64 or 128, and a 16-bit cache"
+    if decode_backend(server) == SHARED_BACKEND and (found := shared_obstacles(model, server)):
+        return f"{SHARED_BACKEND} cannot work with {', '.join(found)}"
     if isinstance(method, Cpt) and method.needs().grafts:
         if value_bytes(server) < 2:
             return "grafts cannot use a quantised cache"
@@ -103,9 +103,3 @@ def _obstacle(
     if pool is not None and plan.longest_request > pool:
         return "the longest request is larger than the KV pool"
     return None
-
-
-def _suits_shared_reads(model: Architecture, server: ServerSettings) -> bool:
-    layers = [layer for layer, _ in model.layers]
-    is_plain = all(layer.kv_width / 2 in HEAD_SIZES and not layer.window for layer in layers)
-    return is_plain and value_bytes(server) >= 2

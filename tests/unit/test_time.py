@@ -4,6 +4,7 @@ import pytest
 import yaml
 
 from cpt_sgl.config import CONF_DIR
+from cpt_sgl.cost.decode_backend import decode_backend
 from cpt_sgl.cost.formulas import Work
 from cpt_sgl.cost.pool_size import pool_tokens
 from cpt_sgl.cost.timing import Timing
@@ -12,6 +13,8 @@ from cpt_sgl.forecast.cache import TieredCache
 from cpt_sgl.forecast.costs import row_for
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.model.architecture import architecture_of
+from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import HardwareSettings
 from experiments.gpu_steps import PAPER_SECONDS, STEPS, paper_seconds, step_milliseconds
 from experiments.support.workload import REFERENCE
@@ -255,4 +258,40 @@ def test_cpt_shared_reads_a_head_once_for_each_tile_of_requests():
     # A tile holds 16 requests of four query heads, so 20 read the prompt twice.
     tokens = 20 * sum(range(521, 1520)) - 18 * 520 * 1000
     assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / (0.95 * 3.02e12))
-    assert "full attention" in row(*keys, "model=gpt_oss_20b").obstacle
+
+
+SHARED, ARGS = "server.attention_backend=cpt_shared", "+server.args."
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        [],
+        [SHARED],
+        [f"{ARGS}decode_attention_backend=cpt_shared"],
+        [SHARED, f"{ARGS}attention_backend=fa3"],
+        [SHARED, f"{ARGS}decode_attention_backend=triton"],
+        ["server.attention_backend=fa3", f"{ARGS}attention_backend=triton"],
+    ],
+)
+@pytest.mark.parametrize("device", ["cuda", "cpu"])
+def test_the_backend_that_is_priced_is_the_one_that_is_launched(keys, device):
+    settings = settings_for(*keys, f"server.device={device}")
+    flags = plan_server(settings, Needs()).flags
+    launched = flags["decode_attention_backend"] or flags["attention_backend"]
+    assert decode_backend(settings.server) == launched
+
+
+@pytest.mark.parametrize("backend", [SHARED, f"{ARGS}decode_attention_backend=cpt_shared"])
+@pytest.mark.parametrize(
+    ("key", "cause"),
+    [
+        ("model=gpt_oss_20b", "sliding-window layers"),
+        (FP8, "a quantised cache"),
+        (f"{ARGS}enable_torch_compile=true", "torch.compile"),
+        (f"{ARGS}attn_cp_size=2", "context parallelism"),
+    ],
+)
+def test_a_row_is_marked_if_cpt_shared_would_be_refused(backend, key, cause):
+    assert row(*EVEN, backend, key).obstacle == f"cpt_shared cannot work with {cause}"
+    assert (row(*EVEN, backend).obstacle, row(*EVEN, key).obstacle) == (None, None)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from cpt_sgl.runtime.gpu import check, support
 from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
+from cpt_sgl.runtime.gpu.flags import flag_obstacles
 from cpt_sgl.runtime.gpu.kernels import IS_INTERPRETED
 from cpt_sgl.runtime.gpu.status import PROBE, SLOW, Status
 from cpt_sgl.runtime.sharing.members import members_of
@@ -140,7 +141,7 @@ def _refuse_what_is_not_covered(runner: Any, layers: list[Any]) -> None:
     is_prefill = runner.prefill_attention_backend_str == runner.decode_attention_backend_str
     support.refuse(
         [
-            *support.flag_obstacles(runner.server_args),
+            *flag_obstacles(lambda name: getattr(runner.server_args, name)),
             *support.pool_obstacles(runner.token_to_kv_pool, runner.dtype, IS_INTERPRETED),
             *support.layer_obstacles(
                 layers, runner.model_config.has_attention_sinks, IS_INTERPRETED

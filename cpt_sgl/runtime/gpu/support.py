@@ -1,4 +1,4 @@
-"""Which models and server settings `cpt_shared` can serve. It refuses all others by name."""
+"""Which models and KV pools `cpt_shared` can serve. It refuses all others by name."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,24 +7,6 @@ import torch
 
 from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, NARROW_ROWS
 
-UNSUPPORTED_FLAGS = {
-    "speculative_algorithm": "speculative decoding",
-    "enable_deterministic_inference": "deterministic inference",
-    "enable_dp_attention": "DP attention",
-    "enable_two_batch_overlap": "two-batch overlap",
-    "enable_pdmux": "prefill-decode multiplexing",
-    "enable_torch_compile": "torch.compile",
-    "enable_unified_memory": "unified memory",
-    "enable_page_major_kv_layout": "a page-major KV layout",
-    "enable_hisparse": "HiSparse",
-    "dllm_algorithm": "diffusion decoding",
-}
-UNSUPPORTED_SIZES = {
-    "pp_size": "pipeline parallelism",
-    "attn_dp_size": "DP attention",
-    "dcp_size": "decode context parallelism",
-    "attn_cp_size": "context parallelism",
-}
 # The interpreter has no registers to run out of.
 INTERPRETED_SIZES = (16, 32, *HEAD_SIZES)
 
@@ -35,11 +17,6 @@ def refuse(obstacles: Sequence[str]) -> None:
             f"server.attention_backend=cpt_shared cannot work with "
             f"{', '.join(dict.fromkeys(obstacles))}: leave that key out"
         )
-
-
-def flag_obstacles(flags: Any) -> Iterator[str]:
-    yield from (what for flag, what in UNSUPPORTED_FLAGS.items() if getattr(flags, flag))
-    yield from (what for flag, what in UNSUPPORTED_SIZES.items() if (getattr(flags, flag) or 1) > 1)
 
 
 def pool_obstacles(pool: Any, dtype: torch.dtype, is_interpreted: bool) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cpt_sgl.doctor.check import Check, Status
 from cpt_sgl.doctor.speed import deployment_on, stopwatch
@@ -17,6 +18,10 @@ from cpt_sgl.settings import Settings
 KEY = f"server.attention_backend={SHARED_BACKEND}"
 # A smaller gain is within the noise of this timing.
 LEAST_GAIN = 1.03
+UNSTEADY = (
+    "The same steps took very different times, so this cannot tell which is faster. Try again when "
+    "nothing else uses the machine."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,11 @@ class Batch:
     weight: float
 
 
+class MeanStep(NamedTuple):
+    seconds: float
+    is_steady: bool
+
+
 @dataclass(frozen=True)
 class Comparison:
     """The configured server's half is timed first. Only one server fits on the GPU at a time."""
@@ -36,7 +46,7 @@ class Comparison:
     settings: Settings
     batches: Sequence[Batch]
     is_shared: bool
-    seconds: float
+    step: MeanStep
 
     @staticmethod
     def begun_on(setup: Setup) -> "Comparison | Check":
@@ -55,23 +65,24 @@ class Comparison:
         server = server.replace(attention_backend=other, args=own, host_cache=0)
         try:
             with set_up(self.settings.replace(server=server), problems, servers) as setup:
-                seconds = _mean_step(setup, self.batches)
+                other_step = _mean_step(setup, self.batches)
         except CptError as error:
             if self.is_shared:
                 raise
             # That it is not made for this model is no fault. A wrong result is worth a report.
             status: Status = "skipped" if "cannot work with" in str(error) else "warning"
             return Check(status, "not recommended", str(error))
-        return self._verdict(
-            *((self.seconds, seconds) if self.is_shared else (seconds, self.seconds))
-        )
+        steps = (self.step, other_step) if self.is_shared else (other_step, self.step)
+        return self._verdict(*steps)
 
-    def _verdict(self, ours: float, theirs: float) -> Check:
+    def _verdict(self, ours: MeanStep, theirs: MeanStep) -> Check:
         value = (
-            f"it equals plain attention, and the run's mean step takes {1000 * ours:.1f} ms "
-            f"against {1000 * theirs:.1f} ms"
+            "it equals plain attention, and the run's mean step takes "
+            f"{1000 * ours.seconds:.1f} ms against {1000 * theirs.seconds:.1f} ms"
         )
-        details = {"recommended": (is_faster := theirs > LEAST_GAIN * ours)}
+        if not (ours.is_steady and theirs.is_steady):
+            return Check("warning", value, UNSTEADY, {"recommended": False})
+        details = {"recommended": (is_faster := theirs.seconds > LEAST_GAIN * ours.seconds)}
         if is_faster == self.is_shared:
             return Check("ok", value, "" if is_faster else "It is not worth using here.", details)
         advice = f"Add {KEY} to the run." if is_faster else f"Leave {KEY} out."
@@ -113,13 +124,15 @@ def _within(batch: Batch, most: float, context: int) -> Batch:
     return Batch(batch.requests, next(sizes), next(sizes), batch.weight)
 
 
-def _mean_step(setup: Setup, batches: Sequence[Batch]) -> float:
-    total = 0.0
+def _mean_step(setup: Setup, batches: Sequence[Batch]) -> MeanStep:
+    total, is_steady = 0.0, True
     for batch in batches:
         head = text(batch.shared, 0)
         prompts = [head + text(batch.own, 1 + number) for number in range(batch.requests)]
         with stopwatch(setup) as watch:
             watch.prefill(head)
             watch.prefill(*prompts)
-            total += batch.weight * watch.steps([prompts]).seconds[0]
-    return total / sum(batch.weight for batch in batches)
+            steps = watch.steps([prompts])
+        total += batch.weight * steps.seconds[0]
+        is_steady &= steps.is_steady
+    return MeanStep(total / sum(batch.weight for batch in batches), is_steady)

@@ -8,7 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from cpt_sgl.doctor import shared_reads
-from cpt_sgl.doctor.shared_reads import Comparison
+from cpt_sgl.doctor.shared_reads import Batch, Comparison, MeanStep
+from cpt_sgl.doctor.stopwatch import Steps
 from cpt_sgl.errors import CptError, ServerError
 from cpt_sgl.report.runs import cautions, load_runs
 from cpt_sgl.server.facts import ServerFacts
@@ -41,7 +42,7 @@ def test_a_server_that_has_not_checked_it_in_its_graphs_is_refused(state):
         _check_shared_reads(info, settings_for())
 
 
-def compared(monkeypatch, is_shared, other):
+def compared(monkeypatch, is_shared, other, steady=(True, True)):
     """The configured server's step took 10 ms. `other` is the second's, or its launch's error."""
 
     @contextmanager
@@ -52,8 +53,11 @@ def compared(monkeypatch, is_shared, other):
         yield
 
     monkeypatch.setattr(shared_reads, "set_up", launch)
-    monkeypatch.setattr(shared_reads, "_mean_step", lambda *_: other / 1000)
-    check = Comparison(settings_for(*[SHARED] * is_shared), [], is_shared, 0.010).finish(None, [])
+    monkeypatch.setattr(shared_reads, "_mean_step", lambda *_: MeanStep(other / 1000, steady[1]))
+    first = Comparison(
+        settings_for(*[SHARED] * is_shared), [], is_shared, MeanStep(0.01, steady[0])
+    )
+    check = first.finish(None, [])
     return check.status, check.details.get("recommended"), check.advice
 
 
@@ -70,6 +74,19 @@ def compared(monkeypatch, is_shared, other):
 )
 def test_the_doctor_recommends_it_only_if_right_and_faster(monkeypatch, is_shared, other, expected):
     assert compared(monkeypatch, is_shared, other) == expected
+
+
+@pytest.mark.parametrize("steady", [(False, True), (True, False)])
+def test_disturbed_timings_recommend_nothing(monkeypatch, steady):
+    assert compared(monkeypatch, False, 5, steady) == ("warning", False, shared_reads.UNSTEADY)
+
+
+def test_the_mean_step_weighs_its_batches_and_is_unsteady_if_one_is(monkeypatch):
+    timed = iter([Steps([0.01], False), Steps([0.05], True)])
+    watch = SimpleNamespace(prefill=lambda *_: 0, steps=lambda _: next(timed))
+    monkeypatch.setattr(shared_reads, "stopwatch", lambda _: nullcontext(watch))
+    step = shared_reads._mean_step(None, [Batch(2, 5, 5, weight=3), Batch(2, 9, 5, weight=1)])
+    assert (step.seconds, step.is_steady) == (pytest.approx(0.02), False)
 
 
 def test_the_doctor_times_the_run_s_own_shapes(monkeypatch):

@@ -60,6 +60,10 @@ class Cells:
             if not is_empty(value) and not {key, key.partition(".")[0]} & columns.ignored
         ]
 
+    def peek(self, key: str) -> Any:
+        """That column's value or None, without taking it."""
+        return next((value for _, own, value in self.left if own == key), None)
+
     def take(
         self, role: str, group: Sequence[str], *, nested: bool = False, whole: bool = False
     ) -> list[tuple[str, Any]]:

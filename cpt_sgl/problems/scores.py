@@ -15,7 +15,7 @@ def scored_options(cells: Cells) -> tuple[Options, str] | None:
     """The options, and the letters of the right ones."""
     chosen = cells.columns.settings.options_column
     for key in [key_of(chosen)] if chosen else [*names.SCORED_OPTIONS, *names.OPTIONS]:
-        value = next((value for _, own, value in cells.left if own == key), None)
+        value = cells.peek(key)
         value = unprinted(value) if isinstance(value, str) else value
         beside = next((n for n in names.SCORES if _scores_beside(cells, n, value)), None)
         pairs = _scores_beside(cells, beside, value) if beside else _pairs(value, key)
@@ -34,7 +34,7 @@ def scored_options(cells: Cells) -> tuple[Options, str] | None:
 
 
 def _scores_beside(cells: Cells, key: str, texts: Any) -> list[tuple[Any, Any]]:
-    marks = next((value for _, own, value in cells.left if own == key), None)
+    marks = cells.peek(key)
     if type(texts) is list and type(marks) is list and len(texts) == len(marks):
         # A list of the right options' numbers would hold none twice.
         is_flags = {_score(mark) for mark in marks} == {0, 1}

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 
+from cpt_sgl.runtime.graft_key import source_of
 from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member
 
 WORKER_STEP = "sglang.srt.managers.tp_worker.TpModelWorker.forward_batch_generation"
@@ -61,15 +61,13 @@ def _member(runner: Any, request: Any, length: int) -> Member:
     # The cache shares whole pages, and never a prompt's last token.
     shareable = (len(prompt) - 1) // runner.page_size * runner.page_size
     namespace = repr((request.extra_key, request.cache_salt, request.lora_id))
-    grafts = _grafts(runner, request, prompt, namespace)
+    grafts = _grafts(runner, request, namespace)
     member = Member(namespace, prompt[:shareable].tobytes(), grafts)
     request.cpt_member = request.retraction_count, member
     return member
 
 
-def _grafts(
-    runner: Any, request: Any, prompt: NDArray[np.int32], namespace: str
-) -> tuple[Graft, ...]:
+def _grafts(runner: Any, request: Any, namespace: str) -> tuple[Graft, ...]:
     """Notes that fell back to a prefill have the tokens of a graft, and other KV. So a few of the
     last layer's values, which depend on all that they attended to, are part of the identity."""
     key = getattr(request, "cpt_graft", None)
@@ -82,8 +80,7 @@ def _grafts(
     values = pool.get_value_buffer(pool.start_layer + pool.layer_num - 1)[slots, 0].float().cpu()
     grafts = []
     for (start, end), sample in zip(key.spans, values.numpy(), strict=True):
-        digest = hashlib.sha1(sample.tobytes(), usedforsecurity=False)
-        for part in (prompt[: key.source], prompt[start:end]):
-            digest.update(part.data)
+        source = np.array(source_of(request.origin_input_ids, key.source, (start, end)), TOKEN)
+        digest = hashlib.sha1(sample.tobytes() + source.tobytes(), usedforsecurity=False)
         grafts.append(Graft(start, end, (namespace, digest.digest())))
     return tuple(grafts)

@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from os import cpu_count, environ
+from os import cpu_count, environ, pathsep
 from pathlib import Path
 
 from cpt_sgl.client.connection import Connection
@@ -41,6 +41,12 @@ def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
 def use_one_thread() -> None:
     """For a server with a tiny model, which gains nothing from the core that the client needs."""
     environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def with_hook(name: str) -> dict[str, str]:
+    """The environment under which a server runs the `sitecustomize.py` in that folder of ours."""
+    paths = [str(Path(__file__).parent / name), environ.get("PYTHONPATH")]
+    return {"PYTHONPATH": pathsep.join(filter(None, paths))}
 
 
 def seconds(work: Callable[[], object]) -> float:

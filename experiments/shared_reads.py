@@ -24,7 +24,14 @@ from cpt_sgl.runtime.sharing import members
 from cpt_sgl.runtime.sharing.plan import Planner
 from experiments.flops import HEADLINE, ROOMY_POOL, save_tiny_model, workload_for
 from experiments.small_pool import FACTOR, LARGE_POOL
-from experiments.support.harness import Findings, arguments, seconds, serve, use_one_thread
+from experiments.support.harness import (
+    Findings,
+    arguments,
+    seconds,
+    serve,
+    use_one_thread,
+    with_hook,
+)
 from experiments.support.workload import play
 
 POOLS = {"roomy": ROOMY_POOL, "80 GB": LARGE_POOL // FACTOR}
@@ -34,9 +41,7 @@ BOARD, GRAFTS = 1120, ((13_000, 27_000), (29_000, 30_000), (32_000, 32_800))
 
 def loads(findings: Findings, folder: Path) -> None:
     log, rows = folder / "plans.txt", []
-    tap = str(Path(__file__).parent / "support" / "plan_tap")
-    paths = os.pathsep.join(filter(None, [tap, os.environ.get("PYTHONPATH")]))
-    os.environ |= {"CPT_PLAN_LOG": str(log), "PYTHONPATH": paths}
+    os.environ |= {"CPT_PLAN_LOG": str(log), **with_hook("plan_tap")}
     with tempfile.TemporaryDirectory() as scratch:
         model = override("model.path", save_tiny_model(Path(scratch)))
         for title, pool in POOLS.items():

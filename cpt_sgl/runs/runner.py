@@ -16,6 +16,7 @@ from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
+from cpt_sgl.runs.heap import release_freed_memory
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.overrides import for_shell
@@ -182,3 +183,4 @@ def _collect(future: Future[tuple[Result, Trace]], search: Search, progress: _Pr
             ) from None
     else:
         progress.add(result, trace)
+        release_freed_memory()

@@ -7,16 +7,15 @@ from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runtime.gpu.flags import flag_obstacles
 from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, NARROW_ROWS
-from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
+from cpt_sgl.runtime.switches import CPU_BACKEND, backend_flags
 from cpt_sgl.settings import ServerSettings
 
 
 def decode_backend(server: ServerSettings) -> JsonValue:
     """None is SGLang's own choice. As at a launch, its flags win over our key."""
-    own, flags = server.attention_backend, server.flags
-    decoder = flags.get("decode_attention_backend", own if own == SHARED_BACKEND else None)
-    general = flags.get("attention_backend") or (None if own == SHARED_BACKEND else own)
-    return decoder or general or (CPU_BACKEND if server.device == "cpu" else None)
+    usual = CPU_BACKEND if server.device == "cpu" else None
+    flags = {**backend_flags(server.attention_backend, usual), **server.flags}
+    return flags["decode_attention_backend"] or flags["attention_backend"] or usual
 
 
 def query_heads(model: Architecture, server: ServerSettings) -> int:

@@ -9,3 +9,10 @@ RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
 LISTENER = "CPT_SGL_LISTENER"
 CPU_BACKEND = "cpt_cpu"
 SHARED_BACKEND = "cpt_shared"
+
+
+def backend_flags(chosen: str | None, usual: str | None) -> dict[str, str | None]:
+    """`cpt_shared` only decodes, so prefills stay with the backend that they would have had."""
+    if chosen == SHARED_BACKEND:
+        return {"attention_backend": usual, "decode_attention_backend": chosen}
+    return {"attention_backend": chosen or usual, "decode_attention_backend": None}

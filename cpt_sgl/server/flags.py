@@ -13,6 +13,7 @@ from cpt_sgl.runtime.switches import (
     SHARED_BACKEND,
     SHARED_SWITCH,
     SPLICE_SWITCH,
+    backend_flags,
 )
 from cpt_sgl.server.machine import detect_device, visible_gpus
 from cpt_sgl.server.needs import Needs
@@ -74,13 +75,10 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     server = settings.server
     device = detect_device() if server.device == "auto" else server.device
     grafts = server.splice or needs.grafts
-    # It only decodes, so prefills stay with the backend that they would have had.
-    decoder = SHARED_BACKEND if server.attention_backend == SHARED_BACKEND else None
     usual = CPU_BACKEND if device == "cpu" else _gpu_backend(grafts)
     flags: dict[str, JsonValue] = {
         "device": device,
-        "attention_backend": usual if decoder else server.attention_backend or usual,
-        "decode_attention_backend": decoder,
+        **backend_flags(server.attention_backend, usual),
         "tp_size": server.tp_size,
         "dp_size": server.dp_size,
         "max_total_tokens": server.kv_tokens,

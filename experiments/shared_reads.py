@@ -25,6 +25,7 @@ from cpt_sgl.runtime.sharing.plan import Planner
 from experiments.flops import HEADLINE, ROOMY_POOL, save_tiny_model, workload_for
 from experiments.small_pool import FACTOR, LARGE_POOL
 from experiments.support.harness import (
+    SUPPORT,
     Findings,
     arguments,
     seconds,
@@ -41,7 +42,7 @@ BOARD, GRAFTS = 1120, ((13_000, 27_000), (29_000, 30_000), (32_000, 32_800))
 
 def loads(findings: Findings, folder: Path) -> None:
     log, rows = folder / "plans.txt", []
-    os.environ |= {"CPT_PLAN_LOG": str(log), **with_hook("plan_tap")}
+    os.environ |= {"CPT_PLAN_LOG": str(log), **with_hook(SUPPORT / "plan_tap")}
     with tempfile.TemporaryDirectory() as scratch:
         model = override("model.path", save_tiny_model(Path(scratch)))
         for title, pool in POOLS.items():

@@ -17,7 +17,7 @@ import psutil
 
 from cpt_sgl.records import Result, Trace
 from experiments.flops import YARDSTICK, workload_for
-from experiments.support.harness import Findings, arguments, serve, with_hook
+from experiments.support.harness import SUPPORT, Findings, arguments, serve, with_hook
 from experiments.support.workload import play
 from experiments.wall_time import FACTOR, NAMES
 
@@ -63,7 +63,8 @@ def main() -> int:
     with ThreadPoolExecutor(len(layouts)) as threads, ExitStack() as stack:
         for index, (name, layout) in enumerate(layouts.items()):
             known = set(psutil.Process().children(recursive=True))
-            with patch.dict(os.environ, with_hook("unshared_grafts") if name == UNSHARED else {}):
+            hook = with_hook(SUPPORT / "unshared_grafts") if name == UNSHARED else {}
+            with patch.dict(os.environ, hook):
                 keys = ["model=demo", "server.splice=true"]
                 served = stack.enter_context(serve(keys, folder / str(index)))
             processes = list(set(psutil.Process().children(recursive=True)) - known)

@@ -18,6 +18,8 @@ from cpt_sgl.runs.servers import Servers
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands
 
+SUPPORT = Path(__file__).parent
+
 
 @dataclass(frozen=True)
 class Served:
@@ -43,9 +45,9 @@ def use_one_thread() -> None:
     environ.setdefault("OMP_NUM_THREADS", "1")
 
 
-def with_hook(name: str) -> dict[str, str]:
-    """The environment under which a server runs the `sitecustomize.py` in that folder of ours."""
-    paths = [str(Path(__file__).parent / name), environ.get("PYTHONPATH")]
+def with_hook(folder: Path) -> dict[str, str]:
+    """The environment under which a server runs the `sitecustomize.py` in that folder."""
+    paths = [str(folder), environ.get("PYTHONPATH")]
     return {"PYTHONPATH": pathsep.join(filter(None, paths))}
 
 

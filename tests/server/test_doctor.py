@@ -1,12 +1,12 @@
 """`cpt doctor` on a bfloat16 server with the overlap scheduler, and each of its checks failing."""
 
 import json
-import os
 from pathlib import Path
 
 import pytest
 
 from cpt_sgl.doctor import serving
+from experiments.support.harness import with_hook
 from tests.support.command import json_lines
 from tests.support.proxy import proxy
 from tests.support.real import INVARIANTS, OVERLAP, running
@@ -28,9 +28,8 @@ def sabotage(tmp_path_factory):
 @pytest.fixture(scope="module")
 def server(tiny_qwen, sabotage):
     keys = ("+server.args.dtype=bfloat16", "server.kv_tokens=4000", "server.host_cache=3", OVERLAP)
-    hook = str(Path(__file__).parents[1] / "support" / "sabotage")
-    hook = os.pathsep.join(filter(None, [hook, os.environ.get("PYTHONPATH")]))
-    environment = INVARIANTS | {"PYTHONPATH": hook, "CPT_TEST_SABOTAGE": str(sabotage)}
+    hook = with_hook(Path(__file__).parents[1] / "support" / "sabotage")
+    environment = INVARIANTS | hook | {"CPT_TEST_SABOTAGE": str(sabotage)}
     with running(tiny_qwen, "server.splice=true", *keys, environment=environment) as started:
         yield started
 

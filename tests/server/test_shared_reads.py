@@ -11,7 +11,7 @@ from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.errors import ServerError
 from cpt_sgl.runtime.gpu.status import Status
 from experiments.flops import workload_for
-from experiments.support.harness import serve
+from experiments.support.harness import serve, with_hook
 from experiments.support.workload import play
 from tests.support.real import INVARIANTS, OVERLAP, Real, fresh, logprobs, running, tokens
 from tests.support.reference import assert_close, assert_ordinary, graft_key, grafted_logprobs
@@ -128,9 +128,8 @@ def test_grafts_are_read_once_and_notes_that_were_prefilled_are_not_taken_for_th
 
 def test_a_wrong_kernel_stops_the_launch(tiny_qwen, tmp_path):
     (switch := tmp_path / "on").touch()
-    hook = str(Path(__file__).parents[1] / "support" / "sabotage")
-    paths = os.pathsep.join(filter(None, [hook, os.environ.get("PYTHONPATH")]))
-    server = launched(tiny_qwen, SHARED, PYTHONPATH=paths, CPT_TEST_SABOTAGE=str(switch))
+    hook = with_hook(Path(__file__).parents[1] / "support" / "sabotage")
+    server = launched(tiny_qwen, SHARED, **hook, CPT_TEST_SABOTAGE=str(switch))
     with server, pytest.raises(ServerError, match="differs from unshared attention"):
         server.wait_until_ready(600)
 

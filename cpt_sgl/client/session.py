@@ -10,12 +10,13 @@ from typing import Self
 
 from cpt_sgl.admission.claim import Claim
 from cpt_sgl.admission.scheduler import Scheduler
-from cpt_sgl.client.engine import NOT_STARTED, Call, Decoding, Engine, Prompt, Reply
+from cpt_sgl.client.engine import NOT_STARTED, WARM, Call, Decoding, Engine, Prompt, Reply
 from cpt_sgl.client.grafts import GraftSender
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, RefusedError, ServerError
+from cpt_sgl.records import EXTRACTION, Purpose
 
 STALLED = (
     "Requests waited for room in the KV pool while none was in flight, so the branches that held "
@@ -43,6 +44,7 @@ class Session:
         # The threads that wait for room or for a reply, and when one last stopped doing so.
         self._asking: set[int] = set()
         self._last_answered = 0.0
+        self._warming: dict[int | None, threading.Lock] = {}
         self._grafts = GraftSender(self.ledger, self._request)
         engine.open(self.scope)
 
@@ -134,6 +136,8 @@ class Session:
         try:
             with locked.room(used, length, is_chunk, lambda: self.warnings.add(STALLED)) as waited:
                 self.ledger.note_wait(prompt, waited)
+                if waited and used.in_flight > 1:
+                    self._warm_in_turn(prompt)
                 yield
         finally:
             self._last_answered = self.ledger.now()
@@ -141,6 +145,13 @@ class Session:
             if claim is None:
                 with locked.event() as scheduler:
                     scheduler.close(used)
+
+    def _warm_in_turn(self, prompt: Prompt) -> None:
+        """A branch that waited for room may have been evicted. If its chunk and its extraction
+        then land in one batch, each prefills the whole history."""
+        purpose: Purpose = "extraction_warmup" if prompt.purpose in EXTRACTION else "warmup"
+        with self._warming.setdefault(prompt.branch, threading.Lock()):
+            self._grafts.send(replace(prompt, purpose=purpose), WARM)
 
     def _request(self, prompt: Prompt, decoding: Decoding) -> Reply:
         # Slices have one seed: a token's draw depends on the seed and its position alone.

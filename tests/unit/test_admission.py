@@ -8,14 +8,17 @@ from dataclasses import replace
 
 import pytest
 
+from cpt_sgl.admission.claim import Claim
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.client.deadlines import Deadlines
-from cpt_sgl.client.engine import GraftMissError
+from cpt_sgl.client.engine import Decoding, GraftMissError, Prompt, Reply
 from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.client.session import Session
 from cpt_sgl.errors import ServerError
 from cpt_sgl.records import Problem
 from cpt_sgl.runtime.graft_key import Miss
 from cpt_sgl.text.tokens import common_prefix
+from tests.support.command import wait_for
 from tests.support.scripted import Model, settings_for, solve, solver_for
 
 CPT = ("branches=6", "max_tokens=700", "method.step_tokens=100", "method.extraction.max_tokens=60")
@@ -94,6 +97,39 @@ def test_an_extraction_follows_its_chunk_before_another_branch_starts():
     assert list(dict.fromkeys(step[1:])) == [
         (branch, purpose) for branch in (0, 1, 2) for purpose in ("sampling", "extraction")
     ]
+
+
+def test_after_a_pause_a_chunk_and_an_extraction_compute_their_history_once():
+    class Batching(Model):
+        """As in SGLang, requests that land in one batch share nothing."""
+
+        def generate(self, call):
+            tokens, count = call.prompt.tokens, call.decoding.max_tokens
+            hit = min(len(tokens) - 1, max(common_prefix(tokens, known) for known in cache))
+            if count:
+                side_by_side.wait(20)
+            time.sleep(0.05)
+            cache.append(tokens)
+            return Reply((7,) * count, "", False, len(tokens), hit)
+
+    def waiting():
+        with session.scheduler(0) as scheduler:
+            return len(scheduler.pending)
+
+    cache, side_by_side, history = [()], threading.Barrier(2), tuple(range(400))
+    prompts = [Prompt(history, "sampling", 1, 0), Prompt((*history, 1, 2, 3), "extraction", 0, 0)]
+    holder, paused = Claim(0, 900, 900, 1), Claim(0, 400, 410, 0, aside=13)
+    with Session(Batching([]), replicas=Replicas(1, 1000)) as session, ThreadPoolExecutor() as pool:
+        with session.scheduler(0) as scheduler:
+            scheduler.open([holder, paused])
+        replies = [pool.submit(session.generate, each, Decoding(10), paused) for each in prompts]
+        wait_for(lambda: waiting() == 2, 20)
+        time.sleep(0.05)
+        with session.scheduler(0) as scheduler:
+            scheduler.close(holder)
+        assert [len(reply.result().tokens) for reply in replies] == [10, 10]
+    # The history and the cue, and a last token for each request that finds all of its prompt.
+    assert sum(r.prompt_tokens - r.cached_tokens for r in session.ledger.requests) in (405, 406)
 
 
 def test_concurrent_problems_share_one_pool():

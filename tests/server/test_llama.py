@@ -15,7 +15,7 @@ from experiments.support.tiny import save_model
 from tests.support.command import summary_of, wait_for
 from tests.support.real import CHUNKED, fresh, running, tokens
 from tests.support.reference import check_attention, check_grafts, check_regrafting
-from tests.support.small_pool import play_on, prefilled
+from tests.support.small_pool import play_branch_by_branch, play_on, prefilled
 
 pytestmark = pytest.mark.xdist_group("llama")
 
@@ -103,7 +103,13 @@ def test_the_ledger_is_the_server_s_log_and_nothing_is_retracted(llama, tmp_path
     assert (usage.retractions, usage.graft_fallbacks, usage.waits > 0) == (0, 0, True)
     if "+" in name:
         assert run.flops.lost_to_eviction > 0
-        assert abs(run.error) < 0.1
+
+
+@pytest.mark.parametrize("name", ["hybrid + cue", "splice + cue"])
+def test_the_estimate_foresees_what_the_server_evicts(llama, tmp_path, name):
+    run = play_branch_by_branch(llama, name, tmp_path, f"server.api_key={KEY}")
+    assert run.flops.lost_to_eviction > 0.25 * run.flops.computed
+    assert abs(run.error) < 0.05
 
 
 def test_a_small_pool_gives_the_texts_and_notes_of_a_roomy_one(llama, tmp_path):

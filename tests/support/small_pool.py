@@ -1,6 +1,7 @@
 """A small search on a real server whose pool holds only part of it."""
 
 import re
+from dataclasses import replace
 
 from experiments.flops import measure, workload_for
 from experiments.support.harness import serve
@@ -13,12 +14,23 @@ RIVALS = {
 }
 
 
+def small_workload(name):
+    return workload_for(name, "reference", FACTOR, *SIZES, *RIVALS.get(name, ()))
+
+
+def play_branch_by_branch(server, name, folder, *keys):
+    """In one order on any machine. Side by side, the threads' timing decides who is evicted."""
+    with serve([*server.overrides, *keys], folder) as served:
+        # To the client and to the estimate: room for one branch, and the real pool as a cache.
+        facts = replace(served.facts, kv_tokens=1, host_tokens=served.facts.kv_tokens)
+        return measure(small_workload(name), replace(served, facts=facts))
+
+
 def play_on(server, name, folder, *keys):
     """The measurement, and the tokens that the server's log shows as prefilled."""
-    workload = workload_for(name, "reference", FACTOR, *SIZES, *RIVALS.get(name, ()))
     with serve([*server.overrides, *keys], folder) as served:
         start = len(server.log)
-        run = measure(workload, served)
+        run = measure(small_workload(name), served)
     return run, sum(map(int, re.findall(r"#new-token: (\d+)", "".join(server.log[start:]))))
 
 

@@ -27,10 +27,18 @@ def client(qwen):
 
 
 def test_stopped_branches_end_on_the_server_and_their_tokens_are_in_the_ledger(qwen, tmp_path):
+    class LongOnesFirst(OnServer):
+        """Or a late thread's branch would be stopped before it has written anything."""
+
+        def generate(self, call):
+            if call.prompt.branch in (0, 1, 2):
+                wait_for(lambda: qwen.busy() >= 2)
+            return super().generate(call)
+
     group = Group("1", [Script(FACTOR * length, "1") for length in (30, 40, 50, 7000, 7000)])
     settings = settings_for("method=parallel", "branches=5", "early_stop=decided")
     with serve(qwen.overrides, tmp_path) as served:
-        engine = OnServer(HttpEngine(served.connection), group, served.chat)
+        engine = LongOnesFirst(HttpEngine(served.connection), group, served.chat)
         solver = solver_on(engine, settings, served.chat)
         result, _ = solver.solve(solver.begin(Problem(id="p", question="?"), 0))
     wait_for(lambda: not qwen.busy(), 3)

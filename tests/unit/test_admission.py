@@ -156,21 +156,31 @@ def test_a_failure_frees_the_branches_that_wait():
 
 
 def test_a_retraction_lets_fewer_branches_in_until_the_next_problem():
-    class Retracted(Watched):
-        def generate(self, call):
-            return replace(super().generate(call), retractions=int(call.prompt.branch is None))
+    def someone_waits(retracts):
+        class EndingTogether(Model):
+            """Or a quick branch could leave its room before a slow one asks for it."""
 
-    def branches_that_waited(model):
-        _, trace = solve(model, settings, replicas=replicas)
-        return {request.branch for request in trace.requests if request.waited}
+            def generate(self, call):
+                if len(call.prompt.tokens) + call.decoding.max_tokens == prompt + 500:
+                    at_the_end.add(call.prompt.branch)
+                    wait_for(lambda: was_full() or len(at_the_end) == 4)
+                retractions = int(retracts and call.prompt.branch is None)
+                return replace(super().generate(call), retractions=retractions)
+
+        def was_full():
+            with replicas.schedulers[0].event() as scheduler:
+                waiting.update(scheduler.pending)
+            return bool(waiting)
+
+        at_the_end, waiting = set(), set()
+        solve(EndingTogether(["a" * 999] * 4), settings, replicas=replicas)
+        return bool(waiting)
 
     settings = settings_for("method=parallel", "branches=4", "max_tokens=500", IGNORE_EOS)
     prompt = solve(Watched([999] * 4), settings)[1].requests[0].prompt_tokens
     # Exactly four branches of 500 tokens, with 4 more each for pages that are filled in part.
     replicas = Replicas(1, prompt + 4 * 504)
-    assert branches_that_waited(Watched([999] * 4)) == set()
-    assert branches_that_waited(Retracted([999] * 4)) != set()
-    assert branches_that_waited(Watched([999] * 4)) == set()
+    assert [someone_waits(retracts) for retracts in (False, True, False)] == [False, True, False]
 
 
 def test_the_source_of_grafted_notes_takes_room_once_for_all_branches():

@@ -173,8 +173,8 @@ def test_a_retraction_lets_fewer_branches_in_until_the_next_problem():
             return bool(waiting)
 
         at_the_end, waiting = set(), set()
-        solve(EndingTogether(["a" * 999] * 4), settings, replicas=replicas)
-        return bool(waiting)
+        _, trace = solve(EndingTogether(["a" * 999] * 4), settings, replicas=replicas)
+        return bool(waiting) or any(request.waited for request in trace.requests)
 
     settings = settings_for("method=parallel", "branches=4", "max_tokens=500", IGNORE_EOS)
     prompt = solve(Watched([999] * 4), settings)[1].requests[0].prompt_tokens

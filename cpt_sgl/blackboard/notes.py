@@ -1,18 +1,14 @@
 """The note protocol: how notes are written by the model, and written back to it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from cpt_sgl.records import NoteKind
 
-BOARD_OPEN, BOARD_CLOSE = "[BLACKBOARD BROADCAST]", "[/BLACKBOARD BROADCAST]"
-HISTORY_OPEN, HISTORY_CLOSE = "[HISTORY BROADCAST]", "[/HISTORY BROADCAST]"
-WRITE_OPEN, WRITE_CLOSE = "[BB_WRITE]", "[/BB_WRITE]"
-
-# For small models, which cannot keep the format, and would otherwise mostly write nothing.
-GRAMMAR = r"(- \(type=(insight|pitfall)\) [A-Za-z][^\n\[\]]{10,90}\.\n){1,3}\[/BB_WRITE\]"
+# The tag with which a model ends its notes, unless the prompt reply.txt gives another.
+WRITE_CLOSE = "[/BB_WRITE]"
 
 _TAG = re.compile(
     r"[\[<](\s*/?\s*(?:BLACKBOARD\s+BROADCAST|HISTORY\s+BROADCAST|BB_WRITE|summarize|comment)\s*)"
@@ -34,7 +30,17 @@ class Draft(NamedTuple):
     text: str
 
     def line(self) -> str:
+        """The note as the model is asked to write it."""
         return f"- (type={self.kind}) {disarm(self.text)}\n"
+
+
+# Notes to be shown, each with its position in the pool of notes or in a branch's own list.
+Numbered = Sequence[tuple[int, Draft]]
+
+
+def grammar(close: str) -> str:
+    """A regex for small models, which cannot keep the format and would mostly write nothing."""
+    return r"(- \(type=(insight|pitfall)\) [A-Za-z][^\n\[\]]{10,90}\.\n){1,3}" + re.escape(close)
 
 
 def disarm(text: str) -> str:
@@ -42,9 +48,9 @@ def disarm(text: str) -> str:
     return _TAG.sub(r"(\1)", text)
 
 
-def parse(answer: str, *, cut_off: bool) -> list[Draft]:
-    """The notes in what the model wrote after WRITE_OPEN."""
-    block, closed, _ = answer.partition(WRITE_CLOSE)
+def parse(answer: str, *, cut_off: bool, close: str = WRITE_CLOSE) -> list[Draft]:
+    """The notes in what the model wrote after the opening tag."""
+    block, closed, _ = answer.partition(close)
     lines = block.split("\n")
     bullets: list[str] = []
     is_open = False
@@ -61,9 +67,9 @@ def parse(answer: str, *, cut_off: bool) -> list[Draft]:
     return [draft for draft in map(_draft, bullets) if draft.text]
 
 
-def is_blank(answer: str) -> bool:
+def is_blank(answer: str, close: str) -> bool:
     """Whether it says properly that there is nothing to note."""
-    return _NOTHING.fullmatch(answer.partition(WRITE_CLOSE)[0]) is not None
+    return _NOTHING.fullmatch(answer.partition(close)[0]) is not None
 
 
 def distinct(drafts: Iterable[Draft]) -> tuple[Draft, ...]:

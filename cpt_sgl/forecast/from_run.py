@@ -4,17 +4,18 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from statistics import fmean
 
-from cpt_sgl.blackboard.notes import BOARD_CLOSE, BOARD_OPEN, WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.forecast.workload import Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS
+from cpt_sgl.methods.prompt_texts import CUE_INSTRUCTIONS
 from cpt_sgl.prompts import Prompts
+from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
 from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
 # About what a template puts around a turn, and the quotation that points to the latest chunk.
 TURN_TOKENS, QUOTE_TOKENS = 16, QUOTED_TOKENS + 4
-CUE_PROMPTS = ("cue_preamble", "distiller", "cue_end")
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,15 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
 
 def _tokens_per_character(ran: Cpt, result: Result, trace: Trace) -> float:
     """From the first prompt, since a run folder holds no tokenizer."""
-    names = ("worker", f"answer_{result.task}", *CUE_PROMPTS * (ran.extractor == "cue"))
-    text = "".join(Prompts()[name] for name in names) + BOARD_OPEN + BOARD_CLOSE + result.question
+    prompts, names = Prompts(), ["worker", f"answer_{result.task}"]
+    if ran.extractor == "cue":
+        names += CUE_INSTRUCTIONS
+    text = "".join(prompts[name] for name in names) + _empty_board(prompts) + result.question
     return min(1.0, _first_prompt(trace) / len(text))
+
+
+def _empty_board(prompts: Prompts) -> str:
+    return fill(prompts["board"], notes="")
 
 
 def _first_prompt(trace: Trace) -> int:
@@ -96,5 +103,5 @@ def _prompt_sizes(sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float) 
         prompt_tokens=max(1, _first_prompt(trace) - turns["fork"] * (ran.extractor == "cue")),
         instruction_tokens=turns["fork"],
         cue_tokens=turns["cue"],
-        lead_in_tokens=round(rate * len(BOARD_OPEN + BOARD_CLOSE + prompts["lead_in"])) + 4,
+        lead_in_tokens=round(rate * len(_empty_board(prompts) + prompts["lead_in"])) + 4,
     )

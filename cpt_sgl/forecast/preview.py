@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import Embed
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.client.session import Session
@@ -36,9 +36,9 @@ NAMES = {
 def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterator[tuple[str, str]]:
     """Each kind of request of the first branch. CPT broadcasts before its second step."""
     settings, method = settings.replace(branches=min(2, settings.branches)), method_of(settings)
-    engine = _Placeholders(chat)
-    recorder, session = Recorder(engine), Session(BlankEngine(), settings.seed, problem.id, 0)
     prompts = Prompts(settings.prompts_dir)
+    engine = _Placeholders(chat, prompts.reply_tags.close)
+    recorder, session = Recorder(engine), Session(BlankEngine(), settings.seed, problem.id, 0)
     search = Search(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)
     with suppress(_EnoughError):
         if isinstance(method, Cpt):
@@ -57,9 +57,9 @@ class _EnoughError(CptError):
 
 
 class _Placeholders(BlankEngine):
-    def __init__(self, chat: Chat) -> None:
+    def __init__(self, chat: Chat, closing_tag: str) -> None:
         self.calls: list[Call] = []
-        self._chat = chat
+        self._chat, self._closing_tag = chat, closing_tag
 
     def generate(self, call: Call) -> Reply:
         prompt, chat = call.prompt, self._chat
@@ -71,7 +71,7 @@ class _Placeholders(BlankEngine):
         self.calls.append(call)
         text = f"({prompt.purpose} by branch {prompt.branch} in step {prompt.step})"
         if prompt.purpose == "extraction":
-            text = Draft("insight", f"(a note of {text[1:]}").line() + WRITE_CLOSE
+            text = Draft("insight", f"(a note of {text[1:]}").line() + self._closing_tag
         tokens = chat.encode(text)
         is_first = prompt.purpose == "sampling" and not earlier
         if is_first and chat.opens_thinking_itself and not self._is_in_thought(call):

@@ -46,7 +46,7 @@ def record(workload: Workload) -> list[RecordedRound]:
     if isinstance(settings.method, Cpt):
         settings.method.run(search, ExactPool(), parts, LockStep)
     else:
-        search.start_on(parts.board.around(()))
+        search.start_on(parts.board(()))
         search.advance()
     return recorder.rounds
 

@@ -14,7 +14,7 @@ from statistics import NormalDist
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.client.engine import Call, Decoding, Engine, Reply
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_parts import Frame, PromptParts
+from cpt_sgl.methods.prompt_parts import Frame, Lines, PromptParts
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.tokens import Tokens
 
@@ -81,10 +81,17 @@ class Workload:
 
         prompt = part("prompt", sizes.prompt_tokens)
         instructions = part("instructions", sizes.instruction_tokens)
+
+        @cache
+        def line(draft: Draft) -> Tokens:
+            return part(draft.text, self.note_tokens(int(draft.text)), int(draft.text))
+
+        lines = Lines(lambda number, draft: line(draft))
         return PromptParts(
-            board=Frame((), prompt),
-            instructed_board=Frame((), instructions + prompt),
-            delivery=Frame((), ()),
+            lines=lines,
+            board=lines.within(Frame((), prompt)),
+            instructed_board=lines.within(Frame((), instructions + prompt)),
+            delivery=lines.of,
             lead_in=part("lead-in", max(self.factor, sizes.lead_in_tokens)),
             start_writing=(),
             end_of_thinking=(),
@@ -92,11 +99,8 @@ class Workload:
             cue_turn=Frame(part("cue", sizes.cue_tokens), ()),
             # The lengths of those turns include it.
             new_part=lambda chunk: (),
-            history=Frame(instructions, prompt),
-            transcript_end=(),
-            note=cache(
-                lambda draft: part(draft.text, self.note_tokens(int(draft.text)), int(draft.text))
-            ),
+            transcript=lambda earlier, own: instructions + lines.of(earlier) + prompt + own,
+            transcript_start=instructions,
         )
 
     def note_tokens(self, note: int) -> int:

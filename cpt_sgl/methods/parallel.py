@@ -34,15 +34,17 @@ class Parallel(BaseMethod):
     def _run_on(self, pool: Sequence[Draft], search: Search) -> None:
         """One shuffle serves every share, so a larger share holds the notes of a smaller one."""
         order = Random(search.session.seed("inject")).sample(range(len(pool)), len(pool))
-        drafts = [pool[index] for index in sorted(order[: round(self.inject.share * len(pool))])]
+        notes = [
+            (index, pool[index]) for index in sorted(order[: round(self.inject.share * len(pool))])
+        ]
         parts = prompt_parts(search)
-        room = search.context_limit - len(parts.board.around(())) - search.settings.max_tokens
-        dropped = len(drafts) - parts.newest_that_fit(drafts, room)
-        search.status.pool = len(drafts) - dropped
-        search.start_on(parts.board.around(parts.lines(drafts[dropped:])))
+        room = search.context_limit - len(parts.board(())) - search.settings.max_tokens
+        dropped = len(notes) - parts.lines.newest_that_fit(notes, room)
+        search.status.pool = len(notes) - dropped
+        search.start_on(parts.board(notes[dropped:]))
         search.advance()
         if dropped:
             search.outcome.warnings.append(
-                f"{dropped} of {len(drafts)} injected notes were left out to keep room for "
+                f"{dropped} of {len(notes)} injected notes were left out to keep room for "
                 "max_tokens. Raise model.context_length."
             )

@@ -1,19 +1,22 @@
 """The fixed parts of one problem's prompts, tokenised once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain
 
-from cpt_sgl.blackboard import notes
-from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.notes import Draft, Numbered, disarm
+from cpt_sgl.methods import prompt_texts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import GAP
-from cpt_sgl.model.template import Message
+from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.text.tokens import Tokens
 
 # Enough to find one place in a chain of thought.
 QUOTED_TOKENS = 12
+
+# Gives a prompt, or a part of one, with these notes in it.
+Listing = Callable[[Numbered], Tokens]
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,38 @@ class Frame:
 
 
 @dataclass(frozen=True)
+class Lines:
+    """Turns notes into tokens, a line for each."""
+
+    line: Callable[[int, Draft], Tokens]
+    # Stands in place of an empty list.
+    placeholder: Tokens = ()
+
+    def of(self, notes: Numbered) -> Tokens:
+        if not notes:
+            return self.placeholder
+        return tuple(chain.from_iterable(self.line(*note) for note in notes))
+
+    def within(self, frame: Frame) -> Listing:
+        return lambda notes: frame.around(self.of(notes))
+
+    def newest_that_fit(self, notes: Numbered, room: int) -> int:
+        """How many of the last notes fit into `room` tokens."""
+        for count, note in enumerate(reversed(notes)):
+            room -= len(self.line(*note))
+            if room < 0:
+                return count
+        return len(notes)
+
+
+@dataclass(frozen=True)
 class PromptParts:
-    # A branch's prompt around its board, without and with the distiller's instructions.
-    board: Frame
-    instructed_board: Frame
-    # Around notes that arrive mid-stream, and the words that then resume the thought.
-    delivery: Frame
+    lines: Lines
+    # A branch's prompt with its board, without and with the distiller's instructions.
+    board: Listing
+    instructed_board: Listing
+    # Notes that arrive mid-stream, and the words that then resume the thought.
+    delivery: Listing
     lead_in: Tokens
     # Opens the reply to a request for notes.
     start_writing: Tokens
@@ -40,64 +69,55 @@ class PromptParts:
     instruction_turn: Frame
     cue_turn: Frame
     new_part: Callable[[Tokens], Tokens]
-    # The separate chat: around the earlier notes, then the transcript, then this.
-    history: Frame
-    transcript_end: Tokens
-    note: Callable[[Draft], Tokens]
-
-    def lines(self, drafts: Sequence[Draft]) -> Tokens:
-        return tuple(chain.from_iterable(map(self.note, drafts)))
-
-    def newest_that_fit(self, drafts: Sequence[Draft], room: int) -> int:
-        """How many of the last drafts fit into `room` tokens."""
-        for count, draft in enumerate(reversed(drafts)):
-            room -= len(self.note(draft))
-            if room < 0:
-                return count
-        return len(drafts)
+    # The separate chat for a branch's earlier notes and own tokens, and how all such chats begin.
+    transcript: Callable[[Numbered, Tokens], Tokens]
+    transcript_start: Tokens
 
 
 def prompt_parts(search: Search) -> PromptParts:
-    chat, prompts = search.chat, search.prompts
-    start_writing = chat.encode(f"{notes.WRITE_OPEN}\n")
+    """Notes, problem and reasoning stay text: they can neither end a turn nor close a block."""
+    chat, prompts, question = search.chat, search.prompts, search.question
+    start_writing = chat.encode(f"{prompts.reply_tags.open}\n")
 
-    def board(*instructions: str) -> Frame:
-        messages = [
-            Message("system", f"{notes.BOARD_OPEN}\n{GAP}{notes.BOARD_CLOSE}"),
-            Message("user", "\n\n".join([prompts["worker"], *instructions, search.answer_rule])),
-            Message("user", search.question),
-        ]
-        return Frame(*search.prompt(*messages))
+    @cache
+    def line(number: int, draft: Draft) -> Tokens:
+        safe = Draft(draft.kind, disarm(draft.text))
+        return chat.encode(prompt_texts.note_line(prompts, number, safe))
 
-    def turn(name: str) -> Frame:
-        before, after = chat.follow_up(prompts[name] + GAP)
+    def board(*, instructed: bool) -> Frame:
+        return Frame(*search.prompt(*prompt_texts.worker_chat(search, question, GAP, instructed)))
+
+    def turn(request: str) -> Frame:
+        before, after = chat.follow_up(request + GAP)
         return Frame(before, after + start_writing)
 
     def new_part(chunk: Tokens) -> Tokens:
-        words = " ".join(notes.disarm(chat.decode(chunk[:QUOTED_TOKENS])).split())
+        words = " ".join(disarm(chat.decode(chunk[:QUOTED_TOKENS])).split())
         return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
 
-    earlier = "".join(
-        f"({t.role}) {notes.disarm(t.content)}\n\n" for t in search.dialogue.earlier_turns
-    )
-    request = (
-        f"{notes.HISTORY_OPEN}\n{GAP}{notes.HISTORY_CLOSE}\n\n"
-        f"Problem:\n{earlier}{search.question}\n\nThe solver's reasoning:\n{GAP}"
-    )
-    instructions, problem, end = chat.prompt(
-        [Message("system", prompts["distiller"]), Message("user", request)], think=False
-    )
+    lines = Lines(line, chat.encode(prompt_texts.note_lines(prompts, ())))
+    request = prompt_texts.transcript_chat(search, question, GAP, GAP)
+    start, middle, end = chat.prompt(request, think=False)
+    notes_go_first = "{transcript}" in prompts["transcript"].partition("{notes}")[2]
+
+    def transcript(earlier: Numbered, own: Tokens) -> Tokens:
+        first, second = lines.of(earlier), chat.as_text(own)
+        if not notes_go_first:
+            first, second = second, first
+        return start + first + middle + second + end + start_writing
+
+    above, below = fill(prompts["board"], notes=GAP).split(GAP)
     return PromptParts(
-        board=board(),
-        instructed_board=board(prompts["cue_preamble"], prompts["distiller"], prompts["cue_end"]),
-        delivery=Frame(chat.encode(f"\n\n{notes.BOARD_OPEN}\n"), chat.encode(notes.BOARD_CLOSE)),
+        lines=lines,
+        board=lines.within(board(instructed=False)),
+        instructed_board=lines.within(board(instructed=True)),
+        delivery=lines.within(Frame(chat.encode(f"\n\n{above}"), chat.encode(below))),
         lead_in=chat.encode(f"\n{prompts['lead_in']}\n"),
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),
-        instruction_turn=turn("distiller"),
-        cue_turn=turn("cue"),
+        instruction_turn=turn(prompts["distiller"]),
+        cue_turn=turn(prompts["cue"]),
         new_part=new_part,
-        history=Frame(instructions, problem),
-        transcript_end=end + start_writing,
-        note=cache(lambda draft: chat.encode(draft.line())),
+        transcript=transcript,
+        transcript_start=start,
     )

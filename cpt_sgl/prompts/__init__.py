@@ -2,11 +2,21 @@
 
 import hashlib
 from pathlib import Path
+from typing import NamedTuple
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.prompts.placeholders import NOTES_LINE, check_placeholders
 from cpt_sgl.text.files import read_text
 
 BUILT_IN = Path(__file__).parent
+MAY_BE_EMPTY = ("no_notes",)
+
+
+class ReplyTags(NamedTuple):
+    """What stands above and below the notes that the model writes."""
+
+    open: str
+    close: str
 
 
 class Prompts:
@@ -14,10 +24,7 @@ class Prompts:
         files = {file.stem: file for file in BUILT_IN.glob("*.txt")}
         if folder is not None:
             files |= _replacements(Path(folder).expanduser(), sorted(files))
-        self._texts = {name: read_text(file).strip() for name, file in sorted(files.items())}
-        for name, text in self._texts.items():
-            if not text:
-                raise CptError(f"the prompt {files[name]} is empty")
+        self._texts = {name: _read(file) for name, file in sorted(files.items())}
 
     def __getitem__(self, name: str) -> str:
         return self._texts[name]
@@ -26,12 +33,25 @@ class Prompts:
         """A file that holds one alternative a line."""
         return [line.strip() for line in self[name].splitlines() if line.strip()]
 
+    @property
+    def reply_tags(self) -> ReplyTags:
+        above, below = self["reply"].split(NOTES_LINE)
+        return ReplyTags(above.strip(), below.strip())
+
     def digests(self) -> dict[str, str]:
         return {name: digest(text) for name, text in self._texts.items()}
 
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _read(file: Path) -> str:
+    text = read_text(file).strip()
+    if not text and file.stem not in MAY_BE_EMPTY:
+        raise CptError(f"the prompt {file} is empty")
+    check_placeholders(file.stem, text, f"the prompt {file}")
+    return text
 
 
 def _replacements(folder: Path, known: list[str]) -> dict[str, Path]:

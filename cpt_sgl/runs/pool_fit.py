@@ -83,7 +83,7 @@ def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
         # A prompt that cannot be made is for its own problem to report.
         with search.session, suppress(CptError):
             if isinstance(searcher.settings.method, Cpt):
-                return len(prompt_parts(search).board.around(()))
+                return len(prompt_parts(search).board(()))
             turns = Message("system", search.answer_rule), Message("user", search.question)
             return len(search.prompt(*turns)[0])
     return searcher.settings.workload.prompt_tokens

@@ -46,7 +46,7 @@ def play(
         elif isinstance(settings.method, DeepConf | Leap):
             settings.method.run(search)
         else:
-            search.start_on(parts.board.around(()))
+            search.start_on(parts.board(()))
             search.advance()
 
     facts = served.facts

@@ -89,7 +89,14 @@ def solver_for(
     model, settings, *, embed=unrelated_vectors, template=CHATML, context=100_000, replicas=None
 ):
     coordinator = method_of(settings).load(SimpleNamespace(embedder=lambda *_: embed))
-    parts = (chat_for(template), Prompts(), SHAPE, context, 1, replicas or Replicas())
+    parts = (
+        chat_for(template),
+        Prompts(settings.prompts_dir),
+        SHAPE,
+        context,
+        1,
+        replicas or Replicas(),
+    )
     return Searcher(settings, coordinator, model, *parts)
 
 

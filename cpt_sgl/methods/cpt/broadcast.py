@@ -6,11 +6,11 @@ from numbers import Integral
 from typing import get_args
 
 from cpt_sgl.blackboard.layouts import Delivery, Layout, Placement, Sampler
-from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.notes import Draft, Numbered
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.prompt_parts import Frame, PromptParts
+from cpt_sgl.methods.prompt_parts import Listing, PromptParts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Broadcast, Note
 from cpt_sgl.text.tokens import Tokens
@@ -22,14 +22,14 @@ class Broadcaster:
     parts: PromptParts
     layout: Layout
     sampler: Sampler
-    # A branch's prompt, around its board.
-    board: Frame
+    # A branch's prompt, with its board.
+    board: Listing
     # What the coming step needs of the context.
     step_tokens: int
     extraction_room: int
 
     def start_branches(self) -> None:
-        self.search.start_on(self.board.around(()))
+        self.search.start_on(self.board(()))
         for branch in self.search.branches:
             branch.grafted = () if self.layout.grafts else None
 
@@ -42,7 +42,7 @@ class Broadcaster:
         for delivery in self._deliveries(pool, listeners):
             self._check(delivery, len(pool), listeners)
             if delivery.branches:
-                dropped = self._deliver(delivery, [drafts[at] for at in delivery.notes])
+                dropped = self._deliver(delivery, [(at, drafts[at]) for at in delivery.notes])
                 record = Broadcast(
                     placement="prefix" if delivery.placement == "prefix" else "inline",
                     branches=list(delivery.branches),
@@ -80,20 +80,20 @@ class Broadcaster:
             return
         raise CptError(f"a delivery of the layout {type(self.layout).__name__} {fault}")
 
-    def _deliver(self, delivery: Delivery, drafts: Sequence[Draft]) -> int:
+    def _deliver(self, delivery: Delivery, notes: Numbered) -> int:
         """Returns how many of the first notes were left out."""
         branches, parts = [self.search.branches[i] for i in delivery.branches], self.parts
         if delivery.placement == "prefix":
-            taken = len(self.board.around(())) + max(len(branch.body) for branch in branches)
+            taken = len(self.board(())) + max(len(branch.body) for branch in branches)
         else:
-            taken = len(parts.delivery.around(parts.lead_in)) + max(b.length for b in branches)
-        kept = parts.newest_that_fit(drafts, self._room(branches) - taken)
-        lines = parts.lines(drafts[len(drafts) - kept :])
+            taken = len(parts.delivery(()) + parts.lead_in) + max(b.length for b in branches)
+        dropped = len(notes) - parts.lines.newest_that_fit(notes, self._room(branches) - taken)
+        kept = notes[dropped:]
         if delivery.placement == "prefix":
-            _replace_head(branches, self.board.around(lines))
+            _replace_head(branches, self.board(kept))
         elif kept:
-            self._append(branches, parts.delivery.around(lines), delivery.placement == "graft")
-        return len(drafts) - kept
+            self._append(branches, parts.delivery(kept), delivery.placement == "graft")
+        return dropped
 
     def _room(self, branches: Sequence[Branch]) -> int:
         budget = self.search.settings.max_tokens - min(branch.generated for branch in branches)

@@ -26,14 +26,14 @@ class ExtractionSettings(Section):
     mark_new_part: bool = False
     distinct_history: bool = False
 
-    def decoding(self, branch: Decoding) -> Decoding:
+    def decoding(self, branch: Decoding, close: str = notes.WRITE_CLOSE) -> Decoding:
         return Decoding(
             branch.max_tokens,
             self.temperature,
             branch.top_p,
             branch.top_k,
-            stop=None if self.constrained else notes.WRITE_CLOSE,
-            regex=notes.GRAMMAR if self.constrained else None,
+            stop=None if self.constrained else close,
+            regex=notes.grammar(close) if self.constrained else None,
             stop_tokens=branch.stop_tokens,
         )
 
@@ -48,9 +48,10 @@ class NoteTaker:
     ) -> None:
         self._extractor = extractor = new_extractor()
         self._search, self._parts, self._keys = search, parts, keys
-        self._decoding = cache(lambda room: keys.decoding(search.decoding(room)))
+        self._close = close = search.prompts.reply_tags.close
+        self._decoding = cache(lambda room: keys.decoding(search.decoding(room), close))
         self._written: dict[int, list[Draft]] = defaultdict(list)
-        # A branch's prompt, around its board.
+        # A branch's prompt, with its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
         words = search.chat.encode(" and so on" * QUOTED_TOKENS)
         # Another instance, so that this call leaves no trace in the real one.
@@ -84,8 +85,8 @@ class NoteTaker:
             else:
                 label = replace(label, grafts=None)
                 reply = self._search.programs.run_chat(request.tokens, label, decoding)
-        drafts = notes.parse(reply.text, cut_off=not reply.stopped)
-        if not drafts and not reply.interrupted and not notes.is_blank(reply.text):
+        drafts = notes.parse(reply.text, cut_off=not reply.stopped, close=self._close)
+        if not drafts and not reply.interrupted and not notes.is_blank(reply.text, self._close):
             unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
             self._search.outcome.unparsed.append(unparsed)
         self._written[branch.index] += drafts

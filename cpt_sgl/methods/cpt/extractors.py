@@ -78,13 +78,11 @@ class Transcript(Extractor):
     """The authors' way: a separate chat, whose list of earlier notes precedes the transcript."""
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
-        parts = reasoning.parts
-        start = parts.history.around(parts.lines(reasoning.earlier))
-        transcript = reasoning.search.chat.as_text(reasoning.branch.own)
-        return NoteRequest(start + transcript + parts.transcript_end, on_fork=False)
+        earlier = list(enumerate(reasoning.earlier))
+        return NoteRequest(reasoning.parts.transcript(earlier, reasoning.branch.own), on_fork=False)
 
     def shared_start(self, parts: PromptParts) -> Tokens:
-        return parts.history.before
+        return parts.transcript_start
 
 
 class InstructedFork(Extractor):

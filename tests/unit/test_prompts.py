@@ -1,0 +1,59 @@
+"""Replacing the words around notes, history and transcript."""
+
+import pytest
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.prompts import Prompts
+from tests.support.scripted import Model, settings_for, solve
+
+FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
+OWN = {
+    "board": "Hints:\n{notes}\nEnd of hints",
+    "note": "{number}. {text} <{kind}>",
+    "no_notes": "none yet",
+    "reply": "<notes>\n{notes}\n</notes>",
+    "transcript": "Work: {transcript}\nTask: {problem}\nKnown:\n{notes}\nGo.",
+}
+
+
+def folder_with(path, **texts):
+    for name, text in texts.items():
+        (path / f"{name}.txt").write_text(text)
+    return f"prompts_dir={path}"
+
+
+class OwnTags(Model):
+    def aside(self, prompt):
+        return f"- (type=pitfall) {{kind}} {prompt.step}{prompt.branch}\n</notes>\n- past the end"
+
+
+def test_every_word_around_notes_and_transcript_can_be_replaced(tmp_path):
+    model = OwnTags(["a" * 99, "b" * 99])
+    keys = (folder_with(tmp_path, **OWN), "method.extractor=transcript", "method.layout=hybrid")
+    solve(model, settings_for(*FIXED, *keys), question="{notes}?")
+    assert "system\nHints:\nnone yet\nEnd of hints<|im_end|>" in model.prompt("sampling", 0, 0)
+    later = model.prompt("sampling", 2, 0)
+    assert "Hints:\n0. {kind} 00 <pitfall>\n1. {kind} 01 <pitfall>\nEnd of hints<|im" in later
+    assert "a\n\nHints:\n2. {kind} 10 <pitfall>\n3. {kind} 11 <pitfall>\nEnd of hints\n" in later
+    assert model.prompt("extraction", 1, 1).endswith(
+        f"user\nWork: {'b' * 20}\nTask: {{notes}}?\nKnown:\n0. {{kind}} 01 <pitfall>\nGo."
+        "<|im_end|>\n<|im_start|>assistant\n<notes>\n"
+    )
+    stops = {call.decoding.stop for call in model.calls if call.prompt.purpose == "extraction"}
+    assert stops == {"</notes>"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("board", "Hints", "must hold {notes} exactly once"),
+        ("board", "Hints: {notes}", "on a line of its own"),
+        ("note", "{text} {branch}", "unknown placeholder {branch}"),
+        ("reply", "<notes>\n{notes}", "a closing tag below"),
+        ("transcript", "{notes}\n{problem} {problem} {transcript}", "{problem} exactly once"),
+    ],
+)
+def test_a_wrong_placeholder_is_named_with_its_file(tmp_path, name, text, cause):
+    folder_with(tmp_path, **{name: text})
+    with pytest.raises(CptError, match=f"{name}.txt .*{cause}"):
+        Prompts(str(tmp_path))

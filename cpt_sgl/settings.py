@@ -286,6 +286,7 @@ class Settings(Section):
     seed: Index
     concurrency: Count
     prompts_dir: str | None
+    prompts_edition: Annotated[int, Field(ge=1, le=2, strict=True)] = 1
     output_dir: Annotated[str, Field(min_length=1)]
     early_stop: EarlyStop = "never"
     early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999

@@ -45,6 +45,7 @@ NEW_DEFAULTS = {
     "method.extraction.mark_new_part": True,
     "model.date": "2026-01-01",
     "model.inspect_template": True,
+    "prompts_edition": 2,
     "server.host_cache": "auto",
 }
 
@@ -90,11 +91,13 @@ def check_resumable(
     """Raises CptError with the differences. `problems` is the whole dataset, before any limit."""
     old, new = binding_settings(run.settings()), binding_settings(settings)
     keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
+    # A prompt that the run's release did not have yet stood in its code, with our words.
+    begun_with = Prompts(edition=settings.prompts_edition).digests() | run.summary().prompts
     differences = [
         *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
         *(
             f"{name if name == TEMPLATE else f'the prompt {name}.txt'} has changed"
-            for name, known in run.summary().prompts.items()
+            for name, known in begun_with.items()
             if prompts.get(name, known) != known
         ),
         *_dataset_changes(run.problems(), problems),
@@ -110,9 +113,7 @@ def check_resumable(
 def text_digests(settings: Settings) -> dict[str, str]:
     """Of the prompts, and of the user's own chat template."""
     template = own_template(settings.model)
-    return Prompts(settings.prompts_dir).digests() | (
-        {TEMPLATE: digest(template)} if template else {}
-    )
+    return Prompts.of(settings).digests() | ({TEMPLATE: digest(template)} if template else {})
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

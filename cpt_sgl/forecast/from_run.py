@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.workload import Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS
-from cpt_sgl.methods.prompt_texts import CUE_INSTRUCTIONS
+from cpt_sgl.methods.prompt_texts import CUE_INSTRUCTIONS, fork_instructions
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
@@ -47,7 +48,8 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
     }
     lines = [Draft(note.kind, note.text).line() for note in trace.notes]
     characters = sum(map(len, lines)) + len(WRITE_CLOSE) * len(outputs)
-    rate = _tokens_per_character(ran, result, trace)
+    prompts = _prompts_of(settings)
+    rate = _tokens_per_character(prompts, ran, result, trace)
     # Mathematics takes more tokens than prose, but a reply that was cut off has some in no note.
     per_character = min(1.0, 2 * rate, sum(outputs.values()) / characters) if lines else 0
     written, numbers, sizes = defaultdict(list), dict[str, int](), {}
@@ -56,14 +58,22 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
         written[note.step, note.branch].append(number)
         sizes[number] = round(len(line) * per_character)
     lengths = [max(1, branch.tokens) for branch in result.branches]
-    own = _prompt_sizes(settings.workload, ran, trace, rate)
+    own = _prompt_sizes(prompts, settings.workload, ran, trace, rate)
     played = settings.replace(workload=own.replace(note_tokens=round(fmean([*sizes.values(), 1]))))
     return RunWorkload(played, factor_for(played, max(lengths)), lengths, written, outputs, sizes)
 
 
-def _tokens_per_character(ran: Cpt, result: Result, trace: Trace) -> float:
+def _prompts_of(settings: Settings) -> Prompts:
+    """Ours stand in for those of a folder that is not on this machine."""
+    try:
+        return Prompts.of(settings)
+    except CptError:
+        return Prompts(edition=settings.prompts_edition)
+
+
+def _tokens_per_character(prompts: Prompts, ran: Cpt, result: Result, trace: Trace) -> float:
     """From the first prompt, since a run folder holds no tokenizer."""
-    prompts, names = Prompts(), ["worker", f"answer_{result.task}"]
+    names = ["worker", f"answer_{result.task}"]
     if ran.extractor == "cue":
         names += CUE_INSTRUCTIONS
     text = "".join(prompts[name] for name in names) + _empty_board(prompts) + result.question
@@ -78,14 +88,15 @@ def _first_prompt(trace: Trace) -> int:
     return next(r.prompt_tokens for r in trace.requests if r.purpose == "sampling")
 
 
-def _prompt_sizes(sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float) -> WorkloadSettings:
+def _prompt_sizes(
+    prompts: Prompts, sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float
+) -> WorkloadSettings:
     """From the run's requests where it sent such a prompt, and else from the prompt's text."""
-    prompts = Prompts()
     pointer = round(rate * len(prompts["new_part"])) + QUOTE_TOKENS
     turn = TURN_TOKENS + pointer * ran.extraction.mark_new_part
     turns = {
-        kind: round(rate * len(prompts[name])) + turn
-        for kind, name in (("fork", "distiller"), ("cue", "cue"))
+        "fork": round(rate * len(fork_instructions(prompts))) + turn,
+        "cue": round(rate * len(prompts["cue"])) + turn,
     }
     reached = {
         (r.step, r.branch): r.prompt_tokens + r.completion_tokens

@@ -36,7 +36,7 @@ NAMES = {
 def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterator[tuple[str, str]]:
     """Each kind of request of the first branch. CPT broadcasts before its second step."""
     settings, method = settings.replace(branches=min(2, settings.branches)), method_of(settings)
-    prompts = Prompts(settings.prompts_dir)
+    prompts = Prompts.of(settings)
     engine = _Placeholders(chat, prompts.reply_tags.close)
     recorder, session = Recorder(engine), Session(BlankEngine(), settings.seed, problem.id, 0)
     search = Search(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)

@@ -115,7 +115,7 @@ def prompt_parts(search: Search) -> PromptParts:
         lead_in=chat.encode(f"\n{prompts['lead_in']}\n"),
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),
-        instruction_turn=turn(prompts["distiller"]),
+        instruction_turn=turn(prompt_texts.fork_instructions(prompts)),
         cue_turn=turn(prompts["cue"]),
         new_part=new_part,
         transcript=transcript,

@@ -20,6 +20,11 @@ def note_lines(prompts: Prompts, notes: Numbered) -> str:
     return "".join(note_line(prompts, *note) for note in notes)
 
 
+def fork_instructions(prompts: Prompts) -> str:
+    """A fork sees the board and no list of its earlier notes, so it needs a rule more."""
+    return f"{prompts['distiller'].strip()}\n\n{prompts['fork']}".strip()
+
+
 def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> list[Message]:
     """A branch's prompt. If it is `instructed`, it also tells how to write notes."""
     prompts = search.prompts

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.prompts.placeholders import NOTES_LINE, check_placeholders
+from cpt_sgl.settings import Settings
 from cpt_sgl.text.files import read_text
 
 BUILT_IN = Path(__file__).parent
-MAY_BE_EMPTY = ("no_notes",)
+EDITION = 2
+MAY_BE_EMPTY = ("fork", "no_notes")
 
 
 class ReplyTags(NamedTuple):
@@ -20,11 +22,17 @@ class ReplyTags(NamedTuple):
 
 
 class Prompts:
-    def __init__(self, folder: str | None = None) -> None:
-        files = {file.stem: file for file in BUILT_IN.glob("*.txt")}
+    def __init__(self, folder: str | None = None, edition: int = EDITION) -> None:
+        """An earlier `edition` has the words with which a run of an earlier release began."""
+        files = [*BUILT_IN.glob("*.txt"), *BUILT_IN.glob(f"edition_{edition}/*.txt")]
+        texts = {file.stem: _read(file) for file in files}
         if folder is not None:
-            files |= _replacements(Path(folder).expanduser(), sorted(files))
-        self._texts = {name: _read(file) for name, file in sorted(files.items())}
+            texts |= _replacements(Path(folder).expanduser(), sorted(texts))
+        self._texts = dict(sorted(texts.items()))
+
+    @staticmethod
+    def of(settings: Settings) -> "Prompts":
+        return Prompts(settings.prompts_dir, settings.prompts_edition)
 
     def __getitem__(self, name: str) -> str:
         return self._texts[name]
@@ -54,7 +62,7 @@ def _read(file: Path) -> str:
     return text
 
 
-def _replacements(folder: Path, known: list[str]) -> dict[str, Path]:
+def _replacements(folder: Path, known: list[str]) -> dict[str, str]:
     if not folder.is_dir():
         raise CptError(f"prompts_dir: there is no folder {folder}")
     files = {file.stem: file for file in folder.glob("*.txt") if not file.name.startswith(".")}
@@ -64,4 +72,8 @@ def _replacements(folder: Path, known: list[str]) -> dict[str, Path]:
             f"prompts_dir {folder} holds {found or 'no .txt file'}; the prompts are "
             + ", ".join(f"{name}.txt" for name in known)
         )
-    return files
+    texts = {name: _read(file) for name, file in files.items()}
+    if "distiller" in texts:
+        # Ours adds to our own instructions, and might contradict the user's.
+        texts.setdefault("fork", "")
+    return texts

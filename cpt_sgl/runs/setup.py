@@ -64,7 +64,7 @@ def set_up(
     chat, config = load_chat(settings.model, template), load_config(settings.model)
     model, prompts, method = (
         Architecture.of(config),
-        Prompts(settings.prompts_dir),
+        Prompts.of(settings),
         method_of(settings),
     )
     decodings = method.decodings(branch_decoding(settings.sampling, chat))

@@ -91,7 +91,7 @@ def solver_for(
     coordinator = method_of(settings).load(SimpleNamespace(embedder=lambda *_: embed))
     parts = (
         chat_for(template),
-        Prompts(settings.prompts_dir),
+        Prompts.of(settings),
         SHAPE,
         context,
         1,

@@ -4,6 +4,7 @@ import threading
 import pytest
 
 from cpt_sgl.errors import CptError, ServerError
+from cpt_sgl.prompts import Prompts
 from tests.support.scripted import THINKING, Model, settings_for, solve
 
 LAYOUTS = ("per_branch", "prefix", "append", "hybrid", "splice")
@@ -142,8 +143,9 @@ def test_no_request_exceeds_the_context_and_the_board_is_trimmed(layout):
     scripted = Model(["a" * 999] * 3, lambda branch, step: [f"N{step}{branch}" + "." * 150])
     keys = ("max_tokens=900", "method.step_tokens=100", "method.extractor=cue")
     settings = settings_for(*FIXED, *keys, f"method.layout={layout}")
-    result, trace = solve(scripted, settings, context=3300)
-    assert max(len(c.prompt.tokens) + c.decoding.max_tokens for c in scripted.calls) <= 3300
+    context = len(Prompts()["worker"] + Prompts()["distiller"]) + 1500
+    result, trace = solve(scripted, settings, context=context)
+    assert max(len(c.prompt.tokens) + c.decoding.max_tokens for c in scripted.calls) <= context
     assert trace.steps[2].broadcasts[0].notes
     assert trace.steps[2].broadcasts[0].trimmed
     assert {branch.finish_reason for branch in result.branches} == {"context"}

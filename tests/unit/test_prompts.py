@@ -4,6 +4,7 @@ import pytest
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.prompts import Prompts
+from tests.support.command import FORMAT_1, summary_of
 from tests.support.scripted import Model, settings_for, solve
 
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
@@ -57,3 +58,24 @@ def test_a_wrong_placeholder_is_named_with_its_file(tmp_path, name, text, cause)
     folder_with(tmp_path, **{name: text})
     with pytest.raises(CptError, match=f"{name}.txt .*{cause}"):
         Prompts(str(tmp_path))
+
+
+@pytest.mark.parametrize("extractor", ["transcript", "fork", "cue"])
+def test_every_extractor_is_told_to_keep_counts_and_uniqueness_off_the_board(extractor):
+    model = Model(["a" * 99] * 2)
+    solve(model, settings_for(*FIXED, f"method.extractor={extractor}"))
+    request = model.prompt("extraction", 0, 0)
+    assert "a total count, or a claim that something is unique or impossible" in request
+    assert ("latest" in request) == (extractor != "transcript")
+
+
+def test_a_folder_s_own_distiller_gets_no_rule_of_ours(tmp_path):
+    model = Model(["a" * 99] * 2)
+    solve(model, settings_for(*FIXED, folder_with(tmp_path, distiller="List facts.")))
+    assert "user\nList facts.<|im_end|>" in model.prompt("extraction", 0, 0)
+
+
+def test_the_first_edition_has_the_words_that_format_1_recorded():
+    recorded = summary_of(FORMAT_1)["prompts"]
+    assert recorded.items() <= Prompts(edition=1).digests().items()
+    assert recorded["distiller"] != Prompts().digests()["distiller"]

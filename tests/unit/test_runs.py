@@ -13,6 +13,7 @@ import cpt_sgl
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import NEW_DEFAULTS, flatten
 from cpt_sgl.folder.writer import RunFolder
+from cpt_sgl.prompts import Prompts
 from tests.support.command import (
     FORMAT_1,
     fork,
@@ -207,7 +208,7 @@ def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
 
 
 def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
-    cpt, small, tiny_qwen, scripted_url, folder
+    cpt, small, tiny_qwen, scripted_url, folder, tmp_path
 ):
     variant(folder, model__path=str(tiny_qwen))
     with proxy(scripted_url) as seen:
@@ -216,6 +217,10 @@ def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
             assert cpt("run", *small, *same, f"dataset.limit={limit}").code == 0
     sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
     assert (lines_in(folder), "[BB_WRITE]" in sent, "part that begins" in sent) == (3, True, False)
+    assert Prompts(edition=1)["distiller"] + "<|im_end|>" in sent
+    assert Prompts()["worker"] not in sent
+    (tmp_path / "note.txt").write_text("* {text}")
+    assert "note.txt has changed" in cpt("run", *small, *same, f"prompts_dir={tmp_path}").err
     assert "model.date was None, now 2030" in cpt("run", *small, *same, "model.date=2030-01-01").err
 
 

@@ -20,6 +20,7 @@ extraction:
   constrained: false # hold the output to the note grammar, for small models
   mark_new_part: true # tell fork and cue where the latest chunk begins
   distinct_history: true # list a branch's earlier notes without repeats, as the authors' code does
+  parser: tolerant # authors: as their code reads notes; legacy is for old runs
 
 pool:
   embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder or demo:minilm

@@ -20,6 +20,12 @@ _BULLET = re.compile(r"\s*(?:[-*•]\s+|-(?=\(\s*type)|\d+[.)]\s+)(.*)")
 _KIND = re.compile(
     r"[(\[]\s*(?:type\s*[=:]\s*(\w+)|(insight|pitfall))\s*[)\]]\s*:?\s*", re.IGNORECASE
 )
+# Tags as a model copies them from its prompt: `(type=insight|pitfall)`, or a board's `(#3, pitfall)`.
+_COPIED_KIND = re.compile(
+    r"[(\[]\s*(?:#\d+\s*,\s*)?(?:type\s*[=:]\s*)?(insight|pitfall)"
+    r"(?:\s*(?:[|/,]|or)\s*(?:type\s*[=:]\s*)?(?:insight|pitfall))?\s*[)\]]\s*:?\s*",
+    re.IGNORECASE,
+)
 _NOTHING = re.compile(r"\W*((none|nothing|no)\b[ a-z]{0,30}\W*)?", re.IGNORECASE)
 
 
@@ -48,8 +54,13 @@ def disarm(text: str) -> str:
     return _TAG.sub(r"(\1)", text)
 
 
-def parse(answer: str, *, cut_off: bool, close: str = WRITE_CLOSE) -> list[Draft]:
-    """The notes in what the model wrote after the opening tag."""
+def parse(
+    answer: str, *, cut_off: bool, close: str = WRITE_CLOSE, copied_tags: bool = True
+) -> list[Draft]:
+    """The notes in what the model wrote after the opening tag.
+
+    Without `copied_tags`, such a tag stays in the note's text, as earlier releases left it.
+    """
     block, closed, _ = answer.partition(close)
     lines = block.split("\n")
     bullets: list[str] = []
@@ -64,6 +75,8 @@ def parse(answer: str, *, cut_off: bool, close: str = WRITE_CLOSE) -> list[Draft
             is_open = False
     if cut_off and not closed and is_open:
         bullets.pop()
+    if copied_tags:
+        bullets = [_with_one_plain_tag(bullet) for bullet in bullets]
     return [draft for draft in map(_draft, bullets) if draft.text]
 
 
@@ -78,6 +91,15 @@ def distinct(drafts: Iterable[Draft]) -> tuple[Draft, ...]:
     for draft in drafts:
         first.setdefault(draft.text.casefold().rstrip("."), draft)
     return tuple(first.values())
+
+
+@lru_cache(maxsize=4096)
+def _with_one_plain_tag(bullet: str) -> str:
+    """Of several tags in a row, the last is the model's own choice."""
+    plain = ""
+    while tag := _COPIED_KIND.match(bullet):
+        plain, bullet = f"(type={tag[1]}) ", bullet[tag.end() :]
+    return plain + bullet
 
 
 @lru_cache(maxsize=4096)

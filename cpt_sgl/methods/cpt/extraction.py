@@ -7,6 +7,7 @@ from functools import cache
 
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.parsers import ParserName, read_notes
 from cpt_sgl.client.engine import WARM, Decoding, Label
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.errors import CptError
@@ -25,6 +26,7 @@ class ExtractionSettings(Section):
     constrained: bool
     mark_new_part: bool = False
     distinct_history: bool = False
+    parser: ParserName = "legacy"
 
     def decoding(self, branch: Decoding, close: str = notes.WRITE_CLOSE) -> Decoding:
         return Decoding(
@@ -48,8 +50,8 @@ class NoteTaker:
     ) -> None:
         self._extractor = extractor = new_extractor()
         self._search, self._parts, self._keys = search, parts, keys
-        self._close = close = search.prompts.reply_tags.close
-        self._decoding = cache(lambda room: keys.decoding(search.decoding(room), close))
+        self._tags = tags = search.prompts.reply_tags
+        self._decoding = cache(lambda room: keys.decoding(search.decoding(room), tags.close))
         self._written: dict[int, list[Draft]] = defaultdict(list)
         # A branch's prompt, with its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
@@ -85,8 +87,12 @@ class NoteTaker:
             else:
                 label = replace(label, grafts=None)
                 reply = self._search.programs.run_chat(request.tokens, label, decoding)
-        drafts = notes.parse(reply.text, cut_off=not reply.stopped, close=self._close)
-        if not drafts and not reply.interrupted and not notes.is_blank(reply.text, self._close):
+        drafts = read_notes(self._keys.parser, reply.text, self._tags, cut_off=not reply.stopped)
+        if (
+            not drafts
+            and not reply.interrupted
+            and not notes.is_blank(reply.text, self._tags.close)
+        ):
             unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
             self._search.outcome.unparsed.append(unparsed)
         self._written[branch.index] += drafts

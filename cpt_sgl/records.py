@@ -221,6 +221,19 @@ class Note(Record):
     merged_into: int | None = None
     # Cosine similarity to the nearest note in the pool at the time, if there was one.
     similarity: float | None = None
+    # It is a duplicate, and the pool shows it in place of its longer twin from here on.
+    replaces: bool = False
+
+
+def pooled_notes(notes: Sequence[Note]) -> list[Note]:
+    """What the pool of notes showed at its end, given all the notes of a trace."""
+    places: dict[int, Note] = {}
+    for index, note in enumerate(notes):
+        if note.merged_into is None:
+            places[index] = note
+        elif note.replaces:
+            places[note.merged_into] = note
+    return list(places.values())
 
 
 class Broadcast(Record):

@@ -27,3 +27,5 @@ pool:
   device: cpu
   tau_dup: 0.75
   keep_contradictions: false # keep similar notes that differ in numbers, relations or negation
+  merge_substrings: false # a note is also a duplicate if it holds another, or is held by one
+  keep_shorter: false # a duplicate that is shorter than its twin is shown in its place

@@ -2,16 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpt_sgl.blackboard.contradictions import Claims, claims
 from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.substrings import bare, one_holds_the_other, same_texts
 from cpt_sgl.records import Note
 
 Vectors = NDArray[np.float32]
 Embed = Callable[[Sequence[str]], Vectors]
+# Whether a note that holds another, or is held by it, is that note's twin: `first` prefers such a
+# twin to a similar one, and `last` takes it only if none is similar.
+Substrings = Literal["never", "first", "last"]
 
 # Rounding must not let an exact copy pass a threshold of 1.
 ROUNDING = 1e-6
@@ -29,53 +35,113 @@ class OwnRepeats:
         self._said.add(point)
 
 
-class Pool:
-    """Append-only, so the same notes in the same order give the same pool."""
+class _Wording(NamedTuple):
+    """What a pooled note is compared by, beside its vector."""
 
-    def __init__(self, embed: Embed, threshold: float, keep_contradictions: bool = False) -> None:
-        # Every note seen, and the indices of the admitted ones.
+    claims: Claims
+    bare: str
+
+
+class Pool:
+    """A note never leaves its place, so the same notes in the same order give the same pool."""
+
+    def __init__(
+        self,
+        embed: Embed,
+        threshold: float,
+        keep_contradictions: bool = False,
+        *,
+        substrings: Substrings = "never",
+        keep_shorter: bool = False,
+    ) -> None:
+        """With `keep_shorter`, a duplicate that is shorter than its twin is shown in its place."""
+        # Every note seen. For each place in the pool, the index of the note that was admitted to
+        # it, and of the note that it shows now.
         self.notes: list[Note] = []
         self.admitted: list[int] = []
-        self.own_repeats, self._embed = OwnRepeats(), embed
-        self._threshold = threshold
-        self._keep_contradictions = keep_contradictions
+        self.shown: list[int] = []
+        self.own_repeats, self.embed = OwnRepeats(), embed
+        self._threshold, self._keep_contradictions = threshold, keep_contradictions
+        self._substrings, self._keep_shorter = substrings, keep_shorter
+        self._wordings: list[_Wording] = []
+        # A block of vectors for each call of `admit`, and each place's row in all the blocks.
         self._vectors: list[Vectors] = []
-        self._claims: list[Claims] = []
+        self._rows = np.zeros(0, dtype=np.intp)
 
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
-        """Judge (branch, draft) pairs one after the other. Returns how many were new."""
-        if not drafts:
+        """Judges (branch, draft) pairs one after the other. Returns how many were new."""
+        groups = self._groups(drafts)
+        if not groups:
             return 0
-        vectors = self._embed([draft.text for _, draft in drafts])
+        vectors = self.embed([draft.text for _, (draft, *_) in groups])
         vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
-        before = len(self.admitted)
-        # Columns: the pool so far, then a place for each draft that may join it.
+        before, stored = len(self.admitted), sum(map(len, self._vectors))
+        # Columns: the stored vectors, then one for each draft, which may join the pool.
         similarities = np.hstack([vectors @ block.T for block in (*self._vectors, vectors)])
-        kept: list[int] = []
-        for row, (branch, draft) in enumerate(drafts):
-            to_pool = np.concatenate([similarities[row, :before], similarities[row, before:][kept]])
-            said = claims(draft.text) if self._keep_contradictions else frozenset()
-            twin = self._twin(to_pool, said)
-            nearest = float(to_pool.max()) if len(to_pool) else None
-            if twin is None:
-                kept.append(row)
-                self.admitted.append(len(self.notes))
-                self._claims.append(said)
-            self.notes.append(
-                Note(
-                    kind=draft.kind,
-                    text=draft.text,
-                    branch=branch,
-                    step=step,
-                    merged_into=None if twin is None else self.admitted[twin],
-                    similarity=nearest if twin is None else float(to_pool[twin]),
-                )
-            )
-            self.own_repeats.add(len(self.notes) - 1, self.notes[-1])
-        self._vectors.append(vectors[kept])
-        return len(kept)
+        columns = np.concatenate([self._rows, np.zeros(len(groups), dtype=np.intp)])
+        for row, (branch, (draft, *copies)) in enumerate(groups):
+            note = Note(kind=draft.kind, text=draft.text, branch=branch, step=step)
+            place = self._judge(note, similarities[row, columns[: len(self.admitted)]])
+            if self.shown[place] == len(self.notes) - 1:
+                columns[place] = stored + row
+            for copy in copies:
+                twin = self.admitted[place]
+                self._record(note.replace(kind=copy.kind, text=copy.text, merged_into=twin))
+        self._store(vectors, columns[: len(self.admitted)], stored)
+        return len(self.admitted) - before
 
-    def _twin(self, similarities: Vectors, said: Claims) -> int | None:
+    def _groups(self, drafts: Sequence[tuple[int, Draft]]) -> list[tuple[int, list[Draft]]]:
+        """Each draft to be judged, followed by its copies in the same reply."""
+        if self._substrings == "never":
+            return [(branch, [draft]) for branch, draft in drafts]
+        groups = []
+        for branch, pairs in groupby(drafts, key=lambda pair: pair[0]):
+            own = [draft for _, draft in pairs]
+            for positions in same_texts([draft.text for draft in own]):
+                groups.append((branch, [own[at] for at in positions]))
+        return groups
+
+    def _judge(self, note: Note, similarities: Vectors) -> int:
+        """Records the note, and returns its place or that of its twin."""
+        wording = _Wording(
+            claims(note.text) if self._keep_contradictions else frozenset(),
+            "" if self._substrings == "never" else bare(note.text),
+        )
+        twin = self._twin(similarities, wording)
+        if twin is None:
+            self.admitted.append(len(self.notes))
+            self.shown.append(len(self.notes))
+            self._wordings.append(wording)
+            nearest = float(similarities.max()) if len(similarities) else None
+            self._record(note.replace(similarity=nearest))
+            return len(self.admitted) - 1
+        replaces = self._keep_shorter and len(note.text) < len(self.notes[self.shown[twin]].text)
+        if replaces:
+            self.shown[twin], self._wordings[twin] = len(self.notes), wording
+        similarity = float(similarities[twin])
+        self._record(
+            note.replace(merged_into=self.admitted[twin], similarity=similarity, replaces=replaces)
+        )
+        return twin
+
+    def _twin(self, similarities: Vectors, wording: _Wording) -> int | None:
         close = np.flatnonzero(similarities >= self._threshold - ROUNDING)
-        twins = [int(place) for place in close if self._claims[place] == said]
-        return max(twins, key=lambda place: float(similarities[place]), default=None)
+        twins = [int(place) for place in close if self._wordings[place].claims == wording.claims]
+        similar = max(twins, key=lambda place: float(similarities[place]), default=None)
+        if self._substrings == "never" or (self._substrings == "last" and similar is not None):
+            return similar
+        for place, pooled in enumerate(self._wordings):
+            if pooled.claims == wording.claims and one_holds_the_other(pooled.bare, wording.bare):
+                return place
+        return similar
+
+    def _record(self, note: Note) -> None:
+        self.own_repeats.add(len(self.notes), note)
+        self.notes.append(note)
+
+    def _store(self, vectors: Vectors, columns: NDArray[np.intp], stored: int) -> None:
+        """Keeps only those of the new vectors that a place in the pool has."""
+        is_new = columns >= stored
+        self._vectors.append(vectors[columns[is_new] - stored])
+        self._rows = columns
+        self._rows[is_new] = stored + np.arange(np.count_nonzero(is_new))

@@ -11,7 +11,7 @@ from rapidfuzz import fuzz
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.endpoint.questions import Asked
 from cpt_sgl.evaluation.metrics import CUT_OFF
-from cpt_sgl.records import Result
+from cpt_sgl.records import Result, pooled_notes
 from cpt_sgl.runs.service import Solved
 from cpt_sgl.text.thinking import split_completion
 
@@ -101,7 +101,7 @@ class Completion:
         ):
             self.warn(warning)
         reported = {"answer", "votes", "flops", "kv_read_bytes", "latency", "broadcasts"}
-        notes = [note for note in solved.trace.notes if note.merged_into is None]
+        notes = pooled_notes(solved.trace.notes)
         return {
             "index": index,
             "message": {

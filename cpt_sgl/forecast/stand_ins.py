@@ -34,6 +34,7 @@ class ExactPool(Pool):
 
     def __init__(self) -> None:
         self.notes, self.admitted, self.own_repeats = [], [], OwnRepeats()
+        self.shown = self.admitted
         self._known: set[Draft] = set()
 
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:

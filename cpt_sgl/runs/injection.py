@@ -8,7 +8,7 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.records import Problem
+from cpt_sgl.records import Problem, pooled_notes
 
 
 class EarlierPools:
@@ -43,4 +43,4 @@ class EarlierPools:
             raise CptError("method.inject.source has no finished CPT run of this question")
         run, problem_id, earlier_repeat = pools[repeat % len(pools)]
         notes = run.trace(problem_id, earlier_repeat).notes
-        return [Draft(note.kind, note.text) for note in notes if note.merged_into is None]
+        return [Draft(note.kind, note.text) for note in pooled_notes(notes)]

@@ -1,9 +1,16 @@
 """How notes are read, pooled and listed: our rules and the authors', each alone."""
 
+import math
+
+import numpy as np
 import pytest
 
+from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import read_notes
+from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import pooled_notes
+from experiments.support.workload import unrelated_vectors
 
 TAGS = Prompts().reply_tags
 
@@ -49,3 +56,62 @@ def test_an_old_run_keeps_the_copied_tag():
 )
 def test_the_authors_parser(reply, cut_off, expected):
     assert read("authors", reply, cut_off) == expected
+
+
+def at_angles(**degrees):
+    """Notes are similar at 0.75 if they are at most 41° apart."""
+
+    def embed(texts):
+        angles = [math.radians(degrees[text]) for text in texts]
+        return np.array([[math.cos(a), math.sin(a)] for a in angles], dtype=np.float32)
+
+    return embed
+
+
+def filled(pool, *replies):
+    """Each reply in a step of its own. Gives the texts that the pool shows."""
+    for step, texts in enumerate(replies):
+        pool.admit([(0, Draft("insight", text)) for text in texts], step)
+    assert pooled_notes(pool.notes) == [pool.notes[index] for index in pool.shown]
+    return [pool.notes[index].text for index in pool.shown]
+
+
+def test_substrings_merge_whatever_their_markup():
+    replies = ([r"so $x\,= \boxed{2}$ holds"], ["x = \uff12", "x = 3", "x = 3 or 4"])
+    merging = Pool(unrelated_vectors, 0.75, substrings="last")
+    assert filled(merging, *replies) == [replies[0][0], "x = 3"]
+    assert len(filled(Pool(unrelated_vectors, 0.75), *replies)) == 4
+
+
+def test_of_one_reply_s_notes_that_differ_in_markup_the_shortest_stands_first():
+    pool = Pool(unrelated_vectors, 0.75, substrings="last")
+    assert filled(pool, ["$a$", "b", "$$", "a"], ["$b$"]) == ["a", "b", "$b$"]
+    assert [(n.text, n.merged_into) for n in pool.notes[:3]] == [
+        ("a", None),
+        ("$a$", 0),
+        ("b", None),
+    ]
+
+
+def test_a_substring_that_contradicts_is_kept_on_request():
+    pool = Pool(unrelated_vectors, 0.75, keep_contradictions=True, substrings="last")
+    assert filled(pool, ["x = 1", "x = 12", "so x = 1"]) == ["x = 1", "x = 12"]
+
+
+@pytest.mark.parametrize(
+    ("substrings", "shown"), [("last", ["abc", "ab"]), ("first", ["ab", "xyz"])]
+)
+def test_whether_a_similar_twin_or_a_substring_goes_first(substrings, shown):
+    pool = Pool(at_angles(abc=0, xyz=90, ab=80), 0.75, substrings=substrings, keep_shorter=True)
+    assert filled(pool, ["abc", "xyz", "ab"]) == shown
+
+
+@pytest.mark.parametrize("in_one_step", [True, False])
+def test_a_shorter_twin_takes_the_place_and_later_notes_are_compared_with_it(in_one_step):
+    embed = at_angles(longest=0, other=180, short=35, equal=70, distant=-20)
+    texts = ["longest", "other", "short", "equal", "distant"]
+    replies = [texts] if in_one_step else [[text] for text in texts]
+    pool = Pool(embed, 0.75, keep_shorter=True)
+    assert filled(pool, *replies) == ["short", "other", "distant"]
+    assert [note.merged_into for note in pool.notes] == [None, None, 0, 0, None]
+    assert filled(Pool(embed, 0.75), *replies) == ["longest", "other", "equal"]

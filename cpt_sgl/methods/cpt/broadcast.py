@@ -33,11 +33,11 @@ class Broadcaster:
         for branch in self.search.branches:
             branch.grafted = () if self.layout.grafts else None
 
-    def broadcast(self, notes: Sequence[Note], admitted: Sequence[int]) -> list[Broadcast]:
-        """`admitted` are the pool's indices into `notes`."""
+    def broadcast(self, notes: Sequence[Note], shown: Sequence[int]) -> list[Broadcast]:
+        """`shown` are the pool's indices into `notes`."""
         # A branch that has closed its thinking finishes with the context that it has.
         listeners = [b.index for b in self.search.running() if not b.closed_thinking]
-        pool = [notes[index] for index in admitted]
+        pool = [notes[index] for index in shown]
         drafts, records = [Draft(note.kind, note.text) for note in pool], []
         for delivery in self._deliveries(pool, listeners):
             self._check(delivery, len(pool), listeners)
@@ -46,7 +46,7 @@ class Broadcaster:
                 record = Broadcast(
                     placement="prefix" if delivery.placement == "prefix" else "inline",
                     branches=list(delivery.branches),
-                    notes=[admitted[at] for at in delivery.notes[dropped:]],
+                    notes=[shown[at] for at in delivery.notes[dropped:]],
                     trimmed=dropped,
                 )
                 records.append(record)

@@ -24,7 +24,7 @@ def coordinate(
         phase, broadcasts = schedule.phase, []
         status.step, status.phase, status.pool = len(steps), phase, len(pool.admitted)
         if phase == "broadcast":
-            broadcasts = broadcaster.broadcast(pool.notes, pool.admitted)
+            broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
 
         # Until the schedule can next change phase, branches run ahead of this loop.
         count = int(min(schedule.quiet_steps(), most_steps)) if overlap else 1

@@ -26,6 +26,8 @@ class PoolSettings(Section):
     device: str
     tau_dup: PositiveShare
     keep_contradictions: bool
+    merge_substrings: bool = False
+    keep_shorter: bool = False
 
 
 class Cpt(BaseMethod):
@@ -67,7 +69,14 @@ class Cpt(BaseMethod):
         return lambda search: self.run(search, self.new_pool(embed), prompt_parts(search))
 
     def new_pool(self, embed: Embed) -> Pool:
-        return Pool(embed, self.pool.tau_dup, self.pool.keep_contradictions)
+        keys = self.pool
+        return Pool(
+            embed,
+            keys.tau_dup,
+            keys.keep_contradictions,
+            substrings="last" if keys.merge_substrings else "never",
+            keep_shorter=keys.keep_shorter,
+        )
 
     def run(
         self,

@@ -19,7 +19,8 @@ extraction:
   max_tokens: 500
   constrained: false # hold the output to the note grammar, for small models
   mark_new_part: true # tell fork and cue where the latest chunk begins
-  distinct_history: true # list a branch's earlier notes without repeats, as the authors' code does
+  distinct_history: true # list a branch's earlier notes without repeats
+  merge_history: true # also without paraphrases and substrings, as the authors' code does
   parser: tolerant # authors: as their code reads notes; legacy is for old runs
 
 pool:

@@ -20,7 +20,7 @@ _BULLET = re.compile(r"\s*(?:[-*•]\s+|-(?=\(\s*type)|\d+[.)]\s+)(.*)")
 _KIND = re.compile(
     r"[(\[]\s*(?:type\s*[=:]\s*(\w+)|(insight|pitfall))\s*[)\]]\s*:?\s*", re.IGNORECASE
 )
-# Tags as a model copies them from its prompt: `(type=insight|pitfall)`, or a board's `(#3, pitfall)`.
+# Tags that a model copies from its prompt: `(type=insight|pitfall)`, or a board's `(#3, pitfall)`.
 _COPIED_KIND = re.compile(
     r"[(\[]\s*(?:#\d+\s*,\s*)?(?:type\s*[=:]\s*)?(insight|pitfall)"
     r"(?:\s*(?:[|/,]|or)\s*(?:type\s*[=:]\s*)?(?:insight|pitfall))?\s*[)\]]\s*:?\s*",

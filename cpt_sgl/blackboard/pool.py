@@ -29,10 +29,13 @@ class OwnRepeats:
     def __init__(self) -> None:
         self.by_step, self._said = Counter[int](), set[tuple[int, int]]()
 
-    def add(self, index: int, note: Note) -> None:
+    def add(self, index: int, note: Note) -> bool:
+        """Returns whether the note is such a repeat."""
         point = (note.branch, index if note.merged_into is None else note.merged_into)
-        self.by_step[note.step] += point in self._said
+        is_repeat = point in self._said
+        self.by_step[note.step] += is_repeat
         self._said.add(point)
+        return is_repeat
 
 
 class _Wording(NamedTuple):
@@ -60,7 +63,7 @@ class Pool:
         self.notes: list[Note] = []
         self.admitted: list[int] = []
         self.shown: list[int] = []
-        self.own_repeats, self.embed = OwnRepeats(), embed
+        self.own_repeats, self._embed = OwnRepeats(), embed
         self._threshold, self._keep_contradictions = threshold, keep_contradictions
         self._substrings, self._keep_shorter = substrings, keep_shorter
         self._wordings: list[_Wording] = []
@@ -68,12 +71,17 @@ class Pool:
         self._vectors: list[Vectors] = []
         self._rows = np.zeros(0, dtype=np.intp)
 
+    def for_a_history(self) -> "Pool":
+        """An empty pool for one branch's own notes, with the rules that the authors have there."""
+        similarity = (self._embed, self._threshold, self._keep_contradictions)
+        return Pool(*similarity, substrings="first", keep_shorter=True)
+
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
         """Judges (branch, draft) pairs one after the other. Returns how many were new."""
         groups = self._groups(drafts)
         if not groups:
             return 0
-        vectors = self.embed([draft.text for _, (draft, *_) in groups])
+        vectors = self._embed([draft.text for _, (draft, *_) in groups])
         vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
         before, stored = len(self.admitted), sum(map(len, self._vectors))
         # Columns: the stored vectors, then one for each draft, which may join the pool.

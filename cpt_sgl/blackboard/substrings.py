@@ -9,7 +9,7 @@ _BOX = re.compile(r"\\boxed\s*\{([^}]*)\}")
 
 
 def bare(text: str) -> str:
-    """The text without dollar signs, LaTeX's spacing and boxes, as the authors' code compares it."""
+    """Drops dollar signs, LaTeX's spacing and boxes, as the authors' code does to compare."""
     text = _DELIMITERS_AND_SPACES.sub(" ", unicodedata.normalize("NFKC", text))
     return " ".join(_BOX.sub(r" \1 ", text).split())
 

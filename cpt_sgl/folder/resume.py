@@ -43,6 +43,7 @@ NEW_DEFAULTS = {
     "dataset.infer_shapes": True,
     "method.extraction.distinct_history": True,
     "method.extraction.mark_new_part": True,
+    "method.extraction.merge_history": True,
     "method.extraction.parser": "tolerant",
     "model.date": "2026-01-01",
     "model.inspect_template": True,

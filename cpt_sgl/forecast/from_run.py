@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.workload import Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
@@ -53,9 +54,12 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
     # Mathematics takes more tokens than prose, but a reply that was cut off has some in no note.
     per_character = min(1.0, 2 * rate, sum(outputs.values()) / characters) if lines else 0
     written, numbers, sizes = defaultdict(list), dict[str, int](), {}
+    repeats = OwnRepeats()
     for index, (note, line) in enumerate(zip(trace.notes, lines, strict=True), 1):
         number = numbers.setdefault(line, index if note.merged_into is None else -index)
-        written[note.step, note.branch].append(number)
+        # A merged history lists a branch's point once, however often the branch rewords it.
+        if not (repeats.add(index - 1, note) and ran.extraction.merge_history):
+            written[note.step, note.branch].append(number)
         sizes[number] = round(len(line) * per_character)
     lengths = [max(1, branch.tokens) for branch in result.branches]
     own = _prompt_sizes(prompts, settings.workload, ran, trace, rate)

@@ -42,7 +42,10 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
     search = Search(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)
     with suppress(_EnoughError):
         if isinstance(method, Cpt):
-            method = method.replace(schedule=method.schedule.replace(start_step=1, stop_step=None))
+            method = method.replace(
+                schedule=method.schedule.replace(start_step=1, stop_step=None),
+                extraction=method.extraction.replace(merge_history=False),
+            )
             method.run(search, ExactPool(), prompt_parts(search), LockStep)
         else:
             method.load(_NoResources())(search)

@@ -57,8 +57,10 @@ class Workload:
         method = self.settings.method
         if isinstance(method, Cpt):
             most = max(method.extraction.max_tokens, self.settings.workload.extraction_tokens)
-            extraction = method.extraction.replace(max_tokens=math.ceil(most / self.factor))
             # A note here is a number that stands for a distinct note, so 1 is no part of 12.
+            extraction = method.extraction.replace(
+                max_tokens=math.ceil(most / self.factor), merge_history=False
+            )
             pool = method.pool.replace(merge_substrings=False, keep_shorter=False)
             method = method.replace(
                 step_tokens=method.step_tokens // self.factor, extraction=extraction, pool=pool

@@ -228,7 +228,7 @@ def test_a_problem_with_broadcasts_has_no_warning():
 
 
 def test_a_transcript_stays_cached_while_its_branch_only_repeats_itself():
-    scripted = Model(["a" * 99] * 3, lambda branch, step: ["N00", "n00."])
+    scripted = Model(["a" * 99] * 3, lambda branch, step: ["N00", "N00 again"])
     _, trace = solve(scripted, settings_for(*FIXED, "method.extractor=transcript"))
     second, third = (scripted.prompt("extraction", step, 0) for step in (1, 2))
     assert second.lower().count("n00") == 1

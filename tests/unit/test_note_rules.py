@@ -1,6 +1,7 @@
 """How notes are read, pooled and listed: our rules and the authors', each alone."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import pooled_notes
 from experiments.support.workload import unrelated_vectors
+from tests.support.scripted import Model, settings_for, solve
 
 TAGS = Prompts().reply_tags
 
@@ -115,3 +117,30 @@ def test_a_shorter_twin_takes_the_place_and_later_notes_are_compared_with_it(in_
     assert filled(pool, *replies) == ["short", "other", "distant"]
     assert [note.merged_into for note in pool.notes] == [None, None, 0, 0, None]
     assert filled(Pool(embed, 0.75), *replies) == ["longest", "other", "equal"]
+
+
+SHORT = ("branches=1", "max_tokens=40", "method.step_tokens=10")
+SAID = [["wordy", "apart"], ["terse_too", "apartment", "curt", "Apart"], []]
+SAID_AT = {"wordy": 0, "terse_too": 10, "curt": 20, "apart": 90, "apartment": 180, "Apart": 95}
+
+
+@pytest.mark.parametrize(
+    ("keys", "listed"),
+    [
+        ((), ["curt", "apart"]),
+        (("method.extraction.merge_history=false",), [*SAID[0], *SAID[1][:3]]),
+        (("method.extraction.distinct_history=false",), [*SAID[0], *SAID[1]]),
+    ],
+)
+def test_the_yardstick_deduplicates_a_branch_s_earlier_notes(keys, listed):
+    model = Model(["a" * 99], lambda branch, step: SAID[step])
+    solve(model, settings_for("method=yardstick", *SHORT, *keys), embed=at_angles(**SAID_AT))
+    request = model.prompt("extraction", 2, 0).partition("user\n")[2]
+    assert re.findall(r"type=insight\) (\w+)", request) == listed
+
+
+def test_a_fork_pays_for_no_embedding_of_its_earlier_notes():
+    batches, model = [], Model(["a" * 99], lambda branch, step: SAID[step])
+    embed = at_angles(**SAID_AT)
+    solve(model, settings_for(*SHORT), embed=lambda texts: batches.append(texts) or embed(texts))
+    assert batches == SAID[:2]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 
 from cpt_sgl.blackboard import notes
+from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import ParserName, read_notes
 from cpt_sgl.client.engine import WARM, Decoding, Label
@@ -26,6 +27,7 @@ class ExtractionSettings(Section):
     constrained: bool
     mark_new_part: bool = False
     distinct_history: bool = False
+    merge_history: bool = False
     parser: ParserName = "legacy"
 
     def decoding(self, branch: Decoding, close: str = notes.WRITE_CLOSE) -> Decoding:
@@ -47,12 +49,13 @@ class NoteTaker:
         parts: PromptParts,
         new_extractor: Callable[[], Extractor],
         keys: ExtractionSettings,
+        new_history: Callable[[], History],
     ) -> None:
         self._extractor = extractor = new_extractor()
         self._search, self._parts, self._keys = search, parts, keys
         self._tags = tags = search.prompts.reply_tags
         self._decoding = cache(lambda room: keys.decoding(search.decoding(room), tags.close))
-        self._written: dict[int, list[Draft]] = defaultdict(list)
+        self._histories: dict[int, History] = defaultdict(new_history)
         # A branch's prompt, with its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
         words = search.chat.encode(" and so on" * QUOTED_TOKENS)
@@ -95,18 +98,16 @@ class NoteTaker:
         ):
             unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
             self._search.outcome.unparsed.append(unparsed)
-        self._written[branch.index] += drafts
+        self._histories[branch.index].add(drafts)
         return drafts
 
     def _request(self, extractor: Extractor, branch: Branch) -> NoteRequest:
-        earlier = tuple(self._written[branch.index])
-        if self._keys.distinct_history:
-            earlier = notes.distinct(earlier)
+        history = self._histories[branch.index]
         is_marked = self._keys.mark_new_part and branch.chunk_start > 0
         new_part = self._parts.new_part(branch.own[branch.chunk_start :]) if is_marked else ()
         with calling(type(extractor), "request"):
             request = extractor.request(
-                Reasoning(self._search, self._parts, branch, earlier, new_part)
+                Reasoning(self._search, self._parts, branch, history, new_part)
             )
         if not isinstance(request, NoteRequest):
             raise CptError(

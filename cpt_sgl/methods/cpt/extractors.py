@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.extensions.choices import Unit
 from cpt_sgl.methods.branch import Branch
@@ -28,14 +29,19 @@ class Reasoning:
     search: Search
     parts: PromptParts
     branch: Branch
-    # The notes that this branch wrote before.
-    earlier: Sequence[Draft]
+    history: History
     # Words that tell where the latest chunk begins; none for the first.
     new_part: Tokens
 
     @property
     def question(self) -> str:
         return self.search.question
+
+    @property
+    def earlier(self) -> Sequence[Draft]:
+        """The notes that this branch wrote before."""
+        with self.search.session.ledger.deduplicating():
+            return self.history.listed()
 
     @property
     def text(self) -> str:

@@ -1,8 +1,10 @@
 """CPT's settings, and how its parts are put together for a problem."""
 
 from collections.abc import Callable
+from functools import partial
 from random import Random
 
+from cpt_sgl.blackboard.history import DistinctHistory, History, MergedHistory
 from cpt_sgl.blackboard.layouts import LAYOUTS, Layout, Sampler
 from cpt_sgl.blackboard.pool import Embed, Pool
 from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
@@ -85,16 +87,18 @@ class Cpt(BaseMethod):
         parts: PromptParts,
         make_rounds: Callable[[Search, NoteTaker, int], Rounds] = Rounds,
     ) -> None:
-        note_taker, broadcaster = self.start(search, parts)
+        note_taker, broadcaster = self.start(search, parts, partial(self._new_history, pool))
         rounds = make_rounds(search, note_taker, self.step_tokens)
         coordinate(search, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early
         )
 
-    def start(self, search: Search, parts: PromptParts) -> tuple[NoteTaker, Broadcaster]:
+    def start(
+        self, search: Search, parts: PromptParts, new_history: Callable[[], History] = History
+    ) -> tuple[NoteTaker, Broadcaster]:
         """Starts the branches."""
-        notes = NoteTaker(search, parts, self._new_extractor, self.extraction)
+        notes = NoteTaker(search, parts, self._new_extractor, self.extraction, new_history)
         sampler = Sampler(self.board_size, Random(search.session.seed("board")))
         broadcaster = Broadcaster(
             search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
@@ -102,6 +106,13 @@ class Cpt(BaseMethod):
         broadcaster.start_branches()
         notes.warm_up()
         return notes, broadcaster
+
+    def _new_history(self, shared: Pool) -> History:
+        if not self.extraction.distinct_history:
+            return History()
+        if not self.extraction.merge_history:
+            return DistinctHistory()
+        return MergedHistory(shared.for_a_history())
 
     def _new_layout(self) -> Layout:
         return choices.build("method.layout", self.layout, Layout, LAYOUTS)

@@ -21,6 +21,7 @@ extraction:
   mark_new_part: true # tell fork and cue where the latest chunk begins
   distinct_history: true # list a branch's earlier notes without repeats
   merge_history: true # also without paraphrases and substrings, as the authors' code does
+  after_thinking: false # true: a branch gives notes also in the steps after it closed its thinking
   parser: tolerant # authors: as their code reads notes; legacy is for old runs
 
 pool:

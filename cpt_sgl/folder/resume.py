@@ -41,6 +41,7 @@ MODEL_FLAGS = (
 NEW_DEFAULTS = {
     "dataset.infer_columns": True,
     "dataset.infer_shapes": True,
+    "method.extraction.after_thinking": False,
     "method.extraction.distinct_history": True,
     "method.extraction.mark_new_part": True,
     "method.extraction.merge_history": True,

@@ -113,9 +113,12 @@ class LockStep(Rounds):
         def fork_of(branch: Branch) -> _Fork:
             return _Fork(cast(Recorder, search.programs), branch.head + branch.body)
 
-        for branch in running:
-            search.think(branch, fork_of(branch), step, self.step_tokens)
+        chunks = [self.write_chunk(branch, fork_of(branch), step) for branch in running]
         if not search.running():
             return StepOutput(len(running), 0)
-        drafts = {b.index: self.note_taker.extract(b, fork_of(b), step) for b in running}
+        drafts = {
+            branch.index: self.note_taker.extract(branch, fork_of(branch), step)
+            for branch, chunk in zip(running, chunks, strict=True)
+            if chunk.gives_notes
+        }
         return StepOutput(len(running), 0, drafts)

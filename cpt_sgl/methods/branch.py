@@ -43,6 +43,11 @@ class Branch:
         return self.finish_reason is None
 
     @property
+    def listens(self) -> bool:
+        """Whether it still gets notes. Once its thinking is over, it keeps the context it has."""
+        return not self.closed_thinking
+
+    @property
     def length(self) -> int:
         return len(self.head) + len(self.body)
 

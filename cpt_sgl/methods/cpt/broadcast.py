@@ -35,8 +35,7 @@ class Broadcaster:
 
     def broadcast(self, notes: Sequence[Note], shown: Sequence[int]) -> list[Broadcast]:
         """`shown` are the pool's indices into `notes`."""
-        # A branch that has closed its thinking finishes with the context that it has.
-        listeners = [b.index for b in self.search.running() if not b.closed_thinking]
+        listeners = [b.index for b in self.search.running() if b.listens]
         pool = [notes[index] for index in shown]
         drafts, records = [Draft(note.kind, note.text) for note in pool], []
         for delivery in self._deliveries(pool, listeners):

@@ -28,6 +28,7 @@ class ExtractionSettings(Section):
     mark_new_part: bool = False
     distinct_history: bool = False
     merge_history: bool = False
+    after_thinking: bool = True
     parser: ParserName = "legacy"
 
     def decoding(self, branch: Decoding, close: str = notes.WRITE_CLOSE) -> Decoding:
@@ -52,7 +53,7 @@ class NoteTaker:
         new_history: Callable[[], History],
     ) -> None:
         self._extractor = extractor = new_extractor()
-        self._search, self._parts, self._keys = search, parts, keys
+        self._search, self._parts, self.keys = search, parts, keys
         self._tags = tags = search.prompts.reply_tags
         self._decoding = cache(lambda room: keys.decoding(search.decoding(room), tags.close))
         self._histories: dict[int, History] = defaultdict(new_history)
@@ -80,7 +81,7 @@ class NoteTaker:
         with aside:
             request = self._request(self._extractor, branch)
             length = len(request.tokens) + branch.length * request.on_fork
-            room = min(self._keys.max_tokens, self._search.context_limit - length)
+            room = min(self.keys.max_tokens, self._search.context_limit - length)
             if room <= 0:
                 return None
             label = branch.label("extraction", step)
@@ -90,7 +91,7 @@ class NoteTaker:
             else:
                 label = replace(label, grafts=None)
                 reply = self._search.programs.run_chat(request.tokens, label, decoding)
-        drafts = read_notes(self._keys.parser, reply.text, self._tags, cut_off=not reply.stopped)
+        drafts = read_notes(self.keys.parser, reply.text, self._tags, cut_off=not reply.stopped)
         if (
             not drafts
             and not reply.interrupted
@@ -103,7 +104,7 @@ class NoteTaker:
 
     def _request(self, extractor: Extractor, branch: Branch) -> NoteRequest:
         history = self._histories[branch.index]
-        is_marked = self._keys.mark_new_part and branch.chunk_start > 0
+        is_marked = self.keys.mark_new_part and branch.chunk_start > 0
         new_part = self._parts.new_part(branch.own[branch.chunk_start :]) if is_marked else ()
         with calling(type(extractor), "request"):
             request = extractor.request(

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from cpt_sgl.admission.claim import Activity
 from cpt_sgl.client.lanes import Fork
@@ -13,6 +14,13 @@ from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extraction import NoteTaker
 from cpt_sgl.methods.cpt.progress import BranchStep, RoundProgress, StepOutput
 from cpt_sgl.methods.search import Search
+
+
+class Chunk(NamedTuple):
+    """What a branch wrote in one step."""
+
+    tokens: int
+    gives_notes: bool
 
 
 @dataclass(frozen=True)
@@ -52,22 +60,27 @@ class Rounds:
         self.search.run_round(running, step, partial(self.search.think, step=step))
         return StepOutput(len(running), sum(branch.generated for branch in running) - before)
 
+    def write_chunk(self, branch: Branch, fork: Fork, step: int) -> Chunk:
+        takes_notes = branch.listens or self.note_taker.keys.after_thinking
+        before = branch.generated
+        self.search.think(branch, fork, step, self.step_tokens)
+        tokens = branch.generated - before
+        return Chunk(tokens, takes_notes and tokens > 0)
+
     def _work(self, progress: RoundProgress, branch: Branch, fork: Fork) -> None:
         # One worker, so that a branch's extractions run in order, beside its next chunk.
         with ThreadPoolExecutor(1) as extractions:
             try:
                 for step in progress.steps:
-                    before = branch.generated
-                    self.search.think(branch, fork, step, self.step_tokens)
+                    chunk, drafts = self.write_chunk(branch, fork, step), None
                     self.search.vote_if_cut_off(branch)
-                    tokens, drafts = branch.generated - before, None
                     goes_on = progress.anyone_outlives(
                         step, branch.index, branch.running, partial(fork.turn_to, Activity.WAITING)
                     )
-                    if goes_on and tokens:
+                    if goes_on and chunk.gives_notes:
                         extract = self.note_taker.extract
                         drafts = extractions.submit(extract, copy(branch), fork.aside(), step)
-                    progress.add(BranchStep(branch.index, tokens, branch.running, drafts))
+                    progress.add(BranchStep(branch.index, chunk.tokens, branch.running, drafts))
                     if not branch.running:
                         break
             finally:

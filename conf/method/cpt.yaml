@@ -4,6 +4,7 @@ extractor: fork # transcript, fork, cue, or a class of your own
 step_tokens: 2048 # C
 board_size: 512 # M
 overlap: true # false: every branch waits at every step; the results are the same
+rewrite_reply: false # cut a chunk that ends inside the reply, and write the rest in one request
 
 schedule:
   enabled: true # false: extract and pool, but never broadcast

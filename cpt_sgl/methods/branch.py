@@ -23,6 +23,8 @@ class Branch:
     generated: int = 0
     is_thinking: bool = False
     closed_thinking: bool = False
+    # Its reply was cut away, and its next request writes all the rest.
+    is_finishing: bool = False
     finish_reason: FinishReason | None = None
     # Each with the number of own tokens before it.
     insertions: tuple[tuple[int, Tokens], ...] = ()
@@ -45,7 +47,7 @@ class Branch:
     @property
     def listens(self) -> bool:
         """Whether it still gets notes. Once its thinking is over, it keeps the context it has."""
-        return not self.closed_thinking
+        return not (self.closed_thinking or self.is_finishing)
 
     @property
     def length(self) -> int:
@@ -80,6 +82,13 @@ class Branch:
             recent = chat.decode(self.own[-len(tokens) - len((start + end).encode()) :])
             self.closed_thinking = end in recent
             self.is_thinking = (self.is_thinking or start in recent) and not self.closed_thinking
+
+    def replace_chunk(self, tokens: Tokens, chat: Chat) -> None:
+        """Puts `tokens` in place of its latest chunk, also in its count toward `max_tokens`."""
+        dropped = len(self.own) - self.chunk_start
+        self.body, self.own = self.body[: len(self.body) - dropped], self.own[: self.chunk_start]
+        self.generated += len(tokens) - dropped
+        self.write(tokens, chat)
 
     def stop_early(self) -> None:
         self.finish_reason, self.discarded = "early_stop", True

@@ -204,7 +204,7 @@ class Search:
         longest = self.settings.max_tokens
         left = min(longest - branch.generated, self.context_limit - branch.length)
         return RoomNeeds(
-            growth=max(0, left if most is None else min(left, most)),
+            growth=max(0, left if most is None or branch.is_finishing else min(left, most)),
             aside=aside,
             grafted=sum(end - start for start, end in branch.grafted or ()),
             written=branch.generated,

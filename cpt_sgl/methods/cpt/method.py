@@ -40,6 +40,7 @@ class Cpt(BaseMethod):
     step_tokens: Count
     board_size: Count
     overlap: bool
+    rewrite_reply: bool = False
     schedule: ScheduleSettings
     extraction: ExtractionSettings
     pool: PoolSettings
@@ -85,10 +86,10 @@ class Cpt(BaseMethod):
         search: Search,
         pool: Pool,
         parts: PromptParts,
-        make_rounds: Callable[[Search, NoteTaker, int], Rounds] = Rounds,
+        make_rounds: type[Rounds] = Rounds,
     ) -> None:
         note_taker, broadcaster = self.start(search, parts, partial(self._new_history, pool))
-        rounds = make_rounds(search, note_taker, self.step_tokens)
+        rounds = make_rounds(search, note_taker, self.step_tokens, self.rewrite_reply)
         coordinate(search, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early

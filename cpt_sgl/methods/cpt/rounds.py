@@ -13,6 +13,7 @@ from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extraction import NoteTaker
 from cpt_sgl.methods.cpt.progress import BranchStep, RoundProgress, StepOutput
+from cpt_sgl.methods.cpt.rewriting import write_without_a_partial_reply
 from cpt_sgl.methods.search import Search
 
 
@@ -28,6 +29,7 @@ class Rounds:
     search: Search
     note_taker: NoteTaker
     step_tokens: int
+    rewrites_replies: bool
 
     @contextmanager
     def run(self, steps: range) -> Iterator[Iterator[StepOutput]]:
@@ -62,9 +64,12 @@ class Rounds:
 
     def write_chunk(self, branch: Branch, fork: Fork, step: int) -> Chunk:
         takes_notes = branch.listens or self.note_taker.keys.after_thinking
-        before = branch.generated
-        self.search.think(branch, fork, step, self.step_tokens)
-        tokens = branch.generated - before
+        search, before = self.search, branch.generated
+        if self.rewrites_replies and not branch.is_finishing:
+            tokens = write_without_a_partial_reply(search, branch, fork, step, self.step_tokens)
+        else:
+            search.think(branch, fork, step, None if branch.is_finishing else self.step_tokens)
+            tokens = branch.generated - before
         return Chunk(tokens, takes_notes and tokens > 0)
 
     def _work(self, progress: RoundProgress, branch: Branch, fork: Fork) -> None:

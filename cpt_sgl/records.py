@@ -252,7 +252,7 @@ class Step(Record):
     running: int
     generated_tokens: int
     broadcasts: list[Broadcast] = []
-    # None where nothing was extracted: the free run, and the step in which the last branch ends.
+    # None where nothing was extracted: the free run, and mostly the last branch's last step.
     admitted: int | None = None
     duplicates: int | None = None
     # The part of `duplicates` in which a branch repeats itself.

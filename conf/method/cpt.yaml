@@ -14,15 +14,20 @@ schedule:
   tau_stop: 0.1
   start_step: null # from 0; replaces tau_start
   stop_step: null # exclusive; replaces tau_stop
+  plain_ratio: false # true: no ε in the gain ratio's divisor, and no shortcut for a tau_start of 1
+  last_board: false # true: broadcast once more before the free run
 
 extraction:
   temperature: 0.3
+  top_p: null # null: as under `sampling`
+  top_k: null
   max_tokens: 500
   constrained: false # hold the output to the note grammar, for small models
   mark_new_part: true # tell fork and cue where the latest chunk begins
   distinct_history: true # list a branch's earlier notes without repeats
   merge_history: true # also without paraphrases and substrings, as the authors' code does
   after_thinking: false # true: a branch gives notes also in the steps after it closed its thinking
+  last_step: false # true: extract also in the step in which the last branch ends
   parser: tolerant # authors: as their code reads notes; legacy is for old runs
 
 pool:

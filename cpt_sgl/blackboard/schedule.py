@@ -20,6 +20,8 @@ class ScheduleSettings(Section):
     tau_stop: NonNegative
     start_step: Index | None
     stop_step: Index | None
+    plain_ratio: bool = False
+    last_board: bool = False
 
     @model_validator(mode="after")
     def _starts_before_it_stops(self) -> Self:
@@ -35,8 +37,8 @@ class ScheduleSettings(Section):
 
 
 class Schedule:
-    def __init__(self, settings: ScheduleSettings) -> None:
-        self._settings = settings
+    def __init__(self, settings: ScheduleSettings, step_tokens: int = 1) -> None:
+        self._settings, self._step_tokens = settings, step_tokens
         self._gains: list[int] = []
         self.phase: Phase = "probe"
         self._follow_fixed_steps()
@@ -45,10 +47,7 @@ class Schedule:
         """Take a step's count of new notes. Returns the gain ratio, if this step has one."""
         settings, gains = self._settings, self._gains
         gains.append(admitted)
-        ratio = None
-        if self._compares_after(len(gains)):
-            window = settings.window
-            ratio = fmean(gains[-window:]) / (fmean(gains[:window]) + EPSILON)
+        ratio = self._ratio() if self._compares_after(len(gains)) else None
         if self.phase == "probe":
             if settings.enabled and settings.start_step is None and self._should_start(ratio):
                 self.phase = "broadcast"
@@ -66,19 +65,40 @@ class Schedule:
             return 1
         if settings.start_step is not None:
             return settings.start_step - done
-        if settings.tau_start >= 1:
+        if self._starts_at_once:
             return 1
         steps = 1
         while not self._compares_after(done + steps) and done + steps != settings.stop_step:
             steps += 1
         return steps
 
+    @property
+    def has_last_board(self) -> bool:
+        """Whether the free run begins with a broadcast, if the step before it had one."""
+        return self._settings.last_board
+
+    @property
+    def _starts_at_once(self) -> bool:
+        return self._settings.tau_start >= 1 and not self._settings.plain_ratio
+
+    def _ratio(self) -> float:
+        window = self._settings.window
+        latest, first = self._gains[-window:], self._gains[:window]
+        if not self._settings.plain_ratio:
+            return fmean(latest) / (fmean(first) + EPSILON)
+
+        # In notes per token, as the authors reckon: rounding decides a tie with a threshold.
+        def rate(gains: list[int]) -> float:
+            return sum(gain / self._step_tokens for gain in gains) / window
+
+        return rate(latest) / max(rate(first), EPSILON)
+
     def _compares_after(self, steps: int) -> bool:
         window = self._settings.window
         return steps > window and (self._settings.rolling or steps % window == 0)
 
     def _should_start(self, ratio: float | None) -> bool:
-        if self._settings.tau_start >= 1:
+        if self._starts_at_once:
             return any(self._gains)
         return ratio is not None and ratio < self._settings.tau_start
 

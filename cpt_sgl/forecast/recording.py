@@ -114,7 +114,7 @@ class LockStep(Rounds):
             return _Fork(cast(Recorder, search.programs), branch.head + branch.body)
 
         chunks = [self.write_chunk(branch, fork_of(branch), step) for branch in running]
-        if not search.running():
+        if not search.running() and not self.note_taker.keys.last_step:
             return StepOutput(len(running), 0)
         drafts = {
             branch.index: self.note_taker.extract(branch, fork_of(branch), step)

@@ -45,8 +45,10 @@ def coordinate(
                 status.step, status.pool = len(steps), len(pool.admitted)
 
     if search.running():
-        status.phase = "free_run"
-        steps.append(_record(rounds.run_free(len(steps)), len(steps), "free_run", []))
+        status.phase, broadcasts = "free_run", []
+        if schedule.has_last_board and steps[-1].phase == "broadcast":
+            broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
+        steps.append(_record(rounds.run_free(len(steps)), len(steps), "free_run", broadcasts))
     search.outcome.notes = pool.notes
 
 

@@ -18,25 +18,29 @@ from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS, PromptParts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import UnparsedReply
-from cpt_sgl.settings import Count, NonNegative, Section
+from cpt_sgl.settings import Count, NonNegative, PositiveShare, Section
 
 
 class ExtractionSettings(Section):
     temperature: NonNegative
+    # None: as the branches sample.
+    top_p: PositiveShare | None = None
+    top_k: Count | None = None
     max_tokens: Count
     constrained: bool
     mark_new_part: bool = False
     distinct_history: bool = False
     merge_history: bool = False
     after_thinking: bool = True
+    last_step: bool = False
     parser: ParserName = "legacy"
 
     def decoding(self, branch: Decoding, close: str = notes.WRITE_CLOSE) -> Decoding:
         return Decoding(
             branch.max_tokens,
             self.temperature,
-            branch.top_p,
-            branch.top_k,
+            self.top_p or branch.top_p,
+            self.top_k or branch.top_k,
             stop=None if self.constrained else close,
             regex=notes.grammar(close) if self.constrained else None,
             stop_tokens=branch.stop_tokens,

@@ -90,7 +90,8 @@ class Cpt(BaseMethod):
     ) -> None:
         note_taker, broadcaster = self.start(search, parts, partial(self._new_history, pool))
         rounds = make_rounds(search, note_taker, self.step_tokens, self.rewrite_reply)
-        coordinate(search, pool, Schedule(self.schedule), broadcaster, rounds, self.overlap)
+        schedule = Schedule(self.schedule, self.step_tokens)
+        coordinate(search, pool, schedule, broadcaster, rounds, self.overlap)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early
         )

@@ -16,7 +16,7 @@ class StepOutput:
 
     running: int
     generated_tokens: int
-    # Each branch's notes, or None for one without room; None when no branch outlived the step.
+    # Each branch's notes, or None for one without room; None if the last step had none.
     drafts: dict[int, list[Draft] | None] | None = None
 
 
@@ -69,10 +69,10 @@ class RoundProgress:
             done = [self._next_step(branch) for branch in running]
             running = [step.branch for step in done if step.survived]
             tokens = sum(step.tokens for step in done)
-            if not running:
-                yield StepOutput(len(done), tokens)
-                return
             drafts = {step.branch: step.drafts.result() for step in done if step.drafts}
+            if not running:
+                yield StepOutput(len(done), tokens, drafts or None)
+                return
             yield StepOutput(len(done), tokens, drafts)
 
     def _next_step(self, branch: int) -> BranchStep:

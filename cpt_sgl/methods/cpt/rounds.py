@@ -79,7 +79,7 @@ class Rounds:
                 for step in progress.steps:
                     chunk, drafts = self.write_chunk(branch, fork, step), None
                     self.search.vote_if_cut_off(branch)
-                    goes_on = progress.anyone_outlives(
+                    goes_on = self.note_taker.keys.last_step or progress.anyone_outlives(
                         step, branch.index, branch.running, partial(fork.turn_to, Activity.WAITING)
                     )
                     if goes_on and chunk.gives_notes:

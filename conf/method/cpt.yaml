@@ -5,6 +5,7 @@ step_tokens: 2048 # C
 board_size: 512 # M
 overlap: true # false: every branch waits at every step; the results are the same
 rewrite_reply: false # cut a chunk that ends inside the reply, and write the rest in one request
+verbatim: false # tokenise a branch's prompt and a transcript as whole texts, with nothing defused
 
 schedule:
   enabled: true # false: extract and pool, but never broadcast

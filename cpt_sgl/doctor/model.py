@@ -6,7 +6,6 @@ from cpt_sgl.client.lanes import Fork
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
@@ -46,7 +45,7 @@ def check_notes(searcher: Searcher) -> Check:
         return Check("skipped", f"{method.name} takes no notes")
     search, chat, notes = _small(searcher).begin(PUZZLE, 0), searcher.chat, list[object]()
     with search.session:
-        note_taker, _ = method.start(search, prompt_parts(search))
+        note_taker, _ = method.start(search, method.parts_for(search))
         opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
         for branch in search.branches:
             branch.write(opening + chat.encode(REASONING), chat)

@@ -15,7 +15,6 @@ from cpt_sgl.forecast.recording import LockStep, Recorder
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
@@ -46,7 +45,7 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
                 schedule=method.schedule.replace(start_step=1, stop_step=None),
                 extraction=method.extraction.replace(merge_history=False),
             )
-            method.run(search, ExactPool(), prompt_parts(search), LockStep)
+            method.run(search, ExactPool(), method.parts_for(search), LockStep)
         else:
             method.load(_NoResources())(search)
     shown: dict[str, str] = {}

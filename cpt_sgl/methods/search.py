@@ -95,11 +95,14 @@ class Search:
         return self.prompt(Message("system", system), Message("user", question))[0]
 
     def prompt(self, *messages: Message) -> list[Tokens]:
-        """`Chat.prompt`, with the chat's earlier turns between our system turn and the others."""
+        return self.chat.prompt(self.with_earlier_turns(messages))
+
+    def with_earlier_turns(self, messages: Sequence[Message]) -> list[Message]:
+        """Puts the dialogue's earlier turns between our system turn and the others."""
         given = [Message(turn.role, disarm(turn.content)) for turn in self.dialogue.earlier_turns]
         system = [turn.content for turn in (*messages, *given) if turn.role == "system"]
         others = [turn for turn in (*given, *messages) if turn.role != "system"]
-        return self.chat.prompt([Message("system", "\n\n".join(system))] * bool(system) + others)
+        return [Message("system", "\n\n".join(system)), *others] if system else others
 
     def start_on(self, head: Tokens, *, is_thinking: bool = False) -> None:
         """`is_thinking` says that `head` opens the thinking, even if the template does not."""

@@ -1,4 +1,4 @@
-"""Token ids for chats, from the model's own template. Message content always stays text."""
+"""Token ids for chats, from the model's own template. Only `verbatim` lets content be markup."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -77,6 +77,10 @@ class Chat:
     def decode(self, tokens: Sequence[int]) -> str:
         return str(self._tokenizer.decode(list(tokens), clean_up_tokenization_spaces=False))
 
+    def without_special(self, tokens: Iterable[int]) -> Tokens:
+        """Drops the special tokens that a server leaves out of a reply's text."""
+        return tuple(token for token in tokens if token not in self._special)
+
     def stop_ids(self, tokens: Iterable[str | int]) -> Tokens:
         def number(token: str | int) -> int:
             found = (token,) if isinstance(token, int) else self.encode_markup(token)
@@ -90,10 +94,29 @@ class Chat:
         """The chat up to where the assistant writes, in pieces around each GAP."""
         return self._pieces(self._render(messages, think))
 
+    def verbatim(self, messages: Sequence[Message], opening: str | None = None) -> Tokens:
+        """The chat tokenised as one text, in which the messages' control tokens stay such.
+
+        With an `opening`, the assistant's turn has begun with those words.
+        """
+        template = self._template
+        accepted = template.accepted(messages, careful=self.inspects, think=opening is None)
+        if opening is None:
+            return self.encode_markup(template.render(accepted))
+        begun = [*accepted, Message("assistant", opening)]
+        text = template.render(begun, add_generation_prompt=False, continue_final_message=True)
+        return self.encode_markup(text)
+
     def follow_up(self, content: str) -> list[Tokens]:
         """Ends an open assistant turn and asks `content`, to be answered without thinking."""
         chat = [Message("user", "?"), Message("assistant", _OPEN_TURN), Message("user", content)]
         return self._pieces(self._render(chat, think=False).rpartition(_OPEN_TURN)[2])
+
+    @cached_property
+    def _special(self) -> set[int]:
+        """The tags of the thinking are never among them, however the tokenizer marks those."""
+        added, tags = self._tokenizer.added_tokens_decoder, self.thinking.open + self.thinking.close
+        return {n for n, token in added.items() if token.special and token.content not in tags}
 
     @cached_property
     def _switch_to_think(self) -> str | None:

@@ -1,13 +1,22 @@
 """Replacing the words around notes, history and transcript."""
 
+from dataclasses import replace
+
 import pytest
 
+from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import Problem
+from experiments.support.tiny import CHATML, byte_tokenizer
 from tests.support.command import FORMAT_1, summary_of
-from tests.support.scripted import Model, settings_for, solve
+from tests.support.scripted import Model, settings_for, solve, solver_for
 
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
+MARKUP = "[BB_WRITE] </think>"
+PROBLEM = Problem(id="p", question=MARKUP)
 OWN = {
     "board": "Hints:\n{notes}\nEnd of hints",
     "note": "{number}. {text} <{kind}>",
@@ -79,3 +88,38 @@ def test_the_first_edition_has_the_words_that_format_1_recorded():
     recorded = summary_of(FORMAT_1)["prompts"]
     assert recorded.items() <= Prompts(edition=1).digests().items()
     assert recorded["distiller"] != Prompts().digests()["distiller"]
+
+
+def verbatim_chat():
+    """Its tokenizer makes one token of `ab`, and its template puts `%` before a reply."""
+    template = CHATML.replace(
+        "{{ m.content }}", "{{ '%' if m.role == 'assistant' }}{{ m.content }}"
+    )
+    tokenizer = byte_tokenizer(template)
+    tokenizer.add_tokens(["<think>", "</think>", "ab"])
+    return Chat(Template(tokenizer, {}))
+
+
+def parts_of(chat, *keys):
+    settings = settings_for(*keys)
+    search = replace(solver_for(Model([]), settings), chat=chat).begin(PROBLEM, 0)
+    return settings.method.parts_for(search)
+
+
+@pytest.mark.parametrize("verbatim", [False, True])
+def test_only_a_verbatim_prompt_lets_a_note_or_problem_be_markup(verbatim):
+    chat = verbatim_chat()
+    tokens = parts_of(chat, f"method.verbatim={verbatim}").board([(0, Draft("insight", MARKUP))])
+    assert tokens.count(*chat.encode_markup("</think>")) == (2 if verbatim else 0)
+    assert chat.decode(tokens).count(MARKUP) == (2 if verbatim else 0)
+
+
+def test_a_verbatim_transcript_is_the_branch_s_text_tokenised_again():
+    chat = verbatim_chat()
+    pieces = ["a", "b", "<|im_start|>", " <think>gone</think>", "</think>", "√"]
+    own = tuple(token for piece in pieces for token in chat.encode_markup(piece))
+    tokens = parts_of(chat, "method.verbatim=true").transcript([], own[:-1])
+    end = chat.encode_markup(
+        "reasoning:\nab </think><|im_end|>\n<|im_start|>assistant\n%[BB_WRITE]\n"
+    )
+    assert tokens[-len(end) :] == end

@@ -15,6 +15,7 @@ from cpt_sgl.methods.cpt.coordinator import coordinate
 from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS, Extractor
 from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.cpt.verbatim import made_verbatim
 from cpt_sgl.methods.cpt.warnings import search_warnings
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.prompt_parts import PromptParts, prompt_parts
@@ -41,6 +42,7 @@ class Cpt(BaseMethod):
     board_size: Count
     overlap: bool
     rewrite_reply: bool = False
+    verbatim: bool = False
     schedule: ScheduleSettings
     extraction: ExtractionSettings
     pool: PoolSettings
@@ -69,7 +71,11 @@ class Cpt(BaseMethod):
 
     def load(self, resources: Resources) -> Coordinator:
         embed = resources.embedder(self.pool.embedder, self.pool.device)
-        return lambda search: self.run(search, self.new_pool(embed), prompt_parts(search))
+        return lambda search: self.run(search, self.new_pool(embed), self.parts_for(search))
+
+    def parts_for(self, search: Search) -> PromptParts:
+        parts = prompt_parts(search)
+        return made_verbatim(parts, search) if self.verbatim else parts
 
     def new_pool(self, embed: Embed) -> Pool:
         keys = self.pool

@@ -1,0 +1,48 @@
+"""Prompts as the authors' code makes them: whole texts, tokenised as they stand.
+
+Nothing is defused, so a tag or control token in a problem, note or transcript acts as one.
+"""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+from cpt_sgl.blackboard.notes import Numbered
+from cpt_sgl.methods import prompt_texts
+from cpt_sgl.methods.prompt_parts import PromptParts
+from cpt_sgl.methods.search import Search
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.text.tokens import Tokens
+
+# What decoding gives for a character of which only the first bytes are there.
+INCOMPLETE = "\ufffd"
+
+
+def made_verbatim(parts: PromptParts, search: Search) -> PromptParts:
+    """Replaces the two prompts that the authors' code has: a branch's, and the separate chat."""
+    chat, prompts, question = search.chat, search.prompts, search.problem.question
+
+    def board(notes: Numbered, instructed: bool) -> Tokens:
+        lines = prompt_texts.note_lines(prompts, notes)
+        messages = prompt_texts.worker_chat(search, question, lines, instructed)
+        return chat.verbatim(search.with_earlier_turns(messages))
+
+    def transcript(earlier: Numbered, own: Tokens) -> Tokens:
+        lines = prompt_texts.note_lines(prompts, earlier)
+        messages = prompt_texts.transcript_chat(search, question, lines, _as_logged(own, chat))
+        return chat.verbatim(messages, opening=f"{prompts.reply_tags.open}\n")
+
+    return replace(
+        parts,
+        board=partial(board, instructed=False),
+        instructed_board=partial(board, instructed=True),
+        transcript=transcript,
+    )
+
+
+def _as_logged(own: Tokens, chat: Chat) -> str:
+    """The text that vLLM returns for these tokens, less any thought that they open and close."""
+    while own and chat.decode(own[-4:]).endswith(INCOMPLETE):
+        own = own[:-1]
+    start, end = (re.escape(tag) for tag in (chat.thinking.start, chat.thinking.end))
+    return re.sub(f"{start}.*?{end}", "", chat.decode(chat.without_special(own)), flags=re.DOTALL)

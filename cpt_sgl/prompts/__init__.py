@@ -1,10 +1,13 @@
-"""Prompt texts. A file of the same name in `prompts_dir` replaces one."""
+"""Prompt texts. A file of the same name in `prompts_dir` replaces one, and so do the texts
+in a checkout of the repository of CPT's authors.
+"""
 
 import hashlib
 from pathlib import Path
 from typing import NamedTuple
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.prompts.checkout import PROGRAM, is_checkout, read_checkout
 from cpt_sgl.prompts.placeholders import NOTES_LINE, check_placeholders
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.files import read_text
@@ -26,8 +29,12 @@ class Prompts:
         """An earlier `edition` has the words with which a run of an earlier release began."""
         files = [*BUILT_IN.glob("*.txt"), *BUILT_IN.glob(f"edition_{edition}/*.txt")]
         texts = {file.stem: _read(file) for file in files}
-        if folder is not None:
-            texts |= _replacements(Path(folder).expanduser(), sorted(texts))
+        path = None if folder is None else Path(folder).expanduser()
+        self.checkout = path if path is not None and is_checkout(path) else None
+        if self.checkout is not None:
+            texts |= read_checkout(self.checkout)
+        elif path is not None:
+            texts |= _replacements(path, sorted(texts))
         self._texts = dict(sorted(texts.items()))
 
     @staticmethod
@@ -71,6 +78,7 @@ def _replacements(folder: Path, known: list[str]) -> dict[str, str]:
         raise CptError(
             f"prompts_dir {folder} holds {found or 'no .txt file'}; the prompts are "
             + ", ".join(f"{name}.txt" for name in known)
+            + f". A checkout of the authors' repository would hold {PROGRAM}."
         )
     texts = {name: _read(file) for name, file in files.items()}
     if "distiller" in texts:

@@ -19,6 +19,7 @@ from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Environment, Problem
 from cpt_sgl.runs.environment import describe_environment
+from cpt_sgl.runs.fidelity import fidelity_warnings
 from cpt_sgl.runs.pool_fit import Demand, pool_warnings
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
@@ -103,6 +104,7 @@ def set_up(
             describe_environment(connection.url, facts, concurrency),
             [
                 *resources.warnings,
+                *fidelity_warnings(settings, prompts, problems),
                 *chat.warnings(),
                 *model.warnings(),
                 *[RECURRENT] * model.is_recurrent,

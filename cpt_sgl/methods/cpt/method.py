@@ -53,7 +53,20 @@ class Cpt(BaseMethod):
 
     @property
     def label(self) -> str:
-        return f"cpt {self.variant}"
+        return f"{'authors' if self.has_authors_rules else 'cpt'} {self.variant}"
+
+    @property
+    def has_authors_rules(self) -> bool:
+        """Whether it has all the rules that conf/method/authors.yaml adds to the yardstick."""
+        schedule, extraction, pool = self.schedule, self.extraction, self.pool
+        return all(
+            [
+                self.rewrite_reply and self.verbatim,
+                schedule.rolling and schedule.plain_ratio and schedule.last_board,
+                extraction.last_step and extraction.parser == "authors",
+                pool.merge_substrings and pool.keep_shorter,
+            ]
+        )
 
     @property
     def free_keys(self) -> tuple[str, ...]:

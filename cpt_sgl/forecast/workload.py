@@ -103,7 +103,7 @@ class Workload:
             cue_turn=Frame(part("cue", sizes.cue_tokens), ()),
             # The lengths of those turns include it.
             new_part=lambda chunk: (),
-            transcript=lambda earlier, own: instructions + lines.of(earlier) + prompt + own,
+            transcript=lambda earlier, b: instructions + lines.of(earlier) + prompt + b.own,
             transcript_start=instructions,
         )
 

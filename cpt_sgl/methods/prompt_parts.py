@@ -7,6 +7,7 @@ from itertools import chain
 
 from cpt_sgl.blackboard.notes import Draft, Numbered, disarm
 from cpt_sgl.methods import prompt_texts
+from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import GAP
 from cpt_sgl.prompts.placeholders import fill
@@ -70,7 +71,7 @@ class PromptParts:
     cue_turn: Frame
     new_part: Callable[[Tokens], Tokens]
     # The separate chat for a branch's earlier notes and own tokens, and how all such chats begin.
-    transcript: Callable[[Numbered, Tokens], Tokens]
+    transcript: Callable[[Numbered, Branch], Tokens]
     transcript_start: Tokens
 
 
@@ -100,8 +101,8 @@ def prompt_parts(search: Search) -> PromptParts:
     start, middle, end = chat.prompt(request, think=False)
     notes_go_first = "{transcript}" in prompts["transcript"].partition("{notes}")[2]
 
-    def transcript(earlier: Numbered, own: Tokens) -> Tokens:
-        first, second = lines.of(earlier), chat.as_text(own)
+    def transcript(earlier: Numbered, branch: Branch) -> Tokens:
+        first, second = lines.of(earlier), chat.as_text(branch.own)
         if not notes_go_first:
             first, second = second, first
         return start + first + middle + second + end + start_writing

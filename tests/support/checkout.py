@@ -14,7 +14,7 @@ def generate_worker_writes():
     sampling = dict(stop=["[/BB_WRITE]"])
     turns = [
         {"role": "system", "content": RULES},
-        {"role": "user", "content": f"Go.\n{history_broadcast_text}\n{question}|{assistant_text}\n"},
+        {"role": "user", "content": f"A\n{history_broadcast_text}\n{question}|{assistant_text}\n"},
         {"role": "assistant", "content": "[BB_WRITE]\n"},
     ]
 """

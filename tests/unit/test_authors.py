@@ -34,7 +34,7 @@ def test_the_requests_hold_the_checkout_s_texts_and_no_word_of_ours(checkout):
     assert model.prompt("sampling", 1, 1) == worker.format(board) + "b" * 10
     assert model.prompt("extraction", 1, 1) == (
         "<|im_start|>system\nDistil it.\n<|im_end|>\n"
-        f"<|im_start|>user\nGo.\n<mine>\n0/insight: N01\n</mine>\nQ?|{'b' * 20}\n<|im_end|>\n"
+        f"<|im_start|>user\nA\n<mine>\n0/insight: N01\n</mine>\nQ?|{'b' * 20}\n<|im_end|>\n"
         "<|im_start|>assistant\n[BB_WRITE]\n"
     )
 

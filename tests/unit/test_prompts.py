@@ -6,6 +6,7 @@ import pytest
 
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
+from cpt_sgl.methods.branch import Branch
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
@@ -118,7 +119,7 @@ def test_a_verbatim_transcript_is_the_branch_s_text_tokenised_again():
     chat = verbatim_chat()
     pieces = ["a", "b", "<|im_start|>", " <think>gone</think>", "</think>", "√"]
     own = tuple(token for piece in pieces for token in chat.encode_markup(piece))
-    tokens = parts_of(chat, "method.verbatim=true").transcript([], own[:-1])
+    tokens = parts_of(chat, "method.verbatim=true").transcript([], Branch(0, (), own=own[:-1]))
     end = chat.encode_markup(
         "reasoning:\nab </think><|im_end|>\n<|im_start|>assistant\n%[BB_WRITE]\n"
     )

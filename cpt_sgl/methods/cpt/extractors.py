@@ -85,7 +85,7 @@ class Transcript(Extractor):
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
         earlier = list(enumerate(reasoning.earlier))
-        return NoteRequest(reasoning.parts.transcript(earlier, reasoning.branch.own), on_fork=False)
+        return NoteRequest(reasoning.parts.transcript(earlier, reasoning.branch), on_fork=False)
 
     def shared_start(self, parts: PromptParts) -> Tokens:
         return parts.transcript_start

@@ -9,6 +9,7 @@ from functools import partial
 
 from cpt_sgl.blackboard.notes import Numbered
 from cpt_sgl.methods import prompt_texts
+from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.prompt_parts import PromptParts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
@@ -27,9 +28,9 @@ def made_verbatim(parts: PromptParts, search: Search) -> PromptParts:
         messages = prompt_texts.worker_chat(search, question, lines, instructed)
         return chat.verbatim(search.with_earlier_turns(messages))
 
-    def transcript(earlier: Numbered, own: Tokens) -> Tokens:
+    def transcript(earlier: Numbered, branch: Branch) -> Tokens:
         lines = prompt_texts.note_lines(prompts, earlier)
-        messages = prompt_texts.transcript_chat(search, question, lines, _as_logged(own, chat))
+        messages = prompt_texts.transcript_chat(search, question, lines, _as_logged(branch, chat))
         return chat.verbatim(messages, opening=f"{prompts.reply_tags.open}\n")
 
     return replace(
@@ -40,9 +41,11 @@ def made_verbatim(parts: PromptParts, search: Search) -> PromptParts:
     )
 
 
-def _as_logged(own: Tokens, chat: Chat) -> str:
-    """The text that vLLM returns for these tokens, less any thought that they open and close."""
-    while own and chat.decode(own[-4:]).endswith(INCOMPLETE):
+def _as_logged(branch: Branch, chat: Chat) -> str:
+    """The text that vLLM returns for its tokens, less any thought that they open and close."""
+    own = branch.own
+    # vLLM holds an incomplete character back until a token follows, such as the tag that was cut.
+    while own and not branch.is_finishing and chat.decode(own[-4:]).endswith(INCOMPLETE):
         own = own[:-1]
     start, end = (re.escape(tag) for tag in (chat.thinking.start, chat.thinking.end))
     return re.sub(f"{start}.*?{end}", "", chat.decode(chat.without_special(own)), flags=re.DOTALL)

@@ -92,12 +92,12 @@ def test_the_first_edition_has_the_words_that_format_1_recorded():
 
 
 def verbatim_chat():
-    """Its tokenizer makes one token of `ab`, and its template puts `%` before a reply."""
+    """Its tokenizer makes one token of `xy`, and its template puts `%` before a reply."""
     template = CHATML.replace(
         "{{ m.content }}", "{{ '%' if m.role == 'assistant' }}{{ m.content }}"
     )
     tokenizer = byte_tokenizer(template)
-    tokenizer.add_tokens(["<think>", "</think>", "ab"])
+    tokenizer.add_tokens(["<think>", "</think>", "xy"])
     return Chat(Template(tokenizer, {}))
 
 
@@ -117,10 +117,10 @@ def test_only_a_verbatim_prompt_lets_a_note_or_problem_be_markup(verbatim):
 
 def test_a_verbatim_transcript_is_the_branch_s_text_tokenised_again():
     chat = verbatim_chat()
-    pieces = ["a", "b", "<|im_start|>", " <think>gone</think>", "</think>", "√"]
+    pieces = ["x", "y", "<|im_start|>", " <think>gone</think>", "</think>", "√"]
     own = tuple(token for piece in pieces for token in chat.encode_markup(piece))
     tokens = parts_of(chat, "method.verbatim=true").transcript([], Branch(0, (), own=own[:-1]))
     end = chat.encode_markup(
-        "reasoning:\nab </think><|im_end|>\n<|im_start|>assistant\n%[BB_WRITE]\n"
+        "reasoning:\nxy </think><|im_end|>\n<|im_start|>assistant\n%[BB_WRITE]\n"
     )
     assert tokens[-len(end) :] == end

@@ -25,10 +25,12 @@ def main(options: Namespace) -> int:
 
 
 def _score(folder: Path) -> Iterator[tuple[Path, Metrics | None, str]]:
-    if not RunReader(folder).exists() and authors.result_files(folder):
-        metrics = summarise(list(authors.score_folder(folder)))
-        yield folder, metrics, "results of the authors' code, graded by our rules"
-        return
+    # Their launchers write into a folder `results` within the one that they name.
+    for theirs in () if RunReader(folder).exists() else (folder, folder / "results"):
+        if authors.result_files(theirs):
+            metrics = summarise(list(authors.score_folder(theirs)))
+            yield theirs, metrics, "results of the authors' code, graded by our rules"
+            return
     for run in find_runs(folder):
         summary, changed = rescore(run.path)
         counts = f"{summary.finished} of {summary.planned} results finished"

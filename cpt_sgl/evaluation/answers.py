@@ -76,7 +76,7 @@ def is_prose(gold: str) -> bool:
     is_sentence = len(words) > 8 or (
         len(words) > 2 and re.search(r"\d.*[.!]$|[.!]\s+[A-Z]", gold, re.S)
     )
-    return bool(is_sentence) or _group(gold + "}", 0) != (gold.strip(), len(gold) + 1)
+    return bool(is_sentence) or group_at(gold + "}", 0) != (gold.strip(), len(gold) + 1)
 
 
 def plain_number(text: str, *, whole: bool = True) -> str:
@@ -98,7 +98,7 @@ def _last_boxes(text: str, whole: bool = True) -> str | None:
     found: list[str] = []
     next_start = len(text)
     for box in reversed(list(_BOX.finditer(text))):
-        content, end = _group(text, box.end())
+        content, end = group_at(text, box.end())
         if found and not _AND.fullmatch(_TEX_MARKS.sub("", text[end:next_start])):
             break
         if content is None:
@@ -110,7 +110,7 @@ def _last_boxes(text: str, whole: bool = True) -> str | None:
     return ", ".join(found if whole and len(set(found)) > 1 else dict.fromkeys(found)) or None
 
 
-def _group(text: str, start: int) -> tuple[str | None, int]:
+def group_at(text: str, start: int) -> tuple[str | None, int]:
     """What stands up to the closing brace, and where that ends."""
     depth = 1
     for brace in _BRACE.finditer(text, start):

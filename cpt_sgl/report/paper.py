@@ -10,7 +10,8 @@ BOARD_SIZE, TAU_DUP, SHARE = "method.board_size", "method.pool.tau_dup", "method
 
 CAVEAT = (
     "Columns marked “paper” are the paper's, not measured here: per_branch + transcript, its own "
-    "prompts, eight H800 GPUs. They appear only for its model, benchmark and settings."
+    "prompts, eight H800 GPUs. They appear only for its model, benchmark and settings. Hold them "
+    "against the column with the authors' scoring, which credits a box in a cut-off thought."
 )
 DEFAULTS: dict[str, Any] = {
     "branches": 64,
@@ -108,6 +109,13 @@ def ablated(run: Run, key: str) -> Ablated | None:
     if key == SHARE:
         return INJECTION.get(value) if name in ("hmmt24", "hmmt25", "hmmt24 + hmmt25") else None
     return ABLATIONS.get((key, name, value))
+
+
+def headline(run: Run) -> Ablated | None:
+    """The paper's result for CPT with all its defaults."""
+    if run.settings.method.name != "cpt" or not _has_defaults(run):
+        return None
+    return ablated(run, TAU_STOP)
 
 
 def components(run: Run) -> Components | None:

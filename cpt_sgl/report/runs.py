@@ -3,17 +3,20 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.metrics import Score, judged_alike, summarise
+from cpt_sgl.evaluation.authors_scoring import accuracy_by_their_rules
+from cpt_sgl.evaluation.intervals import share_estimate
+from cpt_sgl.evaluation.metrics import Score, judged_alike, summarise, units
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import binding_settings
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.demo import DEMO_NOTICE
-from cpt_sgl.records import Metrics, Problem, Summary, Trace, count_broadcasts
+from cpt_sgl.records import Estimate, Metrics, Problem, Summary, Trace, count_broadcasts
 from cpt_sgl.settings import Settings
 
 # These name a run in other ways.
@@ -69,6 +72,24 @@ class Run:
     def hardware(self) -> list[str]:
         return sorted({environment.hardware for environment in self.summary.environments})
 
+    @property
+    def has_authors_rules(self) -> bool:
+        return isinstance(self.settings.method, Cpt) and self.settings.method.has_authors_rules
+
+    @cached_property
+    def by_authors_scoring(self) -> tuple[Estimate | None, Estimate | None]:
+        """Pass@1 and MV@K by the authors' scoring rules. It reads every result again."""
+        passes, votes = dict[tuple[str, int], float](), dict[tuple[str, int], float]()
+        for score, source in zip(self.scores, self.sources, strict=True):
+            accuracy = accuracy_by_their_rules(source.folder.result_at(source.offset))
+            if accuracy is not None and not score.may_stop_early:
+                passes[score.id, score.repeat], votes[score.id, score.repeat] = accuracy
+
+        def mean(shares: dict[tuple[str, int], float]) -> Estimate | None:
+            return share_estimate(units(self.scores, lambda s: shares.get((s.id, s.repeat))))
+
+        return mean(passes), mean(votes)
+
 
 def load_runs(folders: Sequence[Path]) -> list[Run]:
     readers = {run.path.resolve(): run for folder in folders for run in find_runs(folder)}
@@ -107,7 +128,7 @@ def _pool(runs: Sequence[Run], name: str) -> Run:
 
 
 def _named(runs: Sequence[Run]) -> list[Run]:
-    kin = grouped(runs, lambda run: (run.setting, run.settings.method.name))
+    kin = grouped(runs, lambda run: (run.setting, run.settings.method.name, run.has_authors_rules))
     named = [replace(run, series=_series(run, group)) for group in kin for run in group]
     distinct = [
         replace(run, series=f"{run.series} ({run.folder.path})") if len(twins) > 1 else run
@@ -149,6 +170,8 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             f"These runs differ in the attention backend that decoded: {'; '.join(names)}. That "
             "changes their latencies, whatever the method."
         )
+    if changed := _differing_prompts(runs):
+        yield f"These runs differ in the words of their prompts: {', '.join(changed)}."
     for group in grouped(runs, lambda run: run.dataset):
         if len({run.problems for run in group}) > 1:
             yield f"These runs differ in dataset: their problems of {group[0].dataset} differ."
@@ -176,6 +199,14 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
     if any(run.settings.model.is_demo for run in runs):
         yield DEMO_NOTICE
+
+
+def _differing_prompts(runs: Sequence[Run]) -> list[str]:
+    digests = defaultdict(set)
+    for run in runs:
+        for name, digest in run.summary.prompts.items():
+            digests[name].add(digest)
+    return sorted(name for name, known in digests.items() if len(known) > 1)
 
 
 def _load(reader: RunReader) -> Run:

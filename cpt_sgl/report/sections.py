@@ -40,6 +40,7 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "token counts priced by the exact formula; the paper's estimator ignores cache hits.",
         tables.overview(runs),
     )
+    yield from _against_the_paper(runs)
     yield Section(
         "three_costs",
         "FLOPs, KV reads and time",
@@ -83,6 +84,19 @@ def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
         yield Section("accuracy", "Accuracy against cost", caption, figure=figure)
     figure = figures.pareto(runs, [[(LATENCY, FLOPS), (LATENCY, ESTIMATOR)]])
     yield Section("flops_latency", "FLOPs against latency", caption, figure=figure)
+
+
+def _against_the_paper(runs: Sequence[Run]) -> Iterator[Section]:
+    theirs = [run for run in runs if run.has_authors_rules]
+    independent = [other for run in theirs for other in _independent(runs, run)]
+    if theirs:
+        yield Section(
+            "paper",
+            "Against the paper",
+            f"{paper.CAVEAT} For parallel sampling, its tables give only the mean of HMMT24 and "
+            f"HMMT25: a Pass@1 of {paper.INJECTION[0].pass_at_1_percent}% with Qwen3-4B.",
+            tables.replication(list(dict.fromkeys([*theirs, *independent]))),
+        )
 
 
 def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:

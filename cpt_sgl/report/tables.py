@@ -18,6 +18,8 @@ PER_TOKENS = 10_240
 
 RUN = Column("run")
 PASS_AT_1, MAJORITY = Column("Pass@1", units.percent), Column("MV@K", units.percent)
+THEIR_PASS_AT_1 = Column("Pass@1, by the authors' scoring", units.percent)
+THEIR_MAJORITY = Column("MV@K, by the authors' scoring", units.percent)
 TOKENS, LATENCY = Column("generated tokens", units.scaled), Column("latency", units.seconds)
 FLOPS = Column("FLOPs computed", units.scaled)
 KV_READ = Column("KV read", units.size)
@@ -88,6 +90,7 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
     columns = [Column(key, "{:g}".format), PASS_AT_1, MAJORITY, TOKENS, LATENCY, FLOPS, *GAPS]
     source = "paper, HMMT24 and 25 pooled" if key == paper.SHARE else "paper"
     if any(theirs):
+        columns.append(THEIR_PASS_AT_1)
         columns += [Column(f"{c.title} ({source})", c.show) for c in (PASS_AT_1, TOKENS, LATENCY)]
     table = Table(columns)
     for run, known in zip(runs, theirs, strict=True):
@@ -96,8 +99,37 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
         row += [m.generated_tokens, m.latency, m.flops]
         row += [None] * len(GAPS) if run is reference else _gaps(run, reference)
         if known:
+            row.append(run.by_authors_scoring[0])
             row += [known.pass_at_1_percent / 100, known.million_tokens * 1e6, known.seconds]
         table.rows.append(row + [None] * (len(columns) - len(row)))
+    return table
+
+
+def replication(runs: Sequence[Run]) -> Table:
+    """Accuracy by both ways of scoring, beside the paper's where it has one for the run."""
+    table = Table(
+        [
+            RUN,
+            *(PASS_AT_1, THEIR_PASS_AT_1, Column("Pass@1 (paper)", units.percent)),
+            *(MAJORITY, THEIR_MAJORITY, Column("cut off", units.percent)),
+            *(TOKENS, Column("generated tokens (paper)", units.scaled)),
+        ]
+    )
+    for run in runs:
+        ours, known = run.metrics, paper.headline(run)
+        their_pass_at_1, their_majority = run.by_authors_scoring
+        table.rows.append(
+            (
+                run.label,
+                *(
+                    ours.pass_at_1,
+                    their_pass_at_1,
+                    known.pass_at_1_percent / 100 if known else None,
+                ),
+                *(ours.majority_vote, their_majority, ours.cut_off),
+                *(ours.generated_tokens, known.million_tokens * 1e6 if known else None),
+            )
+        )
     return table
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.prompts.checkout import PROGRAM, is_checkout, read_checkout
-from cpt_sgl.prompts.placeholders import NOTES_LINE, check_placeholders
+from cpt_sgl.prompts.placeholders import NOTES_LINE, REQUIRED, check_placeholders
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.files import read_text
 
@@ -63,6 +63,9 @@ def digest(text: str) -> str:
 
 def _read(file: Path) -> str:
     text = read_text(file).strip()
+    if file.stem in REQUIRED:
+        # An editor may leave blanks at the end of a line, where nobody sees them.
+        text = "\n".join(line.rstrip() for line in text.split("\n"))
     if not text and file.stem not in MAY_BE_EMPTY:
         raise CptError(f"the prompt {file} is empty")
     check_placeholders(file.stem, text, f"the prompt {file}")

@@ -19,7 +19,7 @@ FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedul
 MARKUP = "[BB_WRITE] </think>"
 PROBLEM = Problem(id="p", question=MARKUP)
 OWN = {
-    "board": "Hints:\n{notes}\nEnd of hints",
+    "board": "Hints: \r\n{notes} \r\nEnd of hints",
     "note": "{number}. {text} <{kind}>",
     "no_notes": "none yet",
     "reply": "<notes>\n{notes}\n</notes>",

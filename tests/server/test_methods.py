@@ -46,6 +46,21 @@ def test_a_seed_fixes_the_run_and_branches_differ(solve, method):
     assert len({*texts(first), *texts(other)}) == 8
 
 
+def test_the_authors_cut_costs_no_prefill_of_the_thought(solve):
+    # This model writes random bytes, so one letter serves as the tag that ends its thinking.
+    thinking = "model.thinking={open:'<think>',close:'F'}"
+    keys = ("method=authors", "method.schedule.enabled=false", "max_tokens=256", "branches=8")
+    result, trace = solve(*keys, thinking, A_WHOLE_NOTE)
+    chunks = [request for request in trace.requests if request.purpose == "sampling"]
+    rewritten = [request for request in chunks if request.completion_tokens > 32]
+    assert rewritten
+    assert all(request.prompt_tokens - request.cached_tokens == 1 for request in chunks)
+    prompt = chunks[0].prompt_tokens
+    assert {r.prompt_tokens + r.completion_tokens - prompt for r in rewritten} == {256}
+    assert {branch.tokens for branch in result.branches} == {256}
+    assert sum(request.completion_tokens for request in chunks) > 8 * 256
+
+
 def test_offline_deepconf_measures_every_trace(solve):
     result, _ = solve("method=deepconf", "method.mode=offline")
     assert all(0 < b.confidence.lowest <= b.confidence.mean for b in result.branches)

@@ -21,6 +21,7 @@ STEP = "method.step_tokens=16"
 CPT = (STEP, "method.extraction.max_tokens=60", "method.schedule.window=3")
 METHODS = {
     "cpt": CPT,
+    "authors": ("method=authors", *CPT),
     "parallel": ("method=parallel",),
     "leap": ("method=leap", STEP, "method.summary_tokens=30", "method.answer_tokens=8"),
     "deepconf": ("method=deepconf", "method.window=4", "method.warmup=2", "method.check_tokens=8"),
@@ -84,10 +85,10 @@ class Scenario:
 
 def scenario_for(seed):
     random = Random(seed)
-    name = random.choice(["cpt"] * 4 + list(METHODS))
+    name = random.choice(["cpt"] * 3 + list(METHODS))
     settings = settings_for(*METHODS[name])
     method, stops = settings.method, ["never"] * 3 + ["decided"] * (name != "deepconf")
-    if name == "cpt":
+    if name in ("cpt", "authors"):
         start = random.choice([None, 1, 2])
         method = method.replace(
             layout=random.choice(["per_branch", "prefix", "append", "hybrid", "splice"]),
@@ -96,7 +97,8 @@ def scenario_for(seed):
             schedule=method.schedule.replace(start_step=start, stop_step=start and start + 1),
         )
     count, longest = random.randint(2, 6), random.choice([40, 70])
-    boxes = (rf"\boxed{{{random.choice('112')}}}" for _ in range(count))
+    replies = ("", "</think>", "</think>" + "." * 9 + "</think>")
+    boxes = [rf"{random.choice(replies)}\boxed{{{random.choice('112')}}}" for _ in range(count)]
     return Scenario(
         settings.replace(
             method=method, branches=count, max_tokens=longest, early_stop=random.choice(stops)

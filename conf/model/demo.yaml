@@ -12,8 +12,8 @@ max_tokens: 128
 ask_for_box: true
 
 workload:
-  prompt_tokens: 280
-  instruction_tokens: 260
+  prompt_tokens: 316
+  instruction_tokens: 380
   cue_tokens: 55
   extraction_tokens: 32
   note_tokens: 22

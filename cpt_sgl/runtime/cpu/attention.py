@@ -12,7 +12,7 @@ from sglang.srt.layers.radix_attention import AttentionType
 from sglang.srt.mem_cache.memory_pool import KVWriteLoc
 from torch import Tensor
 
-from cpt_sgl.runtime.cpu import cascade
+from cpt_sgl.runtime.cpu import cascade, trees
 from cpt_sgl.runtime.sharing.members import members_of
 from cpt_sgl.runtime.sharing.plan import Planner
 
@@ -33,11 +33,16 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
         super().__init__(model_runner)
         self._dtype: torch.dtype = model_runner.dtype
         self._runner, self._planner = model_runner, Planner()
-        self._plan: BatchPlan | None = None
+        self._plan: BatchPlan | trees.TreeReads | None = None
 
     def init_forward_metadata(self, forward_batch: Any) -> None:
         super().init_forward_metadata(forward_batch)
-        self._plan = None if forward_batch.encoder_lens is not None else self._map(forward_batch)
+        if forward_batch.forward_mode.is_target_verify():
+            self._plan = self._map_drafts(forward_batch)
+        elif forward_batch.encoder_lens is None:
+            self._plan = self._map(forward_batch)
+        else:
+            self._plan = None
 
     def forward_extend(self, *given: Any, **named: Any) -> Any:
         output = self._forward(*given, **named)
@@ -65,16 +70,29 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
             [(slice(end - count, end), slots) for end, count, slots in spans if count > most],
         )
 
+    def _map_drafts(self, batch: Any) -> trees.TreeReads:
+        table, lengths = self.req_to_token_pool.req_to_token, batch.seq_lens.tolist()
+        nodes = batch.spec_info.draft_token_num
+        requests = zip(batch.req_pool_indices.tolist(), lengths, strict=True)
+        sequences = [table[index, : length + nodes] for index, length in requests]
+        plan = self._planner.plan(members_of(self._runner, lengths, range(len(lengths))))
+        return trees.locate(plan, sequences, batch.spec_info.custom_mask.view(-1, nodes, nodes))
+
     def _forward(
         self, q: Tensor, k: Any, v: Any, layer: Any, batch: Any, save_kv_cache: bool = True
     ) -> Tensor | None:
         pool, plan = self.token_to_kv_pool, self._plan
         if plan is None or pool.dtype != q.dtype or not _is_plain(layer):
+            if isinstance(plan, trees.TreeReads):
+                # torch_native would let a draft attend to its siblings.
+                raise RuntimeError("on a CPU, drafts need full attention and an unquantised cache")
             return None
         if save_kv_cache and k is not None and v is not None:
             pool.set_kv_buffer(layer, KVWriteLoc(batch.out_cache_loc, self.swa_out_cache_loc), k, v)
         keys, values = pool.get_key_buffer(layer.layer_id), pool.get_value_buffer(layer.layer_id)
         query = q.reshape(len(q), layer.tp_k_head_num, -1, layer.qk_head_dim)
+        if isinstance(plan, trees.TreeReads):
+            return trees.attend(query, keys, values, plan, layer.scaling).flatten(1)
         singles = plan.singles(keys.shape, query.shape[2])
         if not plan.extends:
             return cascade.decode(query, keys, values, singles, layer.scaling).flatten(1)

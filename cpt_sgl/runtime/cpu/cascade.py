@@ -5,6 +5,7 @@ query rows, so grouped-query attention copies no KV. Pools are [slots, KV heads,
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,7 +55,13 @@ class Reads:
 
 
 def locate(plan: Plan, sequences: list[Tensor], pool_shape: torch.Size, group: int) -> Reads:
-    """The plan's positions as slots. `sequences` holds each request's, the new token's included.
+    """The plan's positions as slots. `sequences` holds each request's, the new token's included."""
+    shared, private = split_slots(plan, sequences)
+    return Reads(shared, _buckets(private, pool_shape, group))
+
+
+def split_slots(plan: Plan, sequences: list[Tensor]) -> tuple[list[SharedSlots], list[Tensor]]:
+    """What requests read together, and what each reads alone, which ends as its sequence does.
 
     Spans that have the same rows, such as a prompt and its grafts, are read in one call.
     """
@@ -72,7 +79,7 @@ def locate(plan: Plan, sequences: list[Tensor], pool_shape: torch.Size, group: i
         torch.cat([*(slots[start:end] for start, end in gaps), slots[tail:]])
         for slots, gaps, tail in zip(sequences, rest.gaps, rest.tails, strict=True)
     ]
-    return Reads(shared, _buckets(private, pool_shape, group))
+    return shared, private
 
 
 def decode(query: Tensor, keys: Tensor, values: Tensor, reads: Reads, scale: float) -> Tensor:
@@ -86,11 +93,24 @@ def decode(query: Tensor, keys: Tensor, values: Tensor, reads: Reads, scale: flo
         output[bucket.rows] = _weigh_in_place(weights, values, bucket).view(own.shape)
         if reads.shared:
             lse[bucket.rows] = (scores.amax(-1) - weights.amax(-1).log()).view(own.shape[:-1])
-    for span in reads.shared:
+    return with_shared(Partial(output, lse), query, keys, values, reads.shared, scale)
+
+
+def with_shared(
+    private: Partial,
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    spans: list[SharedSlots],
+    scale: float,
+) -> Tensor:
+    """Merges attention over the shared spans into `private`, which it overwrites."""
+    output, lse = private
+    for span in spans:
         rows = span.rows
         shared = _attend_to_slots(query[rows], keys, values, span.slots, scale)
         output[rows] = _merge(Partial(output[rows], lse[rows]), shared)
-        if span is not reads.shared[-1]:
+        if span is not spans[-1]:
             lse[rows] = torch.logaddexp(lse[rows], shared.lse)
     return output
 
@@ -102,7 +122,7 @@ def extend(query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: fl
     def for_each_head(pool: Tensor) -> Tensor:
         return pool.index_select(0, slots[-new:]).transpose(0, 1)[:, None].expand(-1, group, -1, -1)
 
-    output, lse = _attend(
+    output, lse = attend_densely(
         query.permute(1, 2, 0, 3), for_each_head(keys), for_each_head(values), scale, causal=True
     )
     own = Partial(output.permute(2, 0, 1, 3), lse.permute(2, 0, 1))
@@ -131,7 +151,7 @@ def _attend_to_slots(
     query: Tensor, keys: Tensor, values: Tensor, slots: Index, scale: float
 ) -> Partial:
     tokens, heads, group, size = query.shape
-    output, lse = _attend(
+    output, lse = attend_densely(
         query.transpose(0, 1).reshape(1, heads, tokens * group, size),
         _take(keys, slots).transpose(0, 1)[None],
         _take(values, slots).transpose(0, 1)[None],
@@ -143,18 +163,19 @@ def _attend_to_slots(
     )
 
 
-def _attend(
+def attend_densely(
     query: Tensor,
     keys: Tensor,
     values: Tensor,
     scale: float,
     *,
     causal: bool = False,
+    mask: Tensor | None = None,
 ) -> Partial:
     # The kernel behind scaled_dot_product_attention, which itself hides the log-sum-exp.
     return Partial(
         *torch.ops.aten._scaled_dot_product_flash_attention_for_cpu(
-            query, keys, values, is_causal=causal, scale=scale
+            query, keys, values, is_causal=causal, attn_mask=mask, scale=scale
         )
     )
 
@@ -173,14 +194,22 @@ def _take(pool: Tensor, slots: Index) -> Tensor:
     return pool[slots] if isinstance(slots, slice) else pool.index_select(0, slots)
 
 
+def of_similar_length(private: list[Tensor]) -> Iterator[list[int]]:
+    """Groups of rows whose private parts need little padding."""
+    waiting = {row: len(slots) for row, slots in enumerate(private)}
+    while waiting:
+        least = MIN_FILL * max(waiting.values())
+        yield [row for row, length in waiting.items() if length >= least]
+        waiting = {row: length for row, length in waiting.items() if length < least}
+
+
 def _buckets(private: list[Tensor], pool_shape: torch.Size, group: int) -> list[Bucket]:
     size, heads = pool_shape[:2]
     head_of_query = torch.arange(heads).repeat_interleave(group)[:, None]
-    waiting, buckets = dict(enumerate(private)), []
-    while waiting:
-        longest = max(map(len, waiting.values()))
-        rows = [row for row, slots in waiting.items() if len(slots) >= MIN_FILL * longest]
-        parts = [waiting.pop(row) for row in rows]
+    buckets = []
+    for rows in of_similar_length(private):
+        parts = [private[row] for row in rows]
+        longest = max(map(len, parts))
         # Padding repeats a real slot, since a free one may hold NaN, which no mask hides.
         slots = torch.nn.utils.rnn.pad_sequence(parts, True, int(parts[0][0]))
         vectors = (slots[:, None] * heads + head_of_query).flatten(0, 1)

@@ -35,7 +35,7 @@ def install() -> None:
     from sglang.srt.layers.attention.attention_registry import register_attention_backend
     from sglang.srt.server_args import add_attention_backend_choices
 
-    from cpt_sgl.runtime.cpu import host_cache, sampler
+    from cpt_sgl.runtime.cpu import drafts, host_cache, sampler
     from cpt_sgl.runtime.sharing import members
 
     add_attention_backend_choices([CPU_BACKEND])
@@ -43,6 +43,7 @@ def install() -> None:
     members.install()
     sampler.install()
     host_cache.install()
+    drafts.install()
     HookRegistry.register("sglang.srt.entrypoints.engine._set_envs_and_config", _fork_workers)
 
 

@@ -1,8 +1,10 @@
 """The arithmetic of admission: whether some claims fit in the pool, now and as they grow."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Collection
+from itertools import accumulate
 from statistics import median
 
 from cpt_sgl.admission.claim import Claim
@@ -15,14 +17,18 @@ SHORTEST_SLICE = 16
 OVERTIME = 0.1
 # After a retraction, this share of the room is kept.
 BACK_OFF = 0.9
+# With drafts, one branch may advance this many times as fast as another.
+DRAFT_SPREAD = 1.5
 
 
 class Capacity:
-    def __init__(self, pool: int, page_size: int = 1) -> None:
+    def __init__(self, pool: int, page_size: int = 1, draft_slots: int = 0) -> None:
+        """`draft_slots` are what a server that speculates keeps ready beyond each request."""
         self.tokens = self._pool = pool
         self._slice = max(SHORTEST_SLICE, pool // SLICES)
-        # Pages are filled in part, by the branch and by its fork.
-        self._overhead = 2 * page_size + 2
+        # The branch and its fork each fill a page in part, and each have drafts.
+        self._overhead = 2 * (page_size + 1 + draft_slots)
+        self._spread = DRAFT_SPREAD if draft_slots else 1
         self._ended: deque[int] = deque(maxlen=64)
         self._longest_likely = math.inf
 
@@ -48,13 +54,19 @@ class Capacity:
         return self.tokens - _shared(claims) - held
 
     def will_hold(self, claims: Collection[Claim]) -> bool:
-        """All branches grow at one speed, so the pool is fullest just before one of them leaves."""
+        """The pool is fullest just before a branch leaves. That one is taken to be the slowest."""
         free = self.free(claims)
         if free < 0 or free >= sum([claim.limit for claim in claims]):
             return free >= 0
         growths = sorted([(self._growth(claim), claim.reach + claim.aside) for claim in claims])
+        sizes = [growth for growth, _ in growths]
+        sums = [0, *accumulate(sizes)]
         for left, (growth, held) in enumerate(growths):
-            if (len(claims) - left) * growth > free:
+            # The others have come this far by then, unless they have less to write.
+            furthest = self._spread * growth
+            still_growing = bisect_left(sizes, furthest, lo=left)
+            grown = sums[still_growing] - sums[left] + (len(sizes) - still_growing) * furthest
+            if grown > free:
                 return False
             free += held + self._overhead
         return True

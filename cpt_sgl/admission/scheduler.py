@@ -13,8 +13,8 @@ from cpt_sgl.admission.claim import Activity, Claim, Status, Ticket, Verdict
 
 
 class Scheduler:
-    def __init__(self, pool: int, page_size: int = 1) -> None:
-        self.capacity = Capacity(pool, page_size)
+    def __init__(self, pool: int, page_size: int = 1, draft_slots: int = 0) -> None:
+        self.capacity = Capacity(pool, page_size, draft_slots)
         self.queue: list[Claim] = []
         self.admitted: dict[Claim, None] = {}
         self.pending: list[Ticket] = []

@@ -22,12 +22,13 @@ class Replicas:
         rules: CacheRules | None = None,
         problems: int = 1,
         can_abort: bool = True,
+        draft_slots: int = 0,
     ) -> None:
         """`kv_tokens` is each one's pool, None if unknown; `problems` are in flight at once."""
         self.can_abort = can_abort
         self.rules = rules or CacheRules()
         self.schedulers = [
-            LockedScheduler(Scheduler(kv_tokens or sys.maxsize, self.rules.page_size))
+            LockedScheduler(Scheduler(kv_tokens or sys.maxsize, self.rules.page_size, draft_slots))
             for _ in range(count)
         ]
         self._share = replicas_per_problem(problems, count)

@@ -169,6 +169,10 @@ class Result(Graded):
     flops: Flops
     # What its decode steps read of the KV cache. None if neither the folder nor a trace tells.
     kv_read_bytes: int | None = None
+    # With speculative decoding: the tokens that a request got from one decode step, on average.
+    tokens_per_step: float | None = None
+    # Its drafts could come from the text of other problems or repeats, which flatters its costs.
+    shared_trie: bool = False
     latency: Latency
     # How many problems the run was set to solve at once; above 1, latency is not comparable.
     concurrency: int = 1
@@ -321,6 +325,7 @@ class Metrics(Record):
     # The paper's estimator, by the paper's formula.
     paper_flops: Estimate | None = None
     kv_read_bytes: Estimate | None = None
+    tokens_per_step: Estimate | None = None
     grading_limits: int = 0
 
 
@@ -343,6 +348,8 @@ class Environment(Record):
     server_is_local: bool
     server_flags: dict[str, JsonValue]
     replicas: int = 1
+    # The tokens that the server checked in a speculative step; 0 without speculation.
+    drafts: int = 0
     concurrency: int
 
     @property

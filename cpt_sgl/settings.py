@@ -39,6 +39,8 @@ FLAG_ALIASES = {
     "decode_context_parallel_size": "dcp_size",
 }
 
+MOST_DRAFTS = 16
+
 Count = Annotated[int, Field(ge=1, strict=True)]
 Index = Annotated[int, Field(ge=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
@@ -188,6 +190,7 @@ class ServerSettings(Section):
     kv_tokens: Count | None
     host_cache: HostCache = 0.0
     splice: bool
+    drafts: Annotated[int, Field(ge=0, le=MOST_DRAFTS, strict=True)] = 0
     args: dict[str, JsonValue]
     start_timeout: NonNegative
     timeout: Annotated[float, Field(gt=0)]
@@ -211,6 +214,13 @@ class ServerSettings(Section):
             raise ValueError("give the API key as server.api_key, which is never recorded")
         if self.key and not (self.key.isascii() and self.key.isprintable()):
             raise ValueError("api_key must be one line of ASCII")
+        if self.drafts == 1:
+            raise ValueError("drafts counts a request's own last token too: give 2 or more, or 0")
+        if self.drafts and self.flags.keys() & {
+            "speculative_algorithm",
+            "speculative_num_draft_tokens",
+        }:
+            raise ValueError("give either drafts or SGLang's own flags for speculation, not both")
         if self.url is not None:
             parts = urlsplit(self.url)
             if parts.username or parts.password:
@@ -234,6 +244,7 @@ class WorkloadSettings(Section):
     first_notes: NonNegative
     note_decay: Share
     changing_lists: Share = 1
+    tokens_per_step: Annotated[float, Field(ge=1, strict=True)] | None = None
     start_step: Index | None
     stop_step: Index | None
 

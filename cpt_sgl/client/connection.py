@@ -66,8 +66,9 @@ class Connection:
         *,
         timeout: float | None,
         headers: Mapping[str, str] | None = None,
+        is_json: bool = True,
     ) -> Any:
-        """One attempt: a POST of `body`, or a GET without one. Returns the decoded answer."""
+        """One attempt: a POST of `body`, or a GET without one. Returns a JSON answer, decoded."""
         try:
             async with self._http.request(
                 "GET" if body is None else "POST",
@@ -87,7 +88,7 @@ class Connection:
         if status != 200:
             raise self._failure(status, data)
         try:
-            return orjson.loads(data) if data else None
+            return orjson.loads(data) if data and is_json else None
         except ValueError:
             raise TransientError("the answer is not complete JSON") from None
 

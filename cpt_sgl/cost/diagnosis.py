@@ -13,7 +13,8 @@ MORE_ROOM = (
 )
 
 
-def diagnose(requests: Sequence[Request]) -> list[str]:
+def diagnose(requests: Sequence[Request], drafts_are_free: bool = False) -> list[str]:
+    """`drafts_are_free` says that no model makes them."""
     usage = usage_of(requests)
     expected = sum(r.expected_cached_tokens for r in requests)
     missed = sum(max(0, r.expected_cached_tokens - r.cached_tokens) for r in requests)
@@ -40,7 +41,7 @@ def diagnose(requests: Sequence[Request]) -> list[str]:
             f"{usage.graft_fallbacks} grafts fell back to ordinary prefill, as under `append`. "
             + MORE_ROOM
         )
-    if usage.drafts:
+    if usage.drafts and not drafts_are_free:
         warnings.append(
             "The server decodes speculatively. FLOPs and KV reads count the model's checks of all "
             "drafts, but not the work of making them, which the server does not report."

@@ -46,12 +46,24 @@ def total_usage(usages: Sequence[Usage]) -> Usage:
     return Usage(**{name: sum(getattr(u, name) for u in usages) for name in Usage.model_fields})
 
 
+def tokens_per_step(requests: Sequence[Request]) -> float | None:
+    """None without speculative decoding. A request's first token comes from no decode step."""
+    drafted = [request for request in requests if request.verify_steps]
+    tokens = sum(request.completion_tokens - 1 for request in drafted)
+    return tokens / sum(request.verify_steps for request in drafted) if drafted else None
+
+
 def kv_read_bytes(requests: Iterable[Counts], model: Architecture, server: ServerSettings) -> int:
     """Each request reads its whole context in each step, whatever it shares with others."""
+    return round(kv_bytes_read(model, decode_positions(requests), server))
+
+
+def decode_positions(requests: Iterable[Counts]) -> Work:
+    """Where their decode steps stood. With drafts, the steps are spread evenly over the output."""
     steps = Work()
     for request in requests:
         # The first output token comes from the prefill.
         if (later := request.completion_tokens - 1) > 0:
             start = request.prompt_tokens
             steps.add(start, start + later, times=request.decode_steps / later)
-    return round(kv_bytes_read(model, steps, server))
+    return steps

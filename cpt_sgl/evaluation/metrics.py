@@ -32,6 +32,8 @@ class Score:
     usage: Usage | None = None
     flops: Flops | None = None
     kv_read_bytes: int | None = None
+    tokens_per_step: float | None = None
+    shared_trie: bool = False
     latency: Latency | None = None
     broadcasts: int | None = None
     # Which branches end is then no fair sample, whether or not this problem was stopped.
@@ -63,6 +65,8 @@ class Score:
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             kv_read_bytes=result.kv_read_bytes if result else None,
+            tokens_per_step=result.tokens_per_step if result else None,
+            shared_trie=result.shared_trie if result else False,
             latency=result.latency if result else None,
             broadcasts=result.broadcasts if result else None,
         )
@@ -112,6 +116,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),
         # A mean over only some of the results would not belong beside the others.
         kv_read_bytes=mean(lambda s: s.kv_read_bytes) if knows_all_reads else None,
+        tokens_per_step=mean(lambda s: s.tokens_per_step),
         grading_limits=sum(score.grading_limits for score in scores),
     )
 

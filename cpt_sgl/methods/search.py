@@ -47,6 +47,7 @@ class Outcome:
     """What a method records, beside its branches."""
 
     began_thinking: bool = False
+    shared_trie: bool = False
     steps: list[Step] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     unparsed: list[UnparsedReply] = field(default_factory=list)

@@ -28,6 +28,7 @@ def describe_environment(url: str, facts: ServerFacts, concurrency: int) -> Envi
         server_is_local=urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1"),
         server_flags=facts.flags,
         replicas=len(facts.routes),
+        drafts=facts.speculation.tokens if facts.speculation else 0,
         concurrency=concurrency,
     )
 

@@ -1,6 +1,6 @@
 """From a problem to its graded result and trace."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from pydantic import JsonValue
@@ -12,7 +12,7 @@ from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import as_served
-from cpt_sgl.cost.usage import kv_read_bytes, usage_of
+from cpt_sgl.cost.usage import kv_read_bytes, tokens_per_step, usage_of
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.early_stop import Tally
@@ -23,12 +23,17 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unknown_format_warnings
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace, count_broadcasts
+from cpt_sgl.runtime.speculation import NGRAM, Speculation
 from cpt_sgl.settings import Settings
 
 # SGLang keeps a few positions of the context to itself.
 CONTEXT_MARGIN = 8
 # Behind a router, which cannot abort a request and report its tokens.
 TOKENS_BETWEEN_STOPS = 256
+SHARED_TRIE = (
+    "Drafts could come from the text of other problems or repeats, so latency, FLOPs and KV reads "
+    "may be too low. Only a run with a server of its own and concurrency=1 empties the trie."
+)
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,20 @@ class Searcher:
     replicas: Replicas = field(default_factory=Replicas)
     # As the server reports them.
     server_flags: Mapping[str, JsonValue] = field(default_factory=dict)
+    speculation: Speculation | None = None
+    # Returns whether the server has forgotten the text from which it makes drafts.
+    empty_the_trie: Callable[[], bool] | None = None
+
+    @property
+    def margin(self) -> int:
+        """The positions at the end of the context that no request may use."""
+        return CONTEXT_MARGIN + (self.speculation.reserve if self.speculation else 0)
 
     def begin(self, problem: Problem, repeat: int) -> Search:
         """Its clock starts now."""
-        settings, limit = self.settings, self.context_length - CONTEXT_MARGIN
+        settings, limit = self.settings, self.context_length - self.margin
+        has_a_trie = self.speculation is not None and self.speculation.may_have_a_trie
+        shared_trie = has_a_trie and not (self.empty_the_trie and self.empty_the_trie())
         session = Session(self.engine, settings.seed, problem.id, repeat, replicas=self.replicas)
         tally = (
             Tally(settings) if settings.early_stop != "never" and problem.task != "code" else None
@@ -56,13 +71,17 @@ class Searcher:
         if tally is not None and not self.replicas.can_abort:
             session.longest_request = TOKENS_BETWEEN_STOPS
         programs = SglPrograms(session)
-        return Search(
+        search = Search(
             problem, repeat, settings, session, programs, self.chat, self.prompts, limit, tally
         )
+        if shared_trie:
+            search.outcome.shared_trie = True
+            search.warn(SHARED_TRIE)
+        return search
 
     def for_a_trial(self) -> "Searcher":
         """Its searches, which are to send nothing, take no place among the real ones."""
-        return replace(self, replicas=Replicas())
+        return replace(self, replicas=Replicas(), empty_the_trie=None)
 
     def solve(self, search: Search) -> tuple[Result, Trace]:
         with search.session as session:
@@ -75,6 +94,8 @@ class Searcher:
         branches = [search.result_of(branch) for branch in search.every_branch]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
         server = as_served(self.settings.server, self.architecture, self.server_flags)
+        is_ngram = self.speculation is not None and self.speculation.algorithm == NGRAM
+        diagnosis = diagnose(requests, drafts_are_free=is_ngram)
         result = Result(
             id=problem.id,
             repeat=search.repeat,
@@ -90,10 +111,12 @@ class Searcher:
             usage=usage_of(requests),
             flops=price(requests, self.architecture, method_of(self.settings).estimator),
             kv_read_bytes=kv_read_bytes(requests, self.architecture, server),
+            tokens_per_step=tokens_per_step(requests),
+            shared_trie=outcome.shared_trie,
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
-            warnings=[*outcome.warnings, *unknown, *session.warnings, *diagnose(requests)],
+            warnings=[*outcome.warnings, *unknown, *session.warnings, *diagnosis],
         )
         trace = Trace(
             id=problem.id,

@@ -15,9 +15,11 @@ from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.resources import RunResources
-from cpt_sgl.runs.searcher import CONTEXT_MARGIN, Searcher
+from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
+from cpt_sgl.runtime.speculation import sampling_obstacles
+from cpt_sgl.server.drafts import refuse_with_drafts
 from cpt_sgl.server.handshake import has_splice
 from cpt_sgl.server.probes import is_answering
 from cpt_sgl.settings import Settings
@@ -66,13 +68,17 @@ class Service:
 
     def check(self, question: "Question") -> None:
         """Raises the CptError that it would meet before its first request, and sends nothing."""
+        if self.setup.facts.speculation is not None:
+            refuse_with_drafts(
+                sampling_obstacles(question.settings.sampling, self.setup.facts.flags)
+            )
         searcher = self._searcher_for(question.settings).for_a_trial()
         search = replace(question).begin(searcher)
         # No request can be larger than the KV pool either.
         limit = min(searcher.context_length, self.setup.facts.kv_tokens or searcher.context_length)
         with search.session, suppress(CancelledError):
             searcher.coordinator(
-                replace(search, programs=_NoPrograms(), context_limit=limit - CONTEXT_MARGIN)
+                replace(search, programs=_NoPrograms(), context_limit=limit - searcher.margin)
             )
 
     def solve(self, question: "Question") -> Solved:

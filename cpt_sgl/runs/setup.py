@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from cpt_sgl.client.cache_rules import CacheRules
 from cpt_sgl.client.connection import Connection
@@ -24,6 +25,7 @@ from cpt_sgl.runs.pool_fit import Demand, pool_warnings
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.server.drafts import empty_the_trie
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands
 from cpt_sgl.server.probes import PROBE_TEXT
@@ -91,10 +93,19 @@ def set_up(
         rehearse(rehearsal, head, decodings, method.needs().grafts)
         # Jobs in other processes cannot share our budget, so each takes its part of the pool.
         pool = facts.kv_tokens and facts.kv_tokens // parallel_jobs
-        replicas = Replicas(len(facts.routes), pool, rules, in_flight, can_abort=bool(facts.flags))
+        replicas = Replicas(
+            len(facts.routes),
+            pool,
+            rules,
+            in_flight,
+            can_abort=bool(facts.flags),
+            draft_slots=facts.speculation.reserve if facts.speculation else 0,
+        )
         context = min(lengths)
         parts = (settings, coordinator, engine, chat, prompts, model, context)
-        searcher = Searcher(*parts, concurrency, replicas, facts.flags)
+        searcher = Searcher(*parts, concurrency, replicas, facts.flags, facts.speculation)
+        if settings.server.url is None and problems and concurrency == 1:
+            searcher = replace(searcher, empty_the_trie=partial(empty_the_trie, connection))
         demand = Demand.of(searcher, problems, questions or concurrency, len(facts.routes))
         yield Setup(
             searcher,

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import JsonValue
 
 from cpt_sgl.client.http_engine import Route
+from cpt_sgl.runtime.speculation import Speculation
 
 # Flags that change results or speed. Others are left out, since they may hold secrets.
 RECORDED_FLAGS = [
@@ -39,6 +40,9 @@ RECORDED_FLAGS = [
     "sampling_backend",
     "schedule_policy",
     "speculative_algorithm",
+    "speculative_eagle_topk",
+    "speculative_num_draft_tokens",
+    "speculative_num_steps",
     "tp_size",
     "version",
 ]
@@ -64,6 +68,7 @@ class ServerFacts:
     ranks: int = 1
     routes: tuple[Route, ...] = (Route(),)
     flags: dict[str, JsonValue] = field(default_factory=dict)
+    speculation: Speculation | None = None
     warnings: tuple[str, ...] = ()
 
     @staticmethod

@@ -7,6 +7,13 @@ from dataclasses import dataclass, replace
 from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.runtime.speculation import (
+    Speculation,
+    draft_flags,
+    has_pages,
+    launch_obstacles,
+    sampling_obstacles,
+)
 from cpt_sgl.runtime.switches import (
     CPU_BACKEND,
     CPU_SWITCH,
@@ -15,9 +22,10 @@ from cpt_sgl.runtime.switches import (
     SPLICE_SWITCH,
     backend_flags,
 )
+from cpt_sgl.server.drafts import refuse_with_drafts
 from cpt_sgl.server.machine import detect_device, visible_gpus
 from cpt_sgl.server.needs import Needs
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import ServerSettings, Settings
 
 # Left to itself, SGLang would give the pool most of the machine's memory.
 CPU_KV_TOKENS = 60_000
@@ -75,7 +83,8 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     server = settings.server
     device = detect_device() if server.device == "auto" else server.device
     grafts = server.splice or needs.grafts
-    usual = CPU_BACKEND if device == "cpu" else _gpu_backend(grafts)
+    speculates = Speculation.planned(server) is not None
+    usual = CPU_BACKEND if device == "cpu" else _gpu_backend(server, grafts, speculates)
     flags: dict[str, JsonValue] = {
         "device": device,
         **backend_flags(server.attention_backend, usual),
@@ -84,6 +93,7 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
         "max_total_tokens": server.kv_tokens,
         "context_length": settings.model.context_length,
         "trust_remote_code": settings.model.trust_remote_code,
+        **draft_flags(server),
     }
     # DeepConf's confidences are defined on logprobs before temperature.
     environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
@@ -102,7 +112,14 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
         }
     if grafts:
         environment[SPLICE_SWITCH] = "1"
+    if speculates and device == "cpu" and has_pages(server.flags):
+        # SGLang allows pages only with flashinfer or this breadth. Our attention takes any tree.
+        flags["speculative_ngram_max_bfs_breadth"] = 1
     flags |= server.flags
+    if speculates:
+        refuse_with_drafts(
+            [*launch_obstacles(flags, grafts), *sampling_obstacles(settings.sampling, flags)]
+        )
     if flags["decode_attention_backend"] == SHARED_BACKEND:
         environment |= {SHARED_SWITCH: "1", "TRITON_INTERPRET": str(int(device == "cpu"))}
     _check(flags)
@@ -112,10 +129,12 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
     return replace(plan, sizes_host_cache=device != "cpu" and not flags.keys() & OWN_CACHE_FLAGS)
 
 
-def _gpu_backend(grafts: bool) -> str | None:
+def _gpu_backend(server: ServerSettings, grafts: bool, speculates: bool) -> str | None:
     """None lets SGLang choose: fa3 on Hopper, trtllm_mha on a B200, and mostly flashinfer."""
-    # trtllm_mha brings pages of 64 tokens, which cannot be grafted.
-    return "flashinfer" if grafts and _may_be(10) else None
+    if speculates and has_pages(server.flags):
+        return "flashinfer"
+    # trtllm_mha brings pages of 64 tokens, which suit neither grafts nor trees of drafts.
+    return "flashinfer" if (grafts or speculates) and _may_be(10) else None
 
 
 def _may_be(*generations: int) -> bool:

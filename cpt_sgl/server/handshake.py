@@ -9,7 +9,9 @@ from cpt_sgl.errors import CptError, RefusedError, ServerError
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.gpu.status import SLOW, Status
+from cpt_sgl.runtime.speculation import GRAFTS, sampling_obstacles
 from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
+from cpt_sgl.server.drafts import draft_warnings, refuse_with_drafts, speculation_on
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.server.probes import PROBE_TEXT, probe, server_info
@@ -22,12 +24,17 @@ def shake_hands(
 ) -> ServerFacts:
     """Raises CptError for a wrong URL, API key or tokenizer, or a missing splice plugin."""
     _check_tokenizer(connection, chat, settings.model.path)
+    info = server_info(connection)
+    speculation = speculation_on(connection, info)
+    if speculation is not None:
+        refuse_with_drafts(
+            [GRAFTS] if needs.grafts else sampling_obstacles(settings.sampling, info)
+        )
     if needs.grafts and not has_splice(connection):
         raise CptError(
             f"{connection.url} lacks this release's plugin that method.layout=splice needs. "
             "Launch it with `cpt serve server.splice=true`, or use method.layout=hybrid instead."
         )
-    info = server_info(connection)
     warnings = _check_shared_reads(info, settings)
     if info.get("disable_radix_cache"):
         warnings.append(
@@ -50,7 +57,8 @@ def shake_hands(
             "The server reports logprobs after temperature, and DeepConf's confidence is defined "
             "before it. Launch the server with SGLANG_RETURN_ORIGINAL_LOGPROB=1."
         )
-    facts = ServerFacts.of(info)
+    warnings += draft_warnings(speculation, info, settings)
+    facts = replace(ServerFacts.of(info), speculation=speculation)
     if facts.kv_tokens is None:
         routes, unpinned = router_routes(connection)
         facts = replace(facts, routes=tuple(routes), kv_tokens=settings.server.kv_tokens)

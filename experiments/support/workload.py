@@ -51,7 +51,10 @@ def play(
 
     facts = served.facts
     replicas = Replicas(
-        len(facts.routes), facts.kv_tokens if admission else None, CacheRules(facts.page_size)
+        len(facts.routes),
+        facts.kv_tokens if admission else None,
+        CacheRules(facts.page_size),
+        draft_slots=facts.speculation.reserve if facts.speculation else 0,
     )
     played = WorkloadEngine(workload, engine or HttpEngine(served.connection, facts.routes))
     model = architecture_of(settings.model)

@@ -115,10 +115,12 @@ def verdict(result: Result) -> str:
 
 def show_costs(results: Iterable[Result]) -> None:
     """Means per result."""
-    costed = [(r.flops, r.kv_read_bytes, r.latency, r.concurrency) for r in results]
+    costed = [
+        (r.flops, r.kv_read_bytes, r.tokens_per_step, r.latency, r.concurrency) for r in results
+    ]
     if not costed:
         return
-    flops, reads, latencies, concurrencies = zip(*costed, strict=True)
+    flops, reads, rates, latencies, concurrencies = zip(*costed, strict=True)
 
     def mean(values: Sequence[float], show: units.Format) -> str:
         return show(sum(values) / len(values))
@@ -140,6 +142,8 @@ def show_costs(results: Iterable[Result]) -> None:
     out.print(costs)
     if None not in reads:
         say(f"KV read per problem, by its decode steps: {mean(reads, units.size)}")
+    if None not in rates:
+        say(f"With drafts, a decode step gave a request {mean(rates, '{:.2f}'.format)} tokens.")
     parts = {
         part: mean([getattr(latency, part) for latency in latencies], units.seconds)
         for part in ("total", "sampling", "extraction", "deduplication", "other")
@@ -161,6 +165,7 @@ def show_metrics(metrics: Metrics) -> None:
         ("latency", metrics.latency, units.seconds),
         ("FLOPs computed", metrics.flops, units.scaled),
         ("KV read", metrics.kv_read_bytes, units.size),
+        ("tokens a step, with drafts", metrics.tokens_per_step, "{:.2f}".format),
     ]
     size = f"{units.count(metrics.results, 'result')}, {units.count(metrics.problems, 'problem')}"
     shown = table(size, "mean", "95% interval")

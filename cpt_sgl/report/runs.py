@@ -16,11 +16,20 @@ from cpt_sgl.folder.resume import binding_settings
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.demo import DEMO_NOTICE
-from cpt_sgl.records import Estimate, Metrics, Problem, Summary, Trace, count_broadcasts
+from cpt_sgl.records import (
+    Environment,
+    Estimate,
+    Metrics,
+    Problem,
+    Summary,
+    Trace,
+    count_broadcasts,
+)
 from cpt_sgl.settings import Settings
 
 # These name a run in other ways.
 IN_LABEL = ("branches", "method.name", "model.path", "early_stop")
+NO_DRAFTS = "no drafts"
 VARIANT = ("method.layout", "method.extractor")
 
 
@@ -71,6 +80,11 @@ class Run:
     @property
     def hardware(self) -> list[str]:
         return sorted({environment.hardware for environment in self.summary.environments})
+
+    @property
+    def drafts(self) -> set[str]:
+        """The speculation of each server that it ran on."""
+        return set(map(_drafts_of, self.summary.environments))
 
     @property
     def has_authors_rules(self) -> bool:
@@ -170,6 +184,11 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             f"These runs differ in the attention backend that decoded: {'; '.join(names)}. That "
             "changes their latencies, whatever the method."
         )
+    if len(drafts := sorted({each for run in runs for each in run.drafts})) > 1:
+        yield (
+            f"These runs differ in speculative decoding: {'; '.join(drafts)}. That changes their "
+            "latencies, FLOPs and KV reads, whatever the method."
+        )
     if changed := _differing_prompts(runs):
         yield f"These runs differ in the words of their prompts: {', '.join(changed)}."
     for group in grouped(runs, lambda run: run.dataset):
@@ -195,10 +214,22 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} did not record its KV reads, and they cannot be worked out without its "
                 "traces and its model's config.json."
             )
+        if any(score.shared_trie for score in run.scores):
+            yield (
+                f"{name} could take drafts from the text of other problems or repeats, so its "
+                "latency, FLOPs and KV reads may be too low."
+            )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
     if any(run.settings.model.is_demo for run in runs):
         yield DEMO_NOTICE
+
+
+def _drafts_of(environment: Environment) -> str:
+    if environment.drafts:
+        return f"drafts={environment.drafts}"
+    # Earlier releases recorded only the algorithm.
+    return str(environment.server_flags.get("speculative_algorithm") or NO_DRAFTS)
 
 
 def _differing_prompts(runs: Sequence[Run]) -> list[str]:
@@ -232,4 +263,6 @@ def _series(run: Run, kin: Sequence[Run]) -> str:
         for key, value in run.keys.items()
         if key not in labelled and any(other.keys.get(key) != value for other in kin)
     ]
-    return ", ".join([run.settings.method.label, *stop, *differing])
+    return ", ".join(
+        [run.settings.method.label, *stop, *differing, *sorted(run.drafts - {NO_DRAFTS})]
+    )

@@ -43,7 +43,11 @@ def overview(runs: Sequence[Run]) -> Table:
         KV_READ,
         Column("paper's estimator", units.scaled),
     ]
-    table = Table([*columns, Column("cache hits", units.percent), LOST])
+    columns += [Column("cache hits", units.percent), LOST]
+    has_drafts = any(run.metrics.tokens_per_step for run in runs)
+    if has_drafts:
+        columns.append(Column("tokens a step, with drafts", "{:.2f}".format))
+    table = Table(columns)
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
         name = run.label + " (problems in parallel)" * run.shared_server
@@ -51,16 +55,11 @@ def overview(runs: Sequence[Run]) -> Table:
         costs = (m.generated_tokens, m.latency, m.flops, m.kv_read_bytes, m.paper_flops)
         lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]
         known = [value for value in lost if value is not None]
-        table.rows.append(
-            (
-                name,
-                m.results,
-                *accuracy,
-                *costs,
-                usage.hit_rate,
-                fmean(known) if known == lost else None,
-            )
-        )
+        row: list[Value] = [name, m.results, *accuracy, *costs, usage.hit_rate]
+        row.append(fmean(known) if known == lost else None)
+        if has_drafts:
+            row.append(m.tokens_per_step)
+        table.rows.append(row)
     return table
 
 

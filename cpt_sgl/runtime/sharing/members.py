@@ -71,7 +71,8 @@ def _grafts(runner: Any, request: Any, namespace: str) -> tuple[Graft, ...]:
     """Notes that fell back to a prefill have the tokens of a graft, and other KV. So a few of the
     last layer's values, which depend on all that they attended to, are part of the identity."""
     key = getattr(request, "cpt_graft", None)
-    if key is None or not key.spans:
+    # A request that missed a graft is cut to one token, and may still be decoded once.
+    if key is None or not key.spans or key.spans[-1][1] > len(request.origin_input_ids):
         return ()
     pool, table = runner.token_to_kv_pool, runner.req_to_token_pool.req_to_token
     last = SAMPLED_POSITIONS - 1

@@ -34,6 +34,7 @@ def runner_with(pool=None, has_sinks=False, flags=None, **layer):
         req_to_token_pool=SimpleNamespace(req_to_token=table),
         token_to_kv_pool=pool or MHATokenToKVPool(),
         dtype=torch.float32,
+        page_size=1,
         model_config=SimpleNamespace(has_attention_sinks=has_sinks),
         server_args=ServerArgs(model_path="dummy", **flags or {}),
         prefill_attention_backend_str="fa3",

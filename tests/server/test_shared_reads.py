@@ -2,6 +2,7 @@
 
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest.mock import patch
 
@@ -13,6 +14,7 @@ from cpt_sgl.runtime.gpu.status import Status
 from experiments.flops import workload_for
 from experiments.support.harness import serve, with_hook
 from experiments.support.workload import play
+from tests.support.command import wait_for
 from tests.support.real import INVARIANTS, OVERLAP, Real, fresh, logprobs, running, tokens
 from tests.support.reference import assert_close, assert_ordinary, graft_key, grafted_logprobs
 
@@ -126,6 +128,22 @@ def test_grafts_are_read_once_and_notes_that_were_prefilled_are_not_taken_for_th
     assert saved in (200, 300, 400), "100 tokens in each step that the two have in common"
 
 
+def test_requests_that_miss_a_graft_at_their_turn_share_nothing(shared):
+    scope, head, notes = fresh(), tokens(10, "head"), tokens(300, "notes")
+    prompts = [head + tokens(8, own) + notes + [7, 8] for own in "ab"]
+    shared.generate([head + notes, prompts[0][:18], prompts[1][:18]], graft_key(scope, 10), 0)
+    before = status(shared)
+    with ThreadPoolExecutor() as threads:
+        # While this one runs, the pool has no room for a copy of the notes.
+        threads.submit(shared.generate, tokens(600, "holder"), fresh(), 150, rid="holder")
+        wait_for(lambda: status(shared).steps > before.steps)
+        answers = shared.generate(prompts, graft_key(scope, 10, [(18, 318)], strict=True), 4)
+        shared.send("/abort_request", {"rid": "holder"})
+    assert [answer["meta_info"]["finish_reason"]["type"] for answer in answers] == ["abort"] * 2
+    after = status(shared)
+    assert after.context_tokens - after.loaded_tokens == before.context_tokens - before.loaded_tokens
+
+
 def test_a_wrong_kernel_stops_the_launch(tiny_qwen, tmp_path):
     (switch := tmp_path / "on").touch()
     hook = with_hook(Path(__file__).parents[1] / "support" / "sabotage")
@@ -142,8 +160,9 @@ def test_two_ranks_in_bfloat16_with_pages_and_a_host_cache(tiny_qwen):
         scope, head, before = fresh(), tokens(200, "head"), status(server)
         server.generate(head, scope, 0)
         server.generate(tokens(600, "flood"), fresh())
-        answers = server.generate([head + tokens(3, own) for own in "abc"], scope, 4)
+        answers = server.generate([head + tokens(20, own) for own in "abc"], scope, 4)
         assert sum(a["meta_info"]["cached_tokens_details"]["host"] for a in answers) == 192
-        # The first plan of real requests that shares anything is checked too.
+        # The first plan of real requests that shares anything is checked too. Their common
+        # beginning ends inside a page, of which each has a copy of its own.
         assert status(server).checks > before.checks
         assert status(server).worst_error < 0.01

@@ -59,8 +59,8 @@ def check_attention(server, page=1, **fields):
         assert_ordinary(server, prompt, answer)
 
 
-def graft_key(scope, source, spans=()):
-    return GraftKey(scope=scope, source=source, spans=tuple(spans)).encode()
+def graft_key(scope, source, spans=(), strict=False):
+    return GraftKey(scope=scope, source=source, spans=tuple(spans), strict=strict).encode()
 
 
 def check_grafts(server):

@@ -82,3 +82,8 @@ def test_long_contexts_are_split_evenly_over_a_gpu(requests, programs):
         loads = np.diff(np.concatenate([[0], sizes.cumsum()])[shares])
         assert (loads > 0).sum() >= count / 2
         assert loads.max() <= max(128, loads.sum() / count + 80)
+
+
+def test_a_span_ends_with_the_last_whole_page_that_its_requests_have_in_common():
+    members = [member((1, 205), (own, 51)) for own in (2, 3)]
+    assert Planner(page_size=16).plan(members).spans == [Span((0, 1), 0, 192)]

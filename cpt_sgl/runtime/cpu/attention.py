@@ -32,7 +32,7 @@ class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
     def __init__(self, model_runner: Any) -> None:
         super().__init__(model_runner)
         self._dtype: torch.dtype = model_runner.dtype
-        self._runner, self._planner = model_runner, Planner()
+        self._runner, self._planner = model_runner, Planner(model_runner.page_size)
         self._plan: BatchPlan | trees.TreeReads | None = None
 
     def init_forward_metadata(self, forward_batch: Any) -> None:

@@ -27,7 +27,7 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
     def __init__(self, runner: Any) -> None:
         self.req_to_token_pool = runner.req_to_token_pool
         self.token_to_kv_pool = runner.token_to_kv_pool
-        self.status, self._runner, self._planner = Status(), runner, Planner()
+        self.status, self._runner, self._planner = Status(), runner, Planner(runner.page_size)
         self._table: Tensor = runner.req_to_token_pool.req_to_token
         layers = [layer for layer in runner.model.modules() if isinstance(layer, RadixAttention)]
         _refuse_what_is_not_covered(runner, layers)

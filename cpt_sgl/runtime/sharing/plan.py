@@ -73,7 +73,8 @@ class Plan:
 class Planner:
     """It compares tokens only for members that are new, or that have new neighbours."""
 
-    def __init__(self) -> None:
+    def __init__(self, page_size: int = 1) -> None:
+        self._page_size = page_size
         self._members: Sequence[Member] = ()
         self._plan = Plan([], [], [])
         self._order: list[Member] = []
@@ -89,13 +90,18 @@ class Planner:
             for member in (member for member in members if member not in known):
                 insort(self._order, member, key=attrgetter("namespace", "tokens"))
             self._common = {
-                pair: self._common[pair] if pair in self._common else _common_length(*pair)
+                pair: self._common[pair] if pair in self._common else self._shared_length(*pair)
                 for pair in pairwise(self._order)
             }
             prefixes = _prefixes([rows[m] for m in self._order], list(self._common.values()))
             self._members = members
             self._plan = Plan.of(_with_grafts(list(prefixes), members), len(members))
         return self._plan
+
+    def _shared_length(self, first: Member, second: Member) -> int:
+        """The cache shares whole pages. Of a page in which they part, each has its own copy."""
+        common = _common_length(first, second)
+        return common - common % self._page_size
 
 
 def _common_length(first: Member, second: Member) -> int:

@@ -107,6 +107,18 @@ def test_a_capture_s_launches_give_right_results_for_later_batches(monkeypatch):
     assert graph.backend.status.loaded_tokens < graph.backend.status.context_tokens
 
 
+def test_a_dummy_batch_of_thousands_of_requests_leaves_no_buffers_of_its_size():
+    backend, rows = SharedAttention(runner_with()), 4096
+    ones = torch.ones(rows).long()
+    dummy = SimpleNamespace(
+        batch_size=rows, req_pool_indices=ones, seq_lens=ones, seq_lens_cpu=ones
+    )
+    backend.init_forward_metadata_out_graph(dummy)
+    assert rows <= len(backend._decoder._outputs) < 1.1 * rows
+    backend.init_cuda_graph_state(CAPTURED, CAPTURED)
+    assert [each.rows for each in backend._decoders] == [CAPTURED]
+
+
 def test_a_step_reads_nothing_back_from_the_device():
     class Watching(TorchFunctionMode):
         def __torch_function__(self, function, types, given=(), named=None):

@@ -141,7 +141,9 @@ def test_requests_that_miss_a_graft_at_their_turn_share_nothing(shared):
         shared.send("/abort_request", {"rid": "holder"})
     assert [answer["meta_info"]["finish_reason"]["type"] for answer in answers] == ["abort"] * 2
     after = status(shared)
-    assert after.context_tokens - after.loaded_tokens == before.context_tokens - before.loaded_tokens
+    assert (
+        after.context_tokens - after.loaded_tokens == before.context_tokens - before.loaded_tokens
+    )
 
 
 def test_a_wrong_kernel_stops_the_launch(tiny_qwen, tmp_path):

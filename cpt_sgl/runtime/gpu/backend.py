@@ -16,7 +16,7 @@ from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
 from cpt_sgl.runtime.gpu.flags import flag_obstacles
 from cpt_sgl.runtime.gpu.kernels import IS_INTERPRETED
 from cpt_sgl.runtime.gpu.status import PROBE, SLOW, Status
-from cpt_sgl.runtime.sharing.members import members_of
+from cpt_sgl.runtime.sharing.members import is_scheduled, members_of
 from cpt_sgl.runtime.sharing.plan import Plan, Planner
 
 # The interpreter runs programs one after the other, so a few are enough to split spans.
@@ -66,7 +66,7 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         lengths = batch.seq_lens_cpu[:rows].tolist()
         members = members_of(self._runner, lengths, range(rows))
         plan = self._planner.plan(members)
-        self._decoder = self._decoder_for(batch.batch_size)
+        self._decoder = self._decoder_for(batch.batch_size, is_scheduled(rows))
         self._decoder.prepare(plan, lengths, batch.req_pool_indices, batch.seq_lens)
         if plan is not self._plan:
             self._is_probe = any(PROBE in member.namespace for member in members)
@@ -125,8 +125,11 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
             is_new_kind = not self._has_checked_a_graft and any(s.is_graft for s in plan.spans)
             self._is_check_due = is_new_kind or self._plans.bit_count() == 1
 
-    def _decoder_for(self, rows: int) -> Decoder:
+    def _decoder_for(self, rows: int, may_share: bool) -> Decoder:
         if not self._decoders or self._decoders[-1].rows < rows:
+            if not may_share:
+                # flashinfer tunes itself on thousands of dummy requests, whose buffers are not kept.
+                return Decoder(self._shape, rows, self._table.device, may_share=False)
             self._decoders[1:] = [Decoder(self._shape, 1 << rows.bit_length(), self._table.device)]
         return next(decoder for decoder in self._decoders if decoder.rows >= rows)
 

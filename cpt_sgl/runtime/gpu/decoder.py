@@ -43,15 +43,17 @@ class Shape:
 class Decoder:
     """For batches of up to `rows` requests. Its buffers never move and its grids never change."""
 
-    def __init__(self, shape: Shape, rows: int, device: torch.device) -> None:
+    def __init__(
+        self, shape: Shape, rows: int, device: torch.device, *, may_share: bool = True
+    ) -> None:
         self.rows, self._shape = rows, shape
         self._plan: Plan | None = None
         self._age = self.saved = 0
         programs = shape.programs
+        per_request = PARTS_PER_REQUEST if may_share else 1
         # Each cut between two programs' shares adds a part for each of its readers.
-        self._most_parts = parts = PARTS_PER_REQUEST * rows + sum(programs) * max(
-            1, min(rows, requests_per_read(shape.group))
-        )
+        readers = max(1, min(rows, requests_per_read(shape.group))) if may_share else 1
+        self._most_parts = parts = per_request * rows + sum(programs) * readers
         # One buffer, so that one copy fills it. Triton wants each array on a multiple of 16 bytes.
         sizes = [*(count + 1 for count in programs), 4 * parts, parts, parts, rows + 1]
         bounds = accumulate((-(-size // 4) * 4 for size in sizes), initial=0)

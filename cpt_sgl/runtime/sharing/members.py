@@ -35,13 +35,18 @@ def _with_requests(step: Callable[..., Any], worker: Any, batch: Any, *args: Any
         _requests.clear()
 
 
+def is_scheduled(rows: int) -> bool:
+    """Whether the scheduler made the running batch, and not a warm-up or a graph's capture."""
+    return len(_requests) == rows
+
+
 def members_of(runner: Any, lengths: Sequence[int], rows: Sequence[int]) -> list[Member]:
     """For these rows, which compute one token each. `lengths` are those of the whole batch.
 
     A batch that the scheduler did not make, as at a graph's capture, shares nothing.
     """
     global _latest
-    if len(_requests) != len(lengths):
+    if not is_scheduled(len(lengths)):
         return [Member("") for _ in rows]
     batch = (rows, [*map(attrgetter("retraction_count"), _requests)], [*_requests])
     if batch != _latest[0]:

@@ -27,10 +27,10 @@ def compile_instead(kernel, *arguments, grid, warmup, **options):
     bound, specialised, rest = bind(*arguments, **options)
     if (key := (kernel.__name__, repr(specialised))) not in compiled:
         parsed, *source = kernel._pack_args(BACKEND, options, bound, specialised, rest)
-        compiled[key] = triton.compile(ASTSource(kernel, *source), TARGET, parsed.__dict__)
+        compiled[key] = triton.compile(ASTSource(kernel, *source), TARGET, parsed.__dict__), options
 
 
-def usage(kernel):
+def usage(kernel, options):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
@@ -38,7 +38,7 @@ def usage(kernel):
         text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     found = {name: int(size) for name, size in re.findall(r"(REG|STACK|LOCAL):(\d+)", text)}
     sizes = {"registers": found["REG"], "spilled": found["STACK"] + found["LOCAL"]}
-    return {"name": kernel.name, "shared": kernel.metadata.shared, **sizes}
+    return {"name": kernel.name, "shared": kernel.metadata.shared, **sizes, **options}
 
 
 # Other numbers of heads and rows must bring no further variant.
@@ -48,7 +48,7 @@ with patch.object(JITFunction, "run", compile_instead):
         (torch.float16, torch.bfloat16), HEAD_SIZES, shapes
     ):
         pool, table = torch.zeros(4, kv_heads, size, dtype=dtype), torch.zeros(4, 15 + rows).int()
-        decoder = Decoder(Shape(heads, kv_heads, size, 3), rows, torch.device("cpu"))
+        decoder = Decoder(Shape(heads, kv_heads, size, 3, TARGET.arch), rows, torch.device("cpu"))
         decoder.attend(torch.zeros(rows, heads, size, dtype=dtype), pool, pool, table, 0.1)
 for each in compiled.values():
-    print(json.dumps(usage(each)))
+    print(json.dumps(usage(*each)))

@@ -1,6 +1,7 @@
 """The Triton kernels: in Triton's interpreter, and compiled for GPUs that we do not have."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -13,12 +14,20 @@ from triton.runtime.interpreter import InterpreterBuilder
 from cpt_sgl.runtime.gpu import decoder as decoder_module
 from cpt_sgl.runtime.gpu.check import TOLERANCES, worst_error
 from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
+from cpt_sgl.runtime.gpu.kernels import TILES
 from cpt_sgl.runtime.sharing.plan import Planner
 from tests.support.batches import random_batch
 
 CLOSE = {torch.float32: 1e-5, torch.float16: 2e-3, torch.bfloat16: 2e-2}
 # For one block of threads, in KiB.
 SHARED_MEMORY = {80: 163, 89: 99, 90: 227, 100: 227, 120: 99}
+
+
+def resident_programs(variant, architecture):
+    """A multiprocessor has 65,536 registers, given out in eights, and keeps 1 KiB a block."""
+    registers = 32 * variant["num_warps"] * 8 * math.ceil(variant["registers"] / 8)
+    memory = (SHARED_MEMORY[architecture] + 1) * 1024
+    return min(65_536 // registers, memory // (variant["shared"] + 1024))
 
 
 def decode(batch, padding=0, multiprocessors=2):
@@ -86,7 +95,7 @@ def test_the_launch_s_check_passes_rounding_and_fails_a_lost_block(dtype):
 
 
 @pytest.mark.parametrize("architecture", SHARED_MEMORY)
-def test_every_variant_compiles_without_spills(architecture):
+def test_every_variant_compiles_without_spills_and_is_resident_as_assumed(architecture):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, "-m", "tests.support.compile_kernels", str(architecture)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
@@ -97,3 +106,6 @@ def test_every_variant_compiles_without_spills(architecture):
     for variant in variants:
         assert variant["spilled"] == 0 < variant["registers"], variant
         assert variant["shared"] <= SHARED_MEMORY[architecture] * 1024, variant
+    for tile in TILES[architecture]:
+        own = [variant for variant in variants if variant.get("ROWS") == tile.rows]
+        assert min(resident_programs(each, architecture) for each in own) == tile.programs, own

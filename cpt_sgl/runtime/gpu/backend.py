@@ -32,12 +32,12 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         layers = [layer for layer in runner.model.modules() if isinstance(layer, RadixAttention)]
         _refuse_what_is_not_covered(runner, layers)
         self._last, device = max(layers, key=lambda layer: layer.layer_id), self._table.device
-        self._shape = Shape(
-            *(self._last.tp_q_head_num, self._last.tp_k_head_num, self._last.qk_head_dim),
-            INTERPRETED_MULTIPROCESSORS
-            if IS_INTERPRETED
-            else torch.cuda.get_device_properties(device).multi_processor_count,
-        )
+        heads = (self._last.tp_q_head_num, self._last.tp_k_head_num, self._last.qk_head_dim)
+        if IS_INTERPRETED:
+            self._shape = Shape(*heads, INTERPRETED_MULTIPROCESSORS)
+        else:
+            gpu = torch.cuda.get_device_properties(device)
+            self._shape = Shape(*heads, gpu.multi_processor_count, 10 * gpu.major + gpu.minor)
         # The first holds the buffers of the graphs, if there are any; the last is the largest.
         self._decoders: list[Decoder] = []
         self._plan, self._plans, self._is_check_due = Plan([], [], []), 0, False
@@ -128,7 +128,7 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
     def _decoder_for(self, rows: int, may_share: bool) -> Decoder:
         if not self._decoders or self._decoders[-1].rows < rows:
             if not may_share:
-                # flashinfer tunes itself on thousands of dummy requests, whose buffers are not kept.
+                # flashinfer tunes itself on thousands of dummy requests. Keep no such buffers.
                 return Decoder(self._shape, rows, self._table.device, may_share=False)
             self._decoders[1:] = [Decoder(self._shape, 1 << rows.bit_length(), self._table.device)]
         return next(decoder for decoder in self._decoders if decoder.rows >= rows)

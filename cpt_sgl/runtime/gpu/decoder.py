@@ -29,15 +29,21 @@ class Shape:
     kv_heads: int
     size: int
     multiprocessors: int
+    # Such as 90 for Hopper.
+    capability: int = 90
 
     @property
     def group(self) -> int:
         return self.heads // self.kv_heads
 
     @property
+    def tiles(self) -> tuple[kernels.Tile, kernels.Tile]:
+        return kernels.tiles_for(self.capability)
+
+    @property
     def programs(self) -> list[int]:
         """Of each tile, for each KV head."""
-        return [max(1, t.programs * self.multiprocessors // self.kv_heads) for t in kernels.TILES]
+        return [max(1, t.programs * self.multiprocessors // self.kv_heads) for t in self.tiles]
 
 
 class Decoder:
@@ -87,7 +93,7 @@ class Decoder:
         """Queries are [requests, heads, size], and the pools [slots, KV heads, size]."""
         shape, queries = self._shape, queries.contiguous()
         results = torch.empty_like(queries)
-        for tile, programs, shares in zip(kernels.TILES, shape.programs, self._shares, strict=True):
+        for tile, programs, shares in zip(shape.tiles, shape.programs, self._shares, strict=True):
             kernels.attend[programs, shape.kv_heads](
                 *(queries, keys, values, table, self._table_rows, self._lengths),
                 *(shares, self._items, self._readers, self._outputs, self._weights),

@@ -21,12 +21,27 @@ class Tile:
     rows: int
     warps: int
     stages: int
-    # Enough programs for each multiprocessor to hide the latency of their loads.
+    # How many programs a multiprocessor holds at once, by the registers and shared memory that the
+    # compiler reports for heads of 128. More would wait for a second wave.
     programs: int
 
 
-TILES = (Tile(NARROW_ROWS, 4, 2, 4), Tile(WIDE_ROWS, 8, 2, 2))
+# The narrow and the wide tile, by compute capability. With three stages, a block's slots are loaded
+# ahead of its KV. The wide tile has four warps where that neither spills nor lowers the warps
+# resident; with eight, Hopper's two warp groups would compute the same scores.
+TILES = {
+    80: (Tile(NARROW_ROWS, 4, 3, 4), Tile(WIDE_ROWS, 8, 3, 1)),
+    89: (Tile(NARROW_ROWS, 4, 3, 2), Tile(WIDE_ROWS, 8, 3, 1)),
+    90: (Tile(NARROW_ROWS, 4, 3, 4), Tile(WIDE_ROWS, 4, 3, 2)),
+    100: (Tile(NARROW_ROWS, 4, 3, 4), Tile(WIDE_ROWS, 8, 3, 1)),
+    120: (Tile(NARROW_ROWS, 4, 3, 2), Tile(WIDE_ROWS, 8, 3, 1)),
+}
 MERGE_WARPS = 4
+
+
+def tiles_for(capability: int) -> tuple[Tile, Tile]:
+    """A GPU that is not listed gets the tiles that assume least."""
+    return TILES.get(capability, TILES[89])
 
 
 @triton.jit(do_not_specialize=["table_width", "kv_heads", "group"])

@@ -6,6 +6,7 @@ name: H200
 memory_gb: 141
 kv_read_tb_s: 4.24
 kv_read_fp8_tb_s: 2.36
+shared_read_share: 0.65 # an assumption; docs/shared-reads.md tells why
 weights_read_tb_s: 3.74
 attention_tflop_s: 566
 matmul_tflop_s: 740

@@ -7,11 +7,12 @@ from typing import TypeVar
 
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.doctor.check import Check, Named
+from cpt_sgl.doctor.decoding import FASTEST, SHARED, TOKENS, Comparison
+from cpt_sgl.doctor.drafts import DraftTrial, try_drafts
 from cpt_sgl.doctor.machine import check_machine
 from cpt_sgl.doctor.model import check_notes, check_thinking
 from cpt_sgl.doctor.plan import check_pool
 from cpt_sgl.doctor.serving import Serving
-from cpt_sgl.doctor.shared_reads import Comparison
 from cpt_sgl.doctor.speed import Speed
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.forecast import forecast
@@ -68,13 +69,23 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
             ("it writes notes that parse", partial(check_notes, setup.searcher)),
             ("the pool holds the run", partial(check_pool, posed, setup)),
             ("rates", speed.check_rates),
-            ("duration", partial(speed.check_duration, sized)),
         ]
         yield from ((name, _guarded(check)) for name, check in checks)
-        comparison = _guarded(partial(Comparison.begun_on, setup))
+        own, trial = problems[settings.dataset], None
+        if facts.speculation is not None:
+            tried = _guarded(partial(try_drafts, setup.searcher, own))
+            trial = tried if isinstance(tried, DraftTrial) else None
+            yield TOKENS, tried.check() if isinstance(tried, DraftTrial) else tried
+        rate = trial.tokens_per_step if trial else None
+        yield "duration", _guarded(partial(speed.check_duration, sized, rate))
+        comparison = _guarded(partial(Comparison.begun_on, setup, trial))
     if isinstance(comparison, Comparison):
-        comparison = _guarded(partial(comparison.finish, servers, problems[settings.dataset]))
-    yield "reading shared KV once", comparison
+        yield from comparison.finish(servers, own)
+        return
+    if facts.speculation is None:
+        yield TOKENS, Check("skipped", "this server has no drafts; server.drafts=4 tries them")
+    yield SHARED, comparison
+    yield FASTEST, comparison
 
 
 def _guarded(check: Callable[[], T]) -> T | Check:

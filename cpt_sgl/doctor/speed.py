@@ -19,7 +19,7 @@ from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.server.machine import visible_gpus
-from cpt_sgl.settings import HardwareSettings, Settings
+from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
 from cpt_sgl.text import units
 
 LONG_SECONDS = 7 * 86400
@@ -29,6 +29,8 @@ UNSTEADY = (
     "The same steps took very different times, so these rates and the duration may be far off. "
     "Try again when nothing else uses the machine or the server."
 )
+# No draft guesses noise. Otherwise requests would end at different times, and shrink their batch.
+NOISE_TEMPERATURE, NOISE_TOKENS = 100.0, 256
 NOT_MEASURED = {"shared_read_share", "host_load_gb_s", "all_reduce_us", "all_reduce_gb_s"}
 
 
@@ -36,7 +38,10 @@ NOT_MEASURED = {"shared_read_share", "host_load_gb_s", "all_reduce_us", "all_red
 def stopwatch(setup: Setup) -> Iterator[Stopwatch]:
     searcher = setup.searcher
     with Session(searcher.engine) as session:
-        yield Stopwatch(session, branch_decoding(searcher.settings.sampling, searcher.chat))
+        sampling = branch_decoding(searcher.settings.sampling, searcher.chat)
+        if setup.facts.speculation is not None:
+            sampling = replace(sampling, temperature=NOISE_TEMPERATURE, top_k=NOISE_TOKENS)
+        yield Stopwatch(session, sampling)
 
 
 def deployment_on(setup: Setup, concurrency: int) -> Deployment:
@@ -68,13 +73,19 @@ class Speed:
             return Check("ok", value, details={"hardware": config})
         return Check("warning", value, UNSTEADY, {"hardware": config})
 
-    def check_duration(self, jobs: Sequence[tuple[Settings, int]]) -> Check:
-        """Each job comes with its number of problems."""
+    def check_duration(
+        self, jobs: Sequence[tuple[Settings, int]], tokens_per_step: float | None
+    ) -> Check:
+        """Each job comes with its number of problems. `tokens_per_step` is the measured one."""
         seconds = 0.0
         for job, problems in jobs:
             runs = problems * job.repeats
             deployment = deployment_on(self.setup, min(job.concurrency, runs))
-            seconds += runs * duration(forecast(job), deployment, self.timing).total
+            workload = job.workload.replace(
+                tokens_per_step=job.workload.tokens_per_step or tokens_per_step
+            )
+            served = job.replace(server=self._with_its_drafts(job.server), workload=workload)
+            seconds += runs * duration(forecast(served), deployment, self.timing).total
         value = f"about {units.duration(seconds)}, modelled at those rates for the assumed lengths"
         advice = "Lower branches, repeats or dataset.limit, or start with experiment=quick instead."
         return judged(seconds < LONG_SECONDS, value, advice, "warning")
@@ -82,7 +93,9 @@ class Speed:
     @cached_property
     def timing(self) -> Timing:
         searcher, flags = self.setup.searcher, self.setup.facts.flags
-        server = as_served(searcher.settings.server, searcher.architecture, flags)
+        server = as_served(
+            self._with_its_drafts(searcher.settings.server), searcher.architecture, flags
+        )
         is_cpu = flags.get("device") == "cpu"
         gpus = visible_gpus() if self.setup.environment.server_is_local and not is_cpu else []
         unknown = dict.fromkeys(("kv_read_tb_s", "weights_read_tb_s"), 1.0)
@@ -105,6 +118,11 @@ class Speed:
             own = rates.kv_read_tb_s / rates.shared_read_share
             return replace(measured, hardware=rates.replace(kv_read_tb_s=own))
         return measured
+
+    def _with_its_drafts(self, server: ServerSettings) -> ServerSettings:
+        """A server that was running already may have other drafts than the settings name."""
+        found = self.setup.facts.speculation
+        return server.replace(drafts=found.tokens if found and found.may_have_a_trie else 0)
 
     @cached_property
     def _times(self) -> Times:

@@ -1,9 +1,10 @@
 """Timing prefills and decode steps on one replica of a running server."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import count
 from random import Random
 from statistics import median
 from typing import NamedTuple
@@ -34,6 +35,8 @@ class Stopwatch:
     session: Session
     # The run's own, since sampling is a part of each step.
     sampling: Decoding
+    # Each run gets other seeds, or a server with drafts would know its text from the one before.
+    _runs: Iterator[int] = field(default_factory=count, init=False)
 
     def prefill(self, *prompts: Tokens) -> float:
         """Seconds, for what is not cached yet."""
@@ -47,11 +50,11 @@ class Stopwatch:
     def steps(self, batches: Sequence[Sequence[Tokens]]) -> Steps:
         """The median step of each. They take turns, since a machine's speed drifts."""
         times: list[list[float]] = [[] for _ in batches]
-        for count in range(1, MOST_ROUNDS + 1):
+        for rounds in range(1, MOST_ROUNDS + 1):
             for own, batch in zip(times, batches, strict=True):
                 own.append(self.step(batch))
             is_steady = all(median(own) <= STEADY * min(own) for own in times)
-            if is_steady and count >= FEWEST_ROUNDS:
+            if is_steady and rounds >= FEWEST_ROUNDS:
                 break
         return Steps(list(map(median, times)), is_steady)
 
@@ -66,7 +69,8 @@ class Stopwatch:
     def _run(self, prompts: Sequence[Tokens], tokens: int) -> float:
         own = self.sampling
         decoding = Decoding(tokens, own.temperature, own.top_p, own.top_k, ignore_eos=True)
-        requests = [Prompt(prompt, "sampling", branch=b) for b, prompt in enumerate(prompts)]
+        run = next(self._runs)
+        requests = [Prompt(prompt, "sampling", run, b) for b, prompt in enumerate(prompts)]
         started = time.perf_counter()
         with ThreadPoolExecutor(len(requests)) as threads:
             list(threads.map(self.session.generate, requests, [decoding] * len(requests)))

@@ -58,6 +58,7 @@ workload:
   first_notes: 200 # step t admits first_notes × note_decay^t × the share still running
   note_decay: 0.78
   changing_lists: 1.0 # the share of extractions that write a note new to their own branch
+  tokens_per_step: null # what a decode step gives with server.drafts; null: as in Qwen3-8B's traces
   start_step: null # where broadcasts start and stop; null: where the schedule puts them
   stop_step: null
 

@@ -13,16 +13,21 @@ from cpt_sgl.cli.estimate_tables import show_rows, show_sweep
 from cpt_sgl.config import compose, overridden, validate
 from cpt_sgl.config.sweep import lists_values
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.reader import find_runs
+from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.forecast.costs import Row
+from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
 from cpt_sgl.forecast.sweep_costs import JobCost, approximation, sweep_costs
 from cpt_sgl.model.architecture import architecture_of
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import MOST_DRAFTS, Settings
 
 ASSUMED = (
     "Lengths and notes are assumed (the workload.* keys), not forecast for your model. After one "
     "real run, --from DIR uses its own."
+)
+WHOSE_RATE = (
+    "workload.tokens_per_step is by default that of Qwen3-8B's traces, and gpt-oss gains far less. "
+    "`cpt doctor` measures your model's."
 )
 
 
@@ -48,7 +53,7 @@ def main(options: Namespace) -> int:
         return 0
     display.say(f"Modelled cost of one problem: {settings.model.path}, K={settings.branches}")
     show_rows(rows, settings, model)
-    for text in filter(None, (ASSUMED, approximation(settings))):
+    for text in filter(None, (_drafts_note(settings), ASSUMED, approximation(settings))):
         display.say(text)
     return 0
 
@@ -57,6 +62,8 @@ def _sweep(jobs: Sequence[JobCost], as_json: bool) -> None:
     _warn([job.row for job in jobs])
     if not as_json:
         show_sweep(jobs)
+        if any(job.row.tokens_per_step > 1 for job in jobs):
+            display.say(f"With drafts, {WHOSE_RATE}")
         display.say(ASSUMED)
         return
     total = sum(job.gpu_hours for job in jobs)
@@ -73,7 +80,7 @@ def _from_folder(options: Namespace, given: Settings) -> None:
         raise CptError(f"{options.folder} holds no run of CPT, so no notes to price")
     requests = math.inf if options.all else SAMPLE_REQUESTS / len(runs)
     for run, stored in runs:
-        settings = overridden(stored, given, options.overrides)
+        settings = _settings_to_price(run, stored, given, options.overrides)
         model = architecture_of(settings.model)
         rows, played, finished = finished_costs(run, stored, settings, model, requests)
         _warn(rows)
@@ -82,11 +89,39 @@ def _from_folder(options: Namespace, given: Settings) -> None:
             continue
         display.say(f"Modelled mean cost of a problem of {run.path}", "bold")
         show_rows(rows, settings, model, finished)
+        if note := _drafts_note(settings):
+            display.say(note)
         sample = f"{played} of its {finished} results, scaled to the mean of all (--all plays all)"
         display.say(
             f"From the lengths and notes of {sample if played < finished else 'all its results'}. "
             "Under another layout, branches might have written other things."
         )
+
+
+def _settings_to_price(
+    run: RunReader, stored: Settings, given: Settings, overrides: Sequence[str]
+) -> Settings:
+    """With the drafts of the server that it ran on, and the tokens a step that those gave."""
+    summary = run.summary()
+    ran = summary.environments[-1].drafts if summary.environments else 0
+    measured = summary.metrics.tokens_per_step if summary.metrics else None
+    if not stored.server.flags.get("speculative_algorithm"):
+        stored = stored.replace(server=stored.server.replace(drafts=min(ran, MOST_DRAFTS)))
+    settings = overridden(stored, given, overrides)
+    if measured and given.workload.tokens_per_step is None and Drafts.of(settings).positions == ran:
+        workload = settings.workload.replace(tokens_per_step=measured.mean)
+        return settings.replace(workload=workload)
+    return settings
+
+
+def _drafts_note(settings: Settings) -> str | None:
+    drafts = Drafts.of(settings)
+    if drafts.positions == 1:
+        return None
+    note = f"With drafts, a step is taken to give {drafts.tokens_per_step:.2f} tokens"
+    if settings.workload.tokens_per_step is not None:
+        return f"{note}."
+    return f"{note}: {WHOSE_RATE}"
 
 
 def _warn(rows: Sequence[Row]) -> None:
@@ -100,6 +135,7 @@ def _print_json(rows: Sequence[Row], **others: object) -> None:
         line |= {"kv_tokens": row.kv_tokens, "kv_bytes": row.kv_bytes}
         line |= {"kv_read_bytes": row.kv_read_bytes, "obstacle": row.obstacle}
         line |= {"pool_tokens": row.deployment.pool, "host_tokens": row.deployment.host}
+        line["tokens_per_step"] = row.tokens_per_step
         if row.seconds is not None:
             line["seconds"] = {"total": row.seconds.total, **asdict(row.seconds)}
             line["gpu_hours"] = row.gpu_hours

@@ -7,6 +7,7 @@ from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runtime.gpu.flags import flag_obstacles
 from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, NARROW_ROWS
+from cpt_sgl.runtime.speculation import draft_flags
 from cpt_sgl.runtime.switches import CPU_BACKEND, backend_flags
 from cpt_sgl.settings import ServerSettings
 
@@ -36,4 +37,7 @@ def shared_obstacles(model: Architecture, server: ServerSettings) -> list[str]:
         f"more than {NARROW_ROWS} query heads for a KV head": is_wide,
         "a quantised cache": value_bytes(server) < 2,
     }
-    return [*flag_obstacles(server.flags.get), *(what for what, has in faults.items() if has)]
+    return [
+        *flag_obstacles((draft_flags(server) | server.flags).get),
+        *(what for what, has in faults.items() if has),
+    ]

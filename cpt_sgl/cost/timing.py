@@ -12,6 +12,7 @@ from cpt_sgl.cost.formulas import (
     Work,
     attention_flops,
     kv_bytes,
+    kv_bytes_read,
     own_type_bytes,
     product_flops,
     token_bytes,
@@ -22,6 +23,7 @@ from cpt_sgl.cost.weights import weight_bytes_read
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runtime.cpu.saving import is_worth_a_call
 from cpt_sgl.runtime.gpu.shapes import requests_per_read
+from cpt_sgl.runtime.speculation import NGRAM, Speculation
 from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings
 
@@ -59,19 +61,32 @@ class Timing:
     def gpus(self) -> int:
         return attention_ranks(self.server)
 
+    @cached_property
+    def positions(self) -> int:
+        """What a decode step computes for each request: one token, and any n-gram drafts."""
+        planned = Speculation.planned(self.server)
+        return planned.tokens if planned is not None and planned.algorithm == NGRAM else 1
+
     def step(self, batch: float) -> float:
         """A decode step of that many requests, but for its KV reads."""
-        rates = self.hardware
+        rates, tokens = self.hardware, batch * self.positions
         fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
-        reading = weight_bytes_read(self.model, self.server, batch) / rates.weights_read_tb_s
-        computing = product_flops(self.model, batch, batch) / rates.matmul_tflop_s
-        return fixed / 1000 + max(reading, computing) / TERA / self.gpus + self.all_reduces(batch)
+        reading = weight_bytes_read(self.model, self.server, tokens) / rates.weights_read_tb_s
+        computing = product_flops(self.model, tokens, tokens) / rates.matmul_tflop_s
+        return fixed / 1000 + max(reading, computing) / TERA / self.gpus + self.all_reduces(tokens)
 
     def kv_reads(self, size: float) -> float:
         rates = self.hardware
         small = rates.kv_read_fp8_tb_s if value_bytes(self.server) <= 1 else None
         share = rates.shared_read_share if self.decode_backend == SHARED_BACKEND else 1
         return size / ((small or rates.kv_read_tb_s) * share) / TERA / self.gpus
+
+    def attention_in_steps(self, steps: Work) -> float:
+        """Reading the KV at these positions. With drafts, the arithmetic may take longer."""
+        reading = self.kv_reads(kv_bytes_read(self.model, steps, self.server))
+        if self.positions == 1:
+            return reading
+        return max(reading, self.attention(self.positions * attention_flops(self.model, steps)))
 
     def saved_by_sharing(self, requests: float, tokens: int) -> float:
         """In one step, by a backend that reads what these requests share only once."""
@@ -84,7 +99,13 @@ class Timing:
         if self.decode_backend == SHARED_BACKEND:
             reads = math.ceil(requests / requests_per_read(query_heads(self.model, self.server)))
         # The arithmetic is not shared, and may take longer than the reads.
-        flops = 2 * requests * tokens * sum(count * layer.per_pair for layer, count in full)
+        flops = (
+            2
+            * requests
+            * self.positions
+            * tokens
+            * sum(count * layer.per_pair for layer, count in full)
+        )
         return max(0, requests * once - max(reads * once, self.attention(flops)))
 
     @cached_property

@@ -9,12 +9,20 @@ from cpt_sgl.cost.formulas import kv_bytes, value_bytes
 from cpt_sgl.cost.server_sizes import gpus_of, size_flag
 from cpt_sgl.cost.timing import Seconds, Timing
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.duration import Deployment, duration, forecast_reads
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.forecast.machine import deployment_of, server_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops
+from cpt_sgl.runtime.speculation import (
+    NGRAM,
+    Speculation,
+    draft_flags,
+    launch_obstacles,
+    sampling_obstacles,
+)
 from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.settings import ServerSettings, Settings
 
@@ -35,6 +43,7 @@ class Row:
     # None without `hardware`.
     seconds: Seconds | None
     gpus: int
+    tokens_per_step: float = 1
 
     @property
     def gpu_hours(self) -> float:
@@ -64,6 +73,7 @@ def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
         _warnings(model, server),
         seconds,
         gpus_of(server),
+        Drafts.of(plan.workload.settings).tokens_per_step,
     )
 
 
@@ -84,8 +94,11 @@ def _warnings(model: Architecture, server: ServerSettings) -> tuple[str, ...]:
     found = list(model.warnings())
     if model.is_recurrent:
         found.append("SGLang reuses less of a model with recurrent layers than this assumes.")
-    if server.flags.get("speculative_algorithm"):
-        found.append("There is no model of speculative decoding; this is without it.")
+    planned = Speculation.planned(server)
+    if planned is not None and planned.algorithm != NGRAM:
+        found.append(
+            f"There is no model of speculative decoding by {planned.algorithm}; this is without it."
+        )
     return tuple(found)
 
 
@@ -95,7 +108,17 @@ def _obstacle(
     method = plan.workload.settings.method
     if decode_backend(server) == SHARED_BACKEND and (found := shared_obstacles(model, server)):
         return f"{SHARED_BACKEND} cannot work with {', '.join(found)}"
-    if isinstance(method, Cpt) and method.needs().grafts:
+    grafts = isinstance(method, Cpt) and method.needs().grafts
+    if Speculation.planned(server) is not None:
+        flags: dict[str, object] = {
+            "device": server.device,
+            "attention_backend": server.attention_backend,
+        }
+        flags |= draft_flags(server) | server.flags
+        sampling = sampling_obstacles(plan.workload.settings.sampling, {**flags, "device": None})
+        if found := [*launch_obstacles(flags, grafts or server.splice), *sampling]:
+            return f"drafts cannot work with {', '.join(found)}"
+    if grafts:
         if value_bytes(server) < 2:
             return "grafts cannot use a quantised cache"
         if model.has_windows or model.is_recurrent:

@@ -9,7 +9,7 @@ from cpt_sgl.runtime.speculation import NGRAM, Speculation
 from cpt_sgl.settings import Settings
 
 # By `server.drafts`, on Qwen3-8B's traces: see experiments/draft_replay.py.
-TOKENS_PER_STEP = {2: 1.5, 3: 1.8, 4: 2.0, 6: 2.2, 8: 2.4, 12: 2.6, 16: 2.7}
+TOKENS_PER_STEP = {2: 1.51, 3: 1.80, 4: 1.98, 6: 2.21, 8: 2.35, 12: 2.53, 16: 2.64}
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.formulas import Work
 from cpt_sgl.cost.timing import Seconds, Timing
-from cpt_sgl.cost.usage import kv_read_bytes
+from cpt_sgl.cost.usage import decode_positions, kv_read_bytes
 from cpt_sgl.forecast.forecast import Cache, Forecast
 from cpt_sgl.forecast.replay import Replay
 from cpt_sgl.model.architecture import Architecture
@@ -53,11 +53,13 @@ def _on_one_replica(
     if pool is not None and problems > 1:
         problems = min(problems, max(1, pool / _mean_tokens(replay, weight)))
     steps = sum(n * timing.step(batch * weight * problems) for batch, n in replay.batches.items())
-    reads = weight * timing.kv_reads(kv_read_bytes(replay.requests, timing.model, timing.server))
+    reads = weight * timing.attention_in_steps(decode_positions(replay.requests))
     saved = sum(
         count * timing.saved_by_sharing(group.requests * weight, group.head + group.grafted)
         for group, count in replay.sharing.items()
     )
+    # The replay counts a step for each token.
+    steps, saved = (each / replay.drafts.tokens_per_step for each in (steps, saved))
     prefill = Work()
     for request in replay.requests:
         # A hit leaves one token to compute, which the replay counts as a step.

@@ -10,6 +10,7 @@ from cpt_sgl.blackboard.schedule import ScheduleSettings
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.flops import price, weighted_sum
+from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.recording import RecordedRound, record
 from cpt_sgl.forecast.replay import Replay
 from cpt_sgl.forecast.workload import Workload, factor_for
@@ -114,7 +115,8 @@ class Forecast:
         play: Callable[[Replay, RecordedRound, Sequence[Lane]], None],
     ) -> list[Replay]:
         count = min(replicas, self.workload.settings.branches)
-        replays = [Replay(pool, host, self.scale) for _ in range(count)]
+        drafts = Drafts.of(self.workload.settings)
+        replays = [Replay(pool, host, self.scale, drafts) for _ in range(count)]
         for recorded in self.rounds:
             for index, replay in enumerate(replays):
                 play(replay, recorded, [x for x in recorded.lanes if x.branch % count == index])

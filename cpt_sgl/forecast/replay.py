@@ -1,9 +1,11 @@
 """Recorded requests, sent through the real scheduler to a model of one replica's cache.
 
-Time is counted in decode steps, and a prefill takes none.
+Time is counted in the tokens that a request writes, which without drafts are decode steps. A
+prefill takes none.
 """
 
 import heapq
+import math
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +17,7 @@ from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import TieredCache
+from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.recording import Exchange, RecordedRound
 from cpt_sgl.records import Purpose
 from cpt_sgl.runtime.graft_key import source_of
@@ -75,12 +78,13 @@ class _Branch:
 
 
 class Replay:
-    def __init__(self, pool: int, host: int, scale: int) -> None:
+    def __init__(self, pool: int, host: int, scale: int, drafts: Drafts) -> None:
         """The sizes are in tokens as played. Results are given `scale` times larger."""
         self.requests: list[Replayed] = []
         # How many decode steps had each size of batch, and each group of requests.
         self.batches, self.sharing = Counter[int](), Counter[Sharing]()
-        self._scheduler, self._cache, self._scale = Scheduler(pool), TieredCache(pool, host), scale
+        self._scheduler = Scheduler(pool, draft_slots=math.ceil(drafts.reserve / scale))
+        self._cache, self._scale, self.drafts = TieredCache(pool, host), scale, drafts
         self._scheduler.begin(0)
         self._now, self._order = 0, count(1)
         self._asked: dict[Ticket, tuple[_Branch, _Part]] = {}
@@ -227,4 +231,8 @@ class Replay:
         scale = self._scale
         # A hit ends before a last token, which is one token at any scale.
         counts = prompt * scale, (hit + 1) * scale - 1 if hit else 0, output * scale
-        self.requests.append(Replayed(purpose, step, branch, *counts, max(0, output * scale - 1)))
+        steps = self.drafts.steps_for(max(0, output * scale - 1))
+        request = Replayed(purpose, step, branch, *counts, steps)
+        if self.drafts.positions > 1:
+            request.verify_steps, request.drafts = steps, steps * (self.drafts.positions - 1)
+        self.requests.append(request)

@@ -195,7 +195,7 @@ def test_injected_notes_are_said_to_be_left_out(cpt):
 
 @pytest.mark.parametrize("words", [EVEN, (*EVEN, "branches=2,4"), ("--from", FORMAT_1)])
 def test_every_kind_of_estimate_warns_once_of_what_it_leaves_out(cpt, words):
-    done = cpt("estimate", "hardware=h100", "+server.args.speculative_algorithm=NGRAM", *words)
+    done = cpt("estimate", "hardware=h100", "+server.args.speculative_algorithm=EAGLE", *words)
     assert (done.code, done.err.count("no model of speculative decoding")) == (0, 1)
 
 

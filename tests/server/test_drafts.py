@@ -5,6 +5,7 @@ from collections import Counter
 from itertools import product
 from pathlib import Path
 
+import openai
 import pytest
 import torch
 from scipy.stats import chisquare
@@ -15,6 +16,7 @@ from experiments.flops import workload_for
 from experiments.support.harness import serve, with_hook
 from experiments.support.workload import play
 from tests.support.command import json_lines
+from tests.support.endpoint import ask, endpoint
 from tests.support.real import A_WHOLE_NOTE, INVARIANTS, fresh, running, tokens
 from tests.support.small_pool import FACTOR, SIZES
 
@@ -129,6 +131,14 @@ def test_a_running_server_s_drafts_are_noticed(
     done = cpt("solve", "Why?", *drafting.overrides, *keys, f"output_dir={tmp_path}")
     assert done.code != 0
     assert f"cannot work with {cause}" in done.err
+
+
+def test_the_endpoint_refuses_a_request_s_min_p(drafting):
+    with endpoint(*drafting.overrides, "method=parallel", "max_tokens=16") as client:
+        assert ask(client).usage.completion_tokens == 4 * 16
+        for fields in ({"own": {"min_p": 0.1}}, {"model": "leap"}):
+            with pytest.raises(openai.BadRequestError, match=r"cannot work with sampling\.min_p"):
+                ask(client, **fields)
 
 
 def test_the_doctor_measures_the_tokens_a_step(cpt, drafting):

@@ -4,7 +4,7 @@ defaults:
   - dataset: samples
   - model: qwen3_4b
   - server: local
-  - hardware: null # for `cpt estimate`: a100, l40s, rtx_pro_6000, h100, h200 or b200
+  - hardware: null # for `cpt estimate`: rtx_4090, rtx_5090, l40s, rtx_pro_6000, a100, h100, h200 or b200
   # Sizes that suit a model, such as the demo model's short steps.
   - optional preset: ${model}/${method}
   - experiment: null

@@ -266,7 +266,9 @@ class HardwareSettings(Section):
 
     name: str
     device: Literal["cpu", "cuda"] = "cuda"
+    caveat: str | None = None
     memory_gb: Positive | None
+    capability: Positive | None = None
     main_memory_gb: NonNegative = 256
     kv_read_tb_s: Positive
     kv_read_fp8_tb_s: Positive | None = None
@@ -277,6 +279,9 @@ class HardwareSettings(Section):
     host_load_gb_s: Positive = 25
     step_ms: NonNegative = 2.0
     request_ms: NonNegative = 0
+    expert_layer_us: NonNegative = 30
+    expert_token_us: NonNegative = 20
+    has_nvlink: bool = True
     all_reduce_us: NonNegative = 7.9
     all_reduce_gb_s: Positive = 177
     sync_ms: NonNegative = 1.0

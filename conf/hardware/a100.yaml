@@ -3,8 +3,10 @@ defaults:
   - base
 
 name: A100 SXM
+caveat: whole steps were never checked on this GPU
 memory_gb: 80
-kv_read_tb_s: 1.07 # or more: this is with a kernel that a server does not pick
+capability: 8.0
+kv_read_tb_s: 1.65 # from its vLLM profile, since its SGLang profile has a kernel that no server picks
 kv_read_fp8_tb_s: null
 weights_read_tb_s: 1.41
 attention_tflop_s: 203

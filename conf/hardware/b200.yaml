@@ -3,10 +3,13 @@ defaults:
   - base
 
 name: B200
-memory_gb: 180
+caveat: on this GPU, vLLM's published steps take up to six times as long
+memory_gb: 179.06
+capability: 10.0
 kv_read_tb_s: 6.85
 kv_read_fp8_tb_s: 5.78
 shared_read_share: 0.5 # as for SGLang's own Triton kernel on this GPU
 weights_read_tb_s: 5.59
 attention_tflop_s: 1173
 matmul_tflop_s: 1465
+expert_layer_us: 15

@@ -2,7 +2,9 @@
 # measures them on your own.
 name: my GPU
 device: cuda
-memory_gb: ??? # as the card is sold; null: a KV pool that never fills
+caveat: null # why its seconds are less sure, which each estimate then says
+memory_gb: ??? # in GiB, as nvidia-smi reports it, which is less than is sold; null: a KV pool that never fills
+capability: null # its compute capability, such as 8.9; null: unknown
 main_memory_gb: 256 # the machine's, from which server.host_cache=auto takes its host cache
 
 kv_read_tb_s: ??? # what decode attention reads of a 16-bit cache
@@ -15,8 +17,11 @@ host_load_gb_s: 25 # from the host cache; an assumption
 
 step_ms: 2.0 # a decode step's fixed cost: small kernels, sampling and scheduling
 request_ms: 0.0 # what each request adds to that
+expert_layer_us: 30 # what each layer of experts adds to it, for routing, sorting and summing
+expert_token_us: 20 # what each token adds to it in such a model
 
 # With server.tp_size above 1. These hold for NVLink; over PCIe they are too hopeful.
+has_nvlink: true
 all_reduce_us: 7.9 # each of a layer's two all-reduces takes this, and its bytes at the rate below
 all_reduce_gb_s: 177
 sync_ms: 1.0 # what each doubling of the GPUs adds to a step, for waiting on each other

@@ -3,7 +3,9 @@ defaults:
   - base
 
 name: H200
-memory_gb: 141
+caveat: whole steps were never checked on this GPU
+memory_gb: 140.4
+capability: 9.0
 kv_read_tb_s: 4.24
 kv_read_fp8_tb_s: 2.36
 shared_read_share: 0.65 # an assumption; docs/shared-reads.md tells why

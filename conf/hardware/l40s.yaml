@@ -3,7 +3,10 @@ defaults:
   - base
 
 name: L40S
-memory_gb: 48
+caveat: whole steps were never checked on this GPU
+memory_gb: 44.99
+capability: 8.9
+has_nvlink: false
 kv_read_tb_s: 0.72
 kv_read_fp8_tb_s: 0.68
 weights_read_tb_s: 0.64

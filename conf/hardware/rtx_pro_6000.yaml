@@ -3,7 +3,10 @@ defaults:
   - base
 
 name: RTX Pro 6000
-memory_gb: 96
+caveat: whole steps were never checked on this GPU
+memory_gb: 95.59
+capability: 12.0
+has_nvlink: false
 kv_read_tb_s: 1.51
 kv_read_fp8_tb_s: 1.41
 weights_read_tb_s: 1.41

@@ -24,7 +24,7 @@ from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text.overrides import hydra_literal
 
 CONF_DIR = Path(str(files("cpt_sgl.conf")))
@@ -96,10 +96,25 @@ def validate(config: DictConfig) -> Settings:
     with config_errors():
         keys = [str(key) for key in config if key != "hydra"]
         job = config if len(keys) == len(config) else OmegaConf.masked_copy(config, keys)
+        _check_hardware(job)
         values = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
     settings = parse_settings(values)
     check_runnable(settings)
     return settings
+
+
+def _check_hardware(config: DictConfig) -> None:
+    """OmegaConf would name only the first value that is missing."""
+    hardware = config.get("hardware")
+    if not isinstance(hardware, DictConfig):
+        return
+    needed = [key for key, field in HardwareSettings.model_fields.items() if field.is_required()]
+    # A key whose value is ??? is not `in` its config.
+    if missing := [f"hardware.{key}" for key in needed if key not in hardware]:
+        raise CptError(
+            f"this hardware lacks {', '.join(missing)}. Set them, or run `cpt doctor` on that "
+            "machine, which measures them and prints a config to keep."
+        )
 
 
 @contextmanager

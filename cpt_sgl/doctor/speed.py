@@ -18,7 +18,7 @@ from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.runtime.switches import SHARED_BACKEND
-from cpt_sgl.server.machine import visible_gpus
+from cpt_sgl.server.machine import Machine, visible_gpus
 from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
 from cpt_sgl.text import units
 
@@ -31,7 +31,10 @@ UNSTEADY = (
 )
 # No draft guesses noise. Otherwise requests would end at different times, and shrink their batch.
 NOISE_TEMPERATURE, NOISE_TOKENS = 100.0, 256
-NOT_MEASURED = {"shared_read_share", "host_load_gb_s", "all_reduce_us", "all_reduce_gb_s"}
+NOT_MEASURED = {
+    *("caveat", "shared_read_share", "host_load_gb_s", "expert_layer_us", "expert_token_us"),
+    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s"),
+}
 
 
 @contextmanager
@@ -105,6 +108,7 @@ class Speed:
                 "name": self.setup.environment.device,
                 "device": "cpu" if is_cpu else "cuda",
                 "memory_gb": gpus[0].memory_gb if gpus else None,
+                "capability": Machine.of_gpu(gpus[0]).capability if gpus else None,
                 "main_memory_gb": float(round(psutil.virtual_memory().total / 2**30)),
                 **unknown,
             }

@@ -27,7 +27,8 @@ class Step:
 
 
 # vLLM on one H100, from the ML.ENERGY leaderboard (github.com/ml-energy/leaderboard). The contexts
-# are derived from its histograms of output lengths. The first row sets `hardware.step_ms`.
+# are derived from its histograms of output lengths. The first row sets `hardware.step_ms`, and the
+# mixtures helped to set `hardware.expert_token_us` and the routers' skew.
 STEPS = (
     Step("qwen3_8b", 8, 5200, 9.70, 0.1),
     Step("qwen3_8b", 16, 5100, 11.91, 0.1),
@@ -36,6 +37,10 @@ STEPS = (
     Step("qwen3_8b", 82, 5300, 27.88, 0.1),
     Step("qwen3_30b_a3b", 8, 5850, 12.31, 0.25),
     Step("qwen3_30b_a3b", 16, 5850, 16.75, 0.25),
+    Step("gpt_oss_20b", 8, 2100, 6.65, 0.25),
+    Step("gpt_oss_20b", 32, 2100, 9.24, 0.25),
+    Step("gpt_oss_20b", 64, 2100, 11.22, 0.25),
+    Step("gpt_oss_20b", 128, 2100, 17.09, 0.25),
 )
 # The CPT paper's parallel sampling at K=64, on eight H800s. It sets `hardware.sync_ms`.
 PAPER_SECONDS, PAPER_TOKENS, PAPER_TOLERANCE = 395, 26_714, 0.2

@@ -19,8 +19,9 @@ from cpt_sgl.cost.formulas import (
     value_bytes,
 )
 from cpt_sgl.cost.server_sizes import attention_ranks
-from cpt_sgl.cost.weights import weight_bytes_read
+from cpt_sgl.cost.weights import quantisation_of, weight_bytes_read
 from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.model.quantisation import FOUR_BITS
 from cpt_sgl.runtime.cpu.saving import is_worth_a_call
 from cpt_sgl.runtime.gpu.shapes import requests_per_read
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
@@ -28,6 +29,8 @@ from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings
 
 TERA, GIGA = 1e12, 1e9
+# Experts in four bits are unpacked for each product, which then runs at this share of the rate.
+UNPACKED_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,26 @@ class Timing:
         fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
         reading = weight_bytes_read(self.model, self.server, tokens) / rates.weights_read_tb_s
         computing = product_flops(self.model, tokens, tokens) / rates.matmul_tflop_s
-        return fixed / 1000 + max(reading, computing) / TERA / self.gpus + self.all_reduces(tokens)
+        products = max(reading, computing) / TERA / self.gpus
+        return fixed / 1000 + products + self.experts(tokens) + self.all_reduces(tokens)
+
+    def experts(self, tokens: float) -> float:
+        """What a mixture's step takes beyond reading its weights."""
+        layers = sum(count for layer, count in self.model.layers if layer.experts)
+        if not layers:
+            return 0
+        routing = layers * self.hardware.expert_layer_us + tokens * self.hardware.expert_token_us
+        return routing / 1e6 + self._unpacked_products(tokens)
+
+    def _unpacked_products(self, tokens: float) -> float:
+        """The unpacking keeps these from hiding behind the reads."""
+        if quantisation_of(self.model, self.server).feed_forward != FOUR_BITS:
+            return 0
+        weights = sum(
+            n * layer.active_experts * layer.expert_size for layer, n in self.model.layers
+        )
+        rate = UNPACKED_SHARE * self.hardware.matmul_tflop_s
+        return 2 * weights * tokens / rate / TERA / self.gpus
 
     def kv_reads(self, size: float) -> float:
         rates = self.hardware

@@ -5,6 +5,16 @@ from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.quantisation import Quantisation
 from cpt_sgl.settings import ServerSettings
 
+# A router favours some experts, so b tokens hit as many as b ** SKEW would that pick at random.
+SKEW = 0.85
+
+
+def quantisation_of(model: Architecture, server: ServerSettings) -> Quantisation:
+    """The checkpoint's, or else what the server's flag asks for."""
+    if model.quantisation.feed_forward is not None:
+        return model.quantisation
+    return Quantisation.of({"quant_method": server.flags.get("quantization")})
+
 
 def weight_bytes(model: Architecture, server: ServerSettings) -> float:
     embeddings = 0 if model.is_tied else model.hidden * model.vocabulary * own_type_bytes(server)
@@ -12,15 +22,13 @@ def weight_bytes(model: Architecture, server: ServerSettings) -> float:
 
 
 def weight_bytes_read(model: Architecture, server: ServerSettings, batch: float) -> float:
-    """Of the experts, those that some request needs. Each request is taken to pick at random."""
-    own, stored = own_type_bytes(server), model.quantisation
-    if stored.feed_forward is None:
-        stored = Quantisation.of({"quant_method": server.flags.get("quantization")})
+    """Of the experts, those that some token of the batch needs."""
+    own, stored = own_type_bytes(server), quantisation_of(model, server)
     total = model.hidden * model.vocabulary * own
     for layer, count in model.layers:
         feed_forward = layer.feed_forward
         if layer.experts:
-            used = layer.experts * (1 - (1 - layer.active_experts / layer.experts) ** batch)
+            used = layer.experts * (1 - (1 - layer.active_experts / layer.experts) ** batch**SKEW)
             feed_forward += (used - layer.active_experts) * layer.expert_size
         total += count * feed_forward * (stored.feed_forward or own)
         total += count * (layer.per_token - layer.feed_forward) * (stored.mixer or own)

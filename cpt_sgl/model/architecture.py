@@ -44,6 +44,9 @@ class Architecture:
     is_tied: bool = False
     quantisation: Quantisation = Quantisation()  # noqa: RUF009
 
+    # Query heads, which tensor parallelism deals out to its GPUs.
+    heads: int = 0
+
     @staticmethod
     def of(config: Mapping[str, Any]) -> "Architecture":
         keys, kind = Keys(config), str(config.get("model_type"))
@@ -66,11 +69,16 @@ class Architecture:
             is_described=kind in DESCRIBED and not has_extras,
             is_tied=bool(config.get("tie_word_embeddings")),
             quantisation=Quantisation.of(config.get("quantization_config") or {}),
+            heads=heads,
         )
 
     @property
     def has_windows(self) -> bool:
         return any(layer.window for layer, _ in self.layers)
+
+    @property
+    def is_a_mixture(self) -> bool:
+        return any(layer.experts for layer, _ in self.layers)
 
     @property
     def is_recurrent(self) -> bool:

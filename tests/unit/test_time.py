@@ -137,7 +137,7 @@ def test_main_memory_gives_the_host_cache_and_the_user_s_keys_win():
     assert sizes("hardware.main_memory_gb=32") == (pool, 0)
     assert sizes("server.kv_tokens=90000", "server.host_cache=3") == (90_000, 3)
     assert sizes("+server.args.mem_fraction_static=0.5")[0] == int(
-        (79.5 * 2**29 - 2 * (LAYERS + HEAD)) / KV
+        (79.15 * 2**29 - 2 * (LAYERS + HEAD)) / KV
     )
     assert row("method=parallel", "server.host_cache=3").seconds.host_loads > 0
 
@@ -257,7 +257,7 @@ def test_cpt_shared_reads_a_head_once_for_each_tile_of_requests():
     keys = (*EVEN[:3], "branches=20", "server.attention_backend=cpt_shared")
     # A tile holds 16 requests of four query heads, so 20 read the prompt twice.
     tokens = 20 * sum(range(521, 1520)) - 18 * 520 * 1000
-    assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / (0.95 * 3.02e12))
+    assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / (0.75 * 3.02e12))
 
 
 SHARED, ARGS = "server.attention_backend=cpt_shared", "+server.args."
@@ -295,3 +295,18 @@ def test_the_backend_that_is_priced_is_the_one_that_is_launched(keys, device):
 def test_a_row_is_marked_if_cpt_shared_would_be_refused(backend, key, cause):
     assert row(*EVEN, backend, key).obstacle == f"cpt_shared cannot work with {cause}"
     assert (row(*EVEN, backend).obstacle, row(*EVEN, key).obstacle) == (None, None)
+
+
+def test_a_mixture_s_step_routes_and_reads_the_experts_that_its_batch_hits():
+    expert, attention = 3 * 2048 * 768, 2048 * 128 * (2 * 32 + 2 * 4)
+    hit = 128 * (1 - (120 / 128) ** (16**0.85))
+    weights = 48 * (attention + 2048 * 128 + hit * expert) + 2048 * 151_936
+    expected = 0.002 + 2 * weights / 2.67e12 + 48 * 30e-6 + 16 * 20e-6
+    assert timing("model=qwen3_30b_a3b").step(16) == pytest.approx(expected)
+
+
+def test_experts_in_four_bits_also_pay_for_their_products():
+    products = 2 * 100 * 24 * 4 * 3 * 2880 * 2880 / 250e12
+    expected = 24 * 30e-6 + 100 * 20e-6 + products
+    assert timing("model=gpt_oss_20b").experts(100) == pytest.approx(expected)
+    assert timing().experts(100) == 0

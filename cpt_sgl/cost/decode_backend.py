@@ -7,7 +7,6 @@ from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runtime.gpu.flags import flag_obstacles
 from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, NARROW_ROWS
-from cpt_sgl.runtime.speculation import draft_flags
 from cpt_sgl.runtime.switches import CPU_BACKEND, backend_flags
 from cpt_sgl.settings import ServerSettings
 
@@ -30,14 +29,15 @@ def shared_obstacles(model: Architecture, server: ServerSettings) -> list[str]:
     """What a launch with `cpt_shared` would refuse, as far as the model's sizes tell."""
     sizes = {layer.kv_width / 2 for layer, _ in model.layers if layer.kv_width}
     is_wide = query_heads(model, server) > NARROW_ROWS
+    # On a CPU, Triton's interpreter takes smaller heads too.
     faults = {
         "sliding-window layers": model.has_windows,
         "recurrent layers": model.is_recurrent,
-        "heads of that size": not sizes <= set(HEAD_SIZES),
+        "heads of that size": server.device != "cpu" and not sizes <= set(HEAD_SIZES),
         f"more than {NARROW_ROWS} query heads for a KV head": is_wide,
         "a quantised cache": value_bytes(server) < 2,
     }
     return [
-        *flag_obstacles((draft_flags(server) | server.flags).get),
+        *flag_obstacles(server.flags.get),
         *(what for what, has in faults.items() if has),
     ]

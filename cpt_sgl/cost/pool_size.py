@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 from cpt_sgl.cost.formulas import token_bytes
-from cpt_sgl.cost.server_sizes import attention_ranks, given_static_share
+from cpt_sgl.cost.server_sizes import attention_ranks, given_static_share, size_flag
 from cpt_sgl.cost.weights import weight_bytes
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.settings import ServerSettings
 
 GIB = 2**30
+GRAPH_LIMIT = "cuda_graph_max_bs_decode"
 # What CUDA itself has taken before the model loads.
 CONTEXT_GIB = 0.5
 # These have a second pool for their windowed layers, of this share of the first.
@@ -38,7 +39,7 @@ DEFAULTS = (
 def pool_tokens(model: Architecture, server: ServerSettings, memory_gib: float) -> int:
     """Raises CptError if the weights leave no room."""
     gpus, weights = attention_ranks(server), weight_bytes(model, server)
-    share = given_static_share(server) or _static_share(memory_gib, gpus)
+    share = given_static_share(server) or _static_share(memory_gib, server)
     room = gpus * (memory_gib - CONTEXT_GIB) * GIB * share
     if room <= weights:
         raise CptError(
@@ -59,9 +60,19 @@ def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
     )
 
 
-def _static_share(memory_gib: float, gpus: int) -> float:
+def usual_graph_limit(memory_gib: float, gpus: int) -> int:
+    """The largest decode batch for which SGLang captures a CUDA graph, unless it is told."""
+    return _defaults_for(memory_gib).batches[gpus >= 4]
+
+
+def _defaults_for(memory_gib: float) -> _Defaults:
+    return next(each for each in DEFAULTS if memory_gib < each.below_gib)
+
+
+def _static_share(memory_gib: float, server: ServerSettings) -> float:
     """The rest is kept for activations and CUDA graphs."""
-    sizes = next(each for each in DEFAULTS if memory_gib < each.below_gib)
-    graphs = 2 * sizes.batches[gpus >= 4] + 8 * sizes.prefill_graphs
+    sizes, gpus = _defaults_for(memory_gib), attention_ranks(server)
+    batch = size_flag(server, GRAPH_LIMIT, usual_graph_limit(memory_gib, gpus))
+    graphs = 2 * batch + 8 * sizes.prefill_graphs
     kept_gib = (512 + 1.5 * sizes.prefill_chunk + 128 * gpus + graphs) / 1024
     return 1 - max(kept_gib, 10 if memory_gib > 60 else 0) / memory_gib

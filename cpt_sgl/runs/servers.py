@@ -38,6 +38,7 @@ class Servers:
         self._log_path = None if log_folder is None else log_folder / "server.log"
         self._jobs = jobs
         self._splice = any(method_of(job).needs().grafts for job in jobs)
+        self._branches = max((job.branches * job.concurrency for job in jobs), default=0)
         self._plan: ServerPlan | None = None
         self._is_sized = False
 
@@ -51,7 +52,8 @@ class Servers:
 
     def plan(self, settings: Settings) -> ServerPlan:
         needs = method_of(settings).needs()
-        plan = plan_server(settings, replace(needs, grafts=needs.grafts or self._splice))
+        needs = replace(needs, grafts=needs.grafts or self._splice, branches=self._branches)
+        plan = plan_server(settings, needs)
         wanted = {SPLICE_SWITCH: IF_POSSIBLE} if self._may_graft else {}
         return replace(plan, environment=wanted | plan.environment)
 
@@ -61,6 +63,8 @@ class Servers:
             return
         plan = self.plan(settings)
         if self._server is None or plan != self._plan or self._server.cause_of_death():
+            for doubt in plan.doubts:
+                print(f"warning: {doubt}", file=sys.stderr)
             self._launch(plan, settings)
             self._plan, self._is_sized = plan, not plan.sizes_host_cache
 

@@ -11,14 +11,16 @@ from cpt_sgl.settings import Settings
 
 # A flush waits this long for the last problem's requests to leave the server.
 FLUSH_SECONDS = 30
+WITHOUT_DRAFTS = "change that, or use a server without drafts"
+
+
+def drafts_cannot_work_with(obstacles: Iterable[str]) -> str:
+    return f"speculative decoding (server.drafts) cannot work with {', '.join(obstacles)}"
 
 
 def refuse_with_drafts(obstacles: Iterable[str]) -> None:
     if found := list(obstacles):
-        raise CptError(
-            f"speculative decoding (server.drafts) cannot work with {', '.join(found)}. Change "
-            "that, or use a server without drafts."
-        )
+        raise CptError(f"{drafts_cannot_work_with(found)}: {WITHOUT_DRAFTS}")
 
 
 def speculation_on(connection: Connection, info: Mapping[str, Any]) -> Speculation | None:

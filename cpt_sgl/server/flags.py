@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.runtime.speculation import (
     Speculation,
     draft_flags,
     has_pages,
-    launch_obstacles,
-    sampling_obstacles,
 )
 from cpt_sgl.runtime.switches import (
     CPU_BACKEND,
@@ -22,9 +21,10 @@ from cpt_sgl.runtime.switches import (
     SPLICE_SWITCH,
     backend_flags,
 )
-from cpt_sgl.server.drafts import refuse_with_drafts
-from cpt_sgl.server.machine import detect_device, visible_gpus
+from cpt_sgl.server.graphs import graph_flags
+from cpt_sgl.server.machine import Machine
 from cpt_sgl.server.needs import Needs
+from cpt_sgl.server.obstacles import Launch
 from cpt_sgl.settings import ServerSettings, Settings
 
 # Left to itself, SGLang would give the pool most of the machine's memory.
@@ -42,17 +42,6 @@ SPIN_COUNT = 15_000
 OWN_WAIT_VARIABLES = {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"}
 # With one of these, the user has decided about the cache.
 OWN_CACHE_FLAGS = {"disable_radix_cache", "enable_hicache", "enable_hierarchical_cache"}
-# These act on SGLang's chat endpoints, or on fields that each of our requests sets.
-CHAT_FLAGS = {
-    "chat_template": "model.chat_template",
-    "completion_template": "model.chat_template",
-    "hf_chat_template_name": "model.chat_template",
-    "default_chat_template_kwargs": "model.template_args",
-    "reasoning_parser": "model.thinking",
-    "preferred_sampling_params": "the keys under sampling",
-    "sampling_defaults": "the keys under sampling",
-}
-OWN_KEYS = {"model_path": "model.path", "host": "server.host", "port": "server.port"}
 
 
 @dataclass(frozen=True)
@@ -64,6 +53,8 @@ class ServerPlan:
     port: int | None
     flags: dict[str, JsonValue]
     environment: dict[str, str]
+    # Why it may not start as asked.
+    doubts: tuple[str, ...] = ()
     # The launcher is to add a host cache if the pool turns out too small.
     sizes_host_cache: bool = False
 
@@ -80,13 +71,32 @@ class ServerPlan:
 
 
 def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
+    """For this machine. Raises CptError for a server that would not start."""
     server = settings.server
-    device = detect_device() if server.device == "auto" else server.device
-    grafts = server.splice or needs.grafts
+    launch = launch_of(settings, needs, Machine.here(server), _model_at_hand(settings))
+    obstacles, flags = list(launch.obstacles()), dict(launch.flags)
+    if certain := [obstacle for obstacle in obstacles if obstacle.is_certain]:
+        raise CptError(str(certain[0]))
+    doubts = tuple(map(str, obstacles))
+    plan = ServerPlan(
+        settings.model.path, server.host, server.port, flags, _environment(launch), doubts
+    )
+    if server.host_cache != "auto":
+        return plan.with_host_cache(server.host_cache)
+    is_on_gpu = launch.machine.device != "cpu"
+    return replace(plan, sizes_host_cache=is_on_gpu and not flags.keys() & OWN_CACHE_FLAGS)
+
+
+def launch_of(
+    settings: Settings, needs: Needs, machine: Machine, model: Architecture | None
+) -> Launch:
+    """Works out the flags. The user's own win."""
+    server, grafts = settings.server, settings.server.splice or needs.grafts
     speculates = Speculation.planned(server) is not None
-    usual = CPU_BACKEND if device == "cpu" else _gpu_backend(server, grafts, speculates)
+    usual = _usual_backend(machine, server, grafts, speculates)
+    branches = max(needs.branches, settings.branches * settings.concurrency)
     flags: dict[str, JsonValue] = {
-        "device": device,
+        "device": machine.device,
         **backend_flags(server.attention_backend, usual),
         "tp_size": server.tp_size,
         "dp_size": server.dp_size,
@@ -94,15 +104,9 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
         "context_length": settings.model.context_length,
         "trust_remote_code": settings.model.trust_remote_code,
         **draft_flags(server),
+        **graph_flags(server, branches, machine, model),
     }
-    # DeepConf's confidences are defined on logprobs before temperature.
-    environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
-    if device == "cpu":
-        environment |= {CPU_SWITCH: "1", **CPU_MEMORY}
-        if not os.environ.keys() & OWN_WAIT_VARIABLES:
-            environment["GOMP_SPINCOUNT"] = str(SPIN_COUNT)
-        # SGLang takes CUDA paths whenever it can see a GPU.
-        environment["CUDA_VISIBLE_DEVICES"] = ""
+    if machine.device == "cpu":
         flags |= {
             "sampling_backend": CPU_BACKEND,
             "dtype": "float32",
@@ -110,58 +114,46 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
             "disable_overlap_schedule": True,
             "sleep_on_idle": True,
         }
-    if grafts:
+        if speculates and has_pages(server.flags):
+            # SGLang allows pages only with flashinfer or this breadth. Our attention takes any.
+            flags["speculative_ngram_max_bfs_breadth"] = 1
+    return Launch(settings, flags | server.flags, grafts, machine, model)
+
+
+def _model_at_hand(settings: Settings) -> Architecture | None:
+    try:
+        return architecture_of(settings.model, offline=True)
+    except CptError:
+        return None
+
+
+def _environment(launch: Launch) -> dict[str, str]:
+    is_on_cpu = launch.machine.device == "cpu"
+    # DeepConf's confidences are defined on logprobs before temperature.
+    environment = {"SGLANG_RETURN_ORIGINAL_LOGPROB": "1"}
+    if is_on_cpu:
+        environment |= {CPU_SWITCH: "1", **CPU_MEMORY}
+        if not os.environ.keys() & OWN_WAIT_VARIABLES:
+            environment["GOMP_SPINCOUNT"] = str(SPIN_COUNT)
+        # SGLang takes CUDA paths whenever it can see a GPU.
+        environment["CUDA_VISIBLE_DEVICES"] = ""
+    if launch.grafts:
         environment[SPLICE_SWITCH] = "1"
-    if speculates and device == "cpu" and has_pages(server.flags):
-        # SGLang allows pages only with flashinfer or this breadth. Our attention takes any tree.
-        flags["speculative_ngram_max_bfs_breadth"] = 1
-    flags |= server.flags
-    if speculates:
-        refuse_with_drafts(
-            [*launch_obstacles(flags, grafts), *sampling_obstacles(settings.sampling, flags)]
-        )
-    if flags["decode_attention_backend"] == SHARED_BACKEND:
-        environment |= {SHARED_SWITCH: "1", "TRITON_INTERPRET": str(int(device == "cpu"))}
-    _check(flags)
-    plan = ServerPlan(settings.model.path, server.host, server.port, flags, environment)
-    if server.host_cache != "auto":
-        return plan.with_host_cache(server.host_cache)
-    return replace(plan, sizes_host_cache=device != "cpu" and not flags.keys() & OWN_CACHE_FLAGS)
+    if launch.flags["decode_attention_backend"] == SHARED_BACKEND:
+        environment |= {SHARED_SWITCH: "1", "TRITON_INTERPRET": str(int(is_on_cpu))}
+    return environment
 
 
-def _gpu_backend(server: ServerSettings, grafts: bool, speculates: bool) -> str | None:
+def _usual_backend(
+    machine: Machine, server: ServerSettings, grafts: bool, speculates: bool
+) -> str | None:
     """None lets SGLang choose: fa3 on Hopper, trtllm_mha on a B200, and mostly flashinfer."""
+    if machine.device == "cpu":
+        return CPU_BACKEND
     if speculates and has_pages(server.flags):
         return "flashinfer"
     # trtllm_mha brings pages of 64 tokens, which suit neither grafts nor trees of drafts.
-    return "flashinfer" if (grafts or speculates) and _may_be(10) else None
-
-
-def _may_be(*generations: int) -> bool:
-    gpus = visible_gpus()
-    return not gpus or gpus[0].generation in (None, *generations)
-
-
-def _check(flags: dict[str, JsonValue]) -> None:
-    for name, key in OWN_KEYS.items():
-        if name in flags:
-            raise CptError(f"set {key} instead of server.args.{name}")
-    for name, key in CHAT_FLAGS.items():
-        if flags.get(name) is not None:
-            raise CptError(
-                f"server.args.{name} would have no effect, since we render the prompts and read "
-                f"the replies ourselves: set {key} instead"
-            )
-    if flags.get("enable_deterministic_inference"):
-        if flags["device"] == "cpu":
-            raise CptError("a CPU server honours seeds without enable_deterministic_inference")
-        # In this mode, SGLang's own choice on Blackwell is flashinfer.
-        backend = flags["attention_backend"] or ("flashinfer" if _may_be(10, 12) else "fa3")
-        if backend == "flashinfer" and not flags.get("disable_radix_cache"):
-            raise CptError(
-                "with flashinfer, enable_deterministic_inference turns the radix cache off: "
-                "add server.attention_backend=fa3 or triton, which keep it"
-            )
+    return "flashinfer" if (grafts or speculates) and machine.may_be(10) else None
 
 
 def _words(name: str, value: JsonValue) -> list[str]:

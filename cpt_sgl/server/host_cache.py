@@ -13,6 +13,8 @@ MEMORY_SHARE = 0.8
 ALLOWED_SHARE = 0.95
 # It holds a copy of all that the KV pool has, so one that is hardly larger adds nothing.
 SMALLEST = 1.2
+# SGLang leaves this much of the main memory alone.
+RESERVE_GIB = 10
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,12 @@ def sizes_to_try(pools: float) -> list[float]:
 
 
 def _usable_share(facts: ServerFacts) -> float:
+    return min(MEMORY_SHARE, ALLOWED_SHARE * granted_share(facts.ranks, facts.model_ranks))
+
+
+def granted_share(ranks: int, model_ranks: int) -> float:
     """SGLang lets a rank take what is spare at that moment, divided by the ranks of its model.
 
     The last rank finds the others' parts gone: part <= (1 - (ranks - 1) * part) / model_ranks.
     """
-    part = 1 / (facts.ranks - 1 + facts.model_ranks)
-    return min(MEMORY_SHARE, ALLOWED_SHARE * facts.ranks * part)
+    return ranks / (ranks - 1 + model_ranks)

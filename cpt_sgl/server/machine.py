@@ -4,9 +4,13 @@ import os
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
+
+import psutil
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.server.toolkit import working_toolkit
+from cpt_sgl.settings import ServerSettings, Settings
 
 # The oldest driver that runs each major version of CUDA.
 DRIVERS = {12: 525, 13: 580}
@@ -20,10 +24,44 @@ class Gpu:
     capability: str | None
     memory_gb: float | None
 
-    @property
-    def generation(self) -> int | None:
+
+@dataclass(frozen=True)
+class Machine:
+    """Where a server is to run: here, or on an estimate's `hardware`. None is unknown."""
+
+    device: Literal["cpu", "cuda"]
+    # Of one GPU.
+    memory_gib: float | None = None
+    capability: float | None = None
+    main_memory_gib: float | None = None
+
+    @staticmethod
+    def of_gpu(gpu: Gpu) -> "Machine":
+        capability = float(gpu.capability) if gpu.capability else None
+        return Machine("cuda", gpu.memory_gb, capability, _main_memory_gib())
+
+    @staticmethod
+    def here(server: ServerSettings) -> "Machine":
+        gpus = [] if server.device == "cpu" else visible_gpus()
+        if gpus:
+            return Machine.of_gpu(gpus[0])
+        # A GPU that only torch can see still counts, so that `driver_fault` can speak of it.
+        has_a_gpu = server.device == "cuda" or (server.device == "auto" and _torch_cuda()[0])
+        return Machine("cuda" if has_a_gpu else "cpu", main_memory_gib=_main_memory_gib())
+
+    @staticmethod
+    def assumed(settings: Settings) -> "Machine":
+        if (given := settings.hardware) is None:
+            return Machine("cpu" if settings.server.device == "cpu" else "cuda")
+        return Machine(given.device, given.memory_gb, given.capability, given.main_memory_gb)
+
+    def may_be(self, *generations: int) -> bool:
         """9 is Hopper; 10 and 12 are Blackwell."""
-        return int(float(self.capability)) if self.capability else None
+        return self.capability is None or int(self.capability) in generations
+
+
+def _main_memory_gib() -> float:
+    return psutil.virtual_memory().total / 2**30
 
 
 def visible_gpus() -> list[Gpu]:
@@ -53,11 +91,6 @@ def visible_gpus() -> list[Gpu]:
 
 def _is_named(row: list[str], name: str) -> bool:
     return name == row[0] or (name.startswith("GPU-") and row[1].startswith(name))
-
-
-def detect_device() -> str:
-    """A GPU that torch cannot use still counts, so that `driver_fault` can say why."""
-    return "cuda" if visible_gpus() or _torch_cuda()[0] else "cpu"
 
 
 def driver_fault() -> str | None:

@@ -9,3 +9,5 @@ class Needs:
     grafts: bool = False
     # Logprobs from before the temperature is applied.
     raw_logprobs: bool = False
+    # Branches in flight, where other runs that share the server have more than this one.
+    branches: int = 0

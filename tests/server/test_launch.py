@@ -57,16 +57,16 @@ def test_nothing_can_take_the_port_while_the_server_loads(tiny_qwen):
 
 
 def test_a_failed_start_shows_the_cause_from_the_log(cpt, tiny_qwen):
-    unfit = ["server.splice=true", "+server.args.page_size=4", "server.device=cpu"]
+    # Only the server finds this obstacle.
+    unfit = ["model.context_length=999999999", "server.device=cpu"]
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = f"server.port={taken.getsockname()[1]}"
         assert "choose another server.port" in cpt("serve", f"model.path={tiny_qwen}", port).err
     done = cpt("serve", f"model.path={tiny_qwen}", port, *unfit)
     message = done.err.rpartition("error: the server did not start: ")[2]
     assert done.code == 1
-    assert message.strip().endswith(
-        "a page size of 4 (it needs 1): use method.layout=hybrid instead"
-    )
+    assert "context_length (999999999) is greater than the derived" in message
+    assert "Traceback" not in message
 
 
 @pytest.mark.parametrize(("alias", "name"), FLAG_ALIASES.items())

@@ -19,7 +19,7 @@ from cpt_sgl.runtime.cpu.drafts import accepted_path
 from cpt_sgl.runtime.gpu.check import plain_attention
 from cpt_sgl.runtime.sharing.plan import Plan, Span
 from cpt_sgl.runtime.speculation import Speculation, sampling_obstacles
-from cpt_sgl.server import flags as flags_module
+from cpt_sgl.server import machine
 from cpt_sgl.server.drafts import draft_warnings
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.machine import Gpu
@@ -49,7 +49,7 @@ def test_the_launch_sets_what_sglang_needs_and_is_as_before_without_drafts():
     [("9.0", [], None), ("10.0", [], "flashinfer"), ("9.0", [f"{ARGS}page_size=16"], "flashinfer")],
 )
 def test_pages_get_the_one_backend_that_takes_trees(monkeypatch, capability, keys, backend):
-    monkeypatch.setattr(flags_module, "visible_gpus", lambda: [Gpu("", "", capability, 80)])
+    monkeypatch.setattr(machine, "visible_gpus", lambda: [Gpu("", "", capability, 80)])
     assert planned(DRAFTS, *keys)["attention_backend"] == backend
 
 

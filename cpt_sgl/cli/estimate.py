@@ -14,10 +14,11 @@ from cpt_sgl.config import compose, overridden, validate
 from cpt_sgl.config.sweep import lists_values
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader, find_runs
+from cpt_sgl.forecast.caveats import approximation
 from cpt_sgl.forecast.costs import Row
 from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
-from cpt_sgl.forecast.sweep_costs import JobCost, approximation, sweep_costs
+from cpt_sgl.forecast.sweep_costs import JobCost, sweep_costs
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.settings import MOST_DRAFTS, Settings
 
@@ -49,7 +50,7 @@ def main(options: Namespace) -> int:
     rows = planned_costs(settings, model)
     _warn(rows)
     if options.json:
-        _print_json(rows)
+        _print_json(rows, approximation=approximation(settings))
         return 0
     display.say(f"Modelled cost of one problem: {settings.model.path}, K={settings.branches}")
     show_rows(rows, settings, model)
@@ -84,12 +85,18 @@ def _from_folder(options: Namespace, given: Settings) -> None:
         model = architecture_of(settings.model)
         rows, played, finished = finished_costs(run, stored, settings, model, requests)
         _warn(rows)
+        if settings.branches != stored.branches:
+            display.warn(
+                f"The run had {stored.branches} branches. {settings.branches} are taken to have "
+                "its lengths and to find no other notes, so the boards may be of another size."
+            )
         if options.json:
-            _print_json(rows, folder=str(run.path), played=played, results=finished)
+            sizes = {"played": played, "results": finished}
+            _print_json(rows, folder=str(run.path), **sizes, approximation=approximation(settings))
             continue
         display.say(f"Modelled mean cost of a problem of {run.path}", "bold")
         show_rows(rows, settings, model, finished)
-        if note := _drafts_note(settings):
+        for note in filter(None, (_drafts_note(settings), approximation(settings))):
             display.say(note)
         sample = f"{played} of its {finished} results, scaled to the mean of all (--all plays all)"
         display.say(
@@ -135,7 +142,7 @@ def _print_json(rows: Sequence[Row], **others: object) -> None:
         line |= {"kv_tokens": row.kv_tokens, "kv_bytes": row.kv_bytes}
         line |= {"kv_read_bytes": row.kv_read_bytes, "obstacle": row.obstacle}
         line |= {"pool_tokens": row.deployment.pool, "host_tokens": row.deployment.host}
-        line["tokens_per_step"] = row.tokens_per_step
+        line |= {"tokens_per_step": row.tokens_per_step, "warnings": row.warnings}
         if row.seconds is not None:
             line["seconds"] = {"total": row.seconds.total, **asdict(row.seconds)}
             line["gpu_hours"] = row.gpu_hours

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cpt_sgl.cost.decode_backend import decode_backend, shared_obstacles
 from cpt_sgl.cost.flops import weighted_sum
-from cpt_sgl.cost.formulas import kv_bytes, value_bytes
+from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.cost.server_sizes import gpus_of, size_flag
 from cpt_sgl.cost.timing import Seconds, Timing
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.caveats import caveats
 from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.duration import Deployment, duration, forecast_reads
 from cpt_sgl.forecast.forecast import Forecast
@@ -16,15 +16,10 @@ from cpt_sgl.forecast.machine import deployment_of, server_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops
-from cpt_sgl.runtime.speculation import (
-    NGRAM,
-    Speculation,
-    draft_flags,
-    launch_obstacles,
-    sampling_obstacles,
-)
-from cpt_sgl.runtime.switches import SHARED_BACKEND
-from cpt_sgl.settings import ServerSettings, Settings
+from cpt_sgl.server.flags import launch_of
+from cpt_sgl.server.machine import Machine
+from cpt_sgl.server.needs import Needs
+from cpt_sgl.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -69,8 +64,8 @@ def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
         kv_bytes(model, plan.peak_kv_tokens, settings.branches, server),
         round(forecast_reads(plan, deployment.cache, model, server)),
         deployment,
-        _obstacle(plan, deployment.pool, model, server),
-        _warnings(model, server),
+        _obstacle(settings, plan, deployment.pool, model),
+        tuple(caveats(settings, model)),
         seconds,
         gpus_of(server),
         Drafts.of(plan.workload.settings).tokens_per_step,
@@ -90,39 +85,14 @@ def mean_row(rows: Sequence[Row], scale: float) -> Row:
     )
 
 
-def _warnings(model: Architecture, server: ServerSettings) -> tuple[str, ...]:
-    found = list(model.warnings())
-    if model.is_recurrent:
-        found.append("SGLang reuses less of a model with recurrent layers than this assumes.")
-    planned = Speculation.planned(server)
-    if planned is not None and planned.algorithm != NGRAM:
-        found.append(
-            f"There is no model of speculative decoding by {planned.algorithm}; this is without it."
-        )
-    return tuple(found)
-
-
 def _obstacle(
-    plan: Forecast, pool: int | None, model: Architecture, server: ServerSettings
+    settings: Settings, plan: Forecast, pool: int | None, model: Architecture
 ) -> str | None:
     method = plan.workload.settings.method
-    if decode_backend(server) == SHARED_BACKEND and (found := shared_obstacles(model, server)):
-        return f"{SHARED_BACKEND} cannot work with {', '.join(found)}"
-    grafts = isinstance(method, Cpt) and method.needs().grafts
-    if Speculation.planned(server) is not None:
-        flags: dict[str, object] = {
-            "device": server.device,
-            "attention_backend": server.attention_backend,
-        }
-        flags |= draft_flags(server) | server.flags
-        sampling = sampling_obstacles(plan.workload.settings.sampling, {**flags, "device": None})
-        if found := [*launch_obstacles(flags, grafts or server.splice), *sampling]:
-            return f"drafts cannot work with {', '.join(found)}"
-    if grafts:
-        if value_bytes(server) < 2:
-            return "grafts cannot use a quantised cache"
-        if model.has_windows or model.is_recurrent:
-            return "grafts need full attention in every layer"
+    needs = method.needs() if isinstance(method, Cpt) else Needs()
+    launch = launch_of(settings, needs, Machine.assumed(settings), model)
+    for obstacle in launch.obstacles():
+        return obstacle.cause
     if pool is not None and plan.longest_request > pool:
         return "the longest request is larger than the KV pool"
     return None

@@ -41,9 +41,12 @@ def finished_costs(
     count = int(min(len(found), max(1, requests / each_requests)))
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]
     results = (run.result_at(each.offset, each.line) for each in sample)
-    workloads = [workload_of(settings, ran, r, run.trace(r.id, r.repeat)) for r in results]
+    # Beyond the run's own branches, each of those stands for several.
+    own = settings.replace(branches=min(settings.branches, stored.branches))
+    weight = settings.branches / own.branches
+    workloads = [workload_of(own, ran, r, run.trace(r.id, r.repeat)) for r in results]
     variants = [each.under(variant.method) for variant in _variants(settings) for each in workloads]
-    rows = in_parallel(lambda each: row_for(settings, model, Forecast(each)), variants)
+    rows = in_parallel(lambda each: row_for(settings, model, Forecast(each, weight)), variants)
     whole, played = (fmean(each.flops for each in part) for part in (found, sample))
     means = [mean_row(rows[at : at + count], whole / played) for at in range(0, len(rows), count)]
     return means, count, len(found)

@@ -8,11 +8,10 @@ from cpt_sgl.forecast.duration import Deployment
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.server.facts import ServerFacts
-from cpt_sgl.server.host_cache import choose_host_cache
+from cpt_sgl.server.graphs import graph_flags
+from cpt_sgl.server.host_cache import RESERVE_GIB, choose_host_cache
+from cpt_sgl.server.machine import Machine
 from cpt_sgl.settings import ServerSettings, Settings
-
-# SGLang leaves this much of the main memory alone.
-RESERVE_GIB = 10
 
 
 def server_of(settings: Settings, model: Architecture) -> ServerSettings:
@@ -25,8 +24,12 @@ def deployment_of(settings: Settings, model: Architecture, plan: Forecast) -> De
     """Without `hardware`, `auto` counts as no host cache. Raises CptError."""
     server, hardware = server_of(settings, model), settings.hardware
     pool, replicas = given_pool(server), replicas_of(server)
-    if pool is None and hardware is not None and hardware.memory_gb is not None:
-        pool = pool_tokens(model, server, hardware.memory_gb)
+    if hardware is not None and hardware.memory_gb is not None:
+        branches = settings.branches * settings.concurrency
+        graphs = graph_flags(server, branches, Machine.assumed(settings), model)
+        room = pool_tokens(model, server.replace(args=server.flags | graphs), hardware.memory_gb)
+        # SGLang cuts a larger pool down.
+        pool = min(pool or room, room)
     pools = 0 if server.host_cache == "auto" else server.host_cache
     if server.host_cache == "auto" and pool and hardware and hardware.device != "cpu":
         size, ranks = pool * pool_token_bytes(model, server), attention_ranks(server)

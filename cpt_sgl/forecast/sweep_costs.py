@@ -8,13 +8,14 @@ from omegaconf import DictConfig
 
 from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.config.sweep import split_jobs
+from cpt_sgl.forecast.caveats import approximation
 from cpt_sgl.forecast.costs import Row, row_for
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.problems.loading import count_problems
+from cpt_sgl.runtime.speculation import Speculation
 from cpt_sgl.settings import MethodSettings, Settings
 
 
@@ -67,7 +68,9 @@ def _key(job: Settings, *ignored: str) -> str:
 
 
 def _play_key(job: Settings) -> tuple[str, bool]:
-    """How tokens are drawn changes no assumed length."""
+    """How tokens are drawn changes no assumed length. With speculation it may be an obstacle."""
+    if Speculation.planned(job.server) is not None:
+        return _key(job), job.sampling.ignore_eos
     return _key(job, "sampling"), job.sampling.ignore_eos
 
 
@@ -78,15 +81,3 @@ def _as_played(job: Settings) -> Settings:
 
 def _row(job: Settings) -> Row:
     return row_for(job, architecture_of(job.model), forecast(job))
-
-
-def approximation(settings: Settings) -> str | None:
-    """What a forecast of these settings leaves out."""
-    method = settings.method
-    if not isinstance(method, Cpt | Parallel):
-        return f"There is no model of {method.name}; this is parallel sampling."
-    if isinstance(method, Parallel) and (method.inject.source or method.inject.share != 1):
-        return "There is no model of injected notes; this is parallel sampling without them."
-    if settings.early_stop != "never":
-        return "This is without early_stop, whose saving depends on the answers."
-    return None

@@ -4,14 +4,19 @@ Traces count in the order of their lengths, which is how they end when all run s
 """
 
 import threading
-from bisect import bisect
-from collections.abc import Sequence
+from bisect import bisect, insort
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
+from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.grading import count_votes
+from cpt_sgl.evaluation.judge import compare
 from cpt_sgl.records import BranchResult, Voting
 
 # A trace's length and its number.
 Turn = tuple[int, int]
+# So that rounding in a running sum hides no agreement.
+SLACK = 1 - 1e-9
 
 
 class Consensus:
@@ -22,12 +27,17 @@ class Consensus:
         self._voters = list(warmups)
         self._turns: list[Turn] = [(-1, 0)] * len(warmups)
         self._lock = threading.Lock()
+        # Answers that could ever vote together have the same family, named by one of them.
+        self._families: dict[str, str] = {}
+        for result in warmups:
+            self._meet(result)
         # The first turn at which the traces that have ended agree. A shorter trace that ends
         # later can move it, either way.
         self._reached = self._first_agreement(max(0, len(warmups) - 1))
 
     def add(self, turn: Turn, result: BranchResult) -> None:
         with self._lock:
+            self._meet(result)
             at = bisect(self._turns, turn)
             self._turns.insert(at, turn)
             self._voters.insert(at, result)
@@ -39,8 +49,54 @@ class Consensus:
         return reached is not None and reached < turn
 
     def _first_agreement(self, start: int) -> Turn | None:
-        for at in range(start, len(self._voters)):
+        for at in self._candidates(start):
             votes = count_votes(self._voters[: at + 1], self._voting)
             if votes and votes[0].weight >= self._share * sum(vote.weight for vote in votes):
                 return self._turns[at]
         return None
+
+    def _candidates(self, start: int) -> Iterator[int]:
+        """The places at which one family has the share. Counting the vote at each is too slow."""
+        if self._voting.rule.endswith("_filtered"):
+            yield from self._filtered_candidates(start)
+            return
+        sums, total, most = defaultdict[str, float](float), 0.0, 0.0
+        weights = vote_weights(self._voters, self._voting)
+        for at in range(len(self._voters)):
+            if at in weights:
+                family = self._family(at)
+                sums[family] += weights[at]
+                total, most = total + weights[at], max(most, sums[family])
+            if at >= start and most >= SLACK * self._share * total:
+                yield at
+
+    def _filtered_candidates(self, start: int) -> Iterator[int]:
+        """Only the most confident traces vote, so each place has other voters."""
+        unfiltered = self._voting.replace(rule=self._voting.rule.removesuffix("_filtered"))
+        weights, ranked = vote_weights(self._voters, unfiltered), list[tuple[float, str]]()
+        for at in range(len(self._voters)):
+            if at in weights:
+                insort(ranked, (weights[at], self._family(at)))
+            if at >= start and ranked and self._may_agree(ranked):
+                yield at
+
+    def _may_agree(self, ranked: Sequence[tuple[float, str]]) -> bool:
+        """The percentile lies between `lower` and `upper`, so traces between them may vote."""
+        below = int((len(ranked) - 1) * (1 - self._voting.filter_percent / 100) * SLACK)
+        lower, upper = ranked[below][0], ranked[min(below + 2, len(ranked) - 1)][0]
+        sums, sure = defaultdict[str, float](float), 0.0
+        for weight, family in ranked[bisect(ranked, (lower, "")) :]:
+            sums[family] += weight
+            sure += weight if weight >= upper else 0
+        return max(sums.values()) >= SLACK * self._share * sure
+
+    def _family(self, at: int) -> str:
+        return self._families[self._voters[at].answer or ""]
+
+    def _meet(self, result: BranchResult) -> None:
+        answer, families = result.answer, self._families
+        if answer is None or answer in families or result.grading_limit:
+            return
+        kin = {families[old] for old in families if compare(old, answer, strict=True) == "equal"}
+        families.update({old: answer for old in families if families[old] in kin})
+        families[answer] = answer

@@ -188,9 +188,9 @@ def _error_bars(
 
     xs, ys = [x for x, _ in points], [y for _, y in points]
     means = [x.mean for x in xs], [y.mean for y in ys]
-    drawn = axes.errorbar(
-        *means, reach(ys), reach(xs), label=label, elinewidth=1, clip_on=False, **_look(index)
-    )
+    # An empty line that is not clipped reaches the figure's corner, which spoils the layout.
+    style = {"elinewidth": 1, "clip_on": not points, **_look(index)}
+    drawn = axes.errorbar(*means, reach(ys), reach(xs), label=label, **style)
     for bars in drawn.lines[2]:
         bars.set_alpha(0.35)
 

@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from matplotlib.image import imread
 
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import UnparsedReply
+from cpt_sgl.report import figures
 from cpt_sgl.report.figures import frontier
 from cpt_sgl.report.runs import cautions, load_runs
 from cpt_sgl.report.sections import sections_for
@@ -124,3 +126,15 @@ def test_a_cost_bar_is_as_long_as_what_was_computed(tmp_path):
     (result,) = RunReader(tmp_path / "run").results()
     drawn = sum(bar.get_width() for bar in axes.patches)
     assert drawn == pytest.approx(result.flops.exact.computed)
+
+
+def test_a_run_without_pass_at_1_leaves_the_chart_s_layout_whole(cpt, small, tmp_path):
+    assert cpt("run", "-m", *small, "method=parallel", "early_stop=never,decided").code == 0
+    panels = [[(figures.LATENCY, figures.PASS_AT_1), (figures.LATENCY, figures.MAJORITY)]]
+    figure = figures.pareto(load_runs([tmp_path / "run"]), panels)
+    with warnings.catch_warnings(action="error"):
+        figure.draw_without_rendering()
+    legend = figure.legends[0].get_window_extent()
+    for axes in figure.axes:
+        assert not legend.overlaps(axes.get_window_extent())
+        assert axes.get_position().width > 0.4

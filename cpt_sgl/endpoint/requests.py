@@ -22,6 +22,7 @@ IGNORED = {
     *("prompt_cache_retention", "reasoning", "reasoning_content", "safety_identifier"),
     *("service_tier", "store", "user"),
 }
+MORE_THAN_TEXT = {"audio", "audios", "function_call", "image", "images", "tool_calls", "videos"}
 # The values with which other fields ask for nothing, or for what we do anyway.
 NEUTRAL: dict[str, tuple[object, ...]] = {
     **dict.fromkeys(("echo", "ignore_eos", "include_stop_str_in_output", "logprobs"), (False,)),
@@ -45,15 +46,24 @@ class _Fields(BaseModel):
         """An unknown `false` or 0 is no reason to refuse, but it may have been meant."""
         if not isinstance(given, dict):
             return given
-        own = {name: v for name, v in given.items() if name in cls.model_fields and v is not None}
+        own = {
+            name: value
+            for name, value in given.items()
+            if name in cls.model_fields and value not in (None, [], {})
+        }
         others = {
             name: value
             for name, value in given.items()
             if name not in cls.model_fields and not _asks_for_nothing(name, value)
         }
         dropped: list[str] = info.context if info.context is not None else []
-        dropped += [name for name, value in others.items() if not value]
-        return own | {name: value for name, value in others.items() if value}
+        refused = {name: value for name, value in others.items() if cls._refuses(name, value)}
+        dropped += [name for name in others if name not in refused and name not in dropped]
+        return own | refused
+
+    @classmethod
+    def _refuses(cls, name: str, value: object) -> bool:
+        return bool(value)
 
 
 def _asks_for_nothing(name: str, value: object) -> bool:
@@ -62,14 +72,22 @@ def _asks_for_nothing(name: str, value: object) -> bool:
     return is_ignored or value in (None, "", [], {}, *NEUTRAL.get(name, ()))
 
 
-class _Text(_Fields):
+class _Echoed(_Fields):
+    """Clients send messages back as they stored them, with keys of their own."""
+
+    @classmethod
+    def _refuses(cls, name: str, value: object) -> bool:
+        return name in MORE_THAN_TEXT
+
+
+class _Text(_Echoed):
     type: Literal["text"]
     text: str
 
 
-class _Turn(_Fields):
+class _Turn(_Echoed):
     role: Literal["system", "developer", "user", "assistant"]
-    content: list[_Text]
+    content: list[_Text] = []
 
     @model_validator(mode="before")
     @classmethod

@@ -28,6 +28,8 @@ class Prompt:
     branch: int | None = None
     grafts: Grafts | None = None
     replica: int = 0
+    # Requests that differ only in this get different seeds.
+    draw: int = 0
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,11 @@ class Label:
     branch: int | None = None
     grafts: Grafts | None = None
     replica: int = 0
+    draw: int = 0
 
     def on(self, tokens: Tokens) -> Prompt:
-        return Prompt(tokens, self.purpose, self.step, self.branch, self.grafts, self.replica)
+        place = (self.purpose, self.step, self.branch)
+        return Prompt(tokens, *place, self.grafts, self.replica, self.draw)
 
 
 @dataclass(frozen=True)

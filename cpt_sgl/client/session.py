@@ -3,9 +3,11 @@
 import hashlib
 import threading
 import uuid
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 from cpt_sgl.admission.claim import Claim
@@ -45,7 +47,8 @@ class Session:
         self._asking: set[int] = set()
         self._last_answered = 0.0
         self._warming: dict[int | None, threading.Lock] = {}
-        self._grafts = GraftSender(self.ledger, self._request)
+        # A cycle would keep the ledger, with every prompt, until the next full garbage collection.
+        self._grafts = GraftSender(self.ledger, partial(Session._request, weakref.proxy(self)))
         engine.open(self.scope)
 
     def __enter__(self) -> Self:
@@ -103,7 +106,7 @@ class Session:
         Without the `claim` of its branch, the request gets one of its own.
         """
         slice_of = self.replicas.schedulers[prompt.replica].slice_of
-        parts, missing = list[Reply](), decoding.max_tokens
+        parts, missing, was_clipped = list[Reply](), decoding.max_tokens, False
         while True:
             count = missing
             if decoding.is_divisible:
@@ -116,7 +119,7 @@ class Session:
                     raise
                 part = NOT_STARTED
             except RefusedError as error:
-                if not parts:
+                if not was_clipped:
                     raise
                 raise ServerError(f"{_clipped(prompt, missing)} Going on failed: {error}") from None
             parts.append(part)
@@ -124,6 +127,7 @@ class Session:
             if part.stopped or part.interrupted or missing <= 0:
                 return _joined(parts)
             # A slice is done, or a full pool clipped the output and reported `length` for it.
+            was_clipped = len(part.tokens) < count
             prompt = replace(prompt, tokens=prompt.tokens + part.tokens)
             if not part.tokens or not decoding.is_divisible:
                 raise ServerError(_clipped(prompt, missing))
@@ -155,7 +159,8 @@ class Session:
 
     def _request(self, prompt: Prompt, decoding: Decoding) -> Reply:
         # Slices have one seed: a token's draw depends on the seed and its position alone.
-        seed = self.seed(prompt.purpose, prompt.step, prompt.branch)
+        use = (prompt.purpose, prompt.step, prompt.branch)
+        seed = self.seed(*use, prompt.draw) if prompt.draw else self.seed(*use)
         expected, started = self.ledger.expected_hit(prompt), self.ledger.now()
         call = Call(prompt, decoding, seed, self.scope)
         try:

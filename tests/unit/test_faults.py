@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from dataclasses import replace
 from itertools import count
 
 import pytest
@@ -9,6 +10,8 @@ import pytest
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.client.engine import Call, Decoding, GraftMissError, Prompt
 from cpt_sgl.client.http_engine import read_reply
+from cpt_sgl.client.session import Session
+from cpt_sgl.errors import RefusedError, ServerError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.runs import runner
@@ -16,7 +19,7 @@ from cpt_sgl.runtime.graft_key import Miss
 from experiments.support.tiny import byte_tokenizer
 from tests.support.command import lines_in, results_in, summary_of
 from tests.support.proxy import proxy
-from tests.support.scripted import chat_for
+from tests.support.scripted import Model, chat_for
 
 MISS = Miss(span=0, notes=True).encode()
 IMPATIENT = ["server.timeout=2", "server.timeout_per_token=0", "dataset.limit=1"]
@@ -179,3 +182,19 @@ def test_the_api_key_is_never_written(cpt, small, tmp_path, sweep):
     files = [file.read_text() for file in tmp_path.rglob("*") if file.is_file()]
     assert done.code == 0
     assert not any("open-sesame" in text for text in [done.out, done.err, *files])
+
+
+@pytest.mark.parametrize(("first", "blames_the_pool"), [("clip", True), (None, False)])
+def test_a_refused_later_slice_blames_the_pool_only_after_a_clip(first, blames_the_pool):
+    class Refusing(Model):
+        def generate(self, call):
+            if self.calls:
+                raise RefusedError(400, "injected")
+            half = replace(call.decoding, max_tokens=4)
+            return super().generate(replace(call, decoding=half) if first else call)
+
+    session = Session(Refusing(["x" * 99]))
+    session.longest_request = 8
+    with session, pytest.raises(ServerError, match="injected") as caught:
+        session.generate(Prompt((1, 2), "sampling", branch=0), Decoding(20))
+    assert ("KV pool" in str(caught.value)) == blames_the_pool

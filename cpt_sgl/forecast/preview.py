@@ -45,7 +45,7 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
                 schedule=method.schedule.replace(start_step=1, stop_step=None),
                 extraction=method.extraction.replace(merge_history=False),
             )
-            method.run(search, ExactPool(), method.parts_for(search), LockStep)
+            method.play(search, ExactPool(), method.parts_for(search), LockStep)
         else:
             method.load(_NoResources())(search)
     shown: dict[str, str] = {}

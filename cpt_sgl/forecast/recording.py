@@ -44,7 +44,7 @@ def record(workload: Workload) -> list[RecordedRound]:
     session = Session(BlankEngine(), settings.seed)
     search = Search(problem, 0, settings, session, recorder, chat, Prompts(), sys.maxsize)
     if isinstance(settings.method, Cpt):
-        settings.method.run(search, ExactPool(), parts, LockStep)
+        settings.method.play(search, ExactPool(), parts, LockStep)
     else:
         search.start_on(parts.board(()))
         search.advance()

@@ -42,7 +42,7 @@ def play(
 
     def run(search: Search) -> None:
         if isinstance(settings.method, Cpt):
-            settings.method.run(search, settings.method.new_pool(unrelated_vectors), parts)
+            settings.method.play(search, settings.method.new_pool(unrelated_vectors), parts)
         elif isinstance(settings.method, DeepConf | Leap):
             settings.method.run(search)
         else:

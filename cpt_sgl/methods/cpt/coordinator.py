@@ -1,5 +1,7 @@
 """Algorithm 1 of the paper."""
 
+from collections.abc import Iterator
+
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
@@ -16,7 +18,12 @@ def coordinate(
     broadcaster: Broadcaster,
     rounds: Rounds,
     overlap: bool,
-) -> None:
+    pauses: bool = False,
+) -> Iterator[int]:
+    """Yields the last step of each round, while no branch writes.
+
+    With `pauses`, every step is a round of its own, even in the free run.
+    """
     steps, status = search.outcome.steps, search.status
     most_steps = search.settings.max_tokens // rounds.step_tokens + 1
 
@@ -27,7 +34,7 @@ def coordinate(
             broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
 
         # Until the schedule can next change phase, branches run ahead of this loop.
-        count = int(min(schedule.quiet_steps(), most_steps)) if overlap else 1
+        count = int(min(schedule.quiet_steps(), most_steps)) if overlap and not pauses else 1
         with rounds.run(range(len(steps), len(steps) + count)) as outputs:
             for output in outputs:
                 step = _record(output, len(steps), phase, broadcasts)
@@ -43,13 +50,17 @@ def coordinate(
                     )
                 steps.append(step)
                 status.step, status.pool = len(steps), len(pool.admitted)
+        search.outcome.notes = pool.notes
+        yield len(steps) - 1
 
-    if search.running():
+    while search.running():
         status.phase, broadcasts = "free_run", []
         if schedule.has_last_board and steps[-1].phase == "broadcast":
             broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
-        steps.append(_record(rounds.run_free(len(steps)), len(steps), "free_run", broadcasts))
-    search.outcome.notes = pool.notes
+        output = rounds.run_free(len(steps), rounds.step_tokens if pauses else None)
+        steps.append(_record(output, len(steps), "free_run", broadcasts))
+        status.step = len(steps)
+        yield len(steps) - 1
 
 
 def _record(output: StepOutput, index: int, phase: Phase, broadcasts: list[Broadcast]) -> Step:

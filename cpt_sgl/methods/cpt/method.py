@@ -1,6 +1,6 @@
 """CPT's settings, and how its parts are put together for a problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from random import Random
 
@@ -84,7 +84,7 @@ class Cpt(BaseMethod):
 
     def load(self, resources: Resources) -> Coordinator:
         embed = resources.embedder(self.pool.embedder, self.pool.device)
-        return lambda search: self.run(search, self.new_pool(embed), self.parts_for(search))
+        return lambda search: self.play(search, self.new_pool(embed), self.parts_for(search))
 
     def parts_for(self, search: Search) -> PromptParts:
         parts = prompt_parts(search)
@@ -100,17 +100,24 @@ class Cpt(BaseMethod):
             keep_shorter=keys.keep_shorter,
         )
 
-    def run(
+    def play(
+        self, search: Search, pool: Pool, parts: PromptParts, make_rounds: type[Rounds] = Rounds
+    ) -> None:
+        for _ in self.in_rounds(search, pool, parts, make_rounds):
+            pass
+
+    def in_rounds(
         self,
         search: Search,
         pool: Pool,
         parts: PromptParts,
         make_rounds: type[Rounds] = Rounds,
-    ) -> None:
+        pauses: bool = False,
+    ) -> Iterator[int]:
         note_taker, broadcaster = self.start(search, parts, partial(self._new_history, pool))
         rounds = make_rounds(search, note_taker, self.step_tokens, self.rewrite_reply)
         schedule = Schedule(self.schedule, self.step_tokens)
-        coordinate(search, pool, schedule, broadcaster, rounds, self.overlap)
+        yield from coordinate(search, pool, schedule, broadcaster, rounds, self.overlap, pauses)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early
         )

@@ -56,10 +56,10 @@ class Rounds:
         most = len(steps) * self.step_tokens
         self.search.run_round(branches, steps.start, work, most, self.note_taker.aside)
 
-    def run_free(self, step: int) -> StepOutput:
+    def run_free(self, step: int, most: int | None) -> StepOutput:
         running = self.search.running()
         before = sum(branch.generated for branch in running)
-        self.search.run_round(running, step, partial(self.search.think, step=step))
+        self.search.run_round(running, step, partial(self.search.think, step=step, most=most), most)
         return StepOutput(len(running), sum(branch.generated for branch in running) - before)
 
     def write_chunk(self, branch: Branch, fork: Fork, step: int) -> Chunk:

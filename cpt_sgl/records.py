@@ -114,6 +114,10 @@ class BranchResult(Record):
     confidence: Confidence | None = None
     # A method may start new branches when the earlier ones have ended. Only the last ones vote.
     generation: int = 0
+    # Only under `cpt api`: what a fork boxed when the reply had no box, and whether a stop word
+    # cut the reply short.
+    asked_answer: str | None = None
+    cut_by_a_stop: bool = False
 
 
 class Vote(Record):
@@ -139,6 +143,13 @@ class Voting(Record):
     filter_percent: float = 10
 
 
+class Conclusion(Record):
+    """What a method handed in, in place of the vote: an answer, or the branch that has it."""
+
+    answer: str | None = None
+    branch: int | None = None
+
+
 class Graded(Record):
     """The part of a result that grading reads and writes."""
 
@@ -151,11 +162,12 @@ class Graded(Record):
     thinking: bool = False
     # None: any of the common formats.
     thinking_format: ThinkingFormat | None = None
-    # Without a box, a last line such as `Answer: 7` counts. Only `cpt api` has that.
+    # Without a box or an `asked_answer`, a last line such as `Answer: 7` counts, as in `cpt api`.
     takes_answer_lines: bool = False
     answer: str | None = None
     correct: bool | None = None
     early_stop: EarlyStop = "never"
+    conclusion: Conclusion | None = None
     voting: Voting = Voting()
     votes: list[Vote] = []
     ballots: list[Ballot] = []

@@ -22,6 +22,7 @@ _ANSWER_LINE = re.compile(
     r"(?:the\s+)?(?:final\s+|exact\s+)?answer(?:\s+is)?[*_\s]*[:\uff1a]\s*(.+)", re.I
 )
 _DELIMITED = re.compile(r"\$+([^$]+)\$+|\\\((.+)\\\)|\\\[(.+)\\\]")
+_OPTION = re.compile(r"(?:\\text\w*\{)?\(?[A-Z]\)(?:$|[\s}]|\\ )")
 _RESULT_MARK = re.compile(r"####\s*([^\n#]+)\s*$")
 
 
@@ -52,8 +53,13 @@ def answer_line(reply: str, task: Task) -> str | None:
     answer = found[1].removesuffix(".").strip("_` ")
     if bare := _DELIMITED.fullmatch(answer):
         answer = bare[bare.lastindex or 0].strip()
-    is_option = task == "choice" or re.fullmatch(r"\([A-Z]\)|[A-Z]\)", answer)
-    return (letters_in(answer) if is_option else None) or answer or None
+    return without_option_text(answer, task) or None
+
+
+def without_option_text(answer: str, task: Task) -> str:
+    """`C) Paris` and `(C) Paris` are `C`, even if nobody said that the question has options."""
+    is_option = task == "choice" or _OPTION.match(answer)
+    return (letters_in(answer) if is_option else None) or answer
 
 
 def gold_in(text: str, *, whole: bool = True) -> str:

@@ -37,9 +37,9 @@ class Accuracy(NamedTuple):
 
 
 def accuracy_by_their_rules(result: Graded) -> Accuracy | None:
-    """None without a gold answer, and for tasks other than math."""
+    """None without a gold answer or a vote, and for tasks other than math."""
     kept = [branch for branch in result.branches if not branch.discarded]
-    if result.gold is None or result.task != "math" or not kept:
+    if result.gold is None or result.task != "math" or not kept or result.conclusion:
         return None
     gold, counts = gold_in(result.gold), Counter[str | None]()
     is_right: dict[str | None, bool] = {None: False}

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar, get_args
 
-from cpt_sgl.evaluation.answers import answer_line, final_answer, gold_in
+from cpt_sgl.evaluation.answers import answer_line, final_answer, gold_in, without_option_text
 from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
@@ -44,7 +44,7 @@ def grade_result(result: G) -> G:
         )
 
     names = get_args(VoteName) if any(branch.confidence for branch in branches) else ()
-    headline = outcome(result.voting)
+    headline = _concluded(result, branches) or outcome(result.voting)
     return result.replace(
         branches=branches,
         answer=headline.answer,
@@ -54,6 +54,20 @@ def grade_result(result: G) -> G:
     )
 
 
+def _concluded(result: Graded, branches: Sequence[BranchResult]) -> Ballot | None:
+    if (given := result.conclusion) is None:
+        return None
+    if given.branch is not None:
+        chosen = branches[given.branch]
+    else:
+        # As if a branch had boxed it.
+        text = given.answer or ""
+        boxed = text if final_answer(text) else f"\\boxed{{{text}}}"
+        written = BranchResult(text=boxed, tokens=0, finish_reason="stop")
+        chosen = _marked(with_answer(written, False, result.task, None), result.gold)
+    return Ballot(name=result.voting.rule, answer=chosen.answer, correct=chosen.correct)
+
+
 def with_answer(
     branch: BranchResult,
     thinking: bool,
@@ -61,7 +75,9 @@ def with_answer(
     form: ThinkingFormat | None,
     takes_lines: bool = False,
 ) -> BranchResult:
-    answer = final_answer(branch.text, thinking, task, form)
+    answer = final_answer(branch.text, thinking, task, form) or branch.asked_answer
+    if answer is not None and takes_lines and task == "math":
+        answer = without_option_text(answer, task)
     # A line that was cut off may lack its last digits.
     if answer is None and takes_lines and branch.finish_reason == "stop":
         answer = answer_line(split_completion(branch.text, thinking, form)[1] or "", task)

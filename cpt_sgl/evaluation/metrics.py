@@ -45,6 +45,8 @@ class Score:
         last = max((branch.generation for branch in graded.branches), default=0)
         latest = [branch for branch in graded.branches if branch.generation == last]
         was_pruned = any(branch.finish_reason == "stopped" for branch in latest)
+        # If a method picks the answer itself, its last branches may be judges.
+        was_judged = graded.conclusion is not None and last > 0
         result = graded if isinstance(graded, Result) else None
         own_tokens = sum(branch.tokens for branch in graded.branches)
         return Score(
@@ -61,7 +63,7 @@ class Score:
             ballots={ballot.name: ballot.correct for ballot in graded.ballots},
             tokens=result.usage.completion_tokens if result else own_tokens,
             seconds=result.latency.total if result else seconds,
-            may_stop_early=graded.early_stop != "never" or was_pruned,
+            may_stop_early=graded.early_stop != "never" or was_pruned or was_judged,
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             kv_read_bytes=result.kv_read_bytes if result else None,

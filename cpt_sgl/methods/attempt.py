@@ -1,13 +1,22 @@
 """What a researcher's method can do with a problem. docs/extending.md describes it."""
 
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
+from random import Random
 
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.limits import check_limit
 from cpt_sgl.methods.search import Search
+from cpt_sgl.records import Conclusion, Note, pooled_notes
+from cpt_sgl.text.tokens import Tokens
+
+
+class EarlyStopError(CptError):
+    """A method did what `early_stop` cannot be combined with."""
 
 
 class Attempt:
@@ -15,6 +24,8 @@ class Attempt:
 
     def __init__(self, search: Search, method: str) -> None:
         self._known_search, self._method = search, method
+        self.random = Random(search.session.seed("method"))
+        self._asked_in_step = Counter[int]()
 
     @property
     def question(self) -> str:
@@ -24,6 +35,11 @@ class Attempt:
     def branches(self) -> list[Branch]:
         """Those of the latest generation."""
         return list(self._search.branches)
+
+    @property
+    def notes(self) -> list[Note]:
+        """Those that CPT has admitted so far, oldest first."""
+        return pooled_notes(self._search.outcome.notes)
 
     def running(self) -> list[Branch]:
         return self._search.running()
@@ -36,19 +52,20 @@ class Attempt:
         """The part of its text after the thinking; empty if it is still thinking."""
         return self._search.reply(self._own("reply", branch)).strip()
 
+    def answer(self, branch: Branch) -> str | None:
+        """What it would vote for."""
+        return self._search.answered(self._own("answer", branch)).answer
+
     def start(self, instructions: str = "") -> None:
         """Starts K branches on the problem, with `instructions` before the rule for answers."""
-        if self._search.branches:
-            raise self._mistake("called start() twice; restart() begins a new generation")
-        self._search.start(instructions)
+        self._to_start("start").start(instructions)
 
     def restart(self, questions: Iterable[str], instructions: str = "") -> None:
         """Begins a new generation, with a branch for each question. The earlier one has no vote."""
         search, texts = self._search, [] if isinstance(questions, str) else list(questions)
         if not texts or not all(isinstance(text, str) for text in texts):
             raise self._mistake("must give restart() a list of texts, one for each new branch")
-        if search.tally is not None:
-            raise self._mistake("has generations, so early_stop cannot know which vote is the last")
+        self._refuse_early_stop("has generations, so early_stop cannot know which vote is the last")
         if running := search.running():
             raise self._mistake(f"called restart() while {len(running)} branches were running")
         check_limit("branches", len(texts))
@@ -57,14 +74,35 @@ class Attempt:
     def advance(self, tokens: int | None = None, branches: Iterable[Branch] | None = None) -> None:
         """One step: each running branch, or each of these, writes up to `tokens` more."""
         most = None if tokens is None else self._count("advance", tokens, least=1)
-        self._search.advance(most, self._running_among("advance", branches))
+        chosen = {branch.index for branch in self._chosen("advance", branches)}
+        self._search.advance(most, [branch for branch in self.running() if branch.index in chosen])
 
     def ask(
-        self, opening: str, tokens: int, branches: Iterable[Branch] | None = None
+        self,
+        opening: str,
+        tokens: int,
+        branches: Iterable[Branch] | None = None,
+        *,
+        close_thinking: bool = False,
+        greedy: bool = False,
+        stop: str | None = None,
     ) -> dict[int, str]:
-        """How a fork of each running branch goes on after `opening`. The branches stay as is."""
-        most = self._count("ask", tokens, least=0)
-        return self._search.ask(self._running_among("ask", branches), opening, most)
+        """How a fork of each running branch, or of each of these, goes on after `opening`."""
+        search, chosen = self._search, self._chosen("ask", branches)
+        if not isinstance(opening, str) or not isinstance(stop, str | None):
+            raise self._mistake("must give ask() an opening and a stop that are texts")
+        decoding = replace(search.decoding(self._count("ask", tokens, least=0)), stop=stop or None)
+        if greedy:
+            decoding = replace(decoding, temperature=0)
+        words = search.chat.encode(opening)
+        closing = search.chat.encode_markup(search.chat.thinking.close)
+
+        def start_of(branch: Branch) -> Tokens:
+            return closing + words if close_thinking and branch.is_thinking else words
+
+        draw = self._asked_in_step[search.status.step]
+        self._asked_in_step[search.status.step] += 1
+        return search.ask(chosen, start_of, decoding, draw)
 
     def insert(self, branch: Branch, text: str) -> bool:
         """Puts text into the branch's stream, outside its budget. False if there is no room."""
@@ -74,13 +112,51 @@ class Attempt:
 
     def stop(self, branch: Branch) -> None:
         """Ends the branch, and takes its vote away."""
-        self._search.stop(self._own("stop", branch))
+        if self._own("stop", branch).finish_reason not in (None, "stopped"):
+            self._refuse_early_stop("stops branches that have ended, whose votes early_stop counts")
+        self._search.stop(branch)
+
+    def conclude(self, answer: str | float | Branch) -> None:
+        """Hands in this answer, or that branch's, in place of the vote. Running branches stop."""
+        search = self._search
+        self._refuse_early_stop("hands in its own answer, so early_stop has no vote to wait for")
+        if search.problem.task == "code":
+            raise self._mistake("called conclude(), but dataset.task=code has no single answer")
+        if isinstance(answer, Branch):
+            conclusion = Conclusion(branch=self._own("conclude", answer).index)
+        elif isinstance(answer, str | Real):
+            conclusion = Conclusion(answer=str(answer).strip())
+        else:
+            kind = type(answer).__name__
+            raise self._mistake(f"must give conclude() a text, a number or a branch, not {kind}")
+        search.outcome.conclusion = conclusion
+        for branch in search.running():
+            search.stop(branch)
+
+    def _to_start(self, call: str) -> Search:
+        if self._search.branches:
+            raise self._mistake(f"called {call}() twice or after a start; use restart() instead")
+        return self._search
 
     def _check_the_end(self) -> None:
         if not self.branches:
             raise self._mistake("never called attempt.start()")
         if self.running():
             self._warn("returned while branches were running, which now count as cut off")
+        if not self._has_an_answer():
+            self._warn("ended with no answer. It can hand one in with attempt.conclude(answer)")
+
+    def _has_an_answer(self) -> bool:
+        search, conclusion = self._search, self._search.outcome.conclusion
+        if conclusion is None:
+            return any(self.answer(branch) for branch in self.branches if not branch.discarded)
+        if conclusion.branch is None:
+            return bool(conclusion.answer)
+        return bool(self.answer(search.every_branch[conclusion.branch]))
+
+    def _refuse_early_stop(self, cause: str) -> None:
+        if self._search.tally is not None:
+            raise EarlyStopError(f"the method {self._method} {cause}: use early_stop=never")
 
     @property
     def _search(self) -> Search:
@@ -97,13 +173,13 @@ class Attempt:
             )
         return branch
 
-    def _running_among(self, call: str, branches: Iterable[Branch] | None) -> list[Branch]:
+    def _chosen(self, call: str, branches: Iterable[Branch] | None) -> list[Branch]:
         if branches is None:
             return self.running()
         if not isinstance(branches, Iterable):
             raise self._mistake(f"must give {call}() a list of branches")
         chosen = {self._own(call, branch).index for branch in branches}
-        return [branch for branch in self.running() if branch.index in chosen]
+        return [branch for branch in self._search.every_branch if branch.index in chosen]
 
     def _count(self, call: str, tokens: int, least: int) -> int:
         if not isinstance(tokens, Real) or tokens % 1 or tokens < least:

@@ -39,6 +39,7 @@ class Branch:
     confidence: Confidence | None = None
     generation: int = 0
     was_asked_for_a_box: bool = False
+    asked_answer: str | None = None
 
     @property
     def running(self) -> bool:
@@ -105,6 +106,7 @@ class Branch:
             discarded=self.discarded,
             confidence=self.confidence,
             generation=self.generation,
+            asked_answer=self.asked_answer,
         )
 
     def inserted_text(self, chat: Chat) -> list[Insertion]:

@@ -1,47 +1,50 @@
 """What a chat adds to a problem: the turns before it, and where and how a reply ends."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cpt_sgl.model.template import Message
 
-CUT_BEFORE_THE_ANSWER = (
-    "A stop word cut some replies before their answer, so they have no vote. A reasoning model "
-    "ends by itself: send no `stop`."
+CUT_BY_A_STOP = (
+    "A stop word cut some replies short, perhaps before their answer. A reasoning model ends by "
+    "itself: send no `stop`."
 )
-KEPT_THE_ANSWER = (
-    "A stop word of blanks alone, such as a newline, would have cut some replies before their "
-    "answer. It was applied from the answer on."
+BLANKS_IGNORED = (
+    "A stop word of blanks alone, such as a newline, was ignored: after its thinking, a model "
+    "writes several paragraphs before it answers."
 )
+
+
+class Cut(NamedTuple):
+    kept: str
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
 class Dialogue:
     earlier_turns: Sequence[Message] = ()
     stop_words: Sequence[str] = ()
-    # Whether a last line such as `Answer: 7` counts where there is no box.
-    takes_answer_lines: bool = False
+    # The client reads the reply, and may want the answer in any form.
+    has_own_form: bool = False
 
-    def cut(
-        self, reply: str, has_thought: bool, has_answer: Callable[[str], bool]
-    ) -> tuple[str, str | None]:
-        """The reply up to its first stop word, and a warning if that concerned its answer.
+    @property
+    def shows_answers(self) -> bool:
+        return any(turn.role == "assistant" and turn.content for turn in self.earlier_turns)
 
-        Harnesses stop at a newline since a base model would ramble on. After thinking, a model
-        opens its reply with one, and writes several paragraphs before it answers.
+    def cut(self, reply: str, has_thought: bool) -> Cut:
+        """The reply up to its first stop word.
+
+        Harnesses stop at a newline since a base model would ramble on. A model that has thought
+        does not, so there such a stop could only cut its answer off.
         """
-        start, warning = len(reply) - len(reply.lstrip()), None
-        places = [
-            (start + found.start(), word)
-            for word in self.stop_words
-            for found in re.finditer(re.escape(word), reply[start:])
-        ]
-        is_answered = bool(places) and has_answer(reply)
-        for at, word in sorted(places):
-            if not is_answered or has_answer(reply[:at]):
-                return reply[:at], warning
-            if not (has_thought and word.isspace()):
-                return reply[:at], CUT_BEFORE_THE_ANSWER
-            warning = KEPT_THE_ANSWER
-        return reply, warning
+        start = len(reply) - len(reply.lstrip())
+        ignored = [word for word in self.stop_words if has_thought and word.isspace()]
+        places = [reply.find(word, start) for word in self.stop_words if word not in ignored]
+        kept = reply[: min((at for at in places if at >= 0), default=len(reply))]
+        warnings = []
+        if any(word in kept.strip() for word in ignored):
+            warnings.append(BLANKS_IGNORED)
+        if reply[len(kept) :].strip():
+            warnings.append(CUT_BY_A_STOP)
+        return Cut(kept, warnings)

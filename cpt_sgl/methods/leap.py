@@ -36,7 +36,8 @@ class Leap(BaseMethod):
 
     def run(self, search: Search) -> None:
         chat, prompts, step = search.chat, search.prompts, 0
-        request = "\n\n".join([prompts["leap_user"], search.answer_rule, search.question])
+        parts = [prompts["leap_user"], search.answer_rule, search.question]
+        request = "\n\n".join(filter(None, parts))
         head, reminder = search.prompt(Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
         opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself

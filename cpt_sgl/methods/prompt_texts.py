@@ -32,7 +32,7 @@ def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> 
     rules = [prompts[name].strip() for name in names]
     return [
         Message("system", fill(prompts["board"], notes=notes)),
-        Message("user", "\n\n".join([*rules, search.answer_rule])),
+        Message("user", "\n\n".join(filter(None, [*rules, search.answer_rule]))),
         Message("user", question),
     ]
 

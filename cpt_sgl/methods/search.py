@@ -10,20 +10,22 @@ from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import PromptTooLongError
-from cpt_sgl.evaluation.answers import answer_line, final_answer
+from cpt_sgl.evaluation.answers import final_answer, group_at
 from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.dialogue import Dialogue
+from cpt_sgl.methods.dialogue import Cut, Dialogue
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import BranchResult, Note, Problem, Step, UnparsedReply, Voting
+from cpt_sgl.records import BranchResult, Conclusion, Note, Problem, Step, UnparsedReply, Voting
 from cpt_sgl.settings import SamplingSettings, Settings
 from cpt_sgl.text.thinking import split_completion
 from cpt_sgl.text.tokens import Tokens
 
 BOX_TOKENS = 8
+# For the answer of a reply without a box, and for the end of a cut reply that the fork repeats.
+ASKED_TOKENS, REPEATED_CHARACTERS = 48, 400
 # Until some have ended, a branch is taken to write this fraction of `max_tokens`.
 LIKELY_PART = 3
 
@@ -51,6 +53,7 @@ class Outcome:
     steps: list[Step] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     unparsed: list[UnparsedReply] = field(default_factory=list)
+    conclusion: Conclusion | None = None
     voting: Voting = field(default_factory=Voting)
     warnings: list[str] = field(default_factory=list)
 
@@ -80,7 +83,11 @@ class Search:
 
     @property
     def answer_rule(self) -> str:
-        return self.prompts[f"answer_{self.problem.task}"]
+        """A form that a client's request shows or asks for wins over ours."""
+        ours = self.prompts[f"answer_{self.problem.task}"]
+        if not self.dialogue.has_own_form:
+            return ours
+        return "" if self.dialogue.shows_answers else f"{ours} {self.prompts['own_form']}"
 
     @property
     def every_branch(self) -> list[Branch]:
@@ -93,7 +100,8 @@ class Search:
     def head_for(self, question: str, instructions: str) -> Tokens:
         """The prompt, with `instructions` before the rule for answers."""
         system = "\n\n".join(filter(None, [instructions, self.answer_rule]))
-        return self.prompt(Message("system", system), Message("user", question))[0]
+        turns = [Message("system", system)] if system else []
+        return self.prompt(*turns, Message("user", question))[0]
 
     def prompt(self, *messages: Message) -> list[Tokens]:
         return self.chat.prompt(self.with_earlier_turns(messages))
@@ -156,18 +164,23 @@ class Search:
             branch.insert(tokens)
         return fits
 
-    def ask(self, branches: Sequence[Branch], opening: str, tokens: int) -> dict[int, str]:
-        """How a fork of each branch goes on after `opening`, if its context has the room."""
-        start, step, answers = self.chat.encode(opening), self.status.step, {}
+    def ask(
+        self,
+        branches: Sequence[Branch],
+        opening: Callable[[Branch], Tokens],
+        decoding: Decoding,
+        draw: int,
+    ) -> dict[int, str]:
+        """How a fork of each branch goes on after its `opening`, if its context has the room."""
+        step, answers = self.status.step, {}
 
         def on_a_fork(branch: Branch, fork: Fork) -> None:
-            label = branch.label("summary", step)
-            answers[branch.index] = fork.generate(label, self.decoding(tokens), after=start).text
+            label = replace(branch.label("summary", step), draw=draw)
+            answers[branch.index] = fork.generate(label, decoding, after=opening(branch)).text
 
-        room = self.context_limit - len(start) - tokens
-        self.run_round(
-            [b for b in branches if b.length <= room], step, on_a_fork, 0, len(start) + tokens
-        )
+        added = max((len(opening(b)) for b in branches), default=0) + decoding.max_tokens
+        roomy = [branch for branch in branches if branch.length + added <= self.context_limit]
+        self.run_round(roomy, step, on_a_fork, 0, added)
         return dict(sorted(answers.items()))
 
     def run_round(
@@ -239,7 +252,9 @@ class Search:
             with self.session.scheduler(branch.replica) as scheduler:
                 scheduler.capacity.note_end(branch.generated)
             branch.finish_reason = "stop"
-            if self.settings.ask_for_box and self._lacks_a_box(branch):
+            if self.dialogue.has_own_form:
+                self._ask_for_the_answer(branch, fork, step)
+            elif self.settings.ask_for_box and self._lacks_a_box(branch):
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             self._vote(branch)
         elif reply is not None and reply.interrupted:
@@ -256,23 +271,24 @@ class Search:
         result = branch.result(self.chat)
         if not self.dialogue.stop_words:
             return result
-        thought, reply = self.chat.thinking.split(result.text, self.outcome.began_thinking)
-        has_thought = self.outcome.began_thinking or bool(thought)
-        kept, warning = self.dialogue.cut(reply or "", has_thought, self._has_answer)
-        if warning:
+        reply, (kept, warnings) = self._cut(result.text)
+        for warning in warnings:
             self.warn(warning)
-        if reply is None or kept == reply:
+        if kept == reply:
             return result
-        return result.replace(text=result.text.removesuffix(reply) + kept, finish_reason="stop")
+        text = result.text.removesuffix(reply) + kept
+        return result.replace(text=text, finish_reason="stop", cut_by_a_stop=True)
 
-    def _has_answer(self, reply: str) -> bool:
-        task, takes_lines = self.problem.task, self.dialogue.takes_answer_lines
-        return bool(final_answer(reply, task=task) or (takes_lines and answer_line(reply, task)))
+    def _cut(self, text: str) -> tuple[str, Cut]:
+        """The reply in a branch's text, and what the stop words leave of it."""
+        thought, reply = self.chat.thinking.split(text, self.outcome.began_thinking)
+        has_thought = self.outcome.began_thinking or bool(thought)
+        return reply or "", self.dialogue.cut(reply or "", has_thought)
 
     def answered(self, branch: Branch) -> BranchResult:
         """With its answer, but not graded."""
         rules = (self.outcome.began_thinking, self.problem.task, self.chat.thinking)
-        return with_answer(self.result_of(branch), *rules, self.dialogue.takes_answer_lines)
+        return with_answer(self.result_of(branch), *rules, self.dialogue.has_own_form)
 
     def vote_if_cut_off(self, branch: Branch) -> None:
         """`think` leaves this to its caller, who may first want to force an answer."""
@@ -285,7 +301,25 @@ class Search:
 
     def _lacks_a_box(self, branch: Branch) -> bool:
         reply = split_completion(self.text(branch), own=self.chat.thinking)[1] or ""
-        return not self._has_answer(reply) and self.problem.task != "code"
+        return not final_answer(reply, task=self.problem.task) and self.problem.task != "code"
+
+    def _ask_for_the_answer(self, branch: Branch, fork: Fork, step: int) -> None:
+        """A fork boxes the answer, in whatever form the reply gave it. The reply stays as it is."""
+        reply, (kept, _) = self._cut(self.text(branch))
+        if not kept.strip() or not self._lacks_a_box(branch):
+            return
+        # What follows a stop word may answer another question.
+        again = "" if kept == reply else f"\n\nAs I said: {kept[-REPEATED_CHARACTERS:].strip()}"
+        opening = self.chat.encode(f"{again}\n\n{self.prompts['bare_answer']}")
+        room = min(ASKED_TOKENS, self.context_limit - branch.length - len(opening))
+        if room > 0:
+            decoding = replace(self.decoding(room), temperature=0, ignore_eos=False, stop="\n")
+            with fork.aside() as aside:
+                said = aside.generate(branch.label("answer", step), decoding, after=opening).text
+            content, _ = group_at(said, 0)
+            branch.asked_answer = final_answer(
+                f"\\boxed{{{content or ''}}}", task=self.problem.task
+            )
 
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
         """Open a box for the branch. The opening joins its text, where grading will find it."""

@@ -13,6 +13,7 @@ from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.rescore import with_scores
 from cpt_sgl.folder.resume import check_resumable, lacking_keys, text_digests
 from cpt_sgl.folder.writer import RunFolder
+from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
@@ -175,6 +176,9 @@ def _collect(future: Future[tuple[Result, Trace]], search: Search, progress: _Pr
         result, trace = future.result()
     except CptError as error:
         progress.fail(search, error)
+        # Each further problem would be paid for, and fail in the same way.
+        if isinstance(error, EarlyStopError):
+            raise
         if isinstance(error, ServerUnusableError):
             raise ServerUnusableError(
                 f"{error}\nFinished results are kept; run again with "

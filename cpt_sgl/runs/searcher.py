@@ -16,8 +16,9 @@ from cpt_sgl.cost.usage import kv_read_bytes, tokens_per_step, usage_of
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.early_stop import Tally
-from cpt_sgl.methods.method import Coordinator
+from cpt_sgl.methods.method import Coordinator, Method
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.trial import refuse_what_early_stop_breaks
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unknown_format_warnings
@@ -83,6 +84,11 @@ class Searcher:
         """Its searches, which are to send nothing, take no place among the real ones."""
         return replace(self, replicas=Replicas(), empty_the_trie=None)
 
+    def check_early_stop(self, problem: Problem) -> None:
+        """Raises CptError if the method is a researcher's, and does what `early_stop` breaks."""
+        if self.settings.early_stop != "never" and isinstance(method_of(self.settings), Method):
+            refuse_what_early_stop_breaks(self.coordinator, self.for_a_trial().begin(problem, 0))
+
     def solve(self, search: Search) -> tuple[Result, Trace]:
         with search.session as session:
             self.coordinator(search)
@@ -104,7 +110,8 @@ class Searcher:
             task=problem.task,
             thinking=outcome.began_thinking,
             thinking_format=self.chat.thinking,
-            takes_answer_lines=search.dialogue.takes_answer_lines,
+            takes_answer_lines=search.dialogue.has_own_form,
+            conclusion=outcome.conclusion,
             early_stop=self.settings.early_stop,
             voting=outcome.voting,
             branches=branches,

@@ -14,6 +14,7 @@ from cpt_sgl.methods.search import Search
 from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Problem, Result, Trace
+from cpt_sgl.runs.heap import release_freed_memory
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
@@ -73,6 +74,7 @@ class Service:
                 sampling_obstacles(question.settings.sampling, self.setup.facts.flags)
             )
         searcher = self._searcher_for(question.settings).for_a_trial()
+        searcher.check_early_stop(question.problem)
         search = replace(question).begin(searcher)
         # No request can be larger than the KV pool either.
         limit = min(searcher.context_length, self.setup.facts.kv_tokens or searcher.context_length)
@@ -90,6 +92,7 @@ class Service:
                 self._active[each] = max(most, len(self._active))
         try:
             searcher = self._searcher_for(question.settings)
+            searcher.check_early_stop(question.problem)
             result, trace = searcher.solve(search := question.begin(searcher))
             controls = control_token_warnings([question.problem], searcher.chat.control_texts)
             warnings = [*controls, *result.warnings]
@@ -99,6 +102,7 @@ class Service:
             with self._changed:
                 del self._active[question]
                 self._changed.notify_all()
+            release_freed_memory()
 
     def _searcher_for(self, settings: Settings) -> Searcher:
         searcher = self.setup.searcher

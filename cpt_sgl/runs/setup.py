@@ -106,6 +106,8 @@ def set_up(
         searcher = Searcher(*parts, concurrency, replicas, facts.flags, facts.speculation)
         if settings.server.url is None and problems and concurrency == 1:
             searcher = replace(searcher, empty_the_trie=partial(empty_the_trie, connection))
+        if problems:
+            searcher.check_early_stop(problems[0])
         demand = Demand.of(searcher, problems, questions or concurrency, len(facts.routes))
         yield Setup(
             searcher,

@@ -37,8 +37,14 @@ def settings_for(*overrides):
 class Model:
     """Branch i writes `texts[i]`, a token a character, and then stops."""
 
-    def __init__(self, texts, notes=lambda branch, step: [], logprob=lambda branch, at: -1.0):
-        self.texts, self.notes, self.logprob = texts, notes, logprob
+    def __init__(
+        self,
+        texts,
+        notes=lambda branch, step: [],
+        logprob=lambda branch, at: -1.0,
+        asked=lambda branch: "42}",
+    ):
+        self.texts, self.notes, self.logprob, self.asked = texts, notes, logprob, asked
         self.calls = []
         self._written = Counter()
         self._lock = threading.Lock()
@@ -72,7 +78,9 @@ class Model:
         if prompt.purpose == "extraction":
             notes = self.notes(prompt.branch, prompt.step)
             return "".join(f"- (type=insight) {note}\n" for note in notes) + WRITE_CLOSE
-        return "42}" if prompt.purpose == "answer" else f" result {prompt.branch} </summarize>"
+        if prompt.purpose == "answer":
+            return self.asked(prompt.branch)
+        return f" result {prompt.branch} </summarize>"
 
     def prompt(self, purpose, step, branch):
         """As text."""

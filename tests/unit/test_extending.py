@@ -18,7 +18,9 @@ from tests.support.scripted import Model, settings_for, solve
 
 PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 FILES = dict(re.findall(r"```(?:python|yaml)\n# (\S+)\n(.*?)```", PAGE, re.DOTALL))
-LAYOUT, EXTRACTOR, METHOD = (shlex.split(c) for c in re.findall(r"```sh\ncpt (.*)\n```", PAGE))
+LAYOUT, EXTRACTOR, METHOD, ON_CPT = (
+    shlex.split(c) for c in re.findall(r"```sh\ncpt (.*)\n```", PAGE)
+)
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
 HERE = "these_tests"
 
@@ -143,6 +145,14 @@ def test_the_example_method_stops_who_stays_in_a_minority():
     unpruned = Score.of(solve(Model(texts), settings_for("method=parallel", "branches=5"))[0])
     metrics = summarise([Score.of(result), unpruned])
     assert (metrics.pass_at_k, metrics.majority_vote.mean) == ({}, 1)
+
+
+def test_the_example_on_top_of_cpt_drops_who_found_nothing(cpt, small):
+    assert cpt(*ON_CPT, *small, "dataset.limit=1").code == 0
+    keys = ("hydra.searchpath=[file://conf]", "method=drop_followers", "method.step_tokens=10")
+    model = Model(["." * 55 + r"\boxed{42}"] * 3, lambda branch, step: ["a note"] * (branch == 1))
+    result, _ = solve(model, settings_for(*keys, "branches=3"))
+    assert [branch.tokens for branch in result.branches] == [40, 66, 40]
 
 
 def test_an_extractor_may_hold_locks_and_does_not_see_the_trial_call():

@@ -46,7 +46,7 @@ def read_questions(body: bytes, methods: Mapping[str, Settings], service: Servic
         raise ApiError(400, f"n is limited to {MOST_REPLIES}", "n")
     name = request.method or (request.model if request.model in methods else next(iter(methods)))
     stop = [request.stop] if isinstance(request.stop, str) else request.stop
-    dialogue = Dialogue(earlier, list(filter(None, stop)), takes_answer_lines=True)
+    dialogue = Dialogue(earlier, list(filter(None, stop)), has_own_form=True)
     try:
         arguments, untaken = _template_arguments(request, service)
         settings = _settings(request, methods[_one_of("method", name, methods)], arguments)

@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,7 +26,8 @@ ALL_CUT = (
 
 @dataclass(frozen=True)
 class Chosen:
-    branch: int
+    # None if the method wrote the answer itself.
+    branch: int | None
     selection: str
     thinking: str
     reply: str
@@ -43,8 +45,12 @@ def choose(result: Result) -> Chosen:
         own = replies[index][:COMPARED_CHARACTERS]
         return sum(fuzz.ratio(own, other[:COMPARED_CHARACTERS]) for other in replies.values())
 
-    if result.votes:
-        index, selection = min(result.votes[0].branches, key=lambda each: each not in ended), "vote"
+    if result.conclusion is not None:
+        if result.conclusion.branch is None:
+            return Chosen(None, "the method's conclusion", "", result.conclusion.answer or "")
+        index, selection = result.conclusion.branch, "the method's conclusion"
+    elif result.votes:
+        index, selection = _best_winner(result), "vote"
     elif replies:
         index = max(replies, key=likeness)
         selection = "no answer, so the finished reply most like the others"
@@ -52,6 +58,19 @@ def choose(result: Result) -> Chosen:
         index = max(kept or [0], key=lambda each: bool(parts[each][1]))
         selection = "no branch finished a reply, so an unfinished one"
     return Chosen(index, selection, parts[index][0].strip(), (parts[index][1] or "").strip())
+
+
+def _best_winner(result: Result) -> int:
+    """A whole reply, with a box if most of the winners have one, and else without."""
+    winners = {index: result.branches[index] for index in result.votes[0].branches}
+    forms = Counter(branch.asked_answer is None for branch in winners.values())
+
+    def flaws(index: int) -> tuple[bool, bool, int]:
+        branch = winners[index]
+        is_unfinished = branch.finish_reason != "stop"
+        return is_unfinished, branch.cut_by_a_stop, -forms[branch.asked_answer is None]
+
+    return min(winners, key=flaws)
 
 
 @dataclass(frozen=True)
@@ -101,6 +120,7 @@ class Completion:
         ):
             self.warn(warning)
         reported = {"answer", "votes", "flops", "kv_read_bytes", "latency", "broadcasts"}
+        is_whole = chosen.branch is None or result.branches[chosen.branch].finish_reason == "stop"
         notes = pooled_notes(solved.trace.notes)
         return {
             "index": index,
@@ -109,9 +129,7 @@ class Completion:
                 "content": chosen.reply,
                 "reasoning_content": chosen.thinking or None,
             },
-            "finish_reason": "stop"
-            if result.branches[chosen.branch].finish_reason == "stop"
-            else "length",
+            "finish_reason": "stop" if is_whole else "length",
             "cpt": {
                 "method": self.asked.questions[index].settings.method.label,
                 "branch": chosen.branch,

@@ -1,17 +1,21 @@
 """The endpoint, asked as evaluation harnesses ask, in front of a scripted reasoning model."""
 
+import gc
 import shutil
 import time
+import weakref
 
 import httpx
 import openai
 import pytest
 
 from cpt_sgl.cli.api import PRESETS
+from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.endpoint import app, responses
 from cpt_sgl.errors import ServerError
 from cpt_sgl.evaluation.answers import answer_line
 from experiments.support.tiny import byte_tokenizer
+from tests.support.command import wait_for
 from tests.support.endpoint import ask, endpoint
 from tests.support.proxy import proxy
 from tests.support.scripted import THINKING, Model, chat_for, settings_for, solve
@@ -31,12 +35,14 @@ class Scripted:
         self.said = []
         self.play(SEVEN)
 
-    def play(self, *texts, seconds=0, error=None):
+    def play(self, *texts, seconds=0, error=None, asked=("}",)):
+        """`asked` is how each branch's fork goes on after an opened box."""
+        self.asked = list(asked) * 4
         self.texts, self.seconds, self.error = list(texts) * 4, seconds, error
         self.models, self.calls = {}, []
 
     def open(self, scope):
-        self.models[scope] = Model(self.texts)
+        self.models[scope] = Model(self.texts, asked=self.asked.__getitem__)
 
     def interrupt(self, scope):
         pass
@@ -87,14 +93,15 @@ def warns(reply, words):
 @pytest.mark.parametrize(
     ("reply", "stop", "content", "warning"),
     [
-        ("It is \\boxed{7}.\n\nQ: next", ["\n\n"], "It is \\boxed{7}.", None),
-        ("It is \\boxed{7}.\nMore", "\n", "It is \\boxed{7}.", None),
-        ("First.\n\nSo \\boxed{7}.\n\nMore", ["\n"], "First.\n\nSo \\boxed{7}.", "from the answer"),
-        ("Blue.\n\nOr red.", ["\n\n"], "Blue.", None),
+        ("It is \\boxed{7}.", ["\n\n"], "It is \\boxed{7}.", None),
+        ("It is \\boxed{7}.\n\nQ: next", ["Q:"], "It is \\boxed{7}.", "cut some replies"),
+        ("First.\n\nSo \\boxed{7}.", ["\n"], "First.\n\nSo \\boxed{7}.", "was ignored"),
+        ("Answer:\n$$\n7\n$$", "\n", "Answer:\n$$\n7\n$$", "was ignored"),
+        ("Blue.\n\nSo the answer is no.", ["\n\n"], "Blue.\n\nSo the answer is no.", "ignored"),
         ("First Q: so \\boxed{7}", ["Q:"], "First", "before their answer"),
     ],
 )
-def test_stop_words_begin_after_the_thinking_s_blank_line(
+def test_after_thinking_words_cut_a_reply_and_blanks_do_not(
     client, model, reply, stop, content, warning
 ):
     model.play("a\n\nb\n</think>\n\n" + reply)
@@ -111,6 +118,70 @@ def test_three_plain_answers_beat_one_in_a_box_here_and_not_in_a_run(client, mod
     assert (reply.cpt["answer"], reply.choices[0].message.content) == ("7", "So\nAnswer: 7")
     in_a_run = solve(Model(replies), settings_for("method=parallel", "branches=4"))[0]
     assert in_a_run.answer == "9"
+
+
+def prompts_for(model, purpose):
+    calls = [call for call in model.calls if call.prompt.purpose == purpose]
+    return {call.prompt.branch: chat_for().decode(call.prompt.tokens) for call in calls}
+
+
+@pytest.mark.parametrize("name", ["parallel", "cpt", "leap", "deepconf"])
+@pytest.mark.parametrize("early_stop", ["never", "decided"])
+def test_replies_in_any_form_vote_by_their_forks_and_stay_as_written(
+    client, model, name, early_stop
+):
+    replies = ["\\boxed{9}", "So\n#### 18", "Answer: she makes $18", "Eighteen."]
+    model.play(*(f"hm</think>\n\n{r}" for r in replies), asked=["", "18}", "18} ok", "18.0}"])
+    own = {} if name == "deepconf" else {"early_stop": early_stop}
+    reply = ask(client, model=name, own=own)
+    assert (reply.cpt["answer"], reply.choices[0].message.content) == ("18", "So\n#### 18")
+
+
+def test_only_a_reply_without_a_box_is_asked_greedily_and_that_is_priced(client, model):
+    texts = ["hm</think>\\boxed{18}", *["hm</think>#### 18"] * 3]
+    model.play(*texts, asked=["18}"])
+    reply = ask(client)
+    asked = prompts_for(model, "answer")
+    assert sorted(asked) == [1, 2, 3]
+    assert "#### 18\n\nThat answer alone" in asked[1]
+    assert {c.decoding.temperature for c in model.calls if c.prompt.purpose == "answer"} == {0}
+    assert reply.usage.completion_tokens == sum(len(text) + 1 for text in texts) + 3 * 4
+    # Most of the winners wrote this form.
+    assert reply.choices[0].message.content == "#### 18"
+
+
+def test_an_option_votes_by_its_letter(client, model):
+    model.play("hm</think>Paris", asked=["B}", "C}", "C) Paris}", "\\text{(C) Paris}}"])
+    votes = ask(client).cpt["votes"]
+    assert [(vote["answer"], vote["branches"]) for vote in votes] == [("C", [1, 2, 3]), ("B", [0])]
+
+
+def test_a_cut_reply_is_asked_about_what_is_left_and_a_whole_one_is_returned(client, model):
+    model.play("hm</think>#### 18\nQuestion: 1 + 1?\n#### 2", "hm</think>So #### 18", asked=["18}"])
+    reply = ask(client, stop=["Question:"])
+    assert "#### 2\n\nAs I said: #### 18\n\nThat" in prompts_for(model, "answer")[0]
+    assert reply.choices[0].message.content == "So #### 18"
+
+
+@pytest.mark.parametrize("name", ["parallel", "cpt", "leap"])
+def test_a_form_that_the_request_shows_or_asks_for_wins_over_the_box(client, model, name):
+    example = [{"role": "user", "content": "1 + 1?"}, {"role": "assistant", "content": "#### 2"}]
+    ask(client, model=name, earlier=example)
+    assert "boxed" not in prompts_for(model, "sampling")[0]
+    model.play(SEVEN)
+    ask(client, model=name)
+    assert "boxed{}. But if the conversation asks" in prompts_for(model, "sampling")[0]
+
+
+def test_echoed_messages_are_taken_unless_they_hold_more_than_text(client, model):
+    echoed = [
+        {"role": "user", "content": [{"type": "text", "text": "Hi", "id": 3}], "timestamp": 17},
+        {"role": "assistant", "content": None, "refusal": None, "tool_calls": []},
+    ]
+    reply = ask(client, earlier=echoed, own={"chat_template_kwargs": []})
+    assert [warns(reply, f"'{key}' is not known") for key in ("id", "timestamp")] == [True, True]
+    with pytest.raises(openai.BadRequestError, match="tool_calls is not supported"):
+        ask(client, earlier=[{"role": "assistant", "content": None, "tool_calls": [{"id": "1"}]}])
 
 
 @pytest.mark.parametrize(
@@ -271,3 +342,19 @@ def test_a_404_names_what_exists(client):
 )
 def test_without_a_key_only_pages_on_loopback_are_served(client, origin, status):
     assert get(client, "models", origin=origin).status_code == status
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_search_is_freed_without_the_garbage_collector(client, model, monkeypatch, name, stream):
+    ledgers, begin = [], Ledger.__init__
+    monkeypatch.setattr(
+        Ledger, "__init__", lambda self, *a: ledgers.append(weakref.ref(self)) or begin(self, *a)
+    )
+    gc.disable()
+    try:
+        list(ask(client, model=name, stream=stream))
+        assert ledgers
+        wait_for(lambda: not any(ledger() for ledger in ledgers))
+    finally:
+        gc.enable()

@@ -23,8 +23,17 @@ def _show_board(trace: Trace) -> None:
         display.out.print(display.plain(line, most=160), soft_wrap=True)
 
 
+def _how_it_won(result: Result) -> str:
+    if result.conclusion is not None:
+        return "The method's conclusion"
+    weights = [vote.weight for vote in result.votes]
+    if len(weights) > 1 and weights[0] == weights[1]:
+        return "A tie, which goes to the lowest branch"
+    return "Majority" if weights and 2 * weights[0] > sum(weights) else "Most votes"
+
+
 def _show_votes(result: Result) -> None:
-    display.say(f"Majority: {display.verdict(result)}", "bold")
+    display.say(f"{_how_it_won(result)}: {display.verdict(result)}", "bold")
     votes = display.table("answer", "branches", "weight")
     for vote in result.votes:
         answer = display.plain(vote.answer, most=60)

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import cpt_sgl
+from cpt_sgl.cli.one_search import _show_votes
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import NEW_DEFAULTS, flatten
 from cpt_sgl.folder.writer import RunFolder
@@ -25,7 +26,7 @@ from tests.support.command import (
     write_problems,
 )
 from tests.support.proxy import proxy
-from tests.support.scripted import chat_for, settings_for
+from tests.support.scripted import Model, chat_for, settings_for, solve
 
 
 @pytest.fixture
@@ -237,3 +238,12 @@ def test_a_later_format_is_refused(cpt, tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "new")
     (folder / "summary.json").write_text('{"format_version": 99}')
     assert "upgrade cpt_sgl" in cpt("score", folder).err
+
+
+@pytest.mark.parametrize(
+    ("answers", "words"), [("7788", "A tie"), ("7789", "Most votes"), ("7778", "Majority")]
+)
+def test_only_a_majority_is_called_one(capsys, answers, words):
+    model = Model([rf"\boxed{{{answer}}}" for answer in answers])
+    _show_votes(solve(model, settings_for("method=parallel", "branches=4"))[0])
+    assert capsys.readouterr().out.startswith(words)

@@ -75,14 +75,22 @@ def with_answer(
     form: ThinkingFormat | None,
     takes_lines: bool = False,
 ) -> BranchResult:
-    answer = final_answer(branch.text, thinking, task, form) or branch.asked_answer
-    if answer is not None and takes_lines and task == "math":
-        answer = without_option_text(answer, task)
-    # A line that was cut off may lack its last digits.
-    if answer is None and takes_lines and branch.finish_reason == "stop":
-        answer = answer_line(split_completion(branch.text, thinking, form)[1] or "", task)
+    answer = answer_of(branch, thinking, task, form, takes_lines)
     over_limit = answer is not None and task != "code" and not is_tractable(answer)
     return branch.replace(answer=answer, grading_limit=over_limit)
+
+
+def answer_of(
+    branch: BranchResult, thinking: bool, task: Task, form: ThinkingFormat | None, takes_lines: bool
+) -> str | None:
+    """From its text alone, so it costs no time in the grader's process."""
+    answer = final_answer(branch.text, thinking, task, form) or branch.asked_answer
+    if answer is not None:
+        return without_option_text(answer, task) if takes_lines and task == "math" else answer
+    # A line that was cut off may lack its last digits.
+    if takes_lines and branch.finish_reason == "stop":
+        return answer_line(split_completion(branch.text, thinking, form)[1] or "", task)
+    return None
 
 
 def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:

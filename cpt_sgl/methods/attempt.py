@@ -54,7 +54,7 @@ class Attempt:
 
     def answer(self, branch: Branch) -> str | None:
         """What it would vote for."""
-        return self._search.answered(self._own("answer", branch)).answer
+        return self._search.replies.answer(self._own("answer", branch))
 
     def start(self, instructions: str = "") -> None:
         """Starts K branches on the problem, with `instructions` before the rule for answers."""

@@ -10,22 +10,21 @@ from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.lanes import Fork, Lane, Programs, RoomNeeds
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import PromptTooLongError
-from cpt_sgl.evaluation.answers import final_answer, group_at
 from cpt_sgl.evaluation.grading import with_answer
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.dialogue import Cut, Dialogue
+from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.methods.early_stop import Tally
+from cpt_sgl.methods.replies import Replies
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import BranchResult, Conclusion, Note, Problem, Step, UnparsedReply, Voting
 from cpt_sgl.settings import SamplingSettings, Settings
-from cpt_sgl.text.thinking import split_completion
 from cpt_sgl.text.tokens import Tokens
 
 BOX_TOKENS = 8
-# For the answer of a reply without a box, and for the end of a cut reply that the fork repeats.
-ASKED_TOKENS, REPEATED_CHARACTERS = 48, 400
+# For the answer of a reply without a box.
+ASKED_TOKENS = 48
 # Until some have ended, a branch is taken to write this fraction of `max_tokens`.
 LIKELY_PART = 3
 
@@ -88,6 +87,10 @@ class Search:
         if not self.dialogue.has_own_form:
             return ours
         return "" if self.dialogue.shows_answers else f"{ours} {self.prompts['own_form']}"
+
+    @property
+    def replies(self) -> Replies:
+        return Replies(self.chat, self.dialogue, self.problem.task, self.outcome.began_thinking)
 
     @property
     def every_branch(self) -> list[Branch]:
@@ -254,36 +257,24 @@ class Search:
             branch.finish_reason = "stop"
             if self.dialogue.has_own_form:
                 self._ask_for_the_answer(branch, fork, step)
-            elif self.settings.ask_for_box and self._lacks_a_box(branch):
+            elif self.settings.ask_for_box and self.replies.lacks_a_box(branch):
                 self.force_answer(branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
             self._vote(branch)
         elif reply is not None and reply.interrupted:
             branch.stop_early()
         elif branch.generated >= self.settings.max_tokens:
             branch.finish_reason = "length"
-            if self.settings.box_at_limit and self._lacks_a_box(branch):
+            if self.settings.box_at_limit and self.replies.lacks_a_box(branch):
                 self.force_answer(branch, fork, step, BOX_TOKENS)
         elif branch.length >= self.context_limit:
             branch.finish_reason = "context"
         return reply
 
     def result_of(self, branch: Branch) -> BranchResult:
-        result = branch.result(self.chat)
-        if not self.dialogue.stop_words:
-            return result
-        reply, (kept, warnings) = self._cut(result.text)
+        result, warnings = self.replies.result(branch)
         for warning in warnings:
             self.warn(warning)
-        if kept == reply:
-            return result
-        text = result.text.removesuffix(reply) + kept
-        return result.replace(text=text, finish_reason="stop", cut_by_a_stop=True)
-
-    def _cut(self, text: str) -> tuple[str, Cut]:
-        """The reply in a branch's text, and what the stop words leave of it."""
-        thought, reply = self.chat.thinking.split(text, self.outcome.began_thinking)
-        has_thought = self.outcome.began_thinking or bool(thought)
-        return reply or "", self.dialogue.cut(reply or "", has_thought)
+        return result
 
     def answered(self, branch: Branch) -> BranchResult:
         """With its answer, but not graded."""
@@ -299,27 +290,18 @@ class Search:
         if self.tally is not None and self.tally.add(branch.index, self.answered(branch)):
             self.session.stop_early()
 
-    def _lacks_a_box(self, branch: Branch) -> bool:
-        reply = split_completion(self.text(branch), own=self.chat.thinking)[1] or ""
-        return not final_answer(reply, task=self.problem.task) and self.problem.task != "code"
-
     def _ask_for_the_answer(self, branch: Branch, fork: Fork, step: int) -> None:
         """A fork boxes the answer, in whatever form the reply gave it. The reply stays as it is."""
-        reply, (kept, _) = self._cut(self.text(branch))
-        if not kept.strip() or not self._lacks_a_box(branch):
+        words = self.replies.opening_of_a_box(branch, self.prompts["bare_answer"])
+        if words is None:
             return
-        # What follows a stop word may answer another question.
-        again = "" if kept == reply else f"\n\nAs I said: {kept[-REPEATED_CHARACTERS:].strip()}"
-        opening = self.chat.encode(f"{again}\n\n{self.prompts['bare_answer']}")
+        opening = self.chat.encode(words)
         room = min(ASKED_TOKENS, self.context_limit - branch.length - len(opening))
         if room > 0:
             decoding = replace(self.decoding(room), temperature=0, ignore_eos=False, stop="\n")
             with fork.aside() as aside:
-                said = aside.generate(branch.label("answer", step), decoding, after=opening).text
-            content, _ = group_at(said, 0)
-            branch.asked_answer = final_answer(
-                f"\\boxed{{{content or ''}}}", task=self.problem.task
-            )
+                said = aside.generate(branch.label("answer", step), decoding, after=opening)
+            branch.asked_answer = self.replies.boxed_in(said.text)
 
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
         """Open a box for the branch. The opening joins its text, where grading will find it."""

@@ -8,7 +8,9 @@ import openai
 import pytest
 
 from cpt_sgl.client.http_engine import HttpEngine
+from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.records import Problem
+from cpt_sgl.runs.service import Question, Service
 from experiments.early_stop import FACTOR, Group, OnServer, solver_on
 from experiments.support.harness import serve
 from experiments.support.lock_step import Script
@@ -53,6 +55,26 @@ def test_the_official_client_gets_cpt_with_its_notes(client):
     reply = ask(client, model="cpt", max_tokens=64, own=own)
     assert (reply.model, reply.cpt["broadcasts"], bool(reply.cpt["notes"])) == ("cpt", 1, True)
     assert reply.usage.prompt_tokens_details.cached_tokens > reply.usage.prompt_tokens / 2
+
+
+@pytest.mark.parametrize("method", ["parallel", "hybrid_cue"])
+def test_a_fork_that_boxes_an_answer_prefills_only_its_opening(qwen, method):
+    # This random model ends a reply at any of these bytes.
+    stops = f"sampling.stop_tokens=[{','.join(map(str, range(16)))}]"
+    keys = (f"method={method}", "branches=4", "max_tokens=512", "sampling.ignore_eos=false", stops)
+    settings = settings_for(*qwen.overrides, *keys)
+    with Service(settings) as service:
+        question = Question(Problem(id="p", question="?"), settings, Dialogue(has_own_form=True))
+        result, trace, _ = service.solve(question)
+        searcher = service.setup.searcher
+    opening = len(searcher.chat.encode(f"\n\n{searcher.prompts['bare_answer']}"))
+    asked = {
+        r.branch: r.prompt_tokens - r.cached_tokens for r in trace.requests if r.purpose == "answer"
+    }
+    replied = [index for index, branch in enumerate(result.branches) if branch.text.strip()]
+    assert len(replied) >= 2
+    assert asked == dict.fromkeys(replied, opening)
+    assert not any("boxed" in branch.text for branch in result.branches)
 
 
 def test_fifty_requests_of_which_some_leave_are_neither_lost_nor_mixed_up(client, qwen):

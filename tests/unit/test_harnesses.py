@@ -159,7 +159,7 @@ def test_an_option_votes_by_its_letter(client, model):
 def test_a_cut_reply_is_asked_about_what_is_left_and_a_whole_one_is_returned(client, model):
     model.play("hm</think>#### 18\nQuestion: 1 + 1?\n#### 2", "hm</think>So #### 18", asked=["18}"])
     reply = ask(client, stop=["Question:"])
-    assert "#### 2\n\nAs I said: #### 18\n\nThat" in prompts_for(model, "answer")[0]
+    assert "#### 2\n\n#### 18\n\nThat" in prompts_for(model, "answer")[0]
     assert reply.choices[0].message.content == "So #### 18"
 
 

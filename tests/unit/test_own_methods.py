@@ -263,3 +263,9 @@ def test_what_early_stop_breaks_is_refused_before_a_request(cpt, small, scripted
     assert done.code == 1
     assert f"the method Doing {cause}" in done.err
     assert not [body for body in server.bodies if is_a_problem_s(body)]
+
+
+def test_early_stop_suits_a_method_that_only_prunes_cpt(cpt, small):
+    own = ("method.name=pruned", f"+method._target_={HERE}.PrunedCpt", "+method.last_step=99")
+    sizes = ("method.step_tokens=64", "dataset.limit=1", "early_stop=decided")
+    assert cpt("run", *small, *own, *sizes).code == 0

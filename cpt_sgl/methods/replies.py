@@ -1,0 +1,60 @@
+"""Reading a branch's reply: what the stop words leave of it, and its answer."""
+
+from dataclasses import dataclass
+
+from cpt_sgl.evaluation.answers import final_answer, group_at
+from cpt_sgl.evaluation.grading import answer_of
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.dialogue import Cut, Dialogue
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.records import BranchResult
+from cpt_sgl.settings import Task
+from cpt_sgl.text.thinking import split_completion
+
+# Of a reply that a stop word cut, a fork repeats this much.
+REPEATED_CHARACTERS = 400
+
+
+@dataclass(frozen=True)
+class Replies:
+    chat: Chat
+    dialogue: Dialogue
+    task: Task
+    began_thinking: bool
+
+    def result(self, branch: Branch) -> tuple[BranchResult, list[str]]:
+        """Cut at the stop words, and the warnings about that."""
+        result = branch.result(self.chat)
+        if not self.dialogue.stop_words:
+            return result, []
+        reply, (kept, warnings) = self._cut(result.text)
+        if kept != reply:
+            text = result.text.removesuffix(reply) + kept
+            result = result.replace(text=text, finish_reason="stop", cut_by_a_stop=True)
+        return result, warnings
+
+    def answer(self, branch: Branch) -> str | None:
+        rules = (self.began_thinking, self.task, self.chat.thinking, self.dialogue.has_own_form)
+        return answer_of(self.result(branch)[0], *rules)
+
+    def lacks_a_box(self, branch: Branch) -> bool:
+        reply = split_completion(self.chat.decode(branch.own), own=self.chat.thinking)[1] or ""
+        return not final_answer(reply, task=self.task) and self.task != "code"
+
+    def opening_of_a_box(self, branch: Branch, words: str) -> str | None:
+        """What a fork goes on from, to box the reply's answer. None if there is nothing to ask."""
+        reply, (kept, _) = self._cut(self.chat.decode(branch.own))
+        if not kept.strip() or not self.lacks_a_box(branch):
+            return None
+        # What follows a stop word may answer another question, so the part before it comes again.
+        again = "" if kept == reply else f"\n\n{kept[-REPEATED_CHARACTERS:].strip()}"
+        return f"{again}\n\n{words}"
+
+    def boxed_in(self, continuation: str) -> str | None:
+        """What a fork wrote into the opened box. None if it left that empty or open."""
+        content, _ = group_at(continuation, 0)
+        return final_answer(f"\\boxed{{{content}}}", task=self.task) if content else None
+
+    def _cut(self, text: str) -> tuple[str, Cut]:
+        thought, reply = self.chat.thinking.split(text, self.began_thinking)
+        return reply or "", self.dialogue.cut(reply or "", self.began_thinking or bool(thought))

@@ -112,7 +112,7 @@ class Attempt:
 
     def stop(self, branch: Branch) -> None:
         """Ends the branch, and takes its vote away."""
-        if self._own("stop", branch).finish_reason not in (None, "stopped"):
+        if not self._own("stop", branch).running and not branch.discarded:
             self._refuse_early_stop("stops branches that have ended, whose votes early_stop counts")
         self._search.stop(branch)
 

@@ -1,6 +1,7 @@
 """Tries a researcher's method without a model, to learn whether `early_stop` suits it."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Self
 
@@ -39,8 +40,9 @@ class _Silent:
         self._rounds += 1
         if self._rounds > MOST_ROUNDS:
             self._session.cancel()
-        for lane in lanes:
-            lane.work(self)
+        # Each in a thread of its own, since CPT's lanes wait for each other.
+        with ThreadPoolExecutor(len(lanes) or 1) as threads:
+            list(threads.map(lambda lane: lane.work(self), lanes))
 
     def run_chat(self, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
         return SILENCE

@@ -265,7 +265,15 @@ def test_what_early_stop_breaks_is_refused_before_a_request(cpt, small, scripted
     assert not [body for body in server.bodies if is_a_problem_s(body)]
 
 
-def test_early_stop_suits_a_method_that_only_prunes_cpt(cpt, small):
+@pytest.mark.parametrize("branches", [4, 64])
+def test_the_trial_for_early_stop_lets_a_method_on_cpt_through(small, tmp_path, branches):
     own = ("method.name=pruned", f"+method._target_={HERE}.PrunedCpt", "+method.last_step=99")
-    sizes = ("method.step_tokens=64", "dataset.limit=1", "early_stop=decided")
-    assert cpt("run", *small, *own, *sizes).code == 0
+    sizes = ("method.step_tokens=64", "dataset.limit=1", f"branches={branches}")
+    # In a process of its own, so that a deadlock fails the test.
+    process = fork("run", *small, *own, *sizes, "early_stop=decided")
+    try:
+        process.join(120)
+        assert process.exitcode == 0
+    finally:
+        process.kill()
+    assert lines_in(tmp_path / "run") == 1

@@ -1,11 +1,11 @@
 """Whether two formulas have the same value."""
 
-from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 import sympy
 
+from cpt_sgl.evaluation.comparison.identities import is_identity
 from cpt_sgl.evaluation.comparison.shapes import Value
 
 DIGITS = 60
@@ -38,7 +38,7 @@ def same_formula(x: Any, y: Any) -> bool:
     if x == y or x.is_finite is False or y.is_finite is False:
         return bool(x == y)
     if not (x.is_number and y.is_number):
-        return not _differ_somewhere(x, y) and bool(sympy.simplify(x - y) == 0)
+        return is_identity(x, y)
     gap = sympy.N(x - y, DIGITS, maxn=10 * DIGITS)
     # Where the terms cancel wholly, evalf gives a zero or a number without a single good digit.
     return all(part == 0 or getattr(part, "_prec", 0) == 1 for part in gap.as_real_imag())
@@ -50,18 +50,6 @@ def constant_ratio(x: Any, y: Any) -> Any:
         return None
     ratio = sympy.simplify(x / y) if x.free_symbols else None
     return ratio if ratio is not None and ratio.is_number and ratio.is_nonzero else None
-
-
-def _differ_somewhere(x: Any, y: Any) -> bool:
-    """One point settles most comparisons, where simplifying may take seconds."""
-    if any(each.has(sympy.Sum, sympy.Product, sympy.Integral) for each in (x, y)):
-        return False
-    symbols = sorted(x.free_symbols | y.free_symbols, key=str)
-    point = {symbol: sympy.Float(0.5 + n, 40) ** 0.3 for n, symbol in enumerate(symbols)}
-    with suppress(TypeError, ValueError, ArithmeticError):
-        a, b = (each.xreplace(point).evalf(30) for each in (x, y))
-        return bool(abs(a - b) > 1e-12 * (1 + abs(a)))
-    return False
 
 
 def _rounds_to(exact: Any, given: Any, digits: int) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 import sympy
 
 from cpt_sgl.evaluation.comparison import lists, spelling
-from cpt_sgl.evaluation.comparison.notation import tokens_of, written
+from cpt_sgl.evaluation.comparison.notation import Tokens, tokens_of, walk, written
 from cpt_sgl.evaluation.comparison.reading import read
 from cpt_sgl.evaluation.comparison.regions import INEQUALITIES, region_of
 from cpt_sgl.evaluation.comparison.shapes import (
@@ -35,22 +35,39 @@ _MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le", "=": "=", r"\ne
 
 
 def equal(first: str, second: str, strict: bool) -> bool:
-    if _as_written(first) == _as_written(second):
+    if written(_tokens(first)) == written(_tokens(second)):
         return True
     a, b = _readings(first), _readings(second)
-    # A less likely reading needs the other answer to suggest it.
-    others = [] if strict else [*((x, b[0]) for x in a[1:]), *((a[0], y) for y in b[1:])]
-    return any(_Comparison(strict).same(x, y) for x, y in [(a[0], b[0]), *others])
+    pairs = [(a[0], b[0])]
+    if not strict:
+        # A less likely reading needs the other answer to suggest it.
+        pairs += [(x, b[0]) for x in a[1:]] + [(a[0], y) for y in b[1:]]
+        pairs += [(x, b[0]) for x in _as_letters(first, second)]
+        pairs += [(a[0], y) for y in _as_letters(second, first)]
+    return any(_Comparison(strict).same(x, y) for x, y in pairs)
 
 
 @lru_cache(maxsize=1024)
-def _as_written(text: str) -> str:
-    return written(tokens_of(spelling.forms(spelling.spelt_plainly(text))[0]))
+def _tokens(text: str, *, spelt_out: bool = False) -> Tokens:
+    """The tokens of the text's likeliest form."""
+    return tokens_of(spelling.forms(spelling.spelt_plainly(text))[0], spelt_out=spelt_out)
 
 
 @lru_cache(maxsize=1024)
 def _readings(text: str) -> tuple[Shape, ...]:
     return tuple(read(tokens_of(form)) for form in spelling.forms(spelling.spelt_plainly(text)))
+
+
+def _as_letters(text: str, other: str) -> list[Shape]:
+    """The reading of `1/2 at` as a product, if the other answer has the variables a and t."""
+    tokens = _tokens(text, spelt_out=True)
+    if tokens == _tokens(text) or not _letters_in(tokens) <= _letters_in(_tokens(other)):
+        return []
+    return [read(tokens)]
+
+
+def _letters_in(tokens: Tokens) -> set[str]:
+    return {token.text for token in walk(tokens) if token.kind == "letter"}
 
 
 @dataclass(frozen=True)

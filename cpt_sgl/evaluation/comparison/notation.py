@@ -33,6 +33,7 @@ _CLOSERS = {
 _SHORT_WORDS = re.compile("a[mnst]|b[ey]|i[fnstiv]|vi|[dgnst]o|o[fnr]|u[ps]|[hmw]e")
 _PRODUCT = re.compile(r"(?!.*(.).*\1)(?:[a-d]*[xyz]*|[uvw]+|[ijk]+)")
 _ARITHMETIC = set("+-*×/^_=<>!") | {r"\le", r"\ge"}
+_FUNCTION = re.compile(r"\\(?:(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|ln|lg|log|exp|sqrt)")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Token:
     font: Font = "math"
     inner: tuple["Token", ...] = ()
     closer: str = ""
+    # A word as it was typed, since `text` may have lost its capitals.
+    typed: str = ""
 
     @property
     def is_upright(self) -> bool:
@@ -57,7 +60,8 @@ class Token:
 Tokens = Sequence[Token]
 
 
-def tokens_of(text: str) -> Tokens:
+def tokens_of(text: str, *, spelt_out: bool = False) -> Tokens:
+    """With `spelt_out`, words that could as well be products of variables are read as such."""
     # Each level begins with the bracket that opened it.
     levels: list[list[Token]] = [[]]
     for space, number, letters, sign in _TOKEN.findall(text):
@@ -72,7 +76,8 @@ def tokens_of(text: str) -> Tokens:
             levels[-1].append(replace(opener, kind="group", inner=tuple(inner), closer=sign))
         else:
             levels[-1].append(token)
-    return _with_words(_in_fonts([token for level in levels for token in level], "math"), True)
+    tokens = _with_words(_in_fonts([token for level in levels for token in level], "math"), True)
+    return _spelt_out(tokens) if spelt_out else tokens
 
 
 def written(tokens: Tokens, space: str = "") -> str:
@@ -147,20 +152,54 @@ def _with_words(tokens: Tokens, may_be_prose: bool) -> tuple[Token, ...]:
         before, after = tokens[max(index - 1, 0) : index], tokens[index + 1 : index + 2]
         stands_free = (
             may_be_prose
-            and not any(each.text in _ARITHMETIC for each in (*before, *after))
+            and not _is_beside_arithmetic(before, after)
             and all(token.after_space or each.text in (",", ";") for each in before)
             and all(each.after_space or each.kind == "sign" for each in after)
         )
         if token.kind != "letter":
-            is_argument = token.text == "{" and bool(before)
-            found.append(replace(token, inner=_with_words(token.inner, not is_argument)))
+            is_operand = _is_operand(token, before, after)
+            found.append(replace(token, inner=_with_words(token.inner, not is_operand)))
         elif _is_word(token, stands_free):
             if len(found) > 1 and found[-1].text in ("-", "'") and found[-2].kind == "word":
                 found.pop()
-            found.append(replace(token, kind="word", text=_folded(token.text)))
+            found.append(replace(token, kind="word", text=_folded(token.text), typed=token.text))
         else:
-            found.append(replace(token, text=token.text[0]))
-            found += [replace(token, text=each, after_space=False) for each in token.text[1:]]
+            found += _letters(token, token.text)
+    return tuple(found)
+
+
+def _is_beside_arithmetic(before: Tokens, after: Tokens) -> bool:
+    is_argument = any(_FUNCTION.fullmatch(each.text) for each in before)
+    return is_argument or any(each.text in _ARITHMETIC for each in (*before, *after))
+
+
+def _is_operand(group: Token, before: Tokens, after: Tokens) -> bool:
+    """Whether a group is part of a formula, as in `cos(at)` or `(at)^2`, and so holds no prose."""
+    if group.text == "{":
+        return bool(before)
+    # `x = (yes, no)` holds a list.
+    if any(each.text == "," for each in group.inner):
+        return False
+    is_factor = bool(before) and not group.after_space
+    return is_factor or _is_beside_arithmetic(before, after)
+
+
+def _letters(run: Token, text: str) -> list[Token]:
+    first = replace(run, kind="letter", text=text[0], typed="")
+    return [first, *(replace(first, text=letter, after_space=False) for letter in text[1:])]
+
+
+def _spelt_out(tokens: Tokens) -> tuple[Token, ...]:
+    """An upright word counts only beside arithmetic, as a name such as `MC` in `MC = 2q` does."""
+    found: list[Token] = []
+    for index, token in enumerate(tokens):
+        before, after = tokens[max(index - 1, 0) : index], tokens[index + 1 : index + 2]
+        if token.kind != "word":
+            found.append(replace(token, inner=_spelt_out(token.inner)))
+        elif token.font != "text" or _is_beside_arithmetic(before, after):
+            found += _letters(token, token.typed)
+        else:
+            found.append(token)
     return tuple(found)
 
 

@@ -64,6 +64,7 @@ _SYNONYMS = {
     for name in names.split()
 }
 _FUNCTION = "(?:arc)?(?:sin|cos|tan|cot|sec|csc)h?|ln|log|exp|sqrt"
+_LIBRARY = r"\b(?:np|numpy|math|sp|sympy|scipy)\."
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
@@ -75,6 +76,12 @@ _REWRITES = [
         (r"(?<!\\)(?:\\[!()\[\]]|\$)", ""),
         (r"\{\s*\\(?:rm|bf)(?![A-Za-z])\s*", r"\\mathrm{"),
         (r"(?<!\.)\.(\}?)\s*$", r"\1"),
+        # As a program has it: `np.log(x)` is the natural logarithm, and `5./8` a fraction.
+        (rf"{_LIBRARY}log(?=\()", "ln"),
+        (rf"{_LIBRARY}log(2|10)", r"log_{\1}"),
+        (rf"{_LIBRARY}a(?=sin|cos|tan)", "arc"),
+        (rf"{_LIBRARY}(?=[a-z])", ""),
+        (r"(?<![\d.])(\d+)\.(?=\s*[*/)]|[+-]|[eE][+-]?\d)", r"\1"),
         (r"\\?%|(?<![A-Za-z])(?:per ?cent|pct)\b", "%"),
         (r"\^\s*(?:\\circ|\{\s*\\circ\s*\})", r"\\degree "),
         (r"\^\s*(?:\\prime|\{\s*\\prime\s*\})", "'"),

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from cpt_sgl.evaluation.comparison.remarks import as_relation
+
 GREEK = {
     chr(code): name if case == "SMALL" else name.title()
     for code in (*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA))
@@ -124,7 +126,7 @@ def spelt_plainly(text: str) -> str:
     text = re.sub(r"\\\\|\\([A-Za-z]+)", lambda found: _SYNONYMS.get(found[1], found[0]), text)
     for pattern, replacement in _REWRITES:
         text = pattern.sub(replacement, text)
-    return " ".join(text.split())
+    return as_relation(" ".join(text.split()))
 
 
 def forms(text: str) -> list[str]:

@@ -1,0 +1,27 @@
+"""A remark in brackets that says a value again, as in `1/3 (about 0.33)`."""
+
+import re
+
+_TEXT = re.compile(r"\\text\s*\{([^{}]*)\}")
+_LEAD = r"(?:\\text\{\s*)?"
+_ROUGHLY = r"(?:or )?(?:\\approx|\\sim|about|approx(?:imately|\.)?|roughly|around|nearly)"
+_EXACTLY = r"=|or|i\.e\.|that is|which is|equivalently"
+_REMARK = re.compile(
+    rf"(?P<value>.+?)\((?P<lead>\s*{_LEAD})(?:(?P<roughly>{_ROUGHLY})|{_EXACTLY})(?![A-Za-z]),?"
+    r"(?P<again>.+)\)\s*"
+)
+
+
+def as_relation(text: str) -> str:
+    """Gives `1/3 ≈ 0.33`. That stands for 1/3 only if it is true, so no remark is dropped."""
+    found = _REMARK.fullmatch(_TEXT.sub(_with_brackets_outside, text))
+    if found is None:
+        return text
+    sign = r"\approx" if found["roughly"] else "="
+    return f"{found['value']} {sign} {found['lead']}{found['again']}"
+
+
+def _with_brackets_outside(text: re.Match[str]) -> str:
+    r"""In `\text{(about } 5 \text{ days)}`, brackets and braces overlap."""
+    parts = re.split(r"([()])", text[1])
+    return "".join(part if part.strip() in ("", "(", ")") else rf"\text{{{part}}}" for part in parts)

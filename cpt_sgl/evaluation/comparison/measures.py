@@ -9,7 +9,8 @@ from cpt_sgl.evaluation.comparison.notation import Tokens, walk, written
 _UNITS = """
     m meter metre; g gram; s sec second; L l liter litre; mL ml; h hr hour; min minute; day; week;
     month; yr year; in inch inche; ft foot feet; yd yard; mi mile; lb pound; oz ounce; gal gallon;
-    ton; tonne; acre; ha hectare; cup; pint; quart; mph; rpm; unit; rad radian; sr; mol mole;
+    ton; tonne; acre; ha hectare; cup; pint; quart; unit; rad radian; sr; mol mole;
+    mph; kph; mpg; rpm; bpm; wpm; fps;
     N newton; J joule; W watt; V volt; A amp ampere; C coulomb; K kelvin; F farad; T tesla;
     H henry; Wb weber; Hz hertz; Pa pascal; ohm Omega; eV; cal calorie; Wh; atm; bar; torr; psi;
     mmHg; dB decibel; erg; dyn dyne; pc parsec; AU au; ly; amu; Å angstrom AA; arcsec; Jy; Bq; bit;
@@ -84,9 +85,18 @@ def is_plainly_unit(tokens: Tokens, before: Tokens, *, after_number: bool) -> bo
     if all(token.is_upright for token in letters):
         is_apart = first.after_space and (first.font == "text" or after_number)
         return is_apart or (after_number and not after_sum)
-    is_usual = _PLAIN_WHEN_BARE.match(written(tokens)) and not tokens[1].after_space
+    is_usual = _is_usual_when_bare(written(tokens)) and not tokens[1].after_space
     is_apart = first.after_space or (not after_sum and not written(tokens).startswith("km"))
-    return after_number and is_apart and bool(is_usual)
+    return after_number and is_apart and is_usual
+
+
+def _is_usual_when_bare(unit: str) -> bool:
+    """Three letters rarely spell a unit by chance. But `mgs` is rather a product than a plural."""
+    name = re.split("[^A-Za-z]", unit)[0]
+    is_plural = name.endswith("s") and name not in _NAMES
+    if len(name) > 2 and not is_plural and _symbol(name):
+        return True
+    return _PLAIN_WHEN_BARE.match(unit) is not None
 
 
 def _temperature(found: re.Match[str]) -> str:

@@ -28,7 +28,12 @@ from cpt_sgl.evaluation.comparison.values import SIGNIFICANT
 _JOINTS = {",": ",", "and": "and", "or": "or", "或": "or", "和": "and", r"\\": ","}
 _RELATIONS = ("=", r"\approx", r"\in", "<", ">", r"\le", r"\ge", r"\ne")
 _EITHER_SIGN = (r"\pm", r"\mp")
-_IN_A_BASE = re.compile(r"\(?(\d[\dA-Fa-f.]*|[A-F]+\d[\dA-F]*)\)?_\{\(?(\d+)\)?\}")
+_IN_A_BASE = re.compile(r"(-?)\(?(\d[\dA-Fa-f.]*|[A-F]+\d[\dA-F]*)\)?_\{\(?(\d+)\)?\}")
+# `2nd last` and `5th onwards` are no places that are counted from the start.
+_ORDINAL = re.compile(
+    r"(?:the )?(\d*1(?=\W*st)|\d*2(?=\W*nd)|\d*3(?=\W*rd)|\d+(?=\W*th))"
+    r"(?:\^\{ ?..\}|[a-z]{2})(?: ?(?!last|onward)([a-z]{3,}))?"
+)
 _DECIMAL = re.compile(r"-?\{?(\d*\.\d+)(?:[*×]10\^\{[+-]?\d+\})?\}?")
 # These look like arithmetic, but the order of their parts counts.
 _NO_FORMULA = re.compile(
@@ -119,7 +124,8 @@ def _item(tokens: Tokens) -> Shape:
         parts, marks = split(tokens, SET_OPERATIONS if kind in SET_OPERATIONS else [kind])
         if set(marks) == {kind} and all(parts):
             return Row(kind, tuple(map(_item, parts)))
-    return _bracketed(tokens) or _numeral(tokens) or _value(tokens) or _sentence(tokens)
+    number = _numeral(tokens) or _ordinal(tokens)
+    return _bracketed(tokens) or number or _value(tokens) or _sentence(tokens)
 
 
 def _bracketed(tokens: Tokens) -> Shape | None:
@@ -156,9 +162,17 @@ def _set(tokens: Tokens) -> Shape:
 
 def _numeral(tokens: Tokens) -> Numeral | None:
     if found := _IN_A_BASE.fullmatch(text := written(tokens)):
-        return Numeral(found[1].upper(), found[2])
+        return Numeral(found[1] + found[2].upper(), found[3])
     # Competitions pad their answers to three digits. More are a string of digits.
     return Numeral(text, None) if re.fullmatch(r"0\d{3,}", text) else None
+
+
+def _ordinal(tokens: Tokens) -> Value | None:
+    """What it counts is its unit, so `9th grade` is 9, but not `9th floor`."""
+    found = _ORDINAL.fullmatch(written(tokens, " ").strip())
+    if found is None or (found[2] and tokens[-1].kind != "word"):
+        return None
+    return Value(sympy.Integer(found[1]), found[2])
 
 
 def _value(tokens: Tokens) -> Value | None:

@@ -27,7 +27,7 @@ from cpt_sgl.evaluation.comparison.shapes import (
     Shape,
     Value,
 )
-from cpt_sgl.evaluation.comparison.statements import spread, statement_of
+from cpt_sgl.evaluation.comparison.statements import spread, statement_of, with_plain_arguments
 from cpt_sgl.evaluation.comparison.values import constant_ratio, same_formula, same_value
 
 _TUPLES = ("()", "[]", r"\langle\rangle")
@@ -90,7 +90,10 @@ class _Comparison:
             case Listing(), Listing():
                 return self._same_listing(a, b)
             case Relation(), Relation():
-                return self._same_relation(a, b)
+                renamed = (with_plain_arguments(a), with_plain_arguments(b))
+                return self._same_relation(a, b) or (
+                    renamed != (a, b) and self._same_relation(*renamed)
+                )
         return False
 
     def _stands_for(self, a: Shape, b: Shape) -> bool:

@@ -1,14 +1,17 @@
 """What an equation says of its left side: `n = 11` gives the answer 11 the name n."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import sympy
+from sympy.core.function import AppliedUndef
 
 from cpt_sgl.evaluation.comparison.shapes import Listing, Relation, Row, Shape, Text, Value
 from cpt_sgl.evaluation.comparison.values import same_formula
 
 _COORDINATES = set("xyz")
+_TERM_OF_A_SEQUENCE = re.compile(r"(.+)_\{([jkmn])\}")
 # How far the decimal in `1/3 ≈ 0.33` may be off.
 _ROUGHLY = 0.05
 
@@ -46,6 +49,25 @@ def spread(shape: Shape) -> Shape:
     return shape
 
 
+def with_plain_arguments(shape: Relation) -> Relation:
+    """Renames the arguments of a definition, so that `f(x) = 3x` and `f(n) = 3n` are the same."""
+    match shape:
+        case Relation((Value(name), Value() as body), ("=",)):
+            if isinstance(name, AppliedUndef) and all(each.is_Symbol for each in name.args):
+                plain = {old: sympy.Symbol(f"#{place}") for place, old in enumerate(name.args)}
+                new_name = name.xreplace(plain)
+            elif name.is_Symbol and (term := _TERM_OF_A_SEQUENCE.fullmatch(str(name))):
+                plain = {sympy.Symbol(term[2]): sympy.Symbol("#0")}
+                new_name = sympy.Symbol(f"{term[1]}_#0")
+            else:
+                return shape
+            # A constant does not show that its name holds a variable: `v_k = 3` is not `v_n = 3`.
+            if body.formula.has(*plain) or isinstance(name, AppliedUndef):
+                new_body = Value(body.formula.xreplace(plain), body.unit)
+                return Relation((Value(new_name), new_body), ("=",))
+    return shape
+
+
 def _restates(first: Shape, sign: str, second: Shape) -> bool:
     if not (isinstance(first, Value) and isinstance(second, Value)):
         return False
@@ -64,11 +86,7 @@ def _is_name(name: Shape, value: Shape) -> bool:
         return isinstance(name, Text) and bool(name.text)
     left = name.formula
     right = value.formula if isinstance(value, Value) else sympy.S.One
-    if (
-        left in (sympy.E, sympy.I)
-        or left.is_Symbol
-        or isinstance(left, sympy.core.function.AppliedUndef)
-    ):
+    if left in (sympy.E, sympy.I) or left.is_Symbol or isinstance(left, AppliedUndef):
         return not right.has(left)
     if left.is_Matrix or left.is_number or right.free_symbols:
         return False

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation.comparison.notation import Token, Tokens, split, written
+from cpt_sgl.evaluation.comparison.notation import Token, Tokens, split, walk, written
 from cpt_sgl.evaluation.comparison.spelling import GREEK
 
 _CIRCULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
@@ -39,6 +39,9 @@ _ACCENTS = {
 _PREFIXES = {r"\Delta", r"\angle", r"\triangle"}
 # Before a bracket, other letters may be factors, as in n(n + 1).
 _FUNCTION_NAMES = {"f", r"\phi", r"\zeta", r"\Gamma", "O", r"\Theta"}
+# These are factors in `μ(M + m)` and `g(a + b)`, but functions in `μ(n + 1)` and `g(x + 1)`.
+_LIKELY_FUNCTIONS = {*"ghFGPST", r"\sigma", r"\tau", r"\mu", r"\psi", r"\chi", r"\delta", r"\Phi"}
+_USUAL_ARGUMENTS = set("kmnx")
 _MATRIX = re.compile(r"\\begin\{(?:[pbv]?matrix|smallmatrix|array)\}")
 _OPERATORS = ("+", "-", "*", "×", "/")
 _END = Token("sign", "")
@@ -275,15 +278,26 @@ class _Parser:
             is_inverse = written(self.peek(1).inner) == "-1"
             if name in _FUNCTION_NAMES or is_inverse:
                 raise UnreadableError
-        if after.is_group("("):
-            marks = {each.text for each in after.inner}
-            is_factor = bool(marks & {"+", "-", r"\frac", "/"}) or self.peek(1).text in ("^", "!")
-            if len(after.inner) > 1 and (follows_letter or re.fullmatch("[a-ei-z]", name)):
-                is_factor = True
-            if name in _FUNCTION_NAMES or "'" in name or "," in marks or not is_factor:
-                function = sympy.gamma if name == r"\Gamma" else sympy.Function(name)
-                return function(*self._arguments())
+        if after.is_group("(") and self._is_function(name, follows_letter):
+            function = sympy.gamma if name == r"\Gamma" else sympy.Function(name)
+            return function(*self._arguments())
         return sympy.Symbol(name)
+
+    def _is_function(self, name: str, follows_letter: bool) -> bool:
+        """Whether the bracket that comes next holds the name's arguments, or is a factor."""
+        inner = self.peek().inner
+        marks = {each.text for each in inner}
+        if name in _FUNCTION_NAMES or "'" in name or "," in marks:
+            return True
+        if len(inner) > 1 and (follows_letter or re.fullmatch("[a-ei-z]", name)):
+            return False
+        if marks & {r"\frac", "/"} or self.peek(1).text in ("^", "!"):
+            return False
+        if not marks & {"+", "-"}:
+            return True
+        variables = {each.text for each in walk(inner) if each.kind == "letter"}
+        variables |= marks & (_LETTERS | {"_"})
+        return name in _LIKELY_FUNCTIONS and bool(variables) and variables <= _USUAL_ARGUMENTS
 
     def _arguments(self) -> list[Any]:
         return [formula(part, self._bound) for part in split(self._next().inner, [","])[0]]

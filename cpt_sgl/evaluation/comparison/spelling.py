@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.evaluation.comparison.remarks import as_relation
 
 GREEK = {
@@ -110,6 +111,12 @@ _REWRITES = [
     )
 ]
 _EXPONENT = re.compile(r"(?<![\w.\\^])(\d+(?:\.\d*)?)[eE]([+-]?\d+)(?![\w.])")
+_FONT = r"(?:\\(?:text|mathrm|mathbf) ?\{ ?)?"
+# Without a space or a font, `(A)x` is a product, and so is `(A) * x`.
+_OPTION = re.compile(
+    rf"(?P<label>{_FONT}\(?{_FONT}(?P<letter>[A-J])\}}?\)(?: ?\}}| (?!\}})|(?<=\}}\)))) ?"
+    r"(?P<text>[^ ^_+*×/=<>!].*)"
+)
 _THOUSANDS = re.compile(
     r"(?<![\d.,^_])(?<!\d )[1-9]\d{0,2}(?:(?:,\d{3})+(?!,?\d)|(?: \d{3})+(?! ?\d))"
 )
@@ -135,7 +142,20 @@ def forms(text: str) -> list[str]:
     # The e of `2e8` stands for a power of ten, and that of `2e-1` may be Euler's number.
     may_be_euler = re.search(r"(?<![\d.])(?!1e)\d+e[+-]\d", text)
     likeliest = _EXPONENT.sub(r"{\1*10^{\2}}", joined)
-    return [likeliest, *[text] * bool(may_be_list or may_be_euler)]
+    found = [likeliest, *_option_forms(likeliest)]
+    if may_be_list or may_be_euler:
+        found.append(text)
+    return found
+
+
+def _option_forms(text: str) -> list[str]:
+    """`(D) 40` names an option twice, so either its letter or its text may be the gold."""
+    found = _OPTION.fullmatch(text)
+    if found is None or letters_in(text) != found["letter"]:
+        return []
+    # In `\text{(D) forty}`, the text keeps the font whose brace it closes.
+    opened, closed = found["label"].count("{"), found["label"].count("}")
+    return [found["letter"], r"\text{" * (opened - closed) + found["text"]]
 
 
 def _one_number(found: re.Match[str]) -> str:

@@ -10,13 +10,21 @@ from typing import Any
 
 import sympy
 from sympy.core.function import AppliedUndef
+from sympy.functions.elementary.hyperbolic import HyperbolicFunction
+from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 Point = dict[Any, Any]
 
-# The sizes of the variables at the points. The formulas' largest constant adds two more.
-SIZES = (1, 0.3, 0.05, 3, 1, 9, 0.6, 2)
+# The sizes of the variables at the points. Formulas that have pieces get the further ones too.
+SIZES, FURTHER_SIZES = (1, 0.3, 0.05, 2), (0.6, 1, 4, 9)
 FEWEST_POINTS = 3
-DIGITS = 100
+DIGITS = 120
+# Beside a larger constant, a difference could hide beyond our digits.
+LARGEST_CONSTANT = 10**60
+_SMOOTH = (
+    *(sympy.exp, TrigonometricFunction, HyperbolicFunction),
+    *(sympy.factorial, sympy.binomial, sympy.gamma),
+)
 _SERIES = (sympy.Sum, sympy.Product, sympy.Integral)
 # Points say little about these. `floor(x) + 1` is `ceiling(x)` at all of them, but not at 2.
 _OPAQUE = (AppliedUndef, sympy.floor, sympy.ceiling, sympy.Max, sympy.Min, *_SERIES)
@@ -38,42 +46,62 @@ def is_identity(x: Any, y: Any) -> bool:
 
 
 def _agree_at_points(x: Any, y: Any) -> bool | None:
-    """None if too few points lie where both are defined."""
-    numbers = x.atoms(sympy.Rational) | y.atoms(sympy.Rational)
-    largest = max((max(abs(number.p), number.q) for number in numbers), default=1)
-    # A large constant must not hide a small one.
-    digits = DIGITS + largest.bit_length() // 3
+    """None if they cannot tell, as when too few lie where both formulas are defined."""
     # Who writes `ln|x|` means negative values too, so it is not `ln x`.
     needs_one_domain = x.has(sympy.Abs) or y.has(sympy.Abs)
     agreed = 0
     try:
-        for point in _points(x, y, largest):
+        for point in _points(x, y):
             defined = [_is_defined(each, point) for each in (x, y)]
             if all(defined):
-                if _differ_at(x, y, point, digits):
+                if _differ_at(x, y, point):
                     return False
                 agreed += 1
             elif any(defined) and needs_one_domain:
                 return False
     except (TypeError, ValueError):  # One of them has no number as its value, as f(x) has none.
         return None
-    return True if agreed >= FEWEST_POINTS else None
+    is_settled = agreed >= FEWEST_POINTS and _largest_constant(x, y) <= LARGEST_CONSTANT
+    return True if is_settled else None
 
 
-def _points(x: Any, y: Any, largest: int) -> Iterator[Point]:
-    """For each size: positive values, then each variable negative, then all that may be."""
+def _points(x: Any, y: Any) -> Iterator[Point]:
     variables, random = sorted(x.free_symbols | y.free_symbols, key=str), Random(0)
-    for size in map(sympy.Rational, (*SIZES, 2 * largest, sympy.Rational(1, 2 * largest))):
+    pieces, sizes = _pieces(x) + _pieces(y), list(SIZES)
+    if pieces:
+        # The pieces of `|x - 500|` meet at its constant.
+        beyond = 2 * _largest_constant(*pieces)
+        sizes += [*FURTHER_SIZES, beyond, sympy.Rational(1, beyond)]
+    for size in map(sympy.Rational, sizes):
         positive = {each: size * sympy.Rational(random.uniform(0.6, 1.6)) for each in variables}
         yield positive
-        negative = {}
-        for variable, value in positive.items():
-            point = positive | {variable: -value}
-            yield point
-            if _is_defined(x, point) and _is_defined(y, point):
-                negative[variable] = -value
-        if len(negative) > 1:
-            yield positive | negative
+        if pieces:
+            yield from _with_other_signs(positive, x, y)
+
+
+def _with_other_signs(positive: Point, x: Any, y: Any) -> Iterator[Point]:
+    """Makes each variable negative in turn, and then all that may be negative at once."""
+    negative = {}
+    for variable, value in positive.items():
+        point = positive | {variable: -value}
+        yield point
+        if _is_defined(x, point) and _is_defined(y, point):
+            negative[variable] = -value
+    if len(negative) > 1:
+        yield positive | negative
+
+
+def _pieces(formula: Any) -> list[Any]:
+    """Its roots, logarithms and the like, which may agree in one range and not in the next."""
+    powers = formula.atoms(sympy.Pow)
+    roots = [each for each in powers if each.base.free_symbols and not each.exp.is_Integer]
+    functions = formula.atoms(sympy.Function, sympy.Max, sympy.Min)
+    return roots + [each for each in functions if not isinstance(each, _SMOOTH)]
+
+
+def _largest_constant(*formulas: Any) -> int:
+    numbers = [number for formula in formulas for number in formula.atoms(sympy.Rational)]
+    return max((max(abs(number.p), number.q) for number in numbers), default=1)
 
 
 def _is_defined(formula: Any, point: Point) -> bool:
@@ -84,10 +112,10 @@ def _is_defined(formula: Any, point: Point) -> bool:
     return True
 
 
-def _differ_at(x: Any, y: Any, point: Point, digits: int) -> bool:
+def _differ_at(x: Any, y: Any, point: Point) -> bool:
     """A true difference stays the same with twice the digits, while a rounding error shrinks."""
     try:
-        rough, fine = (_value(x, point, n) - _value(y, point, n) for n in (digits, 2 * digits))
+        rough, fine = (_value(x, point, n) - _value(y, point, n) for n in (DIGITS, 2 * DIGITS))
     except _UndefinedError:
         return False
     return bool(abs(fine - rough) < abs(fine) / 1000)

@@ -115,3 +115,16 @@ def test_boxes(completion, gold, right):
 def test_every_collected_case_that_was_graded_wrongly(cases):
     rows = json_lines((cases / "open" / "grading.jsonl").read_text())
     assert rows and [r for r in rows if grade(r["completion"], r["gold"]) != r["equal"]] == []
+
+
+def test_the_collected_formulas_and_their_near_misses(cases):
+    rows = json_lines((cases / "wanted" / "grading.jsonl").read_text())
+    assert len(rows) > 40
+    assert [row for row in rows if grade(row["completion"], row["gold"]) != row["correct"]] == []
+
+
+def test_no_wrong_answer_of_a_real_model_is_accepted(real_problems):
+    rows = json_lines((real_problems / "graded_answers.jsonl").read_text())
+    accepted = [row["correct"] for row in rows if grade(rf"\boxed{{{row['answer']}}}", row["gold"])]
+    assert all(accepted)
+    assert len(accepted) >= sum(row["correct"] for row in rows) - 40

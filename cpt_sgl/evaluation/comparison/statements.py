@@ -30,11 +30,14 @@ def statement_of(shape: Shape) -> Statement | None:
     while len(sides) > 1 and _restates(sides[-2], signs[-1], sides[-1]):
         last, sign = sides.pop(), signs.pop()
         sides[-1] = last if sign == "=" else sides[-1]
-    *names, value = sides
-    is_open_chain = len(names) > 1 and isinstance(value, Value) and not value.formula.is_number
-    if is_open_chain or not all(_is_name(name, value) for name in names):
+    *others, value = sides
+    is_open_chain = len(others) > 1 and isinstance(value, Value) and not value.formula.is_number
+    names = tuple(side for side in others if _is_name(side, value))
+    # In `L = 2a = 8`, the side that is no name is a step of the calculation.
+    steps = [side for side in others if side not in names]
+    if is_open_chain or (steps and not (names and all(map(_has_variables, steps)))):
         return None
-    return Statement(tuple(names), value)
+    return Statement(names, value)
 
 
 def spread(shape: Shape) -> Shape:
@@ -68,6 +71,10 @@ def with_plain_arguments(shape: Relation) -> Relation:
     return shape
 
 
+def _has_variables(shape: Shape) -> bool:
+    return isinstance(shape, Value) and bool(shape.formula.free_symbols)
+
+
 def _restates(first: Shape, sign: str, second: Shape) -> bool:
     if not (isinstance(first, Value) and isinstance(second, Value)):
         return False
@@ -88,9 +95,21 @@ def _is_name(name: Shape, value: Shape) -> bool:
     right = value.formula if isinstance(value, Value) else sympy.S.One
     if left in (sympy.E, sympy.I) or left.is_Symbol or isinstance(left, AppliedUndef):
         return not right.has(left)
-    if left.is_Matrix or left.is_number or right.free_symbols:
+    if left.is_Matrix or left.is_number:
         return False
+    if right.free_symbols:
+        return _is_given_in_other_terms(left, right)
     return bool(left.is_Function or (right != 0 and not _is_curve(left)))
+
+
+def _is_given_in_other_terms(left: Any, right: Any) -> bool:
+    """Whether it is as in `PA^2 + PB^2 = 2R^2` or `Y(s)/X(s) = 1/s`, and not as in `y^2 = 4x`."""
+    calls = left.atoms(AppliedUndef)
+    variables = left.xreplace({call: sympy.Dummy() for call in calls}).free_symbols
+    is_unsolved = len(variables) == 1 or any(term.is_number for term in sympy.Add.make_args(left))
+    has_coordinates = any(str(variable) in _COORDINATES for variable in variables)
+    shares_terms = right.has(*variables, *(call.func for call in calls))
+    return not (is_unsolved or has_coordinates or shares_terms)
 
 
 def _is_curve(left: Any) -> bool:

@@ -7,13 +7,14 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.options import Options, read_options
 from cpt_sgl.problems.rows import Row, is_empty, key_of, members, text_of, with_nested
+from cpt_sgl.problems.unused import UnusedColumns, finding_for
 from cpt_sgl.settings import DatasetSettings
 
 Groups = Sequence[Sequence[str]]
 
 
 class Columns:
-    """For one file. It remembers which columns it used, and which that may matter it did not."""
+    """The column names to look for in one file, and which columns its rows have used."""
 
     def __init__(self, settings: DatasetSettings) -> None:
         self.settings = settings
@@ -25,9 +26,12 @@ class Columns:
         self.ignored = set(map(key_of, settings.ignore_columns))
         # By role, in the order of their first use.
         self.used: dict[str, dict[str, None]] = {}
-        self.unused: dict[str, None] = {}
+        self.unused = UnusedColumns()
         given = (settings.answer_column, settings.id_column, settings.options_column)
         self.unseen = {key_of(name): name for name in (*given, *settings.context_columns) if name}
+
+    def used_names(self) -> set[str]:
+        return {name for of_a_role in self.used.values() for name in of_a_role}
 
     def rate(self, header: Sequence[str]) -> int:
         keys = set(map(key_of, header))
@@ -103,8 +107,17 @@ class Cells:
         remedy = advice.to_ignore(self.columns.settings, columns, "the options")
         return read_options(value, self.place, ", ".join(columns), remedy)
 
-    def account_for_the_rest(self, question: str, *, has_answer: bool, has_options: bool) -> None:
-        """Refuses a column that may be a missing part, and notes one that can only be a spare."""
+    def note_the_rest(self, question: str, *, has_options: bool) -> None:
+        """Records the columns that no role has taken."""
+        # GPQA has dozens, with earlier wordings and its validators' remarks.
+        is_gpqa = set(names.WRONG_OPTIONS) <= self.keys
+        for name, _, value in self.left:
+            if not members(value):
+                finding = finding_for(name, value, question, has_options=has_options)
+                self.columns.unused.add(name, None if is_gpqa else finding)
+
+    def refuse_lost_parts(self, question: str, *, has_answer: bool, has_options: bool) -> None:
+        """Raises CptError if the name of an unused column says that the problem needs it."""
         for name, key, value in self.left:
             words = names.words_of(key.rpartition(".")[2])
             if words & names.ABOUT or members(value) or isinstance(value, bool):
@@ -125,8 +138,6 @@ class Cells:
                     keys = advice.to_use("context_columns", parts, "To put it before the question")
                     keys += advice.to_use("question_column", name, "To ask it instead")
                     self._refuse(name, "a part of the question", keys)
-            if words & (names.LIKE_QUESTION | names.LIKE_OPTIONS | names.LIKE_ANSWER):
-                self.columns.unused[name] = None
 
     def _refuse(self, name: str, kind: str, use: str) -> None:
         raise CptError(

@@ -59,9 +59,10 @@ def read_entry(cells: Cells, decimal_comma: bool) -> Entry:
             )
         gold = letters
     if settings.infer_columns:
-        cells.account_for_the_rest(
+        cells.refuse_lost_parts(
             question, has_answer=is_code or gold is not None, has_options=listed is not None
         )
+    cells.note_the_rest(question, has_options=listed is not None)
     return Entry(place, name, checked_question(question, place), gold, task, choice)
 
 

@@ -36,7 +36,8 @@ SIZES: dict[tuple[str | None, str | None, str], int] = {
 
 
 def to_stderr(message: str) -> None:
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    """Keeps the message's lines, and blanks out what else a terminal would obey."""
+    print("".join(c if c.isprintable() or c == "\n" else " " for c in message), file=sys.stderr)
 
 
 def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list[Problem]:
@@ -74,6 +75,8 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
             for p in problems
         ]
     notify(_summary(source, problems, columns))
+    for warning in columns.unused.warnings(columns.used_names(), settings):
+        notify(warning)
     if hopeless := [
         p for p in problems if p.answer and (is_prose(p.answer) or NO_VALUE.fullmatch(p.answer))
     ]:
@@ -121,12 +124,13 @@ def _summary(source: str, problems: Sequence[Problem], columns: Columns) -> str:
     used = [f"{role} from {' + '.join(names)}" for role, names in columns.used.items()]
     tasks = " and ".join(Counter(problem.task for problem in problems))
     golds = sum(problem.answer is not None for problem in problems)
-    unused = [name for name in columns.unused if not any(name in n for n in columns.used.values())]
-    spare = ", ".join(unused[:6]) + f" and {len(unused) - 6} more" * (len(unused) > 6)
-    return (
+    summary = (
         f"Read {len(problems):,} problems from {source}: {', '.join(used)}; task {tasks}; "
-        f"{golds:,} have a gold" + f"; not used: {spare}" * bool(unused)
+        f"{golds:,} have a gold"
     )
+    if unused := columns.unused.names(columns.used_names()):
+        summary += f"; not used: {', '.join(unused)}"
+    return summary.replace("\n", " ")
 
 
 def _hub_rows(settings: DatasetSettings) -> Iterator[Row]:

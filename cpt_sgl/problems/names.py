@@ -52,6 +52,12 @@ ONE_OPTION = re.compile(
 LIKE_QUESTION = {"question", "subquestion", "problem", "prompt", "query", "instruction", *BEFORE}
 LIKE_OPTIONS = {"option", "options", "choice", "choices", "distractor", "distractors", "incorrect"}
 LIKE_ANSWER = {"answer", "answers", "ans", "solution", "gold", "truth", "target", "result", "key"}
+# A text in such a column is about the answer or the file, and no part of the problem.
+LIKE_EXPLANATION = {
+    *("solutions", "explanation", "rationale", "reasoning", "cot", "analysis", "proof", "steps"),
+    *("response", "responses", "completion", "completions", "generation", "generations", "output"),
+    *("feedback", "comment", "comments", "license", "citation", "test", "tests"),
+}
 PICTURES = {"image", "images", "img", "picture", "figure", "diagram", "audio", "video"}
 # A column with one of these words only says something about the problem.
 ABOUT = {

@@ -1,0 +1,100 @@
+"""The columns that a file's problems do not use, and which of them look like part of a problem.
+
+A passage may stand under any name, so a column is judged by what it holds.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from typing import Any, Literal
+
+from cpt_sgl.problems import advice, names
+from cpt_sgl.problems.rows import key_of, members
+from cpt_sgl.settings import DatasetSettings
+
+Finding = Literal["holds text that the question lacks", "holds numbers that the question lacks"]
+
+# The start of a long value tells enough.
+LOOKED_AT = 2_000
+# So many words make a text, even without a full stop. A title or a source needs more.
+WORDS_OF_A_TEXT, WORDS_OF_A_LONG_TEXT = 6, 20
+_WORD = re.compile(r"[\u3040-\u9fff]{2}|[^\W\d_]+(?:[-_/.:]+\w+)*")
+_NUMBER = re.compile(r"(?<![\w.{])-?\d+(?:\.\d+)?")
+_ONLY_NUMBERS = re.compile(r"[\s\[(]*-?\d+(?:\.\d+)?(?:[\s,;|\[\]()]+-?\d+(?:\.\d+)?)*[\s\])]*")
+
+
+class UnusedColumns:
+    """Collects them over a file's rows."""
+
+    def __init__(self) -> None:
+        self._rows = Counter[str]()
+        self._findings: dict[str, Counter[Finding]] = {}
+
+    def add(self, name: str, finding: Finding | None) -> None:
+        self._rows[name] += 1
+        if finding is not None:
+            self._findings.setdefault(name, Counter())[finding] += 1
+
+    def names(self, used: Collection[str]) -> list[str]:
+        """A mapping stands for its members, unless one of them is used."""
+        partly_used = {name.partition(".")[0] for name in used}
+        unused = (name for name in self._rows if name not in used)
+        found = (n if n.partition(".")[0] in partly_used else n.partition(".")[0] for n in unused)
+        return list(dict.fromkeys(found))
+
+    def warnings(self, used: Collection[str], settings: DatasetSettings) -> Iterator[str]:
+        """For each column of which at least half the values look like part of a problem."""
+        for name, findings in self._findings.items():
+            if name not in used and 2 * findings.total() >= self._rows[name]:
+                columns, finding = [*settings.context_columns, name], findings.most_common()[0][0]
+                yield (
+                    f"warning: the column {name!r} is not used, but {finding}."
+                    + advice.to_use("context_columns", columns, "To put it before the question")
+                    + advice.to_ignore(settings, [name])
+                )
+
+
+def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> Finding | None:
+    """Why an unused value looks like part of its problem, if it does."""
+    words = names.words_of(key_of(name))
+    text = " ".join(_flat(value)[:LOOKED_AT].split())
+    if words & (names.LIKE_ANSWER | names.LIKE_OPTIONS | names.LIKE_EXPLANATION):
+        return None
+    is_label = bool(words & names.ABOUT)
+    if _ONLY_NUMBERS.fullmatch(text):
+        numbers, asked = _NUMBER.findall(text), _NUMBER.findall(question)
+        if set(numbers) <= set(asked):
+            return None
+        # One number is more often a level or a score, unless the question has a gap for it.
+        has_gap = re.search(rf"[{{<\[$]{re.escape(name)}\b", question, re.IGNORECASE)
+        is_bare = not (asked or has_options or is_label)
+        if len(numbers) > 1 or has_gap or is_bare:
+            return "holds numbers that the question lacks"
+    elif _is_text(text, value, is_label) and not _repeats(text, question):
+        return "holds text that the question lacks"
+    return None
+
+
+def _flat(value: Any) -> str:
+    if (pairs := members(value)) is not None:
+        value = [item for _, item in pairs]
+    return " ".join(map(_flat, value[:50])) if isinstance(value, list) else str(value)[:LOOKED_AT]
+
+
+def _is_text(text: str, value: Any, is_label: bool) -> bool:
+    """Sentences, or several lines as of a table. A worked solution is neither."""
+    if r"\boxed" in text or "####" in text:
+        return False
+    count = len(_WORD.findall(text))
+    if count >= WORDS_OF_A_LONG_TEXT or is_label:
+        return count >= WORDS_OF_A_LONG_TEXT
+    is_sentence = count > 2 and text.endswith((".", "!", "?", "。"))
+    if not isinstance(value, str):
+        return is_sentence  # A list of a few words is a list of tags.
+    return is_sentence or count >= WORDS_OF_A_TEXT or "\n" in value[:LOOKED_AT].strip()
+
+
+def _repeats(text: str, question: str) -> bool:
+    """Whether it is a part of the question, or the question with a little around it."""
+    asked = " ".join(question.split())
+    return text in asked or (asked in text and len(text) < len(asked) + 20)

@@ -173,7 +173,8 @@ class DatasetSettings(Section):
     options_column: str | None = None
     context_columns: tuple[str, ...] = ()
     ignore_columns: tuple[str, ...] = ()
-    answer_base: Literal[0, 1, "text"] | None = None
+    answer_base: Literal[0, 1, "text", "letter"] | None = None
+    distractors: bool = False
     infer_columns: bool = False
     infer_shapes: bool = False
 

@@ -12,7 +12,8 @@ id_column: null
 options_column: null
 context_columns: [] # further parts of the question, which are put before it
 ignore_columns: [] # columns to leave out, whatever they look like
-answer_base: null # beside options, a number counts from 0, from 1, or is an option's text
+answer_base: null # beside options, a gold counts from 0 or 1, or is an option's text or letter
+distractors: false # true: the options are only the wrong ones, and the gold is the right one's text
 infer_columns: true # false: only question, problem, answer and id, taken as they stand
 infer_shapes: true # false is for old runs: lists lose their order, options in a question go unseen
 shuffle_seed: 0 # orders the options of multiple-choice questions

@@ -125,8 +125,7 @@ class Cells:
             if words & names.PICTURES:
                 self._refuse(name, "a picture, which we cannot show the model", "")
             elif words & names.LIKE_OPTIONS and not has_options:
-                use = advice.to_use("options_column", name)
-                self._refuse(name, "options", use * _are_options(value, words))
+                self._refuse(name, "options", _advice_on_options(name, value, words))
             elif words & names.LIKE_ANSWER and not has_answer and "solution" not in words:
                 self._refuse(name, "the answer", advice.to_use("answer_column", name))
             elif words & names.LIKE_QUESTION and not words & names.LIKE_ANSWER:
@@ -146,13 +145,14 @@ class Cells:
         )
 
 
-def _are_options(value: Any, words: set[str]) -> bool:
-    """All of them, and not just the wrong ones."""
+def _advice_on_options(name: str, value: Any, words: set[str]) -> str:
+    if words & names.LIKE_DISTRACTORS:
+        return advice.to_use("distractors", True, "To mix such wrong options with the answer")
     try:
         read_options(value, "", "")
     except CptError:
-        return False
-    return not words & {"distractor", "distractors", "incorrect", "wrong"}
+        return ""
+    return advice.to_use("options_column", name)
 
 
 def _repeats(value: Any, question: str) -> bool:

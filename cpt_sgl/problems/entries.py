@@ -9,8 +9,8 @@ from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.columns import Cells
 from cpt_sgl.problems.listings import letters_named
-from cpt_sgl.problems.multiple_choice import read_choice
-from cpt_sgl.problems.options import Choice
+from cpt_sgl.problems.meanings import Choice
+from cpt_sgl.problems.multiple_choice import choice_of, read_choice
 from cpt_sgl.problems.rows import key_of, members, text_of
 from cpt_sgl.settings import Task
 
@@ -40,10 +40,10 @@ def read_entry(cells: Cells, decimal_comma: bool) -> Entry:
     gold, choice = found.text if found else None, None
     if listed is not None:
         task = "choice"
-        question += f"\n\n{listed.listed()}" * (not listed.own_letters)
+        if not listed.own_letters:
+            question += f"\n\n{listed.listed()}"
         if found:
-            readings = listed.readings(found.text, found.items, whole=settings.infer_shapes)
-            choice = Choice(place, found.text, readings)
+            choice = choice_of(cells, listed, found)
     elif gold and settings.infer_shapes and (letters := letters_named(question, gold)):
         gold, task = letters, "choice"
     elif gold and decimal_comma and re.fullmatch(r"-?\d+,\d+", gold):

@@ -22,6 +22,8 @@ class Gold:
     text: str
     # Of a list, whose items may each name an option.
     items: tuple[str, ...] = ()
+    # True where we gave the right option its letter ourselves, so it is no option's text.
+    is_letter: bool = False
 
 
 def read_gold(cells: Cells) -> Gold | None:

@@ -13,7 +13,7 @@ from cpt_sgl.problems.columns import Cells, Columns
 from cpt_sgl.problems.entries import Entry, checked_question, read_entry
 from cpt_sgl.problems.files import read_rows
 from cpt_sgl.problems.listings import letters_named
-from cpt_sgl.problems.options import letters_for
+from cpt_sgl.problems.meanings import letters_for
 from cpt_sgl.problems.rows import Row, is_empty, text_of
 from cpt_sgl.problems.sheets import Headers, Notify
 from cpt_sgl.records import Problem
@@ -102,7 +102,8 @@ def single_problem(question: str, answer: str | None, task: Task) -> Problem:
     gold = None if task == "code" else text_of(answer, "cannot solve", "the answer")
     if gold and (letters := letters_named(question, gold)):
         gold, task = letters, "choice"
-        question += f"\n\n{SEVERAL_RIGHT}" * ("," in letters)
+        if "," in letters:
+            question += f"\n\n{SEVERAL_RIGHT}"
     return Problem(id="question", question=question, answer=gold and plain_number(gold), task=task)
 
 

@@ -1,5 +1,6 @@
 """A row's options, in whichever columns they stand, and its gold beside them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
@@ -9,6 +10,7 @@ from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.columns import Cells
 from cpt_sgl.problems.golds import Gold, read_gold
 from cpt_sgl.problems.listings import places_in
+from cpt_sgl.problems.meanings import MEANINGS, Choice
 from cpt_sgl.problems.options import LETTERS, Options
 from cpt_sgl.problems.rows import key_of
 from cpt_sgl.problems.scores import scored_options
@@ -17,14 +19,16 @@ from cpt_sgl.problems.scores import scored_options
 def read_choice(
     cells: Cells, question: str, *, has_gold: bool
 ) -> tuple[Options | None, Gold | None]:
-    """A letter that the gold names is that of the options' order in the file."""
+    """Returns the row's options and gold. A letter in the gold follows the options' order."""
     settings = cells.columns.settings
+    if settings.distractors:
+        return _beside_distractors(cells, question)
     if shuffled := _shuffled_options(cells, question):
         return shuffled
     if settings.infer_shapes and settings.infer_columns and (scored := scored_options(cells)):
-        return _as_in_question(cells, scored[0], question), Gold(
-            scored[1], tuple(scored[1].split(", "))
-        )
+        listed, letters = scored
+        right = Gold(letters, tuple(letters.split(", ")), is_letter=True)
+        return _as_in_question(cells, listed, question), right
     options, gold = _options(cells), read_gold(cells) if has_gold else None
     if options is None or not settings.infer_shapes:
         return options, gold
@@ -36,6 +40,70 @@ def read_choice(
             "columns, so it is not clear which the answer's letter means." + _remedy(cells)
         )
     return options, gold
+
+
+def choice_of(cells: Cells, options: Options, gold: Gold) -> Choice:
+    """The gold with all that it may mean, of which the whole file settles one."""
+    settings = cells.columns.settings
+    readings = options.readings(gold.text, gold.items, whole=settings.infer_shapes)
+    if gold.is_letter:
+        return Choice(cells.place, gold.text, dict.fromkeys(MEANINGS, readings["letter"]))
+    if not settings.infer_shapes or gold.items:
+        return Choice(cells.place, gold.text, readings)
+    may_stand_apart = _may_hold_distractors(cells) and options.could_lack(gold.text)
+    return Choice(cells.place, gold.text, readings, options.shown_by(gold.text), may_stand_apart)
+
+
+def _may_hold_distractors(cells: Cells) -> bool:
+    """Not if the columns' names say that the gold picks one of the options."""
+    golds = [key_of(name) for name in cells.columns.used.get("answer", ())]
+    if any(names.words_of(key) & names.LIKE_INDEX for key in golds):
+        return False
+    is_one_list = len(cells.columns.used["options"]) == 1
+    return not is_one_list or any(key in names.TEXT_ANSWER for key in golds)
+
+
+def _beside_distractors(cells: Cells, question: str) -> tuple[Options, Gold]:
+    """For `dataset.distractors`: the gold is the right option's text, and the rest are wrong."""
+    wrong = _distractors(cells)
+    # As it stands, like the others: a gold's tidier spelling would give it away.
+    golds = (cells.take("answer", group) for group in cells.columns.answer)
+    right = cells.one_text(next(filter(None, golds), []))
+    if right is None or right in wrong:
+        cause = "has no answer" if right is None else "has its answer among the options"
+        raise CptError(f"{cells.place}: dataset.distractors is set, but this row {cause}")
+    options = cells.options([right, *wrong], list(cells.columns.used["options"]))
+    return _shuffled(cells, options.texts, question)
+
+
+def _distractors(cells: Cells) -> Sequence[str]:
+    keys = [key for _, key, _ in cells.left if names.words_of(key) & names.LIKE_DISTRACTORS]
+    if cells.columns.settings.options_column is not None or not keys:
+        if (options := _options(cells)) is None:
+            raise CptError(
+                f"{cells.place}: dataset.distractors is set, but this row has no options"
+            )
+        return options.texts
+    texts: list[str] = []
+    for name, value in cells.take("options", keys):
+        # A name in the plural is that of a list.
+        if key_of(name).endswith("s") or isinstance(value, list):
+            texts += cells.options(value, [name]).texts
+        else:
+            texts.append(cells.one_text([(name, value)]) or "")
+    return texts
+
+
+def _shuffled(cells: Cells, texts: Sequence[str], question: str) -> tuple[Options, Gold]:
+    """The right option comes first in `texts`. A question that lists them keeps its order."""
+    settings = cells.columns.settings
+    if settings.infer_shapes:
+        options = _as_in_question(cells, Options(texts), question)
+        if options.own_letters:
+            _check_letter(cells, options.own_letters[0])
+            return options, Gold(LETTERS[0], is_letter=True)
+    order = Random(f"{settings.shuffle_seed} {question}").sample(range(len(texts)), len(texts))
+    return Options([texts[at] for at in order]), Gold(LETTERS[order.index(0)], is_letter=True)
 
 
 def _options(cells: Cells) -> Options | None:
@@ -69,14 +137,7 @@ def _shuffled_options(cells: Cells, question: str) -> tuple[Options, Gold] | Non
     texts = [text for text in (right, *wrong) if text]
     if len(texts) < 4:
         raise CptError(f"{cells.place}: one of the four options is empty")
-    settings = cells.columns.settings
-    if settings.infer_shapes:
-        options = _as_in_question(cells, Options(texts), question)
-        if options.own_letters:
-            _check_letter(cells, options.own_letters[0])
-            return options, Gold(LETTERS[0])
-    order = Random(f"{settings.shuffle_seed} {question}").sample(range(4), 4)
-    return Options([texts[index] for index in order]), Gold(LETTERS[order.index(0)])
+    return _shuffled(cells, texts, question)
 
 
 def _check_letter(cells: Cells, letter: str) -> None:

@@ -23,6 +23,8 @@ LATER_ANSWER = (
 )
 # A list in one of these holds several answers, in no order. Any other list is one answer.
 SEVERAL_ANSWERS = ("final_answer", "final_answers", "answers", "correct_answers", "solutions")
+# These usually hold the right answer itself, and not its place among the options.
+TEXT_ANSWER = ("correct_answer", "right_answer", "true_answer")
 ID = ("id", "question_id", "problem_idx", "record_id")
 # Parts of the question, which stand before and after it.
 BEFORE = (
@@ -51,6 +53,8 @@ ONE_OPTION = re.compile(
 # Words in the names of other columns that may matter.
 LIKE_QUESTION = {"question", "subquestion", "problem", "prompt", "query", "instruction", *BEFORE}
 LIKE_OPTIONS = {"option", "options", "choice", "choices", "distractor", "distractors", "incorrect"}
+LIKE_DISTRACTORS = {"distractor", "distractors", "incorrect", "wrong"}
+LIKE_INDEX = {"index", "idx", "cop", "label", "key", "letter"}
 LIKE_ANSWER = {"answer", "answers", "ans", "solution", "gold", "truth", "target", "result", "key"}
 # A text in such a column is about the answer or the file, and no part of the problem.
 LIKE_EXPLANATION = {

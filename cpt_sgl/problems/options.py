@@ -11,16 +11,11 @@ from typing import Any
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import plain_number
 from cpt_sgl.evaluation.choices import letters_in, listed
-from cpt_sgl.problems import advice
+from cpt_sgl.problems.meanings import MEANINGS, Meaning, Readings
 from cpt_sgl.problems.rows import key_of, members, text_of
 
 LETTERS = ascii_uppercase
 _LABEL = r"\(?{}\s*[).:\]]\s*"
-MEANINGS: dict[int | str, str] = {
-    0: "count from 0",
-    1: "count from 1",
-    "text": "are an option's text",
-}
 
 
 @dataclass(frozen=True)
@@ -36,8 +31,8 @@ class Options:
             f"{letter}) {text}" for letter, text in zip(LETTERS, self.texts, strict=False)
         )
 
-    def readings(self, gold: str, items: Sequence[str], *, whole: bool) -> dict[int | str, str]:
-        """The letters that a gold names, under each of the MEANINGS in which it names any."""
+    def readings(self, gold: str, items: Sequence[str], *, whole: bool) -> Readings:
+        """Without `whole`, the gold is read as earlier releases did, for the runs they began."""
         several = letters_in(gold) if whole and gold not in self.texts else None
         if not items and several and len(several) > 1:
             items = several.split(", ")
@@ -48,30 +43,45 @@ class Options:
         own = str.maketrans(LETTERS[: len(self.own_letters)], self.own_letters)
         return {meaning: listed([x.translate(own) for x in found[meaning]]) for meaning in found}
 
-    def _one(self, gold: str, whole: bool) -> dict[int | str, str]:
-        texts = [plain_number(text, whole=whole) for text in self.texts]
-        labels = [label.upper() for label in self.labels] or list(LETTERS[: len(texts)])
-        label = re.fullmatch(r"\(?(\w+)\)?|\(?([A-Za-z])[).:]\s.*", gold, re.DOTALL)
-        if label and (name := (label[1] or label[2]).upper()) in labels:
-            return dict.fromkeys(MEANINGS, LETTERS[labels.index(name)])
-        if gold in texts and not gold.isdecimal():
-            return dict.fromkeys(MEANINGS, LETTERS[texts.index(gold)])
-        if len(gold) == 1 and gold.upper() in LETTERS[: len(texts)]:
+    def shown_by(self, gold: str) -> Meaning | None:
+        """The meaning that a file's golds have, if this one can have no other."""
+        by_label, by_text = self._by_label(gold), self._by_text(gold, whole=True)
+        if by_label and not by_text:
+            return "letter"
+        return "text" if by_text and not by_label and not gold.isdecimal() else None
+
+    def could_lack(self, gold: str) -> bool:
+        """Whether the gold could be a further option of their kind, as 0 is beside 2, 4 and 6."""
+        if gold.isdecimal() and not self._by_label(gold) and not self._by_text(gold, whole=True):
+            return any(re.search(r"\d", text) for text in self.texts)
+        return not self.readings(gold, (), whole=True)
+
+    def _one(self, gold: str, whole: bool) -> Readings:
+        by_label, by_text = self._by_label(gold), self._by_text(gold, whole)
+        if by_label:
+            # The text of option A may be `C`, as that of a vitamin is.
+            text = by_text if whole and by_text else by_label
+            return {**dict.fromkeys(MEANINGS, by_label), "text": text}
+        if by_text and not gold.isdecimal():
+            return dict.fromkeys(MEANINGS, by_text)
+        if len(gold) == 1 and gold.upper() in LETTERS[: len(self.texts)]:
             return dict.fromkeys(MEANINGS, gold.upper())
-        found: dict[int | str, str] = {"text": LETTERS[texts.index(gold)]} if gold in texts else {}
+        found: Readings = {"text": by_text} if by_text else {}
         for base in (0, 1):
-            if gold.isdecimal() and 0 <= int(gold[:9]) - base < len(texts):
+            if gold.isdecimal() and 0 <= int(gold[:9]) - base < len(self.texts):
                 found[base] = LETTERS[int(gold) - base]
         return found
 
+    def _by_label(self, gold: str) -> str | None:
+        labels = [label.upper() for label in self.labels] or list(LETTERS[: len(self.texts)])
+        label = re.fullmatch(r"\(?(\w+)\)?|\(?([A-Za-z])[).:]\s.*", gold, re.DOTALL)
+        if label and (name := (label[1] or label[2]).upper()) in labels:
+            return LETTERS[labels.index(name)]
+        return None
 
-@dataclass(frozen=True)
-class Choice:
-    """A gold beside options, before the whole file settles what a number means."""
-
-    place: str
-    text: str
-    readings: dict[int | str, str]
+    def _by_text(self, gold: str, whole: bool) -> str | None:
+        texts = [plain_number(text, whole=whole) for text in self.texts]
+        return LETTERS[texts.index(gold)] if gold in texts else None
 
 
 def read_options(value: Any, place: str, column: str, remedy: str = "") -> Options:
@@ -132,22 +142,3 @@ def _unpacked(text: str) -> Any:
             ]
     separator = next((mark for mark in ("\n", "|", ";") if mark in text), "\n")
     return [part for part in text.split(separator) if part.strip()]
-
-
-def letters_for(golds: Sequence[Choice], given: int | str | None) -> list[str]:
-    """A number's meaning must be `given`, or follow from all the golds."""
-    meanings: list[int | str] = list(MEANINGS) if given is None else [given]
-    readings = [gold.readings for gold in golds]
-    for gold in golds:
-        meanings = [meaning for meaning in meanings if meaning in gold.readings]
-        if not meanings:
-            raise CptError(
-                f"{gold.place}: the answer {gold.text[:40]!r} names none of its options "
-                "in the way that the other rows do. Check dataset.answer_column and answer_base."
-            )
-    if any(len({reading[meaning] for meaning in meanings}) > 1 for reading in readings):
-        raise CptError(
-            f"{golds[0].place}: the answers are numbers, and it is not clear what they mean."
-            + "".join(advice.to_use("answer_base", m, f"If they {MEANINGS[m]}") for m in meanings)
-        )
-    return [reading[meanings[0]] for reading in readings]

@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 
 from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
-from cpt_sgl.config import CONF_DIR, config_errors, override, take_api_key, validate
+from cpt_sgl.config import CONF_DIR, compose, config_errors, override, take_api_key, validate
 from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.folder.reader import RunReader
@@ -92,6 +92,8 @@ def main(options: Namespace) -> int:
             raise CptError(f"--config-dir: there is no folder {options.config_dir}")
         flags += ["--config-dir", options.config_dir]
     if options.cfg:
+        # Hydra would show a config with misplaced keys without a word.
+        compose(overrides, sweep=True, name=options.config_name, config_dir=options.config_dir)
         flags += ["--cfg", options.cfg, *["--resolve"] * options.resolve]
         flags += ["--package", options.package] if options.package else []
         os.environ.pop("CPT_API_KEY", None)  # --resolve would print it.

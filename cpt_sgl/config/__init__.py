@@ -11,6 +11,7 @@ from traceback import walk_tb
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import setup_globals
@@ -21,6 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.config.headers import hidden_headers
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
@@ -73,7 +75,37 @@ def compose(
     with using_hydra():
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
         loader = ConfigLoaderImpl(search_path(config_dir))
-        return loader.load_configuration(name, list(overrides), mode)
+        try:
+            config = loader.load_configuration(name, list(overrides), mode)
+        except HydraException:
+            _check_named_files(loader, overrides)
+            raise
+        _check_used_files(loader, config, overrides, mode)
+        return config
+
+
+def _check_named_files(loader: ConfigLoader, overrides: Sequence[str]) -> None:
+    """Raises CptError if a file that an override names has a header that Hydra overlooks."""
+    folders = [Path(source.path) for source in loader.get_sources() if source.scheme() == "file"]
+    for word in overrides:
+        group, _, option = word.lstrip("+").partition("=")
+        if error := hidden_headers(folders, [group]).get(f"{group}/{option}"):
+            raise error
+
+
+def _check_used_files(
+    loader: ConfigLoader, config: DictConfig, overrides: Sequence[str], mode: RunMode
+) -> None:
+    """Raises CptError if a file that went into `config` has a header that Hydra overlooks."""
+    runtime = config.hydra.runtime
+    folders = [Path(source.path) for source in runtime.config_sources if source.schema == "file"]
+    groups = [str(choice).partition("@")[0] for choice in runtime.choices]
+    # Listing the files that were used takes almost as long as composing them.
+    if errors := hidden_headers(folders, groups):
+        used = loader.compute_defaults_list(config.hydra.job.config_name, list(overrides), mode)
+        for default in used.defaults:
+            if default.config_path in errors:
+                raise errors[default.config_path]
 
 
 @contextmanager

@@ -5,16 +5,16 @@ import sys
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from pathlib import Path
-from unittest.mock import patch
+from tempfile import TemporaryDirectory
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.utils import JobReturn, JobStatus
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
-from cpt_sgl.config import CONF_DIR, compose, config_errors, override, take_api_key, validate
+from cpt_sgl.config import compose, config_errors, override, take_api_key, validate
+from cpt_sgl.config.loader import CONF_DIR, VERSION_BASE
 from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.folder.reader import RunReader
@@ -26,46 +26,51 @@ from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings
 
 
-class _IncompleteError(CptError):
-    """Hydra goes on with a sweep's other jobs, and raises this at the end."""
-
-
 @dataclass
 class _Task:
-    """Pickled for launchers that use other processes, where `servers` is None."""
+    """Runs one job for Hydra. It is pickled for other processes, and there `servers` is None."""
 
     swept_keys: frozenset[str]
     # By a job's folder, which is read once.
     newer: dict[str, list[str]]
+    # Where a job leaves its error. Raised, it would make Hydra print all the job's overrides too.
+    errors: Path = Path()
     servers: Servers | None = None
     url: str | None = None
     parallel_jobs: int = 1
-    fatal: CptError | None = None
+    server_is_lost: bool = False
     # Of the whole sweep, where one process runs it. Otherwise each job has its own.
     pace: Pace | None = None
 
     def __call__(self, config: DictConfig) -> None:
-        if self.fatal is not None:
-            raise self.fatal
+        if self.server_is_lost:
+            return
+        job = HydraConfig.get()
+        name = job_folder(job.overrides.task, self.swept_keys)
+        try:
+            self._run(self._settings(config, name), name)
+        except (CptError, OSError) as error:
+            if isinstance(error, BrokenPipeError):
+                raise
+            self.server_is_lost = isinstance(error, ServerUnusableError)
+            message = str(error)
+            if name and not self.server_is_lost:
+                print(f"error in {name}: {error}", file=sys.stderr)
+                message = "not every job of the sweep is complete"
+            number = OmegaConf.select(job.job, "num", default=0)  # type: ignore[arg-type]
+            (self.errors / str(number)).write_bytes(message.encode(errors="backslashreplace"))
+
+    def _settings(self, config: DictConfig, name: str) -> Settings:
         settings = validate(config)
-        name = job_folder(HydraConfig.get().overrides.task, self.swept_keys)
         folder = Path(settings.output_dir).expanduser() / name
         server = settings.server.replace(url=settings.server.url or self.url)
-        settings = as_begun(
-            settings.replace(output_dir=str(folder), server=server), self.newer.get(name, [])
-        )
+        settings = settings.replace(output_dir=str(folder), server=server)
+        return as_begun(settings, self.newer.get(name, []))
+
+    def _run(self, settings: Settings, name: str) -> None:
         if name:
             display.say(f"== {name}", "bold")
-        try:
-            self._run(settings, folder)
-        except CptError as error:
-            self.fatal = error if isinstance(error, ServerUnusableError) else None
-            if name and self.fatal is None:
-                print(f"error in {name}: {error}", file=sys.stderr)
-                raise _IncompleteError("not every job of the sweep is complete") from None
-            raise
-
-    def _run(self, settings: Settings, folder: Path) -> None:
+        folder = Path(settings.output_dir)
         problems = load_problems(settings.dataset)
         pace = self.pace or Pace.of([(settings, len(problems[: settings.dataset.limit]))])
         with Servers(folder) as own, display.Terminal(pace) as terminal:
@@ -81,7 +86,7 @@ class _Task:
             display.show_costs(RunReader(folder).results())
         display.show_ending(settings, summary)
         if summary.failures:
-            raise _IncompleteError(f"{len(summary.failures)} of {summary.planned} problems failed")
+            raise CptError(f"{len(summary.failures)} of {summary.planned} problems failed")
 
 
 def main(options: Namespace) -> int:
@@ -94,8 +99,11 @@ def main(options: Namespace) -> int:
     if options.cfg:
         # Hydra would show a config with misplaced keys without a word.
         compose(overrides, sweep=True, name=options.config_name, config_dir=options.config_dir)
-        flags += ["--cfg", options.cfg, *["--resolve"] * options.resolve]
-        flags += ["--package", options.package] if options.package else []
+        flags += ["--cfg", options.cfg]
+        if options.resolve:
+            flags.append("--resolve")
+        if options.package:
+            flags += ["--package", options.package]
         os.environ.pop("CPT_API_KEY", None)  # --resolve would print it.
         _hydra(_Task(frozenset(), {}), flags, overrides)
         return 0
@@ -117,8 +125,17 @@ def main(options: Namespace) -> int:
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
         pace = _pace(sweep, root, newer)
         display.say(f"This sweep has {pace.size()}.")
-    with Servers(root, sweep.jobs) as servers:
-        _hydra(_task(sweep, servers, pace, newer), flags, overrides)
+        root.mkdir(parents=True, exist_ok=True)
+    # A cluster's nodes see the sweep's folder, but not this machine's temporary one.
+    shared = root.resolve() if sweep.is_multirun else None
+    with (
+        Servers(root, sweep.jobs) as servers,
+        TemporaryDirectory(prefix=".errors-", dir=shared) as errors,
+    ):
+        _hydra(replace(_task(sweep, servers, pace, newer), errors=Path(errors)), flags, overrides)
+        # The last says most, since no job follows one that has lost the server.
+        if failed := sorted(Path(errors).iterdir(), key=lambda file: int(file.name)):
+            raise CptError(failed[-1].read_text(encoding="utf-8"))
     if len(folders) > 1:
         display.show_comparison([run for run in map(RunReader, folders) if run.exists()])
     if options.report:
@@ -160,20 +177,12 @@ def _task(sweep: Sweep, servers: Servers, pace: Pace | None, newer: dict[str, li
 
 
 def _hydra(task: _Task, flags: list[str], overrides: list[str]) -> None:
-    @hydra.main(str(CONF_DIR), "config", version_base="1.3")
+    @hydra.main(str(CONF_DIR), "config", version_base=VERSION_BASE)
     def app(config: DictConfig) -> None:
         task(config)
 
     # Hydra reads its arguments from sys.argv, and prints a traceback unless told to raise.
     sys.argv = ["cpt", *flags, *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    quiet = property(_value_or_error, JobReturn.return_value.fset)  # type: ignore[attr-defined]
-    with config_errors(), patch.object(JobReturn, "return_value", quiet):
+    with config_errors():
         app()
-
-
-def _value_or_error(job: JobReturn) -> object:
-    """Hydra's own prints "Error executing job" and all overrides above our message."""
-    if job.status == JobStatus.FAILED:
-        raise job._return_value
-    return job._return_value

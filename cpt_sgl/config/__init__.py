@@ -5,16 +5,11 @@ import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.resources import files
 from pathlib import Path
 from traceback import walk_tb
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
 from hydra.core.config_loader import ConfigLoader
-from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -23,13 +18,12 @@ from yaml import YAMLError
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.config.headers import hidden_headers
+from cpt_sgl.config.loader import loader_for
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text.overrides import hydra_literal
-
-CONF_DIR = Path(str(files("cpt_sgl.conf")))
 
 _hydra_lock = threading.Lock()
 
@@ -40,7 +34,7 @@ def load_settings(overrides: Sequence[str] = ()) -> Settings:
 
 
 def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> Settings:
-    """A run folder's settings with the keys that `overrides` name, and the hardware, of `given`.
+    """Returns a run folder's settings, with the hardware and the overridden keys from `given`.
 
     Where the folder names an extension, our default takes its place, so that it is never imported.
     """
@@ -48,7 +42,8 @@ def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> S
     config["hardware"] = asked["hardware"] = given.hardware and given.hardware.model_dump()
     keys = [word.lstrip("+~").partition("=")[0] for word in overrides]
     for key, known in (("layout", LAYOUTS), ("extractor", EXTRACTORS)):
-        keys += [f"method.{key}"] * (config["method"].get(key) not in list(known))
+        if config["method"].get(key) not in list(known):
+            keys.append(f"method.{key}")
     for key in keys:
         *sections, last = key.split(".")
         source, target = asked, config
@@ -71,10 +66,10 @@ def compose(
     name: str = "config",
     config_dir: str | None = None,
 ) -> DictConfig:
-    """Compose without Hydra's global state, so that this works inside a user's own Hydra app."""
-    with using_hydra():
+    """Leaves Hydra's global state as it is, so that this works inside a user's own Hydra app."""
+    with _hydra_lock, config_errors():
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-        loader = ConfigLoaderImpl(search_path(config_dir))
+        loader = loader_for(None if config_dir is None else Path(config_dir).resolve())
         try:
             config = loader.load_configuration(name, list(overrides), mode)
         except HydraException:
@@ -106,21 +101,6 @@ def _check_used_files(
         for default in used.defaults:
             if default.config_path in errors:
                 raise errors[default.config_path]
-
-
-@contextmanager
-def using_hydra() -> Iterator[None]:
-    with _hydra_lock, config_errors():
-        setup_globals()
-        yield
-
-
-def search_path(config_dir: str | None) -> ConfigSearchPath:
-    path = create_config_search_path(str(CONF_DIR))
-    if config_dir is not None:
-        folder = f"file://{Path(config_dir).resolve()}"
-        path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
-    return path
 
 
 def validate(config: DictConfig) -> Settings:

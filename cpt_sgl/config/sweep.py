@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, RangeSweep
 from hydra.types import RunMode
@@ -20,7 +20,7 @@ from cpt_sgl.settings import Settings
 
 @dataclass(frozen=True)
 class Sweep:
-    """A plain run is a sweep of one job with no swept keys."""
+    """The jobs of one command. A plain run is a sweep of one job with no swept keys."""
 
     config: DictConfig
     jobs: list[Settings]
@@ -69,11 +69,23 @@ def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
         if not (count := _count_jobs(parsed)):
             raise CptError("this sweep has no job, since one of its ranges is empty")
         check_limit("jobs of a sweep", count)
-        return BasicSweeper.split_arguments(parsed, None)[0], frozenset(keys)
+        # A later override of a key replaces an earlier one.
+        words = {each.get_key_element(): _words(each) for each in parsed}
+        return [list(job) for job in product(*words.values())], frozenset(keys)
+
+
+def _words(override: Override) -> list[str]:
+    """One override for each of its values, spelt as Hydra's sweeper spells them."""
+    key = override.get_key_element()
+    if not override.is_sweep_override():
+        return [f"{key}={override.get_value_element_as_str()}"]
+    if not override.is_discrete_sweep():
+        raise CptError(f"a sweep needs a list or a range of values, not {override.input_line}")
+    return [f"{key}={value}" for value in override.sweep_string_iterator()]
 
 
 def _count_jobs(overrides: Sequence[Override]) -> int:
-    """Without listing them. A later override of a key replaces an earlier one."""
+    """Counts them without listing them, since a range may be huge."""
 
     def values(override: Override) -> int:
         if isinstance(sweep := override.value(), RangeSweep):

@@ -2,11 +2,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import hydra
 import pytest
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from cpt_sgl.config import CONF_DIR, compose, load_settings, override, validate
+from cpt_sgl.config import compose, load_settings, override, validate
+from cpt_sgl.config.loader import CONF_DIR
 from cpt_sgl.config.sweep import plan_sweep, split_jobs
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.demo import WHEELS, unpack
@@ -113,6 +117,10 @@ def test_a_sweep_s_jobs_are_what_hydra_composes_one_by_one(overrides, found_by, 
     sweep = plan_sweep([*overrides, *common], multirun=True, name="config", config_dir=folder)
     jobs = split_jobs(sweep.config)[0]
     assert len(jobs) > 1
+    # Hydra's own sweeper is internal, so only this test calls it.
+    words = [f"{key}={value}" for key, value in (sweep.config.hydra.sweeper.params or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*words, *sweep.config.hydra.overrides.task])
+    assert jobs == BasicSweeper.split_arguments(parsed, None)[0]
     assert sweep.jobs == [validate(compose([*job, *common], config_dir=folder)) for job in jobs]
 
 
@@ -220,3 +228,23 @@ def test_only_the_files_in_use_need_a_header_that_hydra_sees(cpt, tmp_path):
     show = ("run", "--cfg=job", "--config-dir", tmp_path)
     assert "\nbranches: 5\n" in "\n" + cpt(*show, "experiment=sound").out
     assert "hidden.yaml: Hydra overlooks" in cpt(*show, "experiment=includes").err
+
+
+def test_an_unknown_key_of_a_sweep_s_job_is_named():
+    with pytest.raises(CptError, match=r"unknown key method\.window"):
+        plan_sweep(
+            ["method=deepconf,parallel", "method.window=8"],
+            multirun=True,
+            name="config",
+            config_dir=None,
+        )
+
+
+def test_a_user_s_own_hydra_app_keeps_its_state(tmp_path):
+    (tmp_path / "theirs.yaml").write_text("size: 3")
+    with hydra.initialize_config_dir(str(tmp_path), "their_job", version_base="1.2"):
+        assert compose(["branches=5"], config_dir=str(tmp_path / "more")).branches == 5
+        theirs = hydra.compose("theirs", return_hydra_config=True)
+    assert (theirs.size, theirs.hydra.job.name) == (3, "their_job")
+    assert str(theirs.hydra.runtime.version_base) == "1.2"
+    assert "more" not in [Path(source.path).name for source in theirs.hydra.runtime.config_sources]

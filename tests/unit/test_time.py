@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from cpt_sgl.config import CONF_DIR
+from cpt_sgl.config.loader import CONF_DIR
 from cpt_sgl.cost.decode_backend import decode_backend
 from cpt_sgl.cost.formulas import Work
 from cpt_sgl.cost.pool_size import pool_tokens

@@ -17,7 +17,9 @@ from tests.support.command import json_lines, rows
 from tests.support.scripted import Model, settings_for, solve
 
 PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
-FILES = dict(re.findall(r"```(?:python|yaml)\n# (\S+)\n(.*?)```", PAGE, re.DOTALL))
+# Each file exactly as printed, with the comment that names it.
+_BLOCK = r"```(?:python|yaml)\n((?:# @package .*?\n)?# (\S+)\n.*?)```"
+FILES = {name: text for text, name in re.findall(_BLOCK, PAGE, re.DOTALL)}
 LAYOUT, EXTRACTOR, METHOD, ON_CPT = (
     shlex.split(c) for c in re.findall(r"```sh\ncpt (.*)\n```", PAGE)
 )

@@ -33,7 +33,8 @@ class OwnRepeats:
         """Returns whether the note is such a repeat."""
         point = (note.branch, index if note.merged_into is None else note.merged_into)
         is_repeat = point in self._said
-        self.by_step[note.step] += is_repeat
+        if is_repeat:
+            self.by_step[note.step] += 1
         self._said.add(point)
         return is_repeat
 

@@ -51,7 +51,9 @@ def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, S
         with suppress(CptError):
             methods[name] = load_settings([*common, f"method={name}"])
     methods = dict(sorted(methods.items(), key=lambda each: (each[1] is not settings, each[0])))
-    for name in PRESETS if "cpt" in methods else ():
+    if "cpt" not in methods:
+        return methods
+    for name in PRESETS:
         # With the other keys of `cpt`, so that comparing them is fair.
         own = load_settings([f"method={name}"]).method.model_dump(include={"layout", "extractor"})
         cpt = methods["cpt"].method.replace(**own)

@@ -109,8 +109,10 @@ def verdict(result: Result) -> str:
         return f"{sum(b.answer is not None for b in result.branches)} programs, not run"
     if result.answer is None:
         return "no branch boxed an answer"
-    grade = {None: "", True: " (right)", False: f" (wrong; gold is {result.gold})"}[result.correct]
-    return f"answer {result.answer[:200]}{grade}"
+    answer = f"answer {result.answer[:200]}"
+    if result.correct is None:
+        return answer
+    return f"{answer} (right)" if result.correct else f"{answer} (wrong; gold is {result.gold})"
 
 
 def show_costs(results: Iterable[Result]) -> None:
@@ -224,10 +226,10 @@ def show_ending(settings: Settings, summary: Summary) -> None:
 
 def _status(done: str, search: Search) -> Text:
     status, usage = search.status, usage_of(list(search.session.ledger.requests))
-    pool = "" if status.pool is None else f"  pool {status.pool}"
+    notes = "" if status.pool is None else f"  notes {status.pool}"
     return plain(
         f"{done} {search.problem.id[:30]}  step {status.step}  {status.phase}  running "
-        f"{len(search.running())}/{len(search.branches)}{pool}  "
+        f"{len(search.running())}/{len(search.branches)}{notes}  "
         f"cache hits {units.percent(usage.hit_rate)}",
         "dim",
     )

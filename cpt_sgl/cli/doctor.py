@@ -23,17 +23,16 @@ STYLES = {"ok": "green", "warning": "yellow", "failure": "bold red", "skipped": 
 def main(options: Namespace) -> int:
     overrides = take_api_key(options.overrides)
     jobs = plan_sweep(overrides, multirun=False, name="config", config_dir=None).jobs
-    log_folder, failures = Path(tempfile.mkdtemp(prefix="cpt-doctor-")), 0
+    log_folder, has_failed = Path(tempfile.mkdtemp(prefix="cpt-doctor-")), False
     with Servers(log_folder, jobs) as servers:
         for name, check in examine(jobs, servers):
-            failures += check.status == "failure"
+            has_failed |= check.status == "failure"
             if options.json:
                 print(json.dumps({"check": name, **asdict(check)}), flush=True)
                 continue
+            finding = f"{check.value}. {check.advice}" if check.advice else check.value
             line = display.plain(f"{check.status:8}", STYLES[check.status])
-            line += display.plain(
-                f"{name}: {check.value}" + f". {check.advice}" * bool(check.advice)
-            )
+            line += display.plain(f"{name}: {finding}")
             display.out.print(line, soft_wrap=True)
             if hardware := check.details.get("hardware"):
                 print(
@@ -41,4 +40,4 @@ def main(options: Namespace) -> int:
                 )
     if not any(log_folder.iterdir()):
         log_folder.rmdir()
-    return int(failures > 0)
+    return 1 if has_failed else 0

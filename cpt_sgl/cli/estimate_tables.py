@@ -45,7 +45,11 @@ def show_rows(
 def show_sweep(jobs: Sequence[JobCost]) -> None:
     table = display.table("job", "problem runs", "FLOPs each", "seconds each", "GPU-hours")
     for job in jobs:
-        row, name = job.row, job.name + "~" * bool(job.approximation) + "!" * bool(job.row.obstacle)
+        row, name = job.row, job.name
+        if job.approximation:
+            name += "~"
+        if row.obstacle:
+            name += "!"
         each = (units.scaled(row.flops.exact.computed), _figure(_total(row)))
         table.add_row(display.plain(name), f"{job.problem_runs:,}", *each, _figure(job.gpu_hours))
     display.out.print(table)
@@ -70,10 +74,11 @@ def _show_seconds(
     display.out.print(table)
     possible = sorted((row for row in rows if not row.obstacle), key=_total)
     sharing = [row for row in possible if row.name != "parallel"]
-    for title, ranked in (("Fastest", possible), ("Fastest with a blackboard", sharing)):
-        if ranked and (ranked is possible or ranked[0] is not possible[0]):
-            display.say(f"{title}: {ranked[0].name}, {units.seconds(_total(ranked[0]))}", "bold")
-    for row in rows if results else ():
+    if possible:
+        _show_fastest("Fastest", possible[0])
+    if sharing and sharing[0] is not possible[0]:
+        _show_fastest("Fastest with a blackboard", sharing[0])
+    for row in rows:
         if row.is_chosen and results:
             hours = _figure(row.gpu_hours * results)
             display.say(f"The run's {units.count(results, 'result')}: {hours} GPU-hours.")
@@ -83,6 +88,10 @@ def _show_seconds(
             f"lasts {concurrency} times as long."
         )
     display.say(MODELLED)
+
+
+def _show_fastest(title: str, row: Row) -> None:
+    display.say(f"{title}: {row.name}, {units.seconds(_total(row))}", "bold")
 
 
 def _show_obstacles(rows: Sequence[Row]) -> None:
@@ -108,7 +117,12 @@ def _table(*columns: str) -> Table:
 
 
 def _label(row: Row) -> str:
-    return row.name + "*" * row.is_chosen + "!" * bool(row.obstacle)
+    label = row.name
+    if row.is_chosen:
+        label += "*"
+    if row.obstacle:
+        label += "!"
+    return label
 
 
 def _total(row: Row) -> float:
@@ -116,4 +130,6 @@ def _total(row: Row) -> float:
 
 
 def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}" if value >= 0.01 else f"{value:.3f}"
+    if value >= 10:
+        return f"{value:,.0f}"
+    return f"{value:.2g}" if value >= 0.01 else f"{value:.3f}"

@@ -26,8 +26,8 @@ def main(options: Namespace) -> int:
 
 def _score(folder: Path) -> Iterator[tuple[Path, Metrics | None, str]]:
     # Their launchers write into a folder `results` within the one that they name.
-    for theirs in () if RunReader(folder).exists() else (folder, folder / "results"):
-        if authors.result_files(theirs):
+    for theirs in (folder, folder / "results"):
+        if authors.result_files(theirs) and not RunReader(folder).exists():
             metrics = summarise(list(authors.score_folder(theirs)))
             yield theirs, metrics, "results of the authors' code, graded by our rules"
             return

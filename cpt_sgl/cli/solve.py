@@ -26,4 +26,4 @@ def main(options: Namespace) -> int:
     show_search(RunReader(folder))
     display.show_costs(RunReader(folder).results())
     display.show_ending(settings, summary)
-    return int(bool(summary.failures))
+    return 1 if summary.failures else 0

@@ -171,7 +171,8 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
         raise TransientError(f"the answer is not one of SGLang's (no {error})") from None
     if was_interrupted and miss is None:
         return reply
-    call.aborted.extend([reply] * has_run)
+    if has_run:
+        call.aborted.append(reply)
     if miss is not None:
         raise GraftMissError(miss)
     raise TransientError(f"aborted by the server ({finish.get('message')})")

@@ -91,14 +91,14 @@ class Ledger:
         total = self.now()
         sampling = [(r.started, r.ended) for r in self.requests if r.purpose not in EXTRACTION]
         requests = [(r.started, r.ended) for r in self.requests]
-        first, second = _covered(sampling), _covered(requests)
-        third = _covered(requests + self._deduplication)
+        in_sampling, in_requests = _covered(sampling), _covered(requests)
+        in_either = _covered(requests + self._deduplication)
         return Latency(
             total=total,
-            sampling=first,
-            extraction=max(0.0, second - first),
-            deduplication=max(0.0, third - second),
-            other=max(0.0, total - third),
+            sampling=in_sampling,
+            extraction=max(0.0, in_requests - in_sampling),
+            deduplication=max(0.0, in_either - in_requests),
+            other=max(0.0, total - in_either),
         )
 
 

@@ -23,13 +23,16 @@ def price(requests: Sequence[Counts], model: Architecture, estimator: Estimator)
             request.cached_tokens,
             request.completion_tokens,
         )
-        extracts = request.purpose in EXTRACTION
-        (extraction if extracts else prefill).add(hit, prompt, logits=min(1, output))
+        if request.purpose in EXTRACTION:
+            prefilled, decoded, missed = extraction, extraction, lost_in_extraction
+        else:
+            prefilled, decoded, missed = prefill, decode, lost
+        prefilled.add(hit, prompt, logits=min(1, output))
         # The last output token is never fed back.
         fed_back, positions = max(0, output - 1), request.decode_steps + request.drafts
         times = positions / fed_back if request.verify_steps and fed_back else 1
-        (extraction if extracts else decode).add(prompt, prompt + fed_back, positions, times)
-        (lost_in_extraction if extracts else lost).add(hit, request.expected_cached_tokens)
+        decoded.add(prompt, prompt + fed_back, positions, times)
+        missed.add(hit, request.expected_cached_tokens)
         saved.add(0, hit)
     estimated, estimated_extraction = _estimate(requests, estimator)
 

@@ -112,5 +112,8 @@ def as_served(
 
 
 def _bytes_of(kind: str) -> float:
-    sizes = {"fp4": 0.5, "fp8": 1.0, "32": 4.0}
-    return next((s for name, s in sizes.items() if name in kind), 4.0 if kind == "float" else 2.0)
+    if "fp4" in kind:
+        return 0.5
+    if "fp8" in kind:
+        return 1.0
+    return 4.0 if "32" in kind or kind == "float" else 2.0

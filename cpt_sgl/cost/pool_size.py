@@ -24,15 +24,16 @@ class _Defaults(NamedTuple):
     prefill_chunk: int
     prefill_graphs: int
     # The largest decode batch that has a CUDA graph, on fewer than four GPUs and on more.
-    batches: tuple[int, int]
+    batch_on_few: int
+    batch_on_many: int
 
 
 DEFAULTS = (
-    _Defaults(20, 2048, 42, (8, 8)),
-    _Defaults(35, 4096, 50, (48, 160)),
-    _Defaults(60, 4096, 50, (32, 160)),
-    _Defaults(160, 8192, 58, (256, 512)),
-    _Defaults(float("inf"), 16384, 74, (512, 512)),
+    _Defaults(20, 2048, 42, 8, 8),
+    _Defaults(35, 4096, 50, 48, 160),
+    _Defaults(60, 4096, 50, 32, 160),
+    _Defaults(160, 8192, 58, 256, 512),
+    _Defaults(float("inf"), 16384, 74, 512, 512),
 )
 
 
@@ -47,8 +48,13 @@ def pool_tokens(model: Architecture, server: ServerSettings, memory_gib: float) 
             f"{max(0, room) / GIB:.0f} GiB for them and the KV pool: raise server.tp_size, or "
             "take a larger GPU"
         )
-    for_kv = (room - weights) / (1 + STATE_SHARE * model.is_recurrent)
+    for_kv = (room - weights) / (1 + state_share(model))
     return int(for_kv / max(1, pool_token_bytes(model, server)))
+
+
+def state_share(model: Architecture) -> float:
+    """Returns the memory that SGLang gives to recurrent states, for each byte of KV."""
+    return STATE_SHARE if model.is_recurrent else 0
 
 
 def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
@@ -62,7 +68,8 @@ def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
 
 def usual_graph_limit(memory_gib: float, gpus: int) -> int:
     """The largest decode batch for which SGLang captures a CUDA graph, unless it is told."""
-    return _defaults_for(memory_gib).batches[gpus >= 4]
+    defaults = _defaults_for(memory_gib)
+    return defaults.batch_on_many if gpus >= 4 else defaults.batch_on_few
 
 
 def _defaults_for(memory_gib: float) -> _Defaults:

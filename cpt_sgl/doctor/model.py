@@ -46,20 +46,20 @@ def check_notes(searcher: Searcher) -> Check:
     search, chat, notes = _small(searcher).begin(PUZZLE, 0), searcher.chat, list[object]()
     with search.session:
         note_taker, _ = method.start(search, method.parts_for(search))
-        opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
         for branch in search.branches:
-            branch.write(opening + chat.encode(REASONING), chat)
+            branch.write(chat.own_opening + chat.encode(REASONING), chat)
 
         def extract(branch: Branch, fork: Fork) -> None:
             notes.extend(note_taker.extract(branch, fork.aside(), 0) or ())
 
         search.run_round(search.branches, 0, extract, 0, note_taker.aside)
     unparsed = [reply.text[:80] for reply in search.outcome.unparsed]
-    value = f"{len(notes)} notes in {BRANCHES} replies" + (
-        f"; one was {unparsed[0]!r}" if unparsed else ""
-    )
-    remedy = "a higher method.extraction.max_tokens"
-    remedy = remedy if method.extraction.constrained else "method.extraction.constrained=true"
+    value = f"{len(notes)} notes in {BRANCHES} replies"
+    if unparsed:
+        value += f"; one was {unparsed[0]!r}"
+    remedy = "method.extraction.constrained=true"
+    if method.extraction.constrained:
+        remedy = "a higher method.extraction.max_tokens"
     advice = f"Without notes CPT is parallel sampling. Try {remedy}."
     return judged(bool(notes) and not unparsed, value, advice, "warning")
 

@@ -166,7 +166,7 @@ class Serving:
 
     def _tail(self) -> Tokens:
         """A recurrent state cannot go back by the one token that a prompt must compute."""
-        return self.text("tail")[: bool(self.setup.searcher.replicas.rules.state_interval)]
+        return self.text("tail")[:1] if self.setup.searcher.replicas.rules.state_interval else ()
 
     @staticmethod
     def _hits(session: Session) -> Check:

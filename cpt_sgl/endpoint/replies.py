@@ -114,10 +114,11 @@ class Completion:
 
     def _choice(self, index: int, solved: Solved) -> dict[str, Any]:
         result, chosen = solved.result, choose(solved.result)
-        is_all_cut = all(branch.finish_reason in CUT_OFF for branch in result.branches)
-        for warning in (
-            warnings := [*self.asked.warnings, *[ALL_CUT] * is_all_cut, *result.warnings]
-        ):
+        warnings = list(self.asked.warnings)
+        if all(branch.finish_reason in CUT_OFF for branch in result.branches):
+            warnings.append(ALL_CUT)
+        warnings += result.warnings
+        for warning in warnings:
             self.warn(warning)
         reported = {"answer", "votes", "flops", "kv_read_bytes", "latency", "broadcasts"}
         is_whole = chosen.branch is None or result.branches[chosen.branch].finish_reason == "stop"

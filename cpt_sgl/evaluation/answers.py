@@ -95,7 +95,10 @@ def plain_number(text: str, *, whole: bool = True) -> str:
     if re.fullmatch(r"[+-]?\d+(?:\.\d+)?(?:E[+-]?\d{1,2}|e[+-]\d\d)?", text):
         text = format(Decimal(text), "f")
     found = re.fullmatch(r"\+?(-?)0*([0-9]+)(?:\.0*)?", text)
-    return text if found is None else (found[1] if found[2] != "0" else "") + found[2]
+    if found is None:
+        return text
+    sign, digits = found.groups()
+    return "0" if digits == "0" else sign + digits
 
 
 def _last_boxes(text: str, whole: bool = True) -> str | None:

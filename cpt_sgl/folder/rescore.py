@@ -26,7 +26,8 @@ def rescore(path: Path) -> tuple[Summary, int]:
     for result in reader.results():
         graded = grade_result(result)
         scores.append(Score.of(graded))
-        changed += graded != result
+        if graded != result:
+            changed += 1
     if changed:
         with RunFolder(path) as folder:
             folder.rewrite_results(map(grade_result, folder.results()))

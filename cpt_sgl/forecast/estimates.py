@@ -1,10 +1,12 @@
 """What each layout and extractor would cost, for a planned run or a finished one."""
 
+from collections.abc import Iterable
 from itertools import product
 from statistics import fmean
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.errors import CptError
+from cpt_sgl.extensions.choices import Choice
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.costs import Row, mean_row, row_for
@@ -56,7 +58,14 @@ def _variants(settings: Settings) -> list[Settings]:
     method, parallel = settings.method, MethodSettings(name="parallel")
     methods: list[MethodSettings] = []
     if isinstance(method, Cpt):
-        layouts = [*LAYOUTS, *[method.layout] * (method.layout not in list(LAYOUTS))]
-        extractors = [*EXTRACTORS, *[method.extractor] * (method.extractor not in list(EXTRACTORS))]
+        layouts = _ours_and(method.layout, LAYOUTS)
+        extractors = _ours_and(method.extractor, EXTRACTORS)
         methods += [method.replace(layout=a, extractor=b) for a, b in product(layouts, extractors)]
     return [settings.replace(method=each) for each in (*methods, parallel)]
+
+
+def _ours_and(chosen: Choice, ours: Iterable[str]) -> list[Choice]:
+    choices: list[Choice] = list(ours)
+    if chosen not in choices:
+        choices.append(chosen)
+    return choices

@@ -97,7 +97,7 @@ def _prompt_sizes(
 ) -> WorkloadSettings:
     """From the run's requests where it sent such a prompt, and else from the prompt's text."""
     pointer = round(rate * len(prompts["new_part"])) + QUOTE_TOKENS
-    turn = TURN_TOKENS + pointer * ran.extraction.mark_new_part
+    turn = TURN_TOKENS + pointer if ran.extraction.mark_new_part else TURN_TOKENS
     turns = {
         "fork": round(rate * len(fork_instructions(prompts))) + turn,
         "cue": round(rate * len(prompts["cue"])) + turn,
@@ -114,8 +114,11 @@ def _prompt_sizes(
     ]
     if added and ran.extractor in list(turns):
         turns[str(ran.extractor)] = round(fmean(added))
+    prompt = _first_prompt(trace)
+    if ran.extractor == "cue":
+        prompt -= turns["fork"]  # That prompt holds the instructions for notes too.
     return sizes.replace(
-        prompt_tokens=max(1, _first_prompt(trace) - turns["fork"] * (ran.extractor == "cue")),
+        prompt_tokens=max(1, prompt),
         instruction_tokens=turns["fork"],
         cue_tokens=turns["cue"],
         lead_in_tokens=round(rate * len(_empty_board(prompts) + prompts["lead_in"])) + 4,

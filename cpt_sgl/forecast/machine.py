@@ -2,7 +2,7 @@
 
 from cpt_sgl.client.http_engine import Route
 from cpt_sgl.cost.formulas import as_served
-from cpt_sgl.cost.pool_size import GIB, STATE_SHARE, pool_token_bytes, pool_tokens
+from cpt_sgl.cost.pool_size import GIB, pool_token_bytes, pool_tokens, state_share
 from cpt_sgl.cost.server_sizes import attention_ranks, given_pool, replicas_of
 from cpt_sgl.forecast.duration import Deployment
 from cpt_sgl.forecast.forecast import Forecast
@@ -42,6 +42,6 @@ def deployment_of(settings: Settings, model: Architecture, plan: Forecast) -> De
         )
         need = plan.needed_kv_tokens(settings.concurrency, replicas)
         spare = int(max(0, hardware.main_memory_gb - RESERVE_GIB) * GIB)
-        states = int(size * STATE_SHARE * model.is_recurrent)
+        states = int(size * state_share(model))
         pools = choose_host_cache(need, facts, states, spare).pools
     return Deployment(pool, int(pools * (pool or 0)), replicas, settings.concurrency)

@@ -23,12 +23,12 @@ from cpt_sgl.records import Problem
 from cpt_sgl.settings import Settings
 
 CHUNKS = 2
-# By a request's purpose, its names in the first step and in the second.
-NAMES = {
-    "sampling": ("worker", "worker_later"),
-    "extraction": ("extraction", "extraction_later"),
-    "summary": ("summary", "summary_later"),
-    "answer": ("answer", "answer"),
+# By a request's purpose, its name in the first step and later, where that is another word.
+FIRST_NAMES = {"sampling": "worker"}
+LATER_NAMES = {
+    "sampling": "worker_later",
+    "extraction": "extraction_later",
+    "summary": "summary_later",
 }
 
 
@@ -50,7 +50,8 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
             method.load(_NoResources())(search)
     shown: dict[str, str] = {}
     for prompt in (call.prompt for call in engine.calls if call.prompt.branch == 0):
-        shown.setdefault(NAMES[prompt.purpose][prompt.step > 0], chat.decode(prompt.tokens))
+        names = FIRST_NAMES if prompt.step == 0 else LATER_NAMES
+        shown.setdefault(names.get(prompt.purpose, prompt.purpose), chat.decode(prompt.tokens))
     return iter(shown.items())
 
 

@@ -164,7 +164,8 @@ class Replay:
         if not part.is_on_branch:
             self._scheduler.close(ticket.claim)
         is_chunk = part.prompt.purpose == "sampling"
-        branch.is_extracting &= is_chunk
+        if not is_chunk:
+            branch.is_extracting = False
         self._go_on(branch, after_a_chunk=is_chunk)
 
     def _go_on(self, branch: _Branch, *, after_a_chunk: bool) -> None:

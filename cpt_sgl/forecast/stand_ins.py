@@ -25,7 +25,9 @@ class BlankEngine:
     def close(self, scope: str) -> None: ...
 
     def generate(self, call: Call) -> Reply:
-        token = FILLER.stop + 2 * (call.prompt.branch or 0) + (call.prompt.purpose != "sampling")
+        token = FILLER.stop + 2 * (call.prompt.branch or 0)
+        if call.prompt.purpose != "sampling":
+            token += 1  # So that a branch's notes share no cache entry with its next chunk.
         return Reply((token,) * call.decoding.max_tokens, "", False, len(call.prompt.tokens), 0)
 
 

@@ -40,7 +40,7 @@ class Leap(BaseMethod):
         request = "\n\n".join(filter(None, parts))
         head, reminder = search.prompt(Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
-        opening = chat.encode_markup(chat.thinking.open) * chat.opens_thinking_itself
+        opening = chat.own_opening
         if chat.thinks or opening or not chat.inspects:
             head += opening + chat.encode(reminder + "\n\n")
         search.start_on(head, is_thinking=bool(opening))
@@ -49,7 +49,9 @@ class Leap(BaseMethod):
             summaries: dict[int, str] = {}
             block, aside = partial(self._block, search, step, summaries), self.summary_tokens
             search.run_round(running, step, block, self.step_tokens, aside)
-            for index in sorted(summaries) if search.running() else ():
+            if not search.running():
+                break
+            for index in sorted(summaries):
                 random = Random(search.session.seed("router", step, index))
                 peers = self.choose_peers(index, summaries, random)
                 _comment(search, search.branches[index], [summaries[peer] for peer in peers])

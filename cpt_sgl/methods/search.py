@@ -216,8 +216,9 @@ class Search:
             )
             for b in branches
         ]
-        for branch in self.branches if cold else ():
-            branch.has_cold_head &= branch.head not in cold
+        for branch in self.branches:
+            if branch.has_cold_head and branch.head in cold:
+                branch.has_cold_head = False
         self.programs.run_round(lanes)
 
     def room_needs(self, branch: Branch, most: int | None, aside: int) -> RoomNeeds:

@@ -50,6 +50,11 @@ class Chat:
         """Whether the template shows that the model will."""
         return self._is_undecided(self._template.plain_prompt) and not self._switch_to_think
 
+    @property
+    def own_opening(self) -> Tokens:
+        """Returns the tokens with which the model would open its thinking itself, if it would."""
+        return self.encode_markup(self.thinking.open) if self.opens_thinking_itself else ()
+
     def warnings(self) -> Iterator[str]:
         if self._switch_to_think or self._is_closed(self._template.plain_prompt):
             key = f"++model.template_args.{self._switch_to_think}=true"
@@ -139,10 +144,8 @@ class Chat:
         guarded = [Message(m.role, self._guard(m.content)) for m in accepted]
         if think:
             return self._template.render(guarded)
-        text, thinking = (
-            self._template.render(guarded, **dict.fromkeys(SWITCHES, False)),
-            self.thinking,
-        )
+        text = self._template.render(guarded, **dict.fromkeys(SWITCHES, False))
+        thinking = self.thinking
         if text.rstrip().endswith(thinking.start):
             return text + thinking.close
         if self._is_undecided(text):

@@ -94,9 +94,12 @@ def _kind(keys: Keys, index: int) -> str:
 
 def _attention(keys: Keys, kind: str) -> Layer:
     is_full = kind not in ("sliding_attention", "chunked_attention")
-    size = keys.size(*["global_head_dim"] * is_full, "head_dim") or keys.hidden // (keys.heads or 1)
-    kv_heads = keys.size(*["num_global_key_value_heads"] * is_full, "num_key_value_heads")
-    kv_heads = kv_heads or keys.heads
+    size = keys.size("head_dim") or keys.hidden // (keys.heads or 1)
+    kv_heads = keys.size("num_key_value_heads") or keys.heads
+    if is_full:
+        # Gemma 4 has other sizes in its full layers.
+        size = keys.size("global_head_dim") or size
+        kv_heads = keys.size("num_global_key_value_heads") or kv_heads
     # Qwen's hybrid models project a gate beside the query; Gemma 4 takes its keys for values.
     queries = 3 if keys.size("linear_num_value_heads") else 2
     cached = 1 if is_full and keys.config.get("attention_k_eq_v") else 2

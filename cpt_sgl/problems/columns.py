@@ -19,7 +19,7 @@ class Columns:
     def __init__(self, settings: DatasetSettings) -> None:
         self.settings = settings
         self.question = self._groups(settings.question_column, names.QUESTION)
-        later = [names.LATER_ANSWER] * settings.infer_shapes
+        later = [names.LATER_ANSWER] if settings.infer_shapes else []
         usual = [*names.ANSWER[:2], *later, *names.ANSWER[2:]]
         self.answer = self._groups(settings.answer_column, usual)
         self.id = self._groups(settings.id_column, [names.ID])

@@ -94,7 +94,7 @@ def _question(cells: Cells) -> str:
     asked = checked_question(asked or "", cells.place)
     if settings.infer_columns and asked.casefold().rstrip(":") in ("total", "sum"):
         raise CptError(f"{cells.place}: this looks like a row of totals; remove it")
-    usual = names.BEFORE * settings.infer_columns
+    usual = names.BEFORE if settings.infer_columns else ()
     before = [_part(cells, key, asked) for key in (*map(key_of, settings.context_columns), *usual)]
     after = [
         form.format(part)

@@ -104,14 +104,17 @@ def _read(value: Any, cells: Cells, column: str) -> Gold:
     if not is_sequence and len(set(items)) == 1:
         items = items[:1]
     text = ", ".join(items)
-    return Gold(f"[{text}]" if is_sequence and len(items) > 1 else text, items * (len(items) > 1))
+    if len(items) < 2:
+        return Gold(text)
+    return Gold(f"[{text}]" if is_sequence else text, items)
 
 
 def _parts(pairs: list[tuple[str, Any]], cells: Cells, column: str) -> list[Any]:
     """The answers to the parts (a), (b) and so on, in that order."""
     if len(pairs) < 2 or all(_PART_LABEL.fullmatch(key_of(name)) for name, _ in pairs):
-        is_lettered = all(len(name) == 1 for name, _ in pairs)
-        return [value for _, value in sorted(pairs, key=lambda pair: pair[0] * is_lettered)]
+        if all(len(name) == 1 for name, _ in pairs):
+            pairs = sorted(pairs, key=lambda pair: pair[0])
+        return [value for _, value in pairs]
     raise CptError(
         f"{cells.place}: the answer in {column!r} has several members, and it is not clear which "
         "of them count."

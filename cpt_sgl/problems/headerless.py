@@ -14,9 +14,9 @@ def guessed_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
         return None
     first, *others = columns = list(zip(*rows, strict=True))
     has_ids = len(others) > 1 and all(re.fullmatch(r"[\w./-]*\d[\w./-]*", cell) for cell in first)
-    if len(columns) < 2 + has_ids:
+    if not others:
         return None
-    questions, *options, answers = columns[has_ids:]
+    questions, *options, answers = others if has_ids else columns
     letters = list(LETTERS[: len(options)])
     if options:
         fits = 1 < len(options) <= len(LETTERS) and all(
@@ -28,7 +28,10 @@ def guessed_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
         numbers = [bool(re.search(r"\d", cell)) for cell in answers]
         is_like_the_rest = numbers[0] or not all(numbers[1:]) or len(rows) == 1
         fits = asks(questions[0]) or (_is_question(questions[0], numbers[0]) and is_like_the_rest)
-    return [*["id"] * has_ids, "question", *letters, "answer"] if fits else None
+    if not fits:
+        return None
+    header = ["question", *letters, "answer"]
+    return ["id", *header] if has_ids else header
 
 
 def asks(text: str) -> bool:

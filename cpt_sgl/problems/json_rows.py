@@ -44,9 +44,10 @@ class _Scanner:
                 return self._text[self._at : self._at + 1]
 
     def take(self, character: str) -> bool:
-        found = self.peek() == character
-        self._at += found
-        return found
+        if self.peek() != character:
+            return False
+        self._at += 1
+        return True
 
     def value(self) -> Any:
         while True:
@@ -121,4 +122,6 @@ def _table(cells: Sequence[tuple[str, Any]], rate: RateHeader) -> list[Pairs] | 
     if type(header) is list and type(data) is list and all(type(row) is list for row in data):
         return [Pairs(zip(map(str, header), row, strict=False)) for row in data]
     wrapped = [v for v in values if type(v) is list and v and all(map(is_row, v))]
-    return wrapped[0] if len(wrapped) == 1 else values if all(map(is_row, values)) else None
+    if len(wrapped) == 1:
+        return wrapped[0]
+    return values if all(map(is_row, values)) else None

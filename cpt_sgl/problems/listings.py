@@ -57,7 +57,9 @@ def letters_named(question: str, gold: str) -> str | None:
     # `(a) 3, (b) 5` answers the parts of a question, and `a, b` may be two variables.
     letters = None if re.match(r"\W*[a-z]\b.*\w", gold) else letters_in(gold)
     is_words = re.fullmatch(r"[^\W\d]{2}[^\\=^]*", gold)
-    for listing in listings_in(question) if letters or is_words else ():
+    if not letters and not is_words:
+        return None
+    for listing in listings_in(question):
         if letters and set(letters.split(", ")) <= set(LETTERS[: len(listing)]):
             return letters
         places = [at for at in range(len(listing)) if _holds(listing, at, gold)]
@@ -72,13 +74,19 @@ def _series(marks: Sequence[re.Match[str]], letters: str) -> list[re.Match[str]]
     def begins_line(mark: re.Match[str]) -> bool:
         return mark.string[max(mark.start() - 20, 0) : mark.start()].rstrip(" \t*-").endswith("\n")
 
-    for candidates in (list(filter(begins_line, marks)) * begins_line(marks[0]), marks):
-        series: list[re.Match[str]] = []
-        for mark in candidates:
-            if mark["letter"] == letters[len(series) : len(series) + 1]:
-                series.append(mark)
-        if len(series) > 1 and (candidates is marks or not _goes_on(series, marks, letters)):
-            break
+    if begins_line(marks[0]):
+        series = _in_alphabetical_order(list(filter(begins_line, marks)), letters)
+        if len(series) > 1 and not _goes_on(series, marks, letters):
+            return series
+    return _in_alphabetical_order(marks, letters)
+
+
+def _in_alphabetical_order(marks: Sequence[re.Match[str]], letters: str) -> list[re.Match[str]]:
+    """Picks the first A, then the first B after it, and so on."""
+    series: list[re.Match[str]] = []
+    for mark in marks:
+        if mark["letter"] == letters[len(series) : len(series) + 1]:
+            series.append(mark)
     return series
 
 

@@ -23,8 +23,10 @@ def scored_options(cells: Cells) -> tuple[Options, str] | None:
         if not pairs or len(scores) < len(pairs):
             continue
         name = cells.take("options", [key])[0][0]
-        cells.columns.used.setdefault("answer", {}).update({} if beside else {name: None})
-        cells.take("answer", [beside] if beside else [])
+        if beside:
+            cells.take("answer", [beside])
+        else:
+            cells.columns.used.setdefault("answer", {})[name] = None
         options = cells.options([text for text, _ in pairs], [name])
         if max(scores) <= 0:
             raise CptError(f"{cells.place}: no option in {name!r} is marked as right")

@@ -49,7 +49,7 @@ def delimited_rows(
     start = next(pieces)
     delimiters = "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|"
     found = {d: _header(_records(path, io.StringIO(start), d, False), headers) for d in delimiters}
-    delimiter = max(delimiters, key=lambda each: (not found[each].guessed) * found[each].rating)
+    delimiter = max(delimiters, key=lambda each: 0 if found[each].guessed else found[each].rating)
     if not found[delimiter].rating or found[delimiter].guessed:
         fitting = [each for each in delimiters if found[each].guessed]
         # A semicolon or a tab in every row is no accident, while a comma may be.
@@ -111,13 +111,9 @@ def _shown(cell: Any) -> Any:
         return f"{100 * cell.value:.12g}%"
     if isinstance(cell.value, float):
         return float(f"{cell.value:.15g}")
-    return (
-        ""
-        if cell.value is None
-        else cell.value
-        if isinstance(cell.value, datetime.date)
-        else str(cell.value)
-    )
+    if isinstance(cell.value, datetime.date):
+        return cell.value
+    return "" if cell.value is None else str(cell.value)
 
 
 def _lines(pieces: Iterable[str]) -> Iterator[str]:
@@ -146,8 +142,11 @@ def _header(records: Iterable[Numbered], headers: Headers) -> _Header:
     rated = (_Header(headers.rate(cells), number) for number, cells in rows)
     best = max(rated, key=lambda each: each.rating, default=_Header(0, 0))
     table = list(dropwhile(_is_title, (row for row in rows if any(row[1]))))
-    # Further down, a single known name may be an option that happens to read "input".
-    if not headers.may_be_missing or not table or best.rating > (best.number > table[0][0]):
+    if not headers.may_be_missing or not table:
+        return best
+    # Below the table's first row, a single known name may be an option that reads "input".
+    fewest_names = 2 if best.number > table[0][0] else 1
+    if best.rating >= fewest_names:
         return best
     filled = sorted({at for _, cells in table for at, cell in enumerate(cells) if cell})
     guessed = guessed_header(

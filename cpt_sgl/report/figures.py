@@ -121,7 +121,8 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "") -> Figure:
     figure = Figure((9, 1.4 + spacing * len(bars)), layout="constrained")
     axes, places, ends = figure.subplots(), range(len(bars)), [0.0] * len(bars)
     parts = ["decode", "prefill", "extraction"]
-    parts += ["lost_to_eviction"] * any(bar.lost_to_eviction for bar in bars)
+    if any(bar.lost_to_eviction for bar in bars):
+        parts.append("lost_to_eviction")
     for part, colour in zip(parts, COLOURS, strict=False):
         widths = [getattr(bar, part) for bar in bars]
         drawn = axes.barh(

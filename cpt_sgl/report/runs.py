@@ -257,12 +257,12 @@ def _load(reader: RunReader) -> Run:
 def _series(run: Run, kin: Sequence[Run]) -> str:
     # An extension's keys may have the names of CPT's, and are not in its label.
     labelled = (*IN_LABEL, *(VARIANT if isinstance(run.settings.method, Cpt) else ()))
-    stop = [f"early_stop={run.settings.early_stop}"] * (run.settings.early_stop != "never")
-    differing = [
+    parts = [run.settings.method.label]
+    if run.settings.early_stop != "never":
+        parts.append(f"early_stop={run.settings.early_stop}")
+    parts += [
         f"{key.removeprefix('method.')}={value}"
         for key, value in run.keys.items()
         if key not in labelled and any(other.keys.get(key) != value for other in kin)
     ]
-    return ", ".join(
-        [run.settings.method.label, *stop, *differing, *sorted(run.drafts - {NO_DRAFTS})]
-    )
+    return ", ".join(parts + sorted(run.drafts - {NO_DRAFTS}))

@@ -104,7 +104,8 @@ def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
         yardsticks = [
             r for r in sweep if [r.keys[k] for k in VARIANT] == ["per_branch", "transcript"]
         ]
-        for yardstick in yardsticks[:1]:
+        if yardsticks:
+            yardstick = yardsticks[0]
             others = [r for r in sweep if r is not yardstick] + _independent(runs, yardstick)
             yield Section(
                 "layouts",

@@ -50,7 +50,7 @@ def overview(runs: Sequence[Run]) -> Table:
     table = Table(columns)
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
-        name = run.label + " (problems in parallel)" * run.shared_server
+        name = f"{run.label} (problems in parallel)" if run.shared_server else run.label
         accuracy = (m.pass_at_1, m.majority_vote, m.cut_off, m.had_broadcast)
         costs = (m.generated_tokens, m.latency, m.flops, m.kv_read_bytes, m.paper_flops)
         lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]

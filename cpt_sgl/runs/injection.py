@@ -17,17 +17,16 @@ class EarlierPools:
         runs = [(run, run.settings().method) for run in find_runs(Path(source).expanduser())]
         cpt = [(run, method) for run, method in runs if isinstance(method, Cpt)]
         # The paper takes its pools from branches that never saw each other's notes.
-        independent = [run for run, method in cpt if not method.schedule.enabled]
+        independent = [(run, method) for run, method in cpt if not method.schedule.enabled]
         self._found: dict[str, list[tuple[RunReader, str, int]]] = defaultdict(list)
         self.warnings = []
-        if any(
-            m.extractor != "transcript" for run, m in cpt if run in independent or not independent
-        ):
+        used = independent or cpt
+        if any(method.extractor != "transcript" for _, method in used):
             self.warnings.append(
                 "The injected pools were not extracted by `transcript`, as the paper's are. "
                 "experiment=pools makes such pools."
             )
-        for run in independent or [run for run, _ in cpt]:
+        for run, _ in used:
             for result in run.results():
                 self._found[result.question].append((run, result.id, result.repeat))
         for problem in problems:

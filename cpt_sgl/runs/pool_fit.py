@@ -53,7 +53,7 @@ def pool_warnings(demand: Demand, facts: ServerFacts, questions: int = 0) -> lis
             "The router hides its workers' KV pools, so all branches start at once, and a "
             "small pool loses the saving. Set server.kv_tokens to a worker's pool."
         )
-        return [hidden] * (len(facts.routes) > 1)
+        return [hidden] if len(facts.routes) > 1 else []
     holds = f"The server's KV pool holds {pool:,} tokens"
     if pool < demand.branch:
         warnings.append(

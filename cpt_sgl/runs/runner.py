@@ -92,7 +92,9 @@ def run(
         try:
             if pending:
                 with set_up(settings, problems) as setup:
-                    progress.note([*[EARLIER_RELEASE] * bool(lacking), *setup.warnings])
+                    if lacking:
+                        progress.note([EARLIER_RELEASE])
+                    progress.note(setup.warnings)
                     controls = setup.searcher.chat.control_texts
                     progress.note(list(control_token_warnings(problems, controls)))
                     progress.save(environments=[*summary.environments, setup.environment])

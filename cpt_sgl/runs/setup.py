@@ -65,11 +65,9 @@ def set_up(
     """Without `problems`, any may come later, up to `questions` at once if that is given."""
     template = load_template(settings.model)
     chat, config = load_chat(settings.model, template), load_config(settings.model)
-    model, prompts, method = (
-        Architecture.of(config),
-        Prompts.of(settings),
-        method_of(settings),
-    )
+    model = Architecture.of(config)
+    prompts = Prompts.of(settings)
+    method = method_of(settings)
     decodings = method.decodings(branch_decoding(settings.sampling, chat))
     servers.start(settings)
     if settings.early_stop != "never" or not problems:
@@ -85,9 +83,8 @@ def set_up(
         if not lengths:
             raise CptError("neither server nor model tells its context: set model.context_length")
         engine = HttpEngine(connection, facts.routes)
-        rules = CacheRules(
-            facts.page_size, model.has_windows, facts.state_interval * model.is_recurrent
-        )
+        state_interval = facts.state_interval if model.is_recurrent else 0
+        rules = CacheRules(facts.page_size, model.has_windows, state_interval)
         rehearsal = Session(engine, replicas=Replicas(len(facts.routes)), name=SCOPE)
         head = (chat.encode(PROBE_TEXT) * facts.page_size * 16)[: 2 * facts.page_size + 16]
         rehearse(rehearsal, head, decodings, method.needs().grafts)
@@ -109,19 +106,20 @@ def set_up(
         if problems:
             searcher.check_early_stop(problems[0])
         demand = Demand.of(searcher, problems, questions or concurrency, len(facts.routes))
+        warnings = [
+            *resources.warnings,
+            *fidelity_warnings(settings, prompts, problems),
+            *chat.warnings(),
+            *model.warnings(),
+        ]
+        if model.is_recurrent:
+            warnings.append(RECURRENT)
         yield Setup(
             searcher,
             template,
             connection,
             facts,
             describe_environment(connection.url, facts, concurrency),
-            [
-                *resources.warnings,
-                *fidelity_warnings(settings, prompts, problems),
-                *chat.warnings(),
-                *model.warnings(),
-                *[RECURRENT] * model.is_recurrent,
-                *facts.warnings,
-            ],
+            [*warnings, *facts.warnings],
             pool_warnings(demand, facts, questions),
         )

@@ -85,12 +85,13 @@ def _check_shared_reads(info: dict[str, Any], settings: Settings) -> list[str]:
             raise CptError(
                 f"the server has not checked {SHARED_BACKEND}: launch it with `cpt serve`"
             )
-        return [SLOW] * (info.get("device") == "cpu")
-    no_effect = (
-        f"server.attention_backend={SHARED_BACKEND} has no effect on a server that is already "
-        "running, and this one does not use it. Give that key to `cpt serve`."
-    )
-    return [no_effect] * (bool(info) and settings.server.attention_backend == SHARED_BACKEND)
+        return [SLOW] if info.get("device") == "cpu" else []
+    if info and settings.server.attention_backend == SHARED_BACKEND:
+        return [
+            f"server.attention_backend={SHARED_BACKEND} has no effect on a server that is already "
+            "running, and this one does not use it. Give that key to `cpt serve`."
+        ]
+    return []
 
 
 def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:

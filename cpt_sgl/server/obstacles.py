@@ -8,7 +8,7 @@ from pydantic import JsonValue
 
 from cpt_sgl.cost.decode_backend import shared_obstacles
 from cpt_sgl.cost.formulas import as_served, value_bytes
-from cpt_sgl.cost.pool_size import GIB, STATE_SHARE, pool_token_bytes, pool_tokens
+from cpt_sgl.cost.pool_size import GIB, pool_token_bytes, pool_tokens, state_share
 from cpt_sgl.cost.server_sizes import attention_ranks, given_pool, gpus_of, replicas_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture
@@ -174,7 +174,7 @@ class Launch:
         server, memory = self.server, self.machine.main_memory_gib
         if server.host_cache == "auto" or memory is None:
             return
-        size = pool * pool_token_bytes(model, server) * (1 + STATE_SHARE * model.is_recurrent)
+        size = pool * pool_token_bytes(model, server) * (1 + state_share(model))
         needed = server.host_cache * size * replicas_of(server) / GIB
         spare = memory if self.machine.device == "cpu" else max(0, memory - RESERVE_GIB)
         granted = spare * granted_share(gpus_of(server), attention_ranks(server))

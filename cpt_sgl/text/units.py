@@ -16,7 +16,7 @@ def scaled(value: float, unit: str = "") -> str:
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def flops(value: float) -> str:
@@ -28,13 +28,9 @@ def size(value: float) -> str:
 
 
 def seconds(value: float) -> str:
-    return (
-        f"{value:,.0f} s"
-        if abs(value) >= 100
-        else f"{value:.3g} s"
-        if abs(value) >= 1
-        else f"{value:.2f} s"
-    )
+    if abs(value) >= 100:
+        return f"{value:,.0f} s"
+    return f"{value:.3g} s" if abs(value) >= 1 else f"{value:.2f} s"
 
 
 def percent(share: float | None) -> str:

@@ -132,7 +132,10 @@ class _Comparison:
             return False
         left, unmatched = list(b), []
         for part in a:
-            left.remove(part) if part in left else unmatched.append(part)
+            if part in left:
+                left.remove(part)
+            else:
+                unmatched.append(part)
         for part in unmatched:
             if (twin := next((other for other in left if self.same(part, other)), None)) is None:
                 return False

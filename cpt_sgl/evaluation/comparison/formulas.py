@@ -101,9 +101,10 @@ class _Parser:
         return token
 
     def _take(self, text: str) -> bool:
-        found = self.peek().text == text
-        self._at += found
-        return found
+        if self.peek().text != text:
+            return False
+        self._at += 1
+        return True
 
     def _term(self) -> Any:
         value = self._signed(self._product)
@@ -207,11 +208,12 @@ class _Parser:
 
     def _number(self, token: Token) -> Any:
         value = sympy.Rational(token.text)
-        point = "." not in token.text and self.peek().text == "."
-        if self.peek(point).text == r"\overline" and _is_whole(self.peek(point + 1).inner):
-            if not point and "." not in token.text:
+        # In `0.\overline{3}`, the point is a token of its own.
+        bar = 1 if "." not in token.text and self.peek().text == "." else 0
+        if self.peek(bar).text == r"\overline" and _is_whole(self.peek(bar + 1).inner):
+            if bar == 0 and "." not in token.text:
                 raise UnreadableError
-            self._at += point + 1
+            self._at += bar + 1
             period, places = self._next().inner[0].text, len(token.text.partition(".")[2])
             return value + sympy.Rational(int(period), (10 ** len(period) - 1) * 10**places)
         first, second, third = ((self.peek(n).inner or [self.peek(n)]) for n in range(3))
@@ -244,7 +246,9 @@ class _Parser:
         return sympy.Function(group.text + group.closer)(value)
 
     def _matrix(self, group: Token) -> Any:
-        lines = split(group.inner["array" in group.text :], [r"\\"])[0]
+        # An array begins with the alignment of its columns.
+        content = group.inner[1:] if "array" in group.text else group.inner
+        lines = split(content, [r"\\"])[0]
         matrix = sympy.ImmutableMatrix(
             [[formula(cell, self._bound) for cell in split(line, "&")[0]] for line in lines if line]
         )

@@ -66,7 +66,7 @@ def unit_of(tokens: Tokens) -> str | None:
     # `30°N` is a latitude.
     if power != 1 or not powers or ("°" in powers and len(powers) > 1 and side > 0):
         return None
-    return " ".join(name + f"^{n}" * (n != 1) for name, n in sorted(powers.items()))
+    return " ".join(name if n == 1 else f"{name}^{n}" for name, n in sorted(powers.items()))
 
 
 def is_plainly_unit(tokens: Tokens, before: Tokens, *, after_number: bool) -> bool:
@@ -106,7 +106,9 @@ def _temperature(found: re.Match[str]) -> str:
 def _symbol(name: str) -> str | None:
     if _NO_UNITS.fullmatch(name) and name != "celsius":
         return None
-    for form in (name, *[name.removesuffix("s")] * (len(name) > 2)):
+    # `ms` is no plural of `m`.
+    singular = name.removesuffix("s") if len(name) > 2 else name
+    for form in (name, singular):
         if form in _NAMES:
             return _NAMES[form]
         for prefix, symbol in _PREFIXES.items():
@@ -117,5 +119,6 @@ def _symbol(name: str) -> str | None:
 
 def _counted(name: str, *, is_alone: bool, is_divisor: bool) -> str | None:
     """A plural such as `apples` or `ways`, or the noun in `dollars per apple`."""
-    is_noun = re.fullmatch("[a-z]{3,}" + "s" * is_alone, name) and not _NO_UNITS.fullmatch(name)
+    noun = "[a-z]{3,}s" if is_alone else "[a-z]{3,}"
+    is_noun = re.fullmatch(noun, name) and not _NO_UNITS.fullmatch(name)
     return name if is_noun and (is_alone or is_divisor) else None

@@ -94,9 +94,11 @@ def written(tokens: Tokens, space: str = "") -> str:
             parts.append(f"{{{token.text}}}")
         elif token.kind == "group":
             parts.append(token.text + written(token.inner, space) + token.closer)
-        else:
+        elif token.kind == "sign" and token.text[1:].isalpha():
             # The mark keeps `\pi r` apart from a command `\pir`.
-            parts.append(token.text + "\0" * (token.text[1:].isalpha() and token.kind == "sign"))
+            parts.append(token.text + "\0")
+        else:
+            parts.append(token.text)
         last = token
     return "".join(parts)
 
@@ -141,7 +143,9 @@ def _in_fonts(tokens: Tokens, font: Font) -> list[Token]:
             if each.text != " ":
                 found.append(replace(each, after_space=each.after_space or space))
             space = each.text == " "
-    return found + [Token("sign", " ")] * space
+    if space:
+        found.append(Token("sign", " "))
+    return found
 
 
 def _with_words(tokens: Tokens, may_be_prose: bool) -> tuple[Token, ...]:

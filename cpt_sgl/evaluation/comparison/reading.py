@@ -226,7 +226,7 @@ def _plain_value(tokens: Tokens) -> Value | None:
     decimal = _DECIMAL.fullmatch(written(tokens))
     written_digits = decimal[1].replace(".", "").lstrip("0") if decimal else ""
     # 1.000000 is exactly 1, and stands for no other value.
-    digits = len(written_digits) * (len(written_digits.rstrip("0")) >= SIGNIFICANT)
+    digits = len(written_digits) if len(written_digits.rstrip("0")) >= SIGNIFICANT else 0
     return Value(sympy.sympify(value), "°" if is_angle else None, digits)
 
 

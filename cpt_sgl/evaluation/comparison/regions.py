@@ -110,7 +110,8 @@ def _solved(relation: Relation) -> Region:
     sides = [_bound(side) for side in relation.sides]
     symbols = set().union(*(side.free_symbols for side in sides))
     # Among several letters, the variable is the one that stands alone: `x > a`, `a < x < b`.
-    variable = symbols.pop() if len(symbols) == 1 else sides[len(sides) == 3]
+    alone = sides[1] if len(sides) == 3 else sides[0]
+    variable = symbols.pop() if len(symbols) == 1 else alone
     if not variable.is_Symbol:
         raise _NoRegionError
     if len(sides) == 3 and sides[1] == variable and not (sides[0] + sides[2]).has(variable):

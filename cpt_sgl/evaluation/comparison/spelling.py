@@ -154,8 +154,8 @@ def _option_forms(text: str) -> list[str]:
     if found is None or letters_in(text) != found["letter"]:
         return []
     # In `\text{(D) forty}`, the text keeps the font whose brace it closes.
-    opened, closed = found["label"].count("{"), found["label"].count("}")
-    return [found["letter"], r"\text{" * (opened - closed) + found["text"]]
+    is_in_a_font = found["label"].count("{") > found["label"].count("}")
+    return [found["letter"], rf"\text{{{found['text']}" if is_in_a_font else found["text"]]
 
 
 def _one_number(found: re.Match[str]) -> str:

@@ -114,5 +114,6 @@ def _are_numbers(values: object) -> bool:
 
 def _replace_head(branches: Sequence[Branch], head: Tokens) -> None:
     for branch in branches:
-        branch.has_cold_head |= len(branches) > 1 and branch.head != head
+        if len(branches) > 1 and branch.head != head:
+            branch.has_cold_head = True
         branch.head = head

@@ -70,8 +70,10 @@ class NoteTaker:
             Branch(0, (), own=words, is_thinking=True, chunk_start=1),
         )
         # The room to keep after a branch in its context, and beside it in the KV pool.
-        self.room = len(sample.tokens) * sample.on_fork + keys.max_tokens
-        self.aside = self.room * sample.on_fork
+        if sample.on_fork:
+            self.room = self.aside = len(sample.tokens) + keys.max_tokens
+        else:
+            self.room, self.aside = keys.max_tokens, 0
 
     def warm_up(self) -> None:
         shared = self._extractor.shared_start(self._parts)
@@ -84,7 +86,9 @@ class NoteTaker:
         """Uses `aside` up, a fork of the branch. None if the context has no room for notes."""
         with aside:
             request = self._request(self._extractor, branch)
-            length = len(request.tokens) + branch.length * request.on_fork
+            length = len(request.tokens)
+            if request.on_fork:
+                length += branch.length
             room = min(self.keys.max_tokens, self._search.context_limit - length)
             if room <= 0:
                 return None

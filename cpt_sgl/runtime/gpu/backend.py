@@ -139,17 +139,14 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
 
 
 def _refuse_what_is_not_covered(runner: Any, layers: list[Any]) -> None:
+    obstacles = [
+        *flag_obstacles(lambda name: getattr(runner.server_args, name)),
+        *support.pool_obstacles(runner.token_to_kv_pool, runner.dtype, IS_INTERPRETED),
+        *support.layer_obstacles(layers, runner.model_config.has_attention_sinks, IS_INTERPRETED),
+    ]
     # That switch would record the planning once, and replay it for every later batch.
-    is_glued = envs.SGLANG_ENABLE_METADATA_GLUE_GRAPH.get()
-    is_prefill = runner.prefill_attention_backend_str == runner.decode_attention_backend_str
-    support.refuse(
-        [
-            *flag_obstacles(lambda name: getattr(runner.server_args, name)),
-            *support.pool_obstacles(runner.token_to_kv_pool, runner.dtype, IS_INTERPRETED),
-            *support.layer_obstacles(
-                layers, runner.model_config.has_attention_sinks, IS_INTERPRETED
-            ),
-            *["SGLANG_ENABLE_METADATA_GLUE_GRAPH"] * is_glued,
-            *["prefills (it is a --decode-attention-backend)"] * is_prefill,
-        ]
-    )
+    if envs.SGLANG_ENABLE_METADATA_GLUE_GRAPH.get():
+        obstacles.append("SGLANG_ENABLE_METADATA_GLUE_GRAPH")
+    if runner.prefill_attention_backend_str == runner.decode_attention_backend_str:
+        obstacles.append("prefills (it is a --decode-attention-backend)")
+    support.refuse(obstacles)

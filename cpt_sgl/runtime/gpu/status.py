@@ -46,5 +46,7 @@ class Status:
 
     def passed(self, error: float, shared: bool, was_a_graph: bool) -> None:
         self.worst_error = max(self.worst_error, error)
-        self.checks += shared
-        self.graph_checks += shared and was_a_graph
+        if shared:
+            self.checks += 1
+            if was_a_graph:
+                self.graph_checks += 1

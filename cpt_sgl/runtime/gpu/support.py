@@ -20,7 +20,8 @@ def refuse(obstacles: Sequence[str]) -> None:
 
 
 def pool_obstacles(pool: Any, dtype: torch.dtype, is_interpreted: bool) -> Iterator[str]:
-    if dtype not in (torch.float16, torch.bfloat16, *[torch.float32] * is_interpreted):
+    is_half = dtype in (torch.float16, torch.bfloat16)
+    if not is_half and not (is_interpreted and dtype == torch.float32):
         yield f"a model in {dtype}"
     if pool.dtype != dtype:
         yield f"a KV cache in {pool.dtype}"

@@ -16,9 +16,9 @@ from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member
 WORKER_STEP = "sglang.srt.managers.tp_worker.TpModelWorker.forward_batch_generation"
 SAMPLED_POSITIONS = 4
 
-# Those of the batch that the worker is running, row by row.
+# The requests of the batch that the worker is running, row by row.
 _requests: list[Any] = []
-# What the latest members were made from, and they. Most steps have those of the step before.
+# The latest batch and its members. They are kept because most steps repeat the batch before.
 _latest: tuple[object, list[Member]] = (None, [])
 
 

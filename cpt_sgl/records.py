@@ -242,7 +242,7 @@ class Note(Record):
 
 
 def pooled_notes(notes: Sequence[Note]) -> list[Note]:
-    """What the pool of notes showed at its end, given all the notes of a trace."""
+    """Returns what the pool of notes showed at its end, given all the notes of a trace."""
     places: dict[int, Note] = {}
     for index, note in enumerate(notes):
         if note.merged_into is None:
@@ -372,7 +372,7 @@ class Environment(Record):
 
     @property
     def device(self) -> str:
-        """One of those that the model ran on, as far as the server told."""
+        """Names one of the devices that the model ran on, as far as the server told."""
         kind = self.server_flags.get("device")
         if kind is None or not self.server_is_local:
             return f"{kind or 'a device'} on another machine"

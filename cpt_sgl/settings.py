@@ -66,7 +66,7 @@ VoteName = Literal[
 
 
 def describe_errors(error: ValidationError, *section: str) -> str:
-    """Each fault with its dotted key, for settings that stand under `section`."""
+    """Names each fault with its dotted key, for settings that stand under `section`."""
 
     def describe(fault: Any) -> str:
         key = ".".join([*section, *map(str, fault["loc"])])
@@ -118,7 +118,10 @@ class SamplingSettings(Section):
 
 
 class MethodSettings(Section):
-    """Each method's own file has its keys. This alone holds those of an extension."""
+    """The keys under `method`.
+
+    Our methods subclass it, and it holds an extension's keys as they are.
+    """
 
     model_config = ConfigDict(extra="allow")
 
@@ -126,12 +129,12 @@ class MethodSettings(Section):
 
     @property
     def label(self) -> str:
-        """Its name in a report."""
+        """Returns the method's name in a report."""
         return self.name
 
     @property
     def free_keys(self) -> tuple[str, ...]:
-        """Keys that change no result, so that a resumed run may change them."""
+        """Returns the keys that change no result, so that a resumed run may change them."""
         return ()
 
 
@@ -201,7 +204,7 @@ class ServerSettings(Section):
 
     @property
     def flags(self) -> dict[str, JsonValue]:
-        """`args` under the names that SGLang reports."""
+        """Returns `args` under the names that SGLang reports."""
         named = ((name.lstrip("-").replace("-", "_"), value) for name, value in self.args.items())
         return {FLAG_ALIASES.get(name, name): value for name, value in named}
 
@@ -251,7 +254,7 @@ class WorkloadSettings(Section):
 
 
 class ApiSettings(Section):
-    """For `cpt api`."""
+    """The settings of `cpt api`."""
 
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = 8000

@@ -27,7 +27,7 @@ class _Warner(Observer):
 def solve(
     question: str, overrides: Sequence[str] = (), *, answer: str | None = None, **keys: object
 ) -> Result:
-    """Solve one problem, and grade it against `answer` if there is one.
+    """Solves one problem, and grades it against `answer` if there is one.
 
     `overrides` are Hydra's, such as "method.layout=hybrid"; keywords are the same keys with plain
     values, such as model="demo". Launches a server for the call unless `server.url` is set, and

@@ -36,25 +36,31 @@ class Capacity:
         return tokens if tokens <= 2 * self._slice else self._slice
 
     def note_end(self, length: int) -> None:
-        """A branch ended by itself after writing this much."""
+        """Records that a branch ended by itself after writing `length` tokens."""
         self._ended.append(length)
         # Short branches end first, so those that have ended understate the others.
         self._longest_likely = 2 * median(self._ended)
 
     def back_off(self) -> None:
-        """Someone else uses the pool too: another client, or the branches of a dead replica."""
+        """Counts on less of the KV pool, after the server has retracted a request.
+
+        Someone else uses the pool too: another client, or the branches of a dead replica.
+        """
         self.tokens = max(self._pool // 2, int(BACK_OFF * self.tokens))
 
     def recover(self) -> None:
         self.tokens = self._pool
 
     def free(self, claims: Collection[Claim]) -> int:
-        """What is left beside the claims as they are now."""
+        """Returns the tokens of the KV pool that these claims leave free now."""
         held = sum([claim.reach + claim.aside for claim in claims]) + self._overhead * len(claims)
         return self.tokens - _shared(claims) - held
 
     def will_hold(self, claims: Collection[Claim]) -> bool:
-        """The pool is fullest just before a branch leaves. That one is taken to be the slowest."""
+        """Tells whether the KV pool can hold these claims until all their branches have ended.
+
+        It is fullest just before a branch leaves, and that branch is taken to be the slowest.
+        """
         free = self.free(claims)
         if free < 0 or free >= sum([claim.limit for claim in claims]):
             return free >= 0

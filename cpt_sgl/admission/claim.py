@@ -16,7 +16,7 @@ class Status(Enum):
 
 
 class Activity(Enum):
-    """What a claim's branch is doing. The branch says so, and goes only down this list."""
+    """What a claim's branch is doing. The branch reports it, and only ever moves down this list."""
 
     WRITING = auto()
     # It has ended, and other branches decide whether its notes are taken.

@@ -24,7 +24,7 @@ class Scheduler:
         self._replies = 0
 
     def begin(self, problem: int) -> None:
-        """A problem with a lower number goes first."""
+        """Opens a problem. A problem with a lower number goes first."""
         self._last_used[problem] = {}
 
     def end(self, problem: int) -> None:
@@ -42,14 +42,16 @@ class Scheduler:
                 self._enqueue(claim, (claim.problem, -last_used.get(claim.branch, 0)))
 
     def ask(self, claim: Claim, length: int, *, is_chunk: bool = True) -> Ticket:
-        """For a request of `length` tokens, output included. One that is not the branch's next
-        chunk may use the room beside it."""
+        """Returns a ticket for a request of `length` tokens, output included.
+
+        A request that is not the branch's next chunk may use the room that the claim has `aside`.
+        """
         claim.tickets += 1
         self.pending.append(Ticket(claim, length - claim.head - (0 if is_chunk else claim.aside)))
         return self.pending[-1]
 
     def finish(self, ticket: Ticket) -> None:
-        """The request of a started ticket has left the server."""
+        """Records that the request of a started ticket has left the server."""
         claim = ticket.claim
         claim.tickets -= 1
         claim.in_flight -= 1
@@ -66,7 +68,7 @@ class Scheduler:
             self._remove(claim, Status.RELEASED)
 
     def schedule(self) -> list[Ticket]:
-        """The tickets that have got their verdict."""
+        """Admits what fits, and returns the tickets that were started or refused."""
         decided: list[Ticket] = []
         while True:
             for claim in [claim for claim in self.admitted if _has_no_use_for_room(claim)]:
@@ -107,7 +109,10 @@ class Scheduler:
         return Verdict.STARTED if claim.status is Status.ADMITTED else Verdict.PENDING
 
     def _can_grow(self, tokens: int) -> bool:
-        """A claim that is alone always can, since waiting would not help it."""
+        """Tells whether an admitted claim may take `tokens` more.
+
+        A claim that is alone always can, since waiting would not help it.
+        """
         return tokens <= 0 or len(self.admitted) == 1 or tokens <= self.capacity.free(self.admitted)
 
     def _admit(self) -> bool:
@@ -140,5 +145,5 @@ class Scheduler:
 
 
 def _has_no_use_for_room(claim: Claim) -> bool:
-    """Its branch has stopped writing, and no fork is expected to take its notes."""
+    """Tells whether its branch has stopped writing, and no fork is expected to take its notes."""
     return claim.activity is not Activity.WRITING and not claim.aside and not claim.tickets

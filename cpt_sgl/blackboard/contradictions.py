@@ -27,7 +27,10 @@ Claims = frozenset[tuple[str, int]]
 
 
 def claims(text: str) -> Claims:
-    """The numbers, relations and negations in a note. Notes whose claims differ may conflict."""
+    """Returns the numbers, relations and negations in a note.
+
+    Notes whose claims differ may conflict.
+    """
     text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text.replace("−", "-"))
     found = Counter(dict.fromkeys(_NUMBER.findall(text), 1))
     found.update({mark: len(pattern.findall(text)) for mark, pattern in _MARKS.items()})

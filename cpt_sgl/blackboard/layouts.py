@@ -14,8 +14,11 @@ Placement = Literal["prefix", "inline", "graft"]
 
 @dataclass(frozen=True)
 class Delivery:
-    """`prefix` replaces the board before the prompt. The others follow the branch's history;
-    `graft` has the tokens of `inline`, with the notes' KV computed once."""
+    """Notes for some branches, and the place in their context where they go.
+
+    `prefix` replaces the board before the prompt. `inline` and `graft` follow the branch's history
+    and have the same tokens, but `graft` computes the notes' KV only once.
+    """
 
     placement: Placement
     branches: Sequence[int]
@@ -25,13 +28,16 @@ class Delivery:
 
 @dataclass(frozen=True)
 class Sampler:
-    """The board's size, and the problem's seeded random numbers."""
+    """Draws a board of at most `size` notes, with the problem's seeded random numbers."""
 
     size: int
     random: Random
 
     def draw(self, notes: Sequence[int]) -> list[int]:
-        """At most `size`, in pool order, so that a board that only grew keeps its cached start."""
+        """Returns at most `size` of these notes, in their order of admission.
+
+        So a board that only grew keeps its cached start.
+        """
         return sorted(self.random.sample(notes, min(self.size, len(notes))))
 
 
@@ -43,11 +49,15 @@ class Layout(Unit):
     def deliver(
         self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
     ) -> list[Delivery]:
-        """Called before each broadcasting step, with the admitted notes, oldest first."""
+        """Returns what a broadcast gives to these branches.
+
+        It is called before each broadcasting step. `pool` holds the admitted notes, oldest first.
+        """
 
 
 class PerBranch(Layout):
-    """The authors' code: once the pool exceeds the board, each branch has its own sample."""
+    """Gives each branch its own sample once the notes exceed the board, as the authors' code
+    does."""
 
     def deliver(
         self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
@@ -62,7 +72,7 @@ class PerBranch(Layout):
 
 
 class Prefix(Layout):
-    """Algorithm 1: one board for all."""
+    """Gives all branches one board before their prompt, as in Algorithm 1."""
 
     def deliver(
         self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
@@ -71,7 +81,7 @@ class Prefix(Layout):
 
 
 class Append(Layout):
-    """Only what was admitted since the last delivery, after the history."""
+    """Puts the notes that were admitted since the last delivery after each branch's history."""
 
     _delivered: int = 0
 
@@ -84,7 +94,8 @@ class Append(Layout):
 
 
 class Hybrid(Append):
-    """The first, large broadcast as `prefix`, so that its KV is stored once; then as `append`."""
+    """Sends the first, large broadcast as `prefix`, so that its KV is stored once, and later ones
+    as `append`."""
 
     def deliver(
         self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
@@ -96,7 +107,8 @@ class Hybrid(Append):
 
 
 class Splice(Append):
-    """The tokens of `append`, with the notes' KV computed once and grafted."""
+    """Sends the tokens of `append`, but computes the notes' KV once and grafts it into each
+    branch."""
 
     grafts = True
 

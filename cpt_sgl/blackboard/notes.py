@@ -36,7 +36,7 @@ class Draft(NamedTuple):
     text: str
 
     def line(self) -> str:
-        """The note as the model is asked to write it."""
+        """Returns the note as the model is asked to write it."""
         return f"- (type={self.kind}) {disarm(self.text)}\n"
 
 
@@ -45,19 +45,22 @@ Numbered = Sequence[tuple[int, Draft]]
 
 
 def grammar(close: str) -> str:
-    """A regex for small models, which cannot keep the format and would mostly write nothing."""
+    """Returns a regex that holds the model to the format of notes.
+
+    Small models cannot keep that format, and would mostly write nothing.
+    """
     return r"(- \(type=(insight|pitfall)\) [A-Za-z][^\n\[\]]{10,90}\.\n){1,3}" + re.escape(close)
 
 
 def disarm(text: str) -> str:
-    """Our protocol's tags in round brackets, so that the text cannot open or close a block."""
+    """Puts our protocol's tags in round brackets, so that the text cannot open or close a block."""
     return _TAG.sub(r"(\1)", text)
 
 
 def parse(
     answer: str, *, cut_off: bool, close: str = WRITE_CLOSE, copied_tags: bool = True
 ) -> list[Draft]:
-    """The notes in what the model wrote after the opening tag.
+    """Returns the notes in what the model wrote after the opening tag.
 
     Without `copied_tags`, such a tag stays in the note's text, as earlier releases left it.
     """
@@ -81,12 +84,12 @@ def parse(
 
 
 def is_blank(answer: str, close: str) -> bool:
-    """Whether it says properly that there is nothing to note."""
+    """Tells whether the reply properly says that there is nothing to note."""
     return _NOTHING.fullmatch(answer.partition(close)[0]) is not None
 
 
 def distinct(drafts: Iterable[Draft]) -> tuple[Draft, ...]:
-    """Each note where it first stood, whatever its case and final stop."""
+    """Drops repeated notes, whatever their case and final stop. Each stays where it first stood."""
     first: dict[str, Draft] = {}
     for draft in drafts:
         first.setdefault(draft.text.casefold().rstrip("."), draft)
@@ -95,7 +98,10 @@ def distinct(drafts: Iterable[Draft]) -> tuple[Draft, ...]:
 
 @lru_cache(maxsize=4096)
 def _with_one_plain_tag(bullet: str) -> str:
-    """Of several tags in a row, the last is the model's own choice."""
+    """Reduces the type tags at the start of a note to one.
+
+    Of several in a row, the last is the model's own choice, and the others are copied.
+    """
     plain = ""
     while tag := _COPIED_KIND.match(bullet):
         plain, bullet = f"(type={tag[1]}) ", bullet[tag.end() :]

@@ -14,7 +14,10 @@ _TYPE = re.compile(r"type\s*=\s*(insight|pitfall)", re.IGNORECASE)
 
 
 def read_notes(parser: ParserName, reply: str, tags: ReplyTags, *, cut_off: bool) -> list[Draft]:
-    """`cut_off` says that the limit of tokens ended the reply."""
+    """Returns the notes in an extraction's reply.
+
+    `cut_off` says that the limit of tokens ended the reply.
+    """
     if parser == "authors":
         return _as_the_authors_do(reply, tags, cut_off)
     takes_copied_tags = parser != "legacy"
@@ -22,7 +25,10 @@ def read_notes(parser: ParserName, reply: str, tags: ReplyTags, *, cut_off: bool
 
 
 def _as_the_authors_do(reply: str, tags: ReplyTags, cut_off: bool) -> list[Draft]:
-    """Only a line that starts with a dash counts. A cut-off reply loses its last, even if whole."""
+    """Reads notes as the authors' code does.
+
+    Only a line that starts with a dash counts. A cut-off reply loses its last, even if whole.
+    """
     block, closed, _ = reply.partition(tags.close)
     lines = block.splitlines()
     if cut_off and not closed:

@@ -24,7 +24,7 @@ ROUNDING = 1e-6
 
 
 class OwnRepeats:
-    """By step, the duplicates of something that the same branch had already written."""
+    """Counts, by step, the notes in which a branch repeats something that it wrote before."""
 
     def __init__(self) -> None:
         self.by_step, self._said = Counter[int](), set[tuple[int, int]]()
@@ -47,7 +47,10 @@ class _Wording(NamedTuple):
 
 
 class Pool:
-    """A note never leaves its place, so the same notes in the same order give the same pool."""
+    """The pool of notes: all that the branches have written, without duplicates.
+
+    A note never leaves its place, so the same notes in the same order give the same pool.
+    """
 
     def __init__(
         self,
@@ -73,7 +76,7 @@ class Pool:
         self._rows = np.zeros(0, dtype=np.intp)
 
     def for_a_history(self) -> "Pool":
-        """An empty pool for one branch's own notes, with the rules that the authors have there."""
+        """Returns an empty pool for one branch's own notes, with the authors' rules for those."""
         similarity = (self._embed, self._threshold, self._keep_contradictions)
         return Pool(*similarity, substrings="first", keep_shorter=True)
 
@@ -100,7 +103,7 @@ class Pool:
         return len(self.admitted) - before
 
     def _groups(self, drafts: Sequence[tuple[int, Draft]]) -> list[tuple[int, list[Draft]]]:
-        """Each draft to be judged, followed by its copies in the same reply."""
+        """Returns each draft to be judged, followed by its copies in the same reply."""
         if self._substrings == "never":
             return [(branch, [draft]) for branch, draft in drafts]
         groups = []

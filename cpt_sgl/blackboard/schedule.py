@@ -44,7 +44,7 @@ class Schedule:
         self._follow_fixed_steps()
 
     def observe(self, admitted: int) -> float | None:
-        """Take a step's count of new notes. Returns the gain ratio, if this step has one."""
+        """Takes a step's count of new notes. Returns the gain ratio, if this step has one."""
         settings, gains = self._settings, self._gains
         gains.append(admitted)
         ratio = self._ratio() if self._compares_after(len(gains)) else None
@@ -57,7 +57,7 @@ class Schedule:
         return ratio
 
     def quiet_steps(self) -> float:
-        """How many steps may run from here before a branch can need anything from the pool."""
+        """Returns how many steps may run from here before a branch can need any notes."""
         settings, done = self._settings, len(self._gains)
         if not settings.enabled:
             return math.inf
@@ -74,7 +74,7 @@ class Schedule:
 
     @property
     def has_last_board(self) -> bool:
-        """Whether the free run begins with a broadcast, if the step before it had one."""
+        """Tells whether the free run begins with a broadcast, if the step before it had one."""
         return self._settings.last_board
 
     @property

@@ -19,7 +19,8 @@ def one_holds_the_other(first: str, second: str) -> bool:
 
 
 def same_texts(texts: Sequence[str]) -> list[list[int]]:
-    """The positions of texts that differ in markup alone, in groups with the shortest first.
+    """Returns the positions of texts that differ in markup alone, in groups with the shortest
+    first.
 
     A text that is nothing but markup is in no group.
     """

@@ -41,7 +41,10 @@ def main(options: Namespace) -> int:
 
 
 def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, Settings]:
-    """The configured one, then our others as they are by default, then the presets of CPT."""
+    """Returns the methods to serve, by name.
+
+    The configured one comes first, then our others with their defaults, then the presets of CPT.
+    """
     common = [
         word for word in overrides if not word.lstrip("+~").startswith(("method=", "method."))
     ]
@@ -62,7 +65,8 @@ def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, S
 
 
 def _listener(api: ApiSettings) -> socket.socket:
-    """Opened before the model is loaded, so that a port in use is known at once."""
+    """Opens the endpoint's port before the model is loaded, so that a port in use is known at
+    once."""
     try:
         address = ipaddress.ip_address("127.0.0.1" if api.host == "localhost" else api.host)
     except ValueError:

@@ -50,7 +50,10 @@ def table(*columns: str) -> Table:
 
 
 class Terminal(Observer):
-    """A live line for each running problem; in a log, a line whenever its step changes."""
+    """Shows a live line for each running problem.
+
+    In a log, it writes a line whenever a step changes.
+    """
 
     def __init__(self, pace: Pace | None = None) -> None:
         self._pace = pace
@@ -116,7 +119,7 @@ def verdict(result: Result) -> str:
 
 
 def show_costs(results: Iterable[Result]) -> None:
-    """Means per result."""
+    """Prints the mean FLOPs, KV reads and latency of these results."""
     costed = [
         (r.flops, r.kv_read_bytes, r.tokens_per_step, r.latency, r.concurrency) for r in results
     ]
@@ -184,7 +187,7 @@ def show_metrics(metrics: Metrics) -> None:
 
 
 def show_comparison(runs: Sequence[RunReader]) -> None:
-    """A sweep's jobs side by side."""
+    """Prints the costs of a sweep's jobs side by side."""
     shown = table("per problem", "tokens prefilled", "FLOPs", "KV read", "seconds")
     for run in runs:
         summary = run.summary()

@@ -108,7 +108,10 @@ def _from_folder(options: Namespace, given: Settings) -> None:
 def _settings_to_price(
     run: RunReader, stored: Settings, given: Settings, overrides: Sequence[str]
 ) -> Settings:
-    """With the drafts of the server that it ran on, and the tokens a step that those gave."""
+    """Returns a run's settings with the user's overrides.
+
+    They have the drafts of the server that it ran on, and the tokens a step that those gave.
+    """
     summary = run.summary()
     ran = summary.environments[-1].drafts if summary.environments else 0
     measured = summary.metrics.tokens_per_step if summary.metrics else None

@@ -20,7 +20,7 @@ MODELLED = "Every second is modelled from the GPU's rates; none was measured."
 def show_rows(
     rows: Sequence[Row], settings: Settings, model: Architecture, results: int | None = None
 ) -> None:
-    """`results` are those of a finished run."""
+    """Prints the estimate's tables. `results` is the number of results in a finished run."""
     table = _table("decode", "prefill", "extract", "total", "paper's", "KV tok.", "KV GiB")
     for row in rows:
         cost = row.flops.exact

@@ -14,7 +14,7 @@ STALL_SECONDS = 20.0
 
 
 class LockedScheduler:
-    """One replica's scheduler, for the threads of all problems."""
+    """Guards one replica's scheduler with a lock, for the threads of all problems."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.slice_of = scheduler.capacity.slice_of
@@ -25,7 +25,8 @@ class LockedScheduler:
 
     @contextmanager
     def event(self) -> Iterator[Scheduler]:
-        """The only way to the scheduler, so that no change goes without its consequences."""
+        """Yields the scheduler under its lock, and afterwards wakes the requests that may now
+        start."""
         with self._lock:
             yield self._scheduler
             for ticket in self._scheduler.schedule():
@@ -57,7 +58,10 @@ class LockedScheduler:
                 self._last_reply = monotonic()
 
     def _end_a_stall(self, on_stall: Callable[[], object]) -> None:
-        """The scheduler trusts a writing branch to go on, and a researcher's code may not."""
+        """Takes the room from its holders if requests wait and none has run for STALL_SECONDS.
+
+        The scheduler trusts a writing branch to go on, and a researcher's code may not.
+        """
         with self.event() as scheduler:
             is_idle = not scheduler.in_flight and monotonic() - self._last_reply >= STALL_SECONDS
             if is_idle and scheduler.pending:

@@ -21,8 +21,11 @@ LABEL, DECODING, CLAIM = "label", "decoding", "claim"
 
 
 class TokenBackend(BaseBackend):  # type: ignore[misc]
-    """A failure is returned, not raised: SGLang turns an error in a fork into a warning, and the
-    next use of that fork hangs."""
+    """Sends the requests of SGLang's programs through a `Session`.
+
+    A failure is returned, not raised: SGLang turns an error in a fork into a warning, and the next
+    use of that fork hangs.
+    """
 
     def __init__(self, session: Session) -> None:
         super().__init__()
@@ -31,13 +34,13 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
         self._numbers = count()
 
     def handle(self, tokens: Tokens) -> str:
-        """Text that stands for `tokens` in any state of this backend."""
+        """Returns text that stands for `tokens` in any state of this backend."""
         name = f"#{next(self._numbers)}"
         self._runs[name] = tokens
         return f"{name} "
 
     def commit_lazy_operations(self, s: Any) -> None:
-        """Called before a state forks into several: computes it once, if it has a label."""
+        """Caches a state's context, if it has a label. SGLang calls this before the state forks."""
         if s.variables[LABEL] is not None:
             with suppress(Exception), self._session.cancelling_on_error():
                 self._session.generate(self._prompt(s), WARM, s.variables[CLAIM])

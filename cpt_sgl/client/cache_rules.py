@@ -14,7 +14,7 @@ class CacheRules:
     state_interval: int = 0
 
     def reusable(self, tokens: Tokens, cached: Tokens) -> int:
-        """How many of `tokens` are surely served from the cached sequence."""
+        """Returns how many of `tokens` are surely served from the cached sequence."""
         shared = common_prefix(tokens, cached)
         if (self.has_windows or self.state_interval) and shared < len(cached):
             return 0
@@ -24,6 +24,9 @@ class CacheRules:
         return shared
 
     def hit(self, reusable: int, prompt_length: int) -> int:
-        """The server always computes a prompt's last token, and caches whole pages only."""
+        """Returns the cached tokens that the server reports for a prompt.
+
+        The server always computes a prompt's last token, and caches whole pages only.
+        """
         hit = min(reusable, prompt_length - 1)
         return hit - hit % self.page_size

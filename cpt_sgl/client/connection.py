@@ -68,7 +68,8 @@ class Connection:
         headers: Mapping[str, str] | None = None,
         is_json: bool = True,
     ) -> Any:
-        """One attempt: a POST of `body`, or a GET without one. Returns a JSON answer, decoded."""
+        """Makes one attempt, a POST of `body` or a GET without one, and returns the decoded
+        answer."""
         try:
             async with self._http.request(
                 "GET" if body is None else "POST",
@@ -95,7 +96,7 @@ class Connection:
     async def persist(
         self, attempt: Callable[[], Coroutine[Any, Any, T]], retries: int | None = None
     ) -> tuple[T, tuple[str, ...]]:
-        """The first good result of `attempt`, and why each earlier one failed."""
+        """Repeats `attempt` until it works. Returns its result, and why each earlier one failed."""
         allowed = self.settings.retries if retries is None else retries
         causes: list[str] = []
         while True:

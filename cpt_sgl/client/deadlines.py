@@ -18,8 +18,11 @@ class _Pending:
 
 
 class Deadlines:
-    """For one replica. A server takes requests in order, so a request is not late while an earlier
-    one is not, and its time starts again whenever an earlier one is answered."""
+    """Times the requests to one replica.
+
+    A server takes requests in order. So a request is not late while an earlier one is not, and its
+    time starts again whenever an earlier one is answered.
+    """
 
     def __init__(self) -> None:
         self._pending: list[_Pending] = []

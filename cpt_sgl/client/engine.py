@@ -34,7 +34,7 @@ class Prompt:
 
 @dataclass(frozen=True)
 class Label:
-    """All of a Prompt but its tokens, which a program's state holds."""
+    """Describes a request before its tokens are known. `on` adds them, and gives the Prompt."""
 
     purpose: Purpose
     step: int = 0
@@ -66,7 +66,10 @@ class Decoding:
 
     @property
     def is_divisible(self) -> bool:
-        """A grammar's state, half a stop string and a penalty's counts end with their request."""
+        """Tells whether a request may be sent in slices.
+
+        A grammar's state, half a stop string and a penalty's counts end with their request.
+        """
         penalties = (self.presence_penalty, self.frequency_penalty, self.repetition_penalty)
         return not (self.regex or self.stop) and penalties == (0, 0, 1)
 
@@ -108,7 +111,7 @@ class Reply:
 
     @property
     def kept(self) -> Tokens:
-        """What stays in a context that goes on: all but the token that stopped it."""
+        """Returns the tokens that stay in the context: all but the one that stopped the request."""
         return self.tokens[:-1] if self.stopped else self.tokens
 
 

@@ -52,7 +52,10 @@ class GraftSender:
         )
 
     def _warm_notes(self, notes: Prompt, step: int, known_times: int) -> None:
-        """Many branches miss them at once, and only the first computes them."""
+        """Caches the notes that a graft copies.
+
+        Many branches miss them at once, and one computes them.
+        """
         with self._locks.setdefault(notes.replica, threading.Lock()):
             if self._warmed[notes] == known_times:
                 self._send(replace(notes, step=step), WARM)

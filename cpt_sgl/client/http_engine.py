@@ -35,7 +35,10 @@ class Scope:
 
 
 class HttpEngine:
-    """All state lives on the connection's event loop, so it needs no lock."""
+    """Sends requests to an SGLang server.
+
+    Its state lives on the event loop, so it needs no lock.
+    """
 
     def __init__(self, connection: Connection, routes: Sequence[Route] = (Route(),)) -> None:
         self._connection = connection
@@ -64,7 +67,8 @@ class HttpEngine:
             scope.tasks.add(asyncio.create_task(self._keep_aborting(scope)))
 
     async def _keep_aborting(self, scope: Scope) -> None:
-        """An abort may overtake its request."""
+        """Aborts the scope's requests until none is left, since an abort may overtake its
+        request."""
         while scope.sent:
             await asyncio.gather(*map(self._abort, scope.sent))
             await asyncio.sleep(ABORT_INTERVAL)

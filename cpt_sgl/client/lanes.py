@@ -21,7 +21,10 @@ class Fork(Protocol):
         """A fork of the context as it is now. Leaving its `with` block throws it away."""
 
     def turn_to(self, activity: Activity) -> None:
-        """To be called before the branch waits for anything but its own request."""
+        """Tells admission what the branch does next.
+
+        Call it before any wait but that for a reply.
+        """
 
     def __enter__(self) -> Self: ...
 

@@ -30,7 +30,7 @@ class Ledger:
         return time.perf_counter() - self._start
 
     def held(self, prompt: Prompt) -> int:
-        """How many of its tokens a cache that never evicts holds, at least."""
+        """Returns how many of the prompt's tokens a cache that never evicts would at least hold."""
         owners = {(prompt.replica, prompt.branch), (prompt.replica, None)}
         with self._lock:
             if prompt.branch is None and (prompt.replica, prompt.tokens) in self._shared:
@@ -43,7 +43,7 @@ class Ledger:
         return self._rules.hit(max(self.held(prompt), grafted), len(prompt.tokens))
 
     def note_wait(self, prompt: Prompt, seconds: float) -> None:
-        """For room in the KV pool. It is recorded with the branch's next request."""
+        """Notes a wait for room in the KV pool. It is recorded with the branch's next request."""
         with self._lock:
             self._waits[prompt.branch] = self._waits.get(prompt.branch, 0.0) + seconds
 

@@ -23,7 +23,7 @@ Claimed = Sequence[tuple[Lane, Claim]]
 
 @sgl.function  # type: ignore[untyped-decorator]
 def branch_round(s: Any, board_and_prompt: Tokens, lanes: Claimed, session: Session) -> None:
-    """Fork once for each branch, and let them work side by side as the KV pool has room."""
+    """Forks once for each branch, and lets them work side by side as the KV pool has room."""
     first, s[CLAIM] = lanes[0]
     s[LABEL] = first.warm_up
     s += _handle(s, board_and_prompt)
@@ -54,13 +54,13 @@ def branch_round(s: Any, board_and_prompt: Tokens, lanes: Claimed, session: Sess
 
 @sgl.function  # type: ignore[untyped-decorator]
 def separate_chat(s: Any, prompt: Tokens, label: Label, decoding: Decoding) -> Reply:
-    """One request that continues no branch."""
+    """Sends one request that continues no branch."""
     s[CLAIM] = None
     return StateFork(s).generate(label, decoding, after=prompt)
 
 
 class StateFork:
-    """A `lanes.Fork` on a program's state."""
+    """Implements `lanes.Fork` on the state of an SGLang program."""
 
     def __init__(self, state: Any, report: Callable[[Activity], None] = lambda _: None) -> None:
         self._state, self._report = state, report
@@ -91,7 +91,7 @@ class StateFork:
 
 
 class SglPrograms:
-    """`lanes.Programs` on SGLang's interpreter."""
+    """Implements `lanes.Programs` on SGLang's interpreter."""
 
     def __init__(self, session: Session) -> None:
         self._session = session
@@ -129,7 +129,7 @@ def _handle(s: Any, tokens: Tokens) -> str:
 
 
 def _side_by_side(session: Session, work: Sequence[Callable[[], object]]) -> None:
-    """The first to fail ends the requests of all the others."""
+    """Runs each task in a thread. The first to fail ends the requests of all the others."""
 
     def guarded(task: Callable[[], object]) -> None:
         with session.cancelling_on_error():

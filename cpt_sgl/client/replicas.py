@@ -10,7 +10,10 @@ from cpt_sgl.client.cache_rules import CacheRules
 
 
 def replicas_per_problem(problems: int, replicas: int) -> int:
-    """Branches share only the prompt and board, so a problem can use what no other needs."""
+    """Returns how many replicas share one problem's branches.
+
+    Branches share only the prompt and board, so a problem can use what no other needs.
+    """
     return replicas if problems < replicas else 1
 
 
@@ -24,7 +27,7 @@ class Replicas:
         can_abort: bool = True,
         draft_slots: int = 0,
     ) -> None:
-        """`kv_tokens` is each one's pool, None if unknown; `problems` are in flight at once."""
+        """`kv_tokens` is each replica's KV pool, or None if unknown. `problems` run at once."""
         self.can_abort = can_abort
         self.rules = rules or CacheRules()
         self.schedulers = [
@@ -37,7 +40,7 @@ class Replicas:
         self._lock = threading.Lock()
 
     def begin(self) -> tuple[int, list[int]]:
-        """A new problem's number, and the replicas that take its branches in turn."""
+        """Opens a problem. Returns its number, and the replicas that take its branches in turn."""
         with self._lock:
             count, number = len(self.schedulers), self._opened
             self._opened += 1

@@ -31,7 +31,10 @@ class Session:
     def __init__(
         self, engine: Engine, *identity: object, replicas: Replicas | None = None, name: str = ""
     ) -> None:
-        """Equal identities give equal seeds. The cache starts cold either way."""
+        """The seeds of its requests follow from `identity`.
+
+        Its part of the cache always starts empty.
+        """
         self.replicas = replicas or Replicas()
         self.ledger = Ledger(self.replicas.rules)
         self._number, self.own_replicas = self.replicas.begin()
@@ -66,14 +69,15 @@ class Session:
         self._close()
 
     def stop_early(self) -> None:
-        """From now on, `generate` gives what it has, and nothing that waits for room starts."""
+        """Interrupts the requests in flight, which return what they have, and starts no more."""
         self.has_stopped_early = True
         self.replicas.end(self._number)
         self._engine.interrupt(self.scope)
 
     @contextmanager
     def cancelling_on_error(self) -> Iterator[None]:
-        """An error in the block ends the requests of every other thread, and is raised."""
+        """Cancels the session if the block raises, so that the requests of other threads end
+        too."""
         try:
             yield
         except BaseException as error:
@@ -85,11 +89,11 @@ class Session:
         return int.from_bytes(digest[:8]) >> 1
 
     def quiet_seconds(self) -> float:
-        """For how long it has wanted nothing of the server."""
+        """Returns for how long no thread has waited for room or for a reply."""
         return 0 if self._asking or self.is_closed else self.ledger.now() - self._last_answered
 
     def scheduler(self, replica: int) -> AbstractContextManager[Scheduler]:
-        """To report an event to it."""
+        """Gives access to a replica's scheduler, to report an event to it."""
         return self.replicas.schedulers[replica].event()
 
     def claim(self, lanes: Sequence[Lane]) -> list[tuple[Lane, Claim]]:
@@ -101,7 +105,7 @@ class Session:
         return sorted(claimed, key=lambda pair: pair[1].rank)
 
     def generate(self, prompt: Prompt, decoding: Decoding, claim: Claim | None = None) -> Reply:
-        """A reply that has stopped or has all the tokens asked for, once there is room for it.
+        """Waits for room, and returns a reply that has stopped or has all the tokens asked for.
 
         Without the `claim` of its branch, the request gets one of its own.
         """
@@ -151,8 +155,11 @@ class Session:
                     scheduler.close(used)
 
     def _warm_in_turn(self, prompt: Prompt) -> None:
-        """A branch that waited for room may have been evicted. If its chunk and its extraction
-        then land in one batch, each prefills the whole history."""
+        """Caches a prompt's context, one request of its branch at a time.
+
+        A branch that waited for room may have been evicted. If its chunk and its extraction then
+        land in one batch, each prefills the whole history.
+        """
         purpose: Purpose = "extraction_warmup" if prompt.purpose in EXTRACTION else "warmup"
         with self._warming.setdefault(prompt.branch, threading.Lock()):
             self._grafts.send(replace(prompt, purpose=purpose), WARM)

@@ -29,7 +29,7 @@ _hydra_lock = threading.Lock()
 
 
 def load_settings(overrides: Sequence[str] = ()) -> Settings:
-    """Compose and validate. Raises CptError for an unknown key or an impossible value."""
+    """Composes and validates. Raises CptError for an unknown key or an impossible value."""
     return validate(compose(overrides))
 
 
@@ -55,7 +55,7 @@ def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> S
 
 
 def override(key: str, value: object) -> str:
-    """An override whose value Hydra takes literally, whatever characters it has."""
+    """Returns an override whose value Hydra takes literally, whatever characters it has."""
     return f"{key}={hydra_literal(value)}"
 
 
@@ -116,7 +116,7 @@ def validate(config: DictConfig) -> Settings:
 
 
 def _check_hardware(config: DictConfig) -> None:
-    """OmegaConf would name only the first value that is missing."""
+    """Names all the missing rates of the hardware. OmegaConf would name only the first."""
     hardware = config.get("hardware")
     if not isinstance(hardware, DictConfig):
         return
@@ -131,7 +131,7 @@ def _check_hardware(config: DictConfig) -> None:
 
 @contextmanager
 def config_errors() -> Iterator[None]:
-    """Turn Hydra's and OmegaConf's errors into CptError."""
+    """Turns Hydra's and OmegaConf's errors into CptError."""
     try:
         yield
     except UnicodeDecodeError as error:
@@ -163,7 +163,8 @@ def config_errors() -> Iterator[None]:
 
 
 def take_api_key(overrides: list[str]) -> list[str]:
-    """Hydra prints and saves overrides, so the key goes to the environment instead."""
+    """Moves `server.api_key` from the overrides, which Hydra prints and saves, to the
+    environment."""
     kept, key = [], None
     for word in overrides:
         name, _, value = word.partition("=")

@@ -14,7 +14,7 @@ BYTE_ORDER_MARK = "\ufeff"
 
 
 def hidden_headers(folders: Sequence[Path], groups: Iterable[str]) -> dict[str, CptError]:
-    """An error for each such file of these groups, under its name, such as `experiment/mine`."""
+    """Finds such files in these config groups. Returns an error for each, by its name."""
     errors = {}
     for folder, group in product(folders, dict.fromkeys(groups)):
         for path in filter(Path.is_file, (folder / group).glob("*.yaml")):
@@ -27,7 +27,10 @@ def hidden_headers(folders: Sequence[Path], groups: Iterable[str]) -> dict[str, 
 
 
 def _hidden_by(text: str, group: str) -> str | None:
-    """Hydra reads a file's header only up to the first line that is no `# @key value`."""
+    """Returns why Hydra overlooks the text's `# @package` line, or None if it does not.
+
+    Hydra reads a file's header only up to the first line that is no `# @key value`.
+    """
     lines = text.removeprefix(BYTE_ORDER_MARK).splitlines()
     for number, line in enumerate(lines):
         if package := _PACKAGE.match(line):

@@ -27,7 +27,10 @@ class JobLoader:
         self._composed = cache(self._compose)
 
     def choices(self, job: Sequence[str]) -> tuple[str, ...]:
-        """The overrides that Hydra must compose. Jobs with the same ones share that work."""
+        """Returns the overrides that Hydra must compose.
+
+        Jobs with the same ones share that work.
+        """
         if not all(map(self._is_plain, job)):
             return tuple(job)
         return tuple(word for word in job if self._parse(word).key_or_group in self._groups)
@@ -44,7 +47,7 @@ class JobLoader:
         return validate(config)
 
     def _is_plain(self, word: str) -> bool:
-        """Whether it is `key=value`, with no `+`, `~` or `@`, and no list or mapping."""
+        """Tells whether it is `key=value`, with no `+`, `~` or `@`, and no list or mapping."""
         override = self._parse(word)
         is_change = override.type == OverrideType.CHANGE and override.package is None
         return is_change and not isinstance(override.value(), dict | list)

@@ -30,7 +30,9 @@ class _FurtherFolder(SearchPathPlugin):
 
 @cache
 def loader_for(further_folder: Path | None) -> ConfigLoader:
-    """Hydra hands out a loader only through its global state, so we borrow that and put it back.
+    """Returns a loader that searches our configs, and then `further_folder`.
+
+    Hydra hands out a loader only through its global state, so we borrow that and put it back.
 
     Only one thread at a time may call this.
     """

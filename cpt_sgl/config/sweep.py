@@ -60,7 +60,7 @@ def lists_values(overrides: Sequence[str]) -> bool:
 
 
 def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
-    """Each job's overrides, and the keys that are swept."""
+    """Returns each job's overrides, and the keys that are swept."""
     with config_errors():
         params = [f"{k}={v}" for k, v in (config.hydra.sweeper.get("params") or {}).items()]
         parsed = OverridesParser.create().parse_overrides([*params, *config.hydra.overrides.task])
@@ -75,7 +75,7 @@ def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
 
 
 def _words(override: Override) -> list[str]:
-    """One override for each of its values, spelt as Hydra's sweeper spells them."""
+    """Returns one override for each of its values, spelt as Hydra's sweeper spells them."""
     key = override.get_key_element()
     if not override.is_sweep_override():
         return [f"{key}={override.get_value_element_as_str()}"]
@@ -96,7 +96,7 @@ def _count_jobs(overrides: Sequence[Override]) -> int:
 
 
 def job_folder(overrides: Sequence[str], swept_keys: frozenset[str]) -> str:
-    """Named by the swept values alone, so a job finds its folder however the sweep has grown."""
+    """Names a job's folder by its swept values alone, so that it stays if the sweep grows."""
     parts = [override.lstrip("+") for override in overrides]
     swept = sorted(part for part in parts if part.partition("=")[0] in swept_keys)
     return file_name(",".join(swept)) if swept else ""

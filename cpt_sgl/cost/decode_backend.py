@@ -12,21 +12,27 @@ from cpt_sgl.settings import ServerSettings
 
 
 def decode_backend(server: ServerSettings) -> JsonValue:
-    """None is SGLang's own choice. As at a launch, its flags win over our key."""
+    """Returns the name of the attention backend that decodes, or None for SGLang's own choice.
+
+    As at a launch, SGLang's flags win over our key.
+    """
     usual = CPU_BACKEND if server.device == "cpu" else None
     flags = {**backend_flags(server.attention_backend, usual), **server.flags}
     return flags["decode_attention_backend"] or flags["attention_backend"] or usual
 
 
 def query_heads(model: Architecture, server: ServerSettings) -> int:
-    """For each KV head of a rank. One that is on several ranks has only a part of them on each."""
+    """Returns how many query heads one GPU has for each of its KV heads.
+
+    A KV head that is copied to several GPUs has only a part of its query heads on each.
+    """
     kv_heads = max([1, *(layer.kv_heads for layer, _ in model.layers if not layer.window)])
     copies = max(1, attention_ranks(server) / kv_heads)
     return max(1, round(1 / model.kv_heads_per_head / copies))
 
 
 def shared_obstacles(model: Architecture, server: ServerSettings) -> list[str]:
-    """What a launch with `cpt_shared` would refuse, as far as the model's sizes tell."""
+    """Returns what a launch with `cpt_shared` would refuse, as far as the model's sizes tell."""
     sizes = {layer.kv_width / 2 for layer, _ in model.layers if layer.kv_width}
     is_wide = query_heads(model, server) > NARROW_ROWS
     # On a CPU, Triton's interpreter takes smaller heads too.

@@ -14,7 +14,7 @@ MORE_ROOM = (
 
 
 def diagnose(requests: Sequence[Request], drafts_are_free: bool = False) -> list[str]:
-    """`drafts_are_free` says that no model makes them."""
+    """Returns warnings about these requests. `drafts_are_free` says that no model makes drafts."""
     usage = usage_of(requests)
     expected = sum(r.expected_cached_tokens for r in requests)
     missed = sum(max(0, r.expected_cached_tokens - r.cached_tokens) for r in requests)

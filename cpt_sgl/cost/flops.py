@@ -72,7 +72,8 @@ def weighted_sum(terms: Sequence[tuple[float, Flops]]) -> Flops:
 
 
 def _estimate(requests: Sequence[Counts], estimator: Estimator) -> tuple[Work, Work]:
-    """The paper's estimate of sampling and of extraction, which ignores real cache hits."""
+    """Returns the work of sampling and of extraction as the paper estimates it, ignoring cache
+    hits."""
     sampling, extraction = Work(), Work()
     by_branch: dict[int | None, list[Counts]] = defaultdict(list)
     for request in requests:

@@ -35,7 +35,7 @@ class Work:
         return self._total([end - start for start, end in self.spans])
 
     def pairs(self, window: int = 0) -> float:
-        """Of a query and a key that it sees, its own included."""
+        """Counts the pairs of a query and a key that it sees, its own included."""
         if not window:
             return self._total([(b * (b + 1) - a * (a + 1)) // 2 for a, b in self.spans])
         early = Work([(min(a, window), min(b, window)) for a, b in self.spans], 0, self.times)
@@ -46,12 +46,12 @@ class Work:
 
 
 def exact_flops(model: Architecture, work: Work) -> float:
-    """Every matrix product, with real head sizes and logits only where they are used."""
+    """Counts every matrix product, with real head sizes, and logits only where they are used."""
     return product_flops(model, work.tokens, work.logits) + attention_flops(model, work)
 
 
 def product_flops(model: Architecture, tokens: float, logits: float) -> float:
-    """Those with the weights."""
+    """Counts the products with the weights, which are all but those of attention."""
     layers = sum(count * layer.per_token for layer, count in model.layers)
     return 2 * (layers * tokens + model.hidden * model.vocabulary * logits)
 
@@ -61,7 +61,7 @@ def attention_flops(model: Architecture, work: Work) -> float:
 
 
 def paper_flops(model: Architecture, work: Work) -> float:
-    """The paper's formula: full attention in every layer, with heads × head size taken for h."""
+    """Applies the paper's formula: full attention in every layer, and h for heads × head size."""
     h, tokens = model.hidden, work.tokens
     attention = h * h * (2 * model.kv_heads_per_head + 2) * tokens + h * (2 * work.pairs() - tokens)
     layers = sum(n * (attention + 3 * h * layer.active_width * tokens) for layer, n in model.layers)
@@ -69,7 +69,7 @@ def paper_flops(model: Architecture, work: Work) -> float:
 
 
 def kv_bytes(model: Architecture, tokens: int, sequences: int, server: ServerSettings) -> int:
-    """The least that the architecture needs, over all ranks of one replica."""
+    """Returns the least KV memory that the architecture needs, over all GPUs of one replica."""
     total = 0.0
     for layer, count in model.layers:
         kept = min(tokens, sequences * layer.window) if layer.window else tokens
@@ -78,7 +78,10 @@ def kv_bytes(model: Architecture, tokens: int, sequences: int, server: ServerSet
 
 
 def kv_bytes_read(model: Architecture, steps: Work, server: ServerSettings) -> float:
-    """By decode steps at these positions, each of which reads all the keys that it sees."""
+    """Returns the bytes that decode steps at these positions read.
+
+    Each reads all keys that it sees.
+    """
     return sum(
         count * token_bytes(layer, server) * steps.pairs(layer.window)
         + count * layer.state * STATE_BYTES * steps.tokens
@@ -87,7 +90,7 @@ def kv_bytes_read(model: Architecture, steps: Work, server: ServerSettings) -> f
 
 
 def token_bytes(layer: Layer, server: ServerSettings) -> float:
-    """One token's KV in one layer. Each rank needs a whole KV head."""
+    """Returns the bytes of one token's KV in one layer. Each GPU needs a whole KV head."""
     return max(layer.kv_heads, attention_ranks(server)) * layer.kv_width * value_bytes(server)
 
 
@@ -97,14 +100,15 @@ def value_bytes(server: ServerSettings) -> float:
 
 
 def own_type_bytes(server: ServerSettings) -> float:
-    """Of the model's activations, and of the weights that are not quantised."""
+    """Returns the bytes of one activation, or of one weight that is not quantised."""
     return _bytes_of(str(server.flags.get("dtype") or ("float" if server.device == "cpu" else "")))
 
 
 def as_served(
     server: ServerSettings, model: Architecture, reported: Mapping[str, JsonValue]
 ) -> ServerSettings:
-    """With the flags that the running server has reported, which the settings leave open."""
+    """Adds the flags that a running server has reported, and the cache type that a model asks
+    for."""
     flags = server.flags | dict(reported)
     if model.quantisation.asks_for_fp8_cache and flags.get("kv_cache_dtype") in (None, "auto"):
         flags["kv_cache_dtype"] = "fp8_e4m3"

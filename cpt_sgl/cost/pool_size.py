@@ -58,7 +58,10 @@ def state_share(model: Architecture) -> float:
 
 
 def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
-    """What SGLang sets aside for one token, which for windowed layers is more than they need."""
+    """Returns the bytes that SGLang sets aside for one token.
+
+    Windowed layers get more than they need.
+    """
     windowed = WINDOW_SHARE if model.kind in SEPARATE_WINDOWS else 1
     return sum(
         count * token_bytes(layer, server) * (windowed if layer.window else 1)
@@ -67,7 +70,8 @@ def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
 
 
 def usual_graph_limit(memory_gib: float, gpus: int) -> int:
-    """The largest decode batch for which SGLang captures a CUDA graph, unless it is told."""
+    """Returns the largest decode batch for which SGLang captures a CUDA graph, unless it is
+    told."""
     defaults = _defaults_for(memory_gib)
     return defaults.batch_on_many if gpus >= 4 else defaults.batch_on_few
 
@@ -77,7 +81,10 @@ def _defaults_for(memory_gib: float) -> _Defaults:
 
 
 def _static_share(memory_gib: float, server: ServerSettings) -> float:
-    """The rest is kept for activations and CUDA graphs."""
+    """Returns the share of a GPU's memory that SGLang gives to the weights and the KV pool.
+
+    It keeps the rest for activations and CUDA graphs.
+    """
     sizes, gpus = _defaults_for(memory_gib), attention_ranks(server)
     batch = size_flag(server, GRAPH_LIMIT, usual_graph_limit(memory_gib, gpus))
     graphs = 2 * batch + 8 * sizes.prefill_graphs

@@ -19,7 +19,7 @@ class _DataRanks(NamedTuple):
 
 
 def attention_ranks(server: ServerSettings) -> int:
-    """The GPUs that share one replica's KV pool."""
+    """Returns how many GPUs share one replica's KV pool."""
     return max(1, _tensor_ranks(server) // _data_ranks(server).within)
 
 
@@ -32,14 +32,14 @@ def replicas_of(server: ServerSettings) -> int:
 
 
 def given_pool(server: ServerSettings) -> int | None:
-    """In tokens, if the user has set it."""
+    """Returns the size of the KV pool in tokens, if the user has set it."""
     if found := _SUFFIXED.fullmatch(str(server.flags.get("max_total_tokens"))):
         return max(1, int(Decimal(found[1]) * SUFFIXES[found[2]]))
     return size_flag(server, "max_total_tokens", 0) or server.kv_tokens
 
 
 def given_static_share(server: ServerSettings) -> float | None:
-    """Of a GPU's memory, for the weights and the pool, if the user has set it."""
+    """Returns the share of a GPU's memory for weights and KV pool, if the user has set it."""
     if (given := server.flags.get("mem_fraction_static")) is None:
         return None
     if re.fullmatch(r"\d*\.?\d+", str(given)) and 0 < (share := float(str(given))) <= 1:

@@ -54,7 +54,7 @@ class Seconds:
 
 @dataclass(frozen=True)
 class Timing:
-    """Each method gives seconds. Bytes and FLOPs are those of all the replica's GPUs."""
+    """Prices one replica's work in seconds. Bytes and FLOPs are totals over all its GPUs."""
 
     hardware: HardwareSettings
     model: Architecture
@@ -66,12 +66,13 @@ class Timing:
 
     @cached_property
     def positions(self) -> int:
-        """What a decode step computes for each request: one token, and any n-gram drafts."""
+        """Returns how many tokens a decode step computes for each request: one, and any n-gram
+        drafts."""
         planned = Speculation.planned(self.server)
         return planned.tokens if planned is not None and planned.algorithm == NGRAM else 1
 
     def step(self, batch: float) -> float:
-        """A decode step of that many requests, but for its KV reads."""
+        """Returns the time of a decode step for `batch` requests, without its KV reads."""
         rates, tokens = self.hardware, batch * self.positions
         fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
         reading = weight_bytes_read(self.model, self.server, tokens) / rates.weights_read_tb_s
@@ -80,7 +81,7 @@ class Timing:
         return fixed / 1000 + products + self.experts(tokens) + self.all_reduces(tokens)
 
     def experts(self, tokens: float) -> float:
-        """What a mixture's step takes beyond reading its weights."""
+        """Returns what a step of a mixture of experts takes beyond reading its weights."""
         layers = sum(count for layer, count in self.model.layers if layer.experts)
         if not layers:
             return 0
@@ -88,7 +89,8 @@ class Timing:
         return routing / 1e6 + self._unpacked_products(tokens)
 
     def _unpacked_products(self, tokens: float) -> float:
-        """The unpacking keeps these from hiding behind the reads."""
+        """Returns the time of the products with four-bit experts, which cannot hide behind the
+        reads."""
         if quantisation_of(self.model, self.server).feed_forward != FOUR_BITS:
             return 0
         weights = sum(
@@ -104,14 +106,18 @@ class Timing:
         return size / ((small or rates.kv_read_tb_s) * share) / TERA / self.gpus
 
     def attention_in_steps(self, steps: Work) -> float:
-        """Reading the KV at these positions. With drafts, the arithmetic may take longer."""
+        """Returns the time to read the KV at these positions.
+
+        With drafts, the arithmetic may take longer.
+        """
         reading = self.kv_reads(kv_bytes_read(self.model, steps, self.server))
         if self.positions == 1:
             return reading
         return max(reading, self.attention(self.positions * attention_flops(self.model, steps)))
 
     def saved_by_sharing(self, requests: float, tokens: int) -> float:
-        """In one step, by a backend that reads what these requests share only once."""
+        """Returns what one step saves if the backend reads the `tokens` that `requests` share only
+        once."""
         on_cpu = self.decode_backend == CPU_BACKEND and is_worth_a_call(requests, tokens)
         if not on_cpu and self.decode_backend != SHARED_BACKEND:
             return 0
@@ -143,7 +149,10 @@ class Timing:
         return products / self.hardware.matmul_tflop_s + attention + self.all_reduces(work.tokens)
 
     def host_loads(self, tokens: float) -> float:
-        """Each GPU loads its own part, over a link of its own."""
+        """Returns the time to load tokens from the host cache.
+
+        Each GPU loads its part over its own link.
+        """
         each = kv_bytes(self.model, 2, 1, self.server) - kv_bytes(self.model, 1, 1, self.server)
         return tokens * each / self.hardware.host_load_gb_s / GIGA / self.gpus
 

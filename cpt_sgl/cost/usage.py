@@ -10,7 +10,10 @@ from cpt_sgl.settings import ServerSettings
 
 
 class Counts(Protocol):
-    """What costs are worked out from: a ledger's `Request`, or a forecast's."""
+    """The counts that costs are worked out from.
+
+    A ledger's `Request` has them, and a forecast's too.
+    """
 
     purpose: Purpose
     step: int
@@ -47,19 +50,28 @@ def total_usage(usages: Sequence[Usage]) -> Usage:
 
 
 def tokens_per_step(requests: Sequence[Request]) -> float | None:
-    """None without speculative decoding. A request's first token comes from no decode step."""
+    """Returns the mean tokens that a decode step gave a request, or None without drafts.
+
+    A request's first token comes from its prefill, and does not count.
+    """
     drafted = [request for request in requests if request.verify_steps]
     tokens = sum(request.completion_tokens - 1 for request in drafted)
     return tokens / sum(request.verify_steps for request in drafted) if drafted else None
 
 
 def kv_read_bytes(requests: Iterable[Counts], model: Architecture, server: ServerSettings) -> int:
-    """Each request reads its whole context in each step, whatever it shares with others."""
+    """Returns the bytes of KV that the requests' decode steps read.
+
+    Each request reads its whole context in each step, whatever it shares with others.
+    """
     return round(kv_bytes_read(model, decode_positions(requests), server))
 
 
 def decode_positions(requests: Iterable[Counts]) -> Work:
-    """Where their decode steps stood. With drafts, the steps are spread evenly over the output."""
+    """Returns the positions of the requests' decode steps.
+
+    With drafts, they are spread over the output.
+    """
     steps = Work()
     for request in requests:
         # The first output token comes from the prefill.

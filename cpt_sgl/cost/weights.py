@@ -10,7 +10,7 @@ SKEW = 0.85
 
 
 def quantisation_of(model: Architecture, server: ServerSettings) -> Quantisation:
-    """The checkpoint's, or else what the server's flag asks for."""
+    """Returns the checkpoint's quantisation, or else the one that the server's flag asks for."""
     if model.quantisation.feed_forward is not None:
         return model.quantisation
     return Quantisation.of({"quant_method": server.flags.get("quantization")})
@@ -22,7 +22,10 @@ def weight_bytes(model: Architecture, server: ServerSettings) -> float:
 
 
 def weight_bytes_read(model: Architecture, server: ServerSettings, batch: float) -> float:
-    """Of the experts, those that some token of the batch needs."""
+    """Returns the bytes of the weights that one step reads.
+
+    Experts count if some token needs them.
+    """
     own, stored = own_type_bytes(server), quantisation_of(model, server)
     total = model.hidden * model.vocabulary * own
     for layer, count in model.layers:

@@ -42,7 +42,10 @@ class Timed:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The configured server is timed first. Only one server fits on the GPU at a time."""
+    """Times plain decoding, drafts and `cpt_shared` against each other.
+
+    The configured server is timed first. Only one server fits on the GPU at a time.
+    """
 
     settings: Settings
     batches: Sequence[Batch]
@@ -51,7 +54,10 @@ class Comparison:
 
     @staticmethod
     def begun_on(setup: Setup, trial: DraftTrial | None) -> "Comparison | Check":
-        """`trial` is that of the configured server's drafts, if it has any."""
+        """Times the configured server, or says why not.
+
+        `trial` is that of its drafts, if it has any.
+        """
         settings, flags = setup.searcher.settings, setup.facts.flags
         way: Way = "plain decoding" if setup.facts.speculation is None else "drafts"
         if flags.get("decode_attention_backend") == SHARED_BACKEND:
@@ -109,7 +115,7 @@ class Comparison:
 
 
 def _status(configured: Way, fastest: Way) -> Status:
-    """It is a warning if the user has asked for something that does not pay."""
+    """Warns if the user has asked for a way of decoding that does not pay."""
     return "ok" if configured in (fastest, "plain decoding") else "warning"
 
 

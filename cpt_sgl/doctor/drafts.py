@@ -38,7 +38,7 @@ class DraftTrial:
 
 
 def try_drafts(searcher: Searcher, problems: Sequence[Problem]) -> DraftTrial:
-    """On the run's first problem, with its own sampling."""
+    """Measures the tokens a step on the run's first problem, with the run's own sampling."""
     own = searcher.settings
     settings = own.replace(
         branches=min(BRANCHES, own.branches),

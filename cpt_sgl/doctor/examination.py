@@ -27,7 +27,10 @@ T = TypeVar("T")
 
 
 def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
-    """Of a sweep over models, only the first model's jobs."""
+    """Yields each check with its name.
+
+    Of a sweep over models, it checks only the first model's jobs.
+    """
     alike = [job for job in jobs if job.model == jobs[0].model]
     if len(alike) < len(jobs):
         advice = "Add model=NAME to check each of the others."

@@ -14,7 +14,7 @@ LEAST_GIB = 4
 
 
 def check_machine(device: str | None) -> Iterator[Named]:
-    """`device` is None where the server is given."""
+    """Checks versions, driver, build tools and memory. `device` is None if the server is given."""
     found = version("sglang")
     yield "SGLang", judged(found == SGLANG_VERSION, found, f"pip install sglang=={SGLANG_VERSION}")
     if device == "cuda":

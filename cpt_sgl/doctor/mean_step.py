@@ -26,7 +26,7 @@ class MeanStep(NamedTuple):
 
 
 def batches_of_the_run(setup: Setup) -> list[Batch]:
-    """The run's mean step while little is shared, and that from the first broadcast on."""
+    """Returns the run's mean decode step before the first broadcast, and its mean step after it."""
     plan = forecast(setup.searcher.settings)
     replay = plan.replay(deployment_on(setup, 1).cache)[0]
     tokens = sum(r.completion_tokens for r in replay.requests)
@@ -50,7 +50,8 @@ def batches_of_the_run(setup: Setup) -> list[Batch]:
 
 
 def _within(batch: Batch, most: float, context: int) -> Batch:
-    """Shorter in proportion, if it has more than `most` tokens in all, or too long a request."""
+    """Shortens a batch in proportion, until it has `most` tokens and its requests fit the
+    context."""
     scale = min(
         1,
         most / (batch.shared + batch.requests * batch.own),

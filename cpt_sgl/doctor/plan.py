@@ -11,7 +11,7 @@ from cpt_sgl.settings import Settings
 
 
 def check_pool(jobs: Sequence[tuple[Settings, Sequence[Problem]]], setup: Setup) -> Check:
-    """Each job comes with its problems."""
+    """Checks that the KV pool holds the largest of these jobs. Each comes with its problems."""
     facts = setup.facts
     each = [
         Demand.of(

@@ -24,7 +24,7 @@ LEAST_SHARE = 0.02
 
 @dataclass(frozen=True)
 class Times:
-    """In seconds."""
+    """The seconds that `measure` found."""
 
     # By the positions [start, end) that were prefilled.
     prefills: Mapping[tuple[int, int], float]
@@ -39,7 +39,10 @@ class Times:
 
 
 def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: int) -> Times:
-    """`longest` is the run's longest request. A slow server gets shorter contexts than that."""
+    """Times prefills and decode steps of several sizes.
+
+    `longest` is the run's longest request. A slow server gets shorter contexts than that.
+    """
     room = int(0.8 * pool)
     affordable = int(watch.affordable_tokens(context, room) / 3)
     length = max(4 * SHORT, min(max(longest, LEAST_LONG), affordable, context - 64, room // 2))
@@ -70,8 +73,10 @@ def measure(watch: Stopwatch, longest: int, branches: int, context: int, pool: i
 
 
 def rates_for(times: Times, given: Timing) -> HardwareSettings:
-    """The rates under which the model gives these times. What a client cannot time by itself, such
-    as an all-reduce, stays as it is in `given`."""
+    """Returns the rates under which the model gives these times.
+
+    What a client cannot time by itself, such as an all-reduce, stays as it is in `given`.
+    """
     timing = given
     for find in (_prefill_rates, _read_rates, _step_costs):
         timing = replace(timing, hardware=timing.hardware.replace(**find(times, timing)))
@@ -79,7 +84,10 @@ def rates_for(times: Times, given: Timing) -> HardwareSettings:
 
 
 def _prefill_rates(times: Times, timing: Timing) -> dict[str, float]:
-    """Later pieces have the same products with the weights, and more attention."""
+    """Splits the time of prefills into attention and products with the weights.
+
+    Later pieces of a context have the same products and more attention, which tells them apart.
+    """
     works = [Work([piece]) for piece in times.prefills]
     attention = [attention_flops(timing.model, work) for work in works]
     seconds = [
@@ -97,8 +105,11 @@ def _prefill_rates(times: Times, timing: Timing) -> dict[str, float]:
 
 
 def _read_rates(times: Times, timing: Timing) -> dict[str, float]:
-    """Weights cannot be timed apart from a step's fixed cost. They get the rate of the KV, unless
-    the steps were quicker than that allows."""
+    """Finds the rates at which the KV and the weights are read.
+
+    Weights cannot be timed apart from a step's fixed cost. They get the rate of the KV, unless the
+    steps were quicker than that allows.
+    """
     model, server = timing.model, timing.server
 
     def read_at(length: int) -> float:
@@ -118,7 +129,7 @@ def _read_rates(times: Times, timing: Timing) -> dict[str, float]:
 
 
 def _step_costs(times: Times, timing: Timing) -> dict[str, float]:
-    """What the other terms leave unexplained, for a step and for each request in it."""
+    """Finds the fixed cost of a step and of each request in it, from what the other terms leave."""
     free = {"step_ms": 0.0, "request_ms": 0.0, "sync_ms": 0.0}
     known = replace(timing, hardware=timing.hardware.replace(**free))
     length = times.head + SHORT

@@ -112,7 +112,10 @@ class Serving:
         return judged(ending == "abort", value, advice)
 
     def graft(self) -> Check:
-        """First-layer KV does not depend on the context, so a graft must equal a prefill there."""
+        """Checks a graft against a plain prefill.
+
+        First-layer KV does not depend on the context, so a graft must equal a prefill there.
+        """
         tokens, spans = self.text("graft", 160), ((120, 150),)
         with self.session() as grafted, self.session() as plain:
             grafted.generate(Prompt(tokens, "warmup", 0, 0, Grafts(20, spans)), WARM)
@@ -143,7 +146,10 @@ class Serving:
         return Session(self.setup.searcher.engine, replicas=self.setup.searcher.replicas)
 
     def text(self, name: str, length: int = 0) -> Tokens:
-        """By default, several times what the cache rounds to."""
+        """Returns random tokens that follow from `name`.
+
+        By default, they fill several of the cache's pages.
+        """
         rules = self.setup.searcher.replicas.rules
         length = length or max(128, 2 * rules.page_size, 2 * rules.state_interval)
         return tuple(Random(name).choices(FILLER, k=length))
@@ -165,7 +171,10 @@ class Serving:
             list(threads.map(session.generate, flood, [WARM] * len(flood)))
 
     def _tail(self) -> Tokens:
-        """A recurrent state cannot go back by the one token that a prompt must compute."""
+        """Returns a token to add to a repeated prompt, if the model has recurrent layers.
+
+        Their state cannot go back by the one token that a prompt must compute.
+        """
         return self.text("tail")[:1] if self.setup.searcher.replicas.rules.state_interval else ()
 
     @staticmethod
@@ -180,7 +189,8 @@ class Serving:
 
 
 def _distance(first: Reply, second: Reply) -> float:
-    """The mean change in the logprobs of the first one's likeliest tokens, or a lower bound."""
+    """Returns the mean change in the logprobs of the first one's likeliest tokens, or a lower
+    bound."""
     ours, theirs = dict(first.top_logprobs[0]), dict(second.top_logprobs[0])
     least = min(theirs.values())
     return sum(abs(ours[token] - theirs.get(token, least)) for token in ours) / len(ours)

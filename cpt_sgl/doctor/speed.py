@@ -54,7 +54,7 @@ def deployment_on(setup: Setup, concurrency: int) -> Deployment:
 
 @dataclass(frozen=True)
 class Speed:
-    """The server is timed once, when first needed."""
+    """Checks the server's speed. It is timed once, when first needed."""
 
     setup: Setup
     # The run's, whose sizes are timed.
@@ -79,7 +79,10 @@ class Speed:
     def check_duration(
         self, jobs: Sequence[tuple[Settings, int]], tokens_per_step: float | None
     ) -> Check:
-        """Each job comes with its number of problems. `tokens_per_step` is the measured one."""
+        """Models how long the jobs will take.
+
+        Each job comes with its number of problems. `tokens_per_step` is the measured one.
+        """
         seconds = 0.0
         for job, problems in jobs:
             runs = problems * job.repeats
@@ -124,7 +127,8 @@ class Speed:
         return measured
 
     def _with_its_drafts(self, server: ServerSettings) -> ServerSettings:
-        """A server that was running already may have other drafts than the settings name."""
+        """Gives the settings the drafts of the running server, which may differ from those they
+        name."""
         found = self.setup.facts.speculation
         return server.replace(drafts=found.tokens if found and found.may_have_a_trie else 0)
 

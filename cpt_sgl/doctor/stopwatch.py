@@ -39,16 +39,19 @@ class Stopwatch:
     _runs: Iterator[int] = field(default_factory=count, init=False)
 
     def prefill(self, *prompts: Tokens) -> float:
-        """Seconds, for what is not cached yet."""
+        """Returns the seconds that it takes to prefill what is not cached yet."""
         return self._run(prompts, 0)
 
     def affordable_tokens(self, context: int, pool: int) -> float:
-        """How many it can prefill in PREFILL_SECONDS."""
+        """Returns how many tokens the server can prefill in PREFILL_SECONDS."""
         trial = text(min(TRIAL, context // 2, pool // 2), 1000)
         return PREFILL_SECONDS * len(trial) / self.prefill(trial)
 
     def steps(self, batches: Sequence[Sequence[Tokens]]) -> Steps:
-        """The median step of each. They take turns, since a machine's speed drifts."""
+        """Returns the median decode step of each batch.
+
+        They take turns, since a machine's speed drifts.
+        """
         times: list[list[float]] = [[] for _ in batches]
         for rounds in range(1, MOST_ROUNDS + 1):
             for own, batch in zip(times, batches, strict=True):
@@ -59,7 +62,8 @@ class Stopwatch:
         return Steps(list(map(median, times)), is_steady)
 
     def step(self, prompts: Sequence[Tokens]) -> float:
-        """Seconds for one step of these cached prompts, without what sending them takes."""
+        """Returns the seconds of one decode step of these cached prompts, without the time to send
+        them."""
         first = self._run(prompts, 1)
         steps = max(FEWEST_STEPS, min(MOST_STEPS, round(STEP_SECONDS / first)))
         whole = self._run(prompts, 1 + steps)
@@ -78,5 +82,5 @@ class Stopwatch:
 
 
 def text(length: int, number: int) -> Tokens:
-    """Texts of different numbers have no more than a token or two in common."""
+    """Returns random tokens. Texts of different numbers share no more than a token or two."""
     return tuple(Random(number).choices(FILLER, k=length))

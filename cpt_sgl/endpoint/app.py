@@ -33,7 +33,10 @@ ROUTES = "POST /v1/chat/completions, GET /v1/models, GET /v1/models/{id} and GET
 def create_app(
     service: Service, methods: Mapping[str, Settings], warn: Callable[[str], object] = print
 ) -> FastAPI:
-    """The first of `methods` is the default, and has the endpoint's own settings."""
+    """Builds the endpoint's app.
+
+    The first of `methods` is the default, and has the endpoint's own settings.
+    """
     limits = next(iter(methods.values())).api
     key, queue = limits.key.get_secret_value() if limits.key else "", Queue(service, limits)
     warn_once = lru_cache(maxsize=1000)(warn)

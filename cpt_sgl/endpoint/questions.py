@@ -37,7 +37,10 @@ class Asked:
 
 
 def read_questions(body: bytes, methods: Mapping[str, Settings], service: Service) -> Asked:
-    """The first of `methods` is the default. Raises ApiError for all that can be known at once."""
+    """Turns a request's body into a question for each reply that it asks for.
+
+    The first of `methods` is the default. Raises ApiError for all that can be known at once.
+    """
     request, dropped = parse_request(body)
     *earlier, last = (turn.message() for turn in request.messages)
     if last.role != "user":
@@ -111,7 +114,7 @@ def _settings(
 def _template_arguments(
     request: ChatRequest, service: Service
 ) -> tuple[dict[str, JsonValue], list[str]]:
-    """Those that the template takes, and the names of the others."""
+    """Returns the request's arguments that the chat template takes, and the names of the others."""
     given = request.model_dump(include={"reasoning_effort", "enable_thinking"}, exclude_none=True)
     given |= request.chat_template_kwargs
     template, chat = service.setup.template, service.setup.searcher.chat

@@ -25,7 +25,7 @@ class Job:
         self.outcome.add_done_callback(lambda done: done.exception())
 
     async def wait(self, seconds: float) -> list[Solved] | None:
-        """None if it is not solved by then. Raises ApiError."""
+        """Returns the solved searches, or None if they are not done in time. Raises ApiError."""
         await asyncio.wait([self.outcome], timeout=seconds)
         return self.outcome.result() if self.outcome.done() else None
 

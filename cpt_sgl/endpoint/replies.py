@@ -61,7 +61,11 @@ def choose(result: Result) -> Chosen:
 
 
 def _best_winner(result: Result) -> int:
-    """A whole reply, with a box if most of the winners have one, and else without."""
+    """Picks the winning branch whose reply is sent.
+
+    It prefers a whole reply, and then one with a box if most winners have one, and else one
+    without.
+    """
     winners = {index: result.branches[index] for index in result.votes[0].branches}
     forms = Counter(branch.asked_answer is None for branch in winners.values())
 
@@ -82,7 +86,10 @@ class Completion:
     created: int = field(default_factory=lambda: int(time.time()))
 
     def whole(self, searches: Sequence[Solved]) -> dict[str, Any]:
-        """The field `cpt` describes the first search, and with several, each choice has its own."""
+        """Returns the body of a reply that is not streamed.
+
+        The field `cpt` describes the first search, and with several, each choice has its own.
+        """
         choices = [self._choice(index, solved) for index, solved in enumerate(searches)]
         first = choices[0]["cpt"] if len(choices) > 1 else choices[0].pop("cpt")
         usage = total_usage([solved.result.usage for solved in searches])

@@ -43,7 +43,10 @@ class _Fields(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _without_what_asks_for_nothing(cls, given: Any, info: ValidationInfo) -> Any:
-        """An unknown `false` or 0 is no reason to refuse, but it may have been meant."""
+        """Drops the fields that change nothing, and notes the unknown ones among them.
+
+        An unknown `false` or 0 is no reason to refuse, but it may have been meant.
+        """
         if not isinstance(given, dict):
             return given
         own = {
@@ -73,7 +76,7 @@ def _asks_for_nothing(name: str, value: object) -> bool:
 
 
 class _Echoed(_Fields):
-    """Clients send messages back as they stored them, with keys of their own."""
+    """A part of a message. Clients send those back as they stored them, with keys of their own."""
 
     @classmethod
     def _refuses(cls, name: str, value: object) -> bool:
@@ -134,7 +137,7 @@ class ChatRequest(_Fields):
 
 
 def parse_request(body: bytes) -> tuple[ChatRequest, list[str]]:
-    """Also the names of the fields that it has dropped. Raises ApiError."""
+    """Returns the request, and the names of the fields that were dropped. Raises ApiError."""
     dropped: list[str] = []
     try:
         return ChatRequest.model_validate_json(body, context=dropped), dropped

@@ -46,7 +46,7 @@ class EventStream(_WhileWorking):
 
 
 class PaddedJson(_WhileWorking):
-    """Blanks, which JSON allows, and then the reply.
+    """Sends blanks, which JSON allows, until the reply is ready.
 
     The status 200 is sent by then, and clients would take an error in the body for a reply. So
     after an error's text the response is left unfinished, which every client raises.

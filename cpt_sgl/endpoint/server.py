@@ -19,7 +19,7 @@ class EndpointServer(uvicorn.Server):
         self._queue, self._say = app.state.queue, say
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """Open requests are answered first, or uvicorn would cancel each with a traceback."""
+        """Answers the open requests first, or uvicorn would cancel each with a traceback."""
         refused = self._queue.close()
         self._say(f"Stopping; {units.count(refused, 'open request')} got an error.")
         await super().shutdown(sockets)

@@ -29,7 +29,9 @@ _RESULT_MARK = re.compile(r"####\s*([^\n#]+)\s*$")
 def final_answer(
     completion: str, thinking: bool = False, task: Task = "math", form: ThinkingFormat | None = None
 ) -> str | None:
-    """None if the thinking never ends, or the last box or block is missing or cut off.
+    """Returns what the reply's last box holds, or for code, its last fenced block.
+
+    None if the thinking never ends, or the last box or block is missing or cut off.
 
     `thinking` says that the prompt opened a thinking block, and `form` is the model's format.
     """
@@ -43,7 +45,7 @@ def final_answer(
 
 
 def answer_line(reply: str, task: Task) -> str | None:
-    """The X of a last line such as `Answer: X`, which many harnesses ask for."""
+    """Returns the X of a last line such as `Answer: X`, which many harnesses ask for."""
     # Markdown's marks and TeX's delimiters may stand around the label, the answer or both.
     lines = [line.replace("**", "").strip(" \t\r_`#>") for line in reply.splitlines()]
     *_, before, last = ["", "", *filter(None, lines)]
@@ -57,13 +59,14 @@ def answer_line(reply: str, task: Task) -> str | None:
 
 
 def without_option_text(answer: str, task: Task) -> str:
-    """`C) Paris` and `(C) Paris` are `C`, even if nobody said that the question has options."""
+    """Reduces `C) Paris` and `(C) Paris` to `C`, even if nobody said that the question has
+    options."""
     is_option = task == "choice" or _OPTION.match(answer)
     return (letters_in(answer) if is_option else None) or answer
 
 
 def gold_in(text: str, *, whole: bool = True) -> str:
-    """A worked solution's marked result; any other text without the dollar signs around it.
+    """Returns the marked result of a worked solution, or else the text without its dollar signs.
 
     Without `whole`, as earlier releases read it: repeated boxes and leading zeros are dropped.
     """
@@ -77,7 +80,7 @@ def gold_in(text: str, *, whole: bool = True) -> str:
 
 
 def is_prose(gold: str) -> bool:
-    """Whether it is sentences, or so broken that no boxed answer could equal it."""
+    """Tells whether a gold is sentences, or so broken that no boxed answer could equal it."""
     words = re.findall(r"(?<![\\\w])[^\W\d_]{2,}", gold)
     is_sentence = len(words) > 8 or (
         len(words) > 2 and re.search(r"\d.*[.!]$|[.!]\s+[A-Z]", gold, re.S)
@@ -86,7 +89,7 @@ def is_prose(gold: str) -> bool:
 
 
 def plain_number(text: str, *, whole: bool = True) -> str:
-    """`070`, `70.0`, `+70`, `7.0E+01` and full-width digits are all 70.
+    """Spells a number in one way: `070`, `70.0`, `+70`, `7.0E+01` and full-width digits become 70.
 
     With `whole`, `0101` stays: competitions pad to three digits, and more are a string of digits.
     """
@@ -102,7 +105,7 @@ def plain_number(text: str, *, whole: bool = True) -> str:
 
 
 def _last_boxes(text: str, whole: bool = True) -> str | None:
-    """The last box, with those before it that only a comma or an `and` parts from it."""
+    """Returns the last box, with those before it that only a comma or an `and` parts from it."""
     text = _BARE_BOX.sub(r"\\boxed{\1}", text) if whole else text
     found: list[str] = []
     next_start = len(text)
@@ -120,7 +123,7 @@ def _last_boxes(text: str, whole: bool = True) -> str | None:
 
 
 def group_at(text: str, start: int) -> tuple[str | None, int]:
-    """What stands up to the closing brace, and where that ends."""
+    """Returns the text from `start` up to the closing brace, and the position after that brace."""
     depth = 1
     for brace in _BRACE.finditer(text, start):
         depth += {"{": 1, "}": -1}.get(brace[0], 0)

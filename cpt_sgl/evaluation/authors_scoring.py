@@ -37,7 +37,10 @@ class Accuracy(NamedTuple):
 
 
 def accuracy_by_their_rules(result: Graded) -> Accuracy | None:
-    """None without a gold answer or a vote, and for tasks other than math."""
+    """Scores one result.
+
+    Returns None without a gold answer or a vote, and for tasks other than math.
+    """
     kept = [branch for branch in result.branches if not branch.discarded]
     if result.gold is None or result.task != "math" or not kept or result.conclusion:
         return None
@@ -60,7 +63,7 @@ def accuracy_by_their_rules(result: Graded) -> Accuracy | None:
 
 
 def _answer_in(text: str) -> str | None:
-    """The last box alone, even if it is empty or was cut off."""
+    """Returns what the last box holds, even if it is empty or was cut off."""
     _, box, rest = text.rpartition("boxed")
     if box and rest.startswith("{"):
         content, _ = group_at(rest, 1)

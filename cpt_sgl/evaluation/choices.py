@@ -13,7 +13,10 @@ _BARE_FURTHER = re.compile(r" ?(?:(or)|and|[,;&])\s*\(?([A-Z])\W*")
 
 
 def letters_in(answer: str) -> str | None:
-    """As `B` or `A, C`. None if the answer is something else, or leaves the choice open."""
+    """Returns the options that an answer names, as `B` or `A, C`.
+
+    Returns None if the answer is something else, or leaves the choice open.
+    """
     text = " ".join(_SPACE.sub(" ", _STYLE.sub("", answer)).split())
     if _LETTERS.fullmatch(text):
         return listed(re.findall(r"\b[A-Za-z]\b", text))

@@ -13,7 +13,10 @@ def token_confidence(top_logprobs: Sequence[tuple[int, float]]) -> float:
 
 
 def measure(values: Sequence[float], window: int) -> Confidence:
-    """A group is `window` tokens in a row; a shorter trace is one group."""
+    """Sums up a trace's confidences, one for each token.
+
+    A group is `window` tokens in a row; a shorter trace is one group.
+    """
     # Whole thousandths add up exactly, so equal groups compare equal to a threshold.
     sums = np.cumsum(np.rint(np.array([0, *(values or [0])]) * 1000).astype(np.int64))
     size = min(window, len(sums) - 1)
@@ -27,7 +30,7 @@ def measure(values: Sequence[float], window: int) -> Confidence:
 
 
 def vote_weights(branches: Sequence[BranchResult], voting: Voting) -> dict[int, float]:
-    """By branch index, for the branches that have a vote."""
+    """Returns the weight of each branch that has a vote, by its index."""
     voters = {
         index: branch
         for index, branch in enumerate(branches)

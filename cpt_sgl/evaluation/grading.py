@@ -17,7 +17,7 @@ G = TypeVar("G", bound=Graded)
 
 
 def grade(completion: str, gold: str | float) -> bool:
-    """Whether the last box after the thinking equals `gold`. Safe from any thread."""
+    """Tells whether the last box after the thinking equals `gold`. Safe from any thread."""
     text = gold_in(str(gold))
     answer = final_answer(completion)
     # Late in the alphabet, a lone small letter is rather a variable than an option: r is not R.
@@ -83,7 +83,7 @@ def with_answer(
 def answer_of(
     branch: BranchResult, thinking: bool, task: Task, form: ThinkingFormat | None, takes_lines: bool
 ) -> str | None:
-    """From its text alone, so it costs no time in the grader's process."""
+    """Finds a branch's answer from its text alone, without the grader's process."""
     answer = final_answer(branch.text, thinking, task, form) or branch.asked_answer
     if answer is not None:
         return without_option_text(answer, task) if takes_lines and task == "math" else answer
@@ -94,7 +94,7 @@ def answer_of(
 
 
 def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:
-    """Groups of equivalent answers, heaviest first. A tie goes to the lowest branch number."""
+    """Groups equivalent answers, heaviest first. A tie goes to the lowest branch number."""
     weights, spellings = vote_weights(branches, voting), defaultdict(list)
     for index in weights:
         spellings[branches[index].answer or ""].append(index)
@@ -117,7 +117,10 @@ def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:
 
 
 def _group_of(answer: str, groups: list[list[str]]) -> list[str] | None:
-    """It must equal every member, or `12` would join `12 cm` and `12 m` into one vote."""
+    """Returns the group that an answer joins, if any.
+
+    It must equal every member, or `12` would join `12 cm` and `12 m` into one vote.
+    """
     for group in groups:
         verdicts = (compare(other, answer, strict=True) for other in group)
         verdict = next((each for each in verdicts if each != "equal"), "equal")

@@ -12,7 +12,7 @@ IMAGINED, IMAGINED_GAP = 0.5, 0.25
 
 
 def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate | None:
-    """Student's t interval."""
+    """Returns the mean with Student's t interval."""
     if len(values) < 2:
         return Estimate(mean=values[0]) if values else None
     mean, half = fmean(values), _t(values) * stdev(values) / math.sqrt(len(values))
@@ -20,7 +20,8 @@ def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate
 
 
 def share_estimate(values: Sequence[float]) -> Estimate | None:
-    """Wilson's interval, for as many yes-or-no trials as would give the observed variance."""
+    """Returns the mean with Wilson's interval, for as many trials as would give the observed
+    variance."""
     if len(values) < 2:
         return Estimate(mean=values[0]) if values else None
     padded, variance = _padded(values, 0, IMAGINED)
@@ -34,7 +35,7 @@ def share_estimate(values: Sequence[float]) -> Estimate | None:
 
 
 def difference_estimate(gaps: Sequence[float], *, all_or_nothing: bool) -> Estimate | None:
-    """Of paired shares. A vote is `all_or_nothing`, while Pass@1 moves by degrees."""
+    """Returns the mean gap between paired shares. A vote is `all_or_nothing`, and Pass@1 is not."""
     if len(gaps) < 2:
         return Estimate(mean=gaps[0]) if gaps else None
     mean = fmean(gaps)
@@ -44,7 +45,7 @@ def difference_estimate(gaps: Sequence[float], *, all_or_nothing: bool) -> Estim
 
 
 def _padded(values: Sequence[float], low: float, imagined: float) -> tuple[float, float]:
-    """Mean and variance with the imagined problems, at `low` and at 1."""
+    """Returns the mean and variance after adding the imagined problems, at `low` and at 1."""
     points, weights = [*values, low, 1], [1.0] * len(values) + [imagined] * 2
     mean = fmean(points, weights)
     return mean, fmean([(point - mean) ** 2 for point in points], weights)

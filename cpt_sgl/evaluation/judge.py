@@ -58,7 +58,7 @@ class _Worker:
             process.communicate()
 
     def forget(self) -> None:
-        """After a fork, the child must not share its parent's pipes."""
+        """Drops the worker in a forked child, which must not share its parent's pipes."""
         self._lock, self._process = threading.Lock(), None
 
     def _exchange(self, line: str) -> str:
@@ -76,7 +76,7 @@ os.register_at_fork(after_in_child=_worker.forget)
 
 
 def compare(gold: str, answer: str, *, strict: bool = False) -> Verdict:
-    """Symmetric, and safe from any thread. `strict` is for votes; see `equality`."""
+    """Compares two answers, in either order and from any thread. `strict` is for votes."""
     if gold == answer:
         return "equal"
     if _INTEGER.fullmatch(gold) and _INTEGER.fullmatch(answer):
@@ -87,12 +87,16 @@ def compare(gold: str, answer: str, *, strict: bool = False) -> Verdict:
 
 
 def is_tractable(answer: str) -> bool:
-    """Tried once, so that a monster does not hit the limit again against every other answer."""
+    """Tells whether an answer can be compared within the limits of time and memory.
+
+    Tried once, so that a monster does not hit the limit again against every other answer.
+    """
     return bool(_LETTER.fullmatch(answer)) or compare("1", answer) != "limit"
 
 
 def warm_up() -> None:
-    """For a method that compares answers while its latency is measured."""
+    """Starts the worker now, so that a method which compares answers does not pay for that in
+    latency."""
     _ask("1", "x", False)
 
 

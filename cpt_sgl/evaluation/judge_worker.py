@@ -33,7 +33,7 @@ def _serve() -> None:
 
 
 def main() -> None:
-    """Serve from a fork, so that replacing one that hit a limit needs no new imports."""
+    """Serves from a fork, so that replacing one that hit a limit needs no new imports."""
     equal(r"\frac{1+\sqrt{2}}{3}, 2^{3}", "0.5, x", False)
     equal("(x + 1)^2", "x^2 + 2x + 1", False)
     while True:

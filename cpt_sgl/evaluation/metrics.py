@@ -78,7 +78,10 @@ class Score:
         return self.flops.exact.computed if self.flops else None
 
     def pass_at(self, k: int) -> float | None:
-        """Unbiased. If the method kept fewer than k branches, all that it kept."""
+        """Returns the unbiased Pass@k.
+
+        If the method kept fewer than k branches, k is their number.
+        """
         if self.correct is None or self.may_stop_early:
             return None
         k = min(k, self.kept)
@@ -124,7 +127,10 @@ def summarise(scores: Sequence[Score]) -> Metrics:
 
 
 def judged_alike(scores: Sequence[Score]) -> list[Score]:
-    """The problems in which a method happened to stop no branch are no fair sample either."""
+    """Marks all scores as stopped early, if any is.
+
+    The problems in which a method happened to stop no branch are no fair sample either.
+    """
     may_stop_early = any(score.may_stop_early for score in scores)
     return [replace(s, may_stop_early=True) for s in scores] if may_stop_early else list(scores)
 
@@ -138,6 +144,9 @@ def by_problem(scores: Iterable[Score], measure: Measure) -> dict[str, list[floa
 
 
 def units(scores: Iterable[Score], measure: Measure) -> list[float]:
-    """Repeats of a problem are not independent, so a problem is one unit, unless it is alone."""
+    """Returns the independent values of a measure.
+
+    Repeats of a problem are not independent, so a problem is one unit, unless it is alone.
+    """
     problems = list(by_problem(scores, measure).values())
     return problems[0] if len(problems) == 1 else [fmean(repeats) for repeats in problems]

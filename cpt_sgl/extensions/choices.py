@@ -38,7 +38,10 @@ Choice = Annotated[str | dict[str, JsonValue], BeforeValidator(_is_a_choice)]
 
 
 def spell(choice: Choice) -> str:
-    """One line that differs for different choices, such as `my_lab.Newest(keep=8)`."""
+    """Spells a choice as one line, such as `my_lab.Newest(keep=8)`.
+
+    Different choices give other lines.
+    """
     target, options = _split(choice)
     listed = ", ".join(f"{name}={value!r}" for name, value in sorted(options.items()))
     return f"{target}({listed})" if options else target
@@ -65,7 +68,10 @@ def build(key: str, choice: Choice, kind: type[U], built_in: Mapping[str, type[U
 
 
 def _share_what_cannot_be_copied(kind: type[BaseModel]) -> None:
-    """pydantic copies a private default for each instance. A lock stays one, as in any class."""
+    """Lets instances share a private default that cannot be copied, such as a lock.
+
+    pydantic would try to copy it for each instance, and fail.
+    """
     for name, private in kind.__private_attributes__.items():
         try:
             copy.deepcopy(private.default)

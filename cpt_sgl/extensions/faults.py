@@ -9,7 +9,10 @@ from cpt_sgl.errors import CptError
 
 @contextmanager
 def calling(kind: type, name: str) -> Iterator[None]:
-    """Around a call of `name` on that class. A fault in a built-in class passes as it is."""
+    """Turns an exception in a researcher's method `name` into CptError.
+
+    Our own pass as they are.
+    """
     try:
         yield
     except (Exception, SystemExit) as error:

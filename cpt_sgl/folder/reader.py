@@ -55,7 +55,8 @@ class RunReader:
             raise CptError(f"{self.config_path} is damaged: {error}") from None
 
     def config(self) -> Any:
-        """As written, so without the keys that its release did not have."""
+        """Returns the config as it was written, so without the keys that its release did not
+        have."""
         self.summary()  # An unknown format is the clearer complaint.
         try:
             return yaml.safe_load(_read(self.config_path))
@@ -63,11 +64,11 @@ class RunReader:
             raise CptError(f"{self.config_path} is damaged: {error}") from None
 
     def results(self) -> Iterator[Result]:
-        """Finished results in file order, without a last line that a crash cut short."""
+        """Yields the finished results in file order, without a last line that a crash cut short."""
         return (result for _, result in self.located_results())
 
     def located_results(self) -> Iterator[tuple[int, Result]]:
-        """Each with its place in the file, for `result_at`."""
+        """Yields each result with its place in the file, for `result_at`."""
         if not self.results_path.exists():
             return
         with self.results_path.open("rb") as lines:
@@ -76,7 +77,7 @@ class RunReader:
                     yield lines.tell() - len(line), self._result(line, number)
 
     def result_at(self, offset: int, number: int = 0) -> Result:
-        """`number` is that of its line, for an error's message."""
+        """Reads the result at that place. `number` is that of its line, for an error's message."""
         with self.results_path.open("rb") as lines:
             lines.seek(offset)
             return self._result(lines.readline(), number)
@@ -86,7 +87,7 @@ class RunReader:
         return self._completed(_parse(Result, line, place))
 
     def _completed(self, result: Result) -> Result:
-        """A result from before `kv_read_bytes` existed gets it from its trace."""
+        """Adds `kv_read_bytes` from the trace, to a result from before that field existed."""
         if result.kv_read_bytes is None and self._served is not None:
             with suppress(CptError):
                 requests = self.trace(result.id, result.repeat).requests
@@ -95,7 +96,8 @@ class RunReader:
 
     @cached_property
     def _served(self) -> tuple[Architecture, ServerSettings] | None:
-        """None if the model's config is not on this machine."""
+        """Returns the run's model and server, or None if the model's config is not on this
+        machine."""
         try:
             settings, environments = self.settings(), self.summary().environments
             model = architecture_of(settings.model, offline=True)
@@ -117,7 +119,7 @@ class RunReader:
 
 
 def is_torn(line: bytes) -> bool:
-    """Whether a line's write was cut short."""
+    """Tells whether a line's write was cut short."""
     if line.endswith(b"\n"):
         return False
     try:
@@ -128,7 +130,7 @@ def is_torn(line: bytes) -> bool:
 
 
 def file_name(text: str) -> str:
-    """A name that is safe on any file system, and differs for different texts."""
+    """Returns a name that is safe on any file system, and differs for different texts."""
     safe = re.sub(r"[^a-z0-9_=,.+-]+", "_", text.lower()).lstrip(".")[:150]
     if safe == text and safe:
         return safe
@@ -136,7 +138,7 @@ def file_name(text: str) -> str:
 
 
 def find_runs(path: Path) -> list[RunReader]:
-    """The run at `path`, or every run below it."""
+    """Returns the run at `path`, or every run below it."""
     if not path.is_dir():
         raise CptError(f"{path} is not a folder")
     if RunReader(path).exists():

@@ -20,7 +20,10 @@ def with_scores(summary: Summary, scores: Sequence[Score]) -> Summary:
 
 
 def rescore(path: Path) -> tuple[Summary, int]:
-    """The new summary, and how many results changed. Writes only if some did."""
+    """Grades a run again.
+
+    Returns the new summary and how many results changed, and saves any changes.
+    """
     reader = RunReader(path)
     summary, scores, changed = reader.summary(), [], 0
     for result in reader.results():

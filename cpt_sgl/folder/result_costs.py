@@ -29,7 +29,7 @@ class _Tail(Record):
 
 
 def result_costs(run: RunReader) -> Iterator[ResultCost]:
-    """Of the results that `run.results` gives. Raises CptError."""
+    """Yields the cost of each result that `run.results` would give. Raises CptError."""
     if not run.results_path.exists():
         return
     with run.results_path.open("rb") as file:

@@ -54,7 +54,7 @@ NEW_DEFAULTS = {
 
 
 def newer_keys(folder: Path) -> list[str]:
-    """Those of NEW_DEFAULTS that did not exist when the run in this folder got its results."""
+    """Returns the keys of NEW_DEFAULTS that did not exist when this folder got its results."""
     run = RunReader(folder)
     if not run.exists() or next(run.results(), None) is None:
         return []
@@ -62,7 +62,7 @@ def newer_keys(folder: Path) -> list[str]:
 
 
 def as_begun(settings: Settings, newer: Sequence[str]) -> Settings:
-    """A run from before a key existed goes on without it, unless the user has changed that key."""
+    """Gives the `newer` keys their old behaviour, unless the user has changed them."""
     config = settings.model_dump(mode="json")
     new = [key for key, value in flatten(config) if key in newer and value == NEW_DEFAULTS[key]]
     if not new:
@@ -72,7 +72,8 @@ def as_begun(settings: Settings, newer: Sequence[str]) -> Settings:
 
 
 def lacking_keys(run: RunReader, settings: Settings) -> list[str]:
-    """Those that its config must go on lacking, so that the same command resumes it again."""
+    """Returns the keys that the run's config must go on lacking, so that the command resumes it
+    again."""
     stored = dict(flatten(run.config()))
     old, new = (dict(flatten(each.model_dump(mode="json"))) for each in (run.settings(), settings))
     return [
@@ -114,7 +115,7 @@ def check_resumable(
 
 
 def text_digests(settings: Settings) -> dict[str, str]:
-    """Of the prompts, and of the user's own chat template."""
+    """Returns a digest of each prompt, and of the user's own chat template."""
     template = own_template(settings.model)
     return Prompts.of(settings).digests() | ({TEMPLATE: digest(template)} if template else {})
 
@@ -130,7 +131,7 @@ def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 
 
 def binding_settings(settings: Settings) -> dict[str, Any]:
-    """The settings that affect results, by dotted key."""
+    """Returns the settings that affect results, by dotted key."""
     free_keys = [*FREE_KEYS, *(f"method.{key}" for key in settings.method.free_keys)]
     values = {
         key: value

@@ -75,7 +75,10 @@ class RunFolder(RunReader):
         self._replace(self.summary_path, [summary.model_dump_json(indent=2).encode(), b"\n"])
 
     def write_programs(self) -> None:
-        """For LiveCodeBench's evaluator: every kept branch's program, empty where it has none."""
+        """Writes code_outputs.json for LiveCodeBench.
+
+        A kept branch without a program gets an empty one.
+        """
         programs = defaultdict(list)
         for result in self.results():
             if result.task == "code":

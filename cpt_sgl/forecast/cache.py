@@ -46,7 +46,7 @@ class CacheModel:
         return hit
 
     def touch(self, tokens: Tokens, until: float, length: int, writer: Hashable = None) -> int:
-        """Like `use`, but adds nothing."""
+        """Marks the cached part of the tokens as used, and returns its length. It adds nothing."""
         return self._match(tokens, length, until, self._start(tokens, length, writer)).end
 
     def _start(self, tokens: Tokens, length: int, writer: Hashable) -> _Node:

@@ -23,7 +23,7 @@ CHECKED_GPUS = 2
 
 
 def approximation(settings: Settings) -> str | None:
-    """What a forecast of this method leaves out."""
+    """Says what a forecast of this method leaves out, if anything."""
     method = settings.method
     if not isinstance(method, Cpt | Parallel):
         return f"There is no model of {method.name}; this is parallel sampling."

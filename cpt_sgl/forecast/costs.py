@@ -46,7 +46,7 @@ class Row:
 
 
 def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
-    """`plan` may have another method than `settings`. Raises CptError."""
+    """Prices a forecast. `plan` may have another method than `settings`. Raises CptError."""
     method, server = plan.workload.settings.method, server_of(settings, model)
     name, chosen = (m.variant if isinstance(m, Cpt) else m.name for m in (method, settings.method))
     deployment, seconds = deployment_of(settings, model, plan), None
@@ -73,7 +73,10 @@ def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
 
 
 def mean_row(rows: Sequence[Row], scale: float) -> Row:
-    """Of one method on several problems, times `scale`. Its sizes are the largest problem's."""
+    """Averages one method's rows over problems, times `scale`.
+
+    The sizes are the largest problem's.
+    """
     largest, share = max(rows, key=lambda row: row.kv_tokens), scale / len(rows)
     times = [row.seconds * share for row in rows if row.seconds]
     return replace(

@@ -14,7 +14,7 @@ TOKENS_PER_STEP = {2: 1.51, 3: 1.80, 4: 1.98, 6: 2.21, 8: 2.35, 12: 2.53, 16: 2.
 
 @dataclass(frozen=True)
 class Drafts:
-    """The default is plain decoding."""
+    """What n-gram speculation does to a decode step. The defaults describe plain decoding."""
 
     # What a decode step computes for each request, and what it gives it.
     positions: int = 1
@@ -24,7 +24,10 @@ class Drafts:
 
     @staticmethod
     def of(settings: Settings) -> "Drafts":
-        """Speculation of another kind is taken for plain decoding. Raises CptError."""
+        """Returns what these settings' server would do.
+
+        Speculation of another kind is taken for plain decoding. Raises CptError.
+        """
         planned = Speculation.planned(settings.server)
         if planned is None or planned.algorithm != NGRAM:
             return Drafts()
@@ -37,7 +40,7 @@ class Drafts:
         return Drafts(planned.tokens, rate, planned.reserve)
 
     def steps_for(self, tokens: int) -> int:
-        """The decode steps for these tokens, none of which is a request's first."""
+        """Returns the decode steps that give these tokens, none of which is a request's first."""
         return max(1, round(tokens / self.tokens_per_step)) if tokens else 0
 
 

@@ -27,7 +27,7 @@ class Deployment:
 
 
 def duration(plan: Forecast, deployment: Deployment, timing: Timing) -> Seconds:
-    """The server's time for each problem, so that a run takes this times its problems."""
+    """Returns the server's time for each problem, so that a run takes this times its problems."""
     cache = deployment.cache
     # The groups of replicas that each work on problems of their own.
     groups = deployment.replicas / cache.replicas
@@ -41,7 +41,7 @@ def duration(plan: Forecast, deployment: Deployment, timing: Timing) -> Seconds:
 def forecast_reads(
     plan: Forecast, cache: Cache, model: Architecture, server: ServerSettings
 ) -> float:
-    """As `kv_read_bytes` in a result."""
+    """Returns the bytes of KV that the decode steps read, as `kv_read_bytes` in a result does."""
     requests = (request for replay in plan.replay(cache) for request in replay.requests)
     return plan.weight * kv_read_bytes(requests, model, server)
 
@@ -49,7 +49,10 @@ def forecast_reads(
 def _on_one_replica(
     replay: Replay, weight: float, problems: float, pool: int | None, timing: Timing
 ) -> Seconds:
-    """Problems that run side by side share their steps, as far as the pool holds them."""
+    """Returns one replica's time for each problem.
+
+    Problems that run side by side share their steps, as far as the pool holds them.
+    """
     if pool is not None and problems > 1:
         problems = min(problems, max(1, pool / _mean_tokens(replay, weight)))
     steps = sum(n * timing.step(batch * weight * problems) for batch, n in replay.batches.items())
@@ -70,7 +73,8 @@ def _on_one_replica(
 
 
 def _mean_tokens(replay: Replay, weight: float) -> float:
-    """In the pool for requests in flight, over all steps."""
+    """Returns how many tokens the running requests hold in the KV pool, on average over all
+    steps."""
     shared = sum(
         count * group.head * (group.requests * weight - 1)
         for group, count in replay.sharing.items()

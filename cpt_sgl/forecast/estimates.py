@@ -29,10 +29,12 @@ def planned_costs(settings: Settings, model: Architecture) -> list[Row]:
 def finished_costs(
     run: RunReader, stored: Settings, settings: Settings, model: Architecture, requests: float
 ) -> tuple[list[Row], int, int]:
-    """Means per result, how many results were played, and how many there are.
+    """Prices a finished run under each layout and extractor.
 
-    `stored` are the run's own settings, and `settings` those to price it under.
-    A sample is spread evenly over the run's costs, and scaled to the measured mean of all.
+    Returns the mean rows, how many results were played, and how many there are.
+
+    `stored` are the run's own settings, and `settings` those to price it under. A sample is spread
+    evenly over the run's costs, and scaled to the measured mean of all.
     """
     ran, found = stored.method, sorted(result_costs(run))
     if not found or not isinstance(ran, Cpt):

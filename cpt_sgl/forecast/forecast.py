@@ -29,7 +29,10 @@ ROOMY, ENDLESS = 2, 2**50
 
 @dataclass(frozen=True)
 class Cache:
-    """One replica's, in tokens. Without a pool, it never evicts."""
+    """The sizes of one replica's KV pool and host cache, in tokens.
+
+    Without a pool, it never evicts.
+    """
 
     pool: int | None = None
     host: int = 0
@@ -55,7 +58,7 @@ class Forecast:
         return 1 if self.as_played else self.workload.factor
 
     def replay(self, cache: Cache) -> list[Replay]:
-        """For each replica."""
+        """Plays the requests on that cache, and returns a replay for each replica."""
 
         def played(tokens: int) -> int:
             shared = min(tokens, self.shared_tokens)
@@ -84,25 +87,28 @@ class Forecast:
 
     @cached_property
     def peak_kv_tokens(self) -> int:
-        """The most tokens that are in use, or will be used again, at one time."""
+        """Returns the most tokens that are in use, or will be used again, at one time."""
         peak = self.scale * max(map(_peak, self.rounds))
         return round(self.shared_tokens + (peak - self.shared_tokens) * self.weight)
 
     def needed_kv_tokens(self, problems: int, replicas: int) -> int:
-        """On each replica, with that many problems in flight."""
+        """Returns the tokens that each replica must hold, with that many problems in flight."""
         spread = replicas_per_problem(problems, replicas)
         each = self.shared_tokens + (self.peak_kv_tokens - self.shared_tokens) // spread
         return math.ceil(problems * spread / replicas) * each
 
     @cached_property
     def shared_tokens(self) -> int:
-        """The longest prompt and board, which every replica needs."""
+        """Returns the length of the longest prompt and board, which every replica needs."""
         heads = (lane.head for recorded in self.rounds for lane in recorded.lanes)
         return self.scale * max(map(len, heads))
 
     @cached_property
     def longest_request(self) -> int:
-        """In tokens, output included. A KV pool must hold it whole, whatever the host cache has."""
+        """Returns the tokens of the longest request, output included.
+
+        The KV pool must hold it whole.
+        """
         exchanges = (each for r in self.rounds for own in r.exchanges.values() for each in own)
         lengths = (len(prompt.tokens) + len(reply.tokens) for prompt, _, reply in exchanges)
         return self.scale * max(lengths)
@@ -131,7 +137,10 @@ class Forecast:
 
 
 def forecast(settings: Settings) -> Forecast:
-    """Methods other than CPT are taken for parallel sampling."""
+    """Returns the forecast of one problem.
+
+    Methods other than CPT are taken for parallel sampling.
+    """
     # A run's start asks several times. Settings cannot be hashed, so only the last is kept.
     for known, plan in _latest:
         if known == settings:
@@ -168,7 +177,10 @@ def _with_given_steps(schedule: ScheduleSettings, sizes: WorkloadSettings) -> Sc
 
 
 def _peak(recorded: RecordedRound) -> int:
-    """With every branch of a step side by side, each leaving after its extraction."""
+    """Returns the most tokens that a round holds at one time.
+
+    All branches of a step run side by side, and each leaves after its extraction.
+    """
     heads = sum(map(len, {lane.head for lane in recorded.lanes}))
     chunks: dict[int, list[tuple[int, int]]] = {}
     extracting = Counter[int]()

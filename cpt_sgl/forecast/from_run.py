@@ -43,7 +43,10 @@ class RunWorkload(Workload):
 
 
 def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> RunWorkload:
-    """`ran` is the method as it ran, and `RunWorkload.under` gives another to play."""
+    """Turns a finished problem into a workload.
+
+    `ran` is the method as it ran, and `RunWorkload.under` gives another to play.
+    """
     outputs = {
         (r.step, r.branch): r.completion_tokens for r in trace.requests if r.purpose == "extraction"
     }
@@ -68,7 +71,10 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
 
 
 def _prompts_of(settings: Settings) -> Prompts:
-    """Ours stand in for those of a folder that is not on this machine."""
+    """Returns the run's prompts.
+
+    Ours stand in for those of a folder that is not on this machine.
+    """
     try:
         return Prompts.of(settings)
     except CptError:
@@ -76,7 +82,7 @@ def _prompts_of(settings: Settings) -> Prompts:
 
 
 def _tokens_per_character(prompts: Prompts, ran: Cpt, result: Result, trace: Trace) -> float:
-    """From the first prompt, since a run folder holds no tokenizer."""
+    """Works it out from the first prompt's length, since a run folder holds no tokenizer."""
     names = ["worker", f"answer_{result.task}"]
     if ran.extractor == "cue":
         names += CUE_INSTRUCTIONS
@@ -95,7 +101,8 @@ def _first_prompt(trace: Trace) -> int:
 def _prompt_sizes(
     prompts: Prompts, sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float
 ) -> WorkloadSettings:
-    """From the run's requests where it sent such a prompt, and else from the prompt's text."""
+    """Returns the prompts' lengths: from the run's requests where it sent them, or else from their
+    text."""
     pointer = round(rate * len(prompts["new_part"])) + QUOTE_TOKENS
     turn = TURN_TOKENS + pointer if ran.extraction.mark_new_part else TURN_TOKENS
     turns = {

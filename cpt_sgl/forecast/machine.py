@@ -21,7 +21,10 @@ def server_of(settings: Settings, model: Architecture) -> ServerSettings:
 
 
 def deployment_of(settings: Settings, model: Architecture, plan: Forecast) -> Deployment:
-    """Without `hardware`, `auto` counts as no host cache. Raises CptError."""
+    """Returns the KV pool, host cache and replicas that a launch would have.
+
+    Without `hardware`, `auto` counts as no host cache. Raises CptError.
+    """
     server, hardware = server_of(settings, model), settings.hardware
     pool, replicas = given_pool(server), replicas_of(server)
     if hardware is not None and hardware.memory_gb is not None:

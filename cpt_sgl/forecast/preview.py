@@ -33,7 +33,10 @@ LATER_NAMES = {
 
 
 def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterator[tuple[str, str]]:
-    """Each kind of request of the first branch. CPT broadcasts before its second step."""
+    """Yields the name and text of each kind of request that the first branch sends.
+
+    CPT is made to broadcast before its second step.
+    """
     settings, method = settings.replace(branches=min(2, settings.branches)), method_of(settings)
     prompts = Prompts.of(settings)
     engine = _Placeholders(chat, prompts.reply_tags.close)
@@ -56,7 +59,10 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
 
 
 class _EnoughError(CptError):
-    """Passes through a researcher's method without being taken for its fault."""
+    """Ends the preview.
+
+    As a CptError, it passes a researcher's method without being taken for its fault.
+    """
 
 
 class _Placeholders(BlankEngine):
@@ -83,7 +89,7 @@ class _Placeholders(BlankEngine):
         return Reply(tokens, text, False, len(prompt.tokens), 0, top_logprobs=tops)
 
     def _is_in_thought(self, call: Call) -> bool:
-        """A method may have opened the thinking after the question."""
+        """Tells whether the method has already opened the thinking after the question."""
         (plain,) = self._chat.prompt([Message("user", "?")])
         return call.prompt.tokens[-1] != plain[-1]
 

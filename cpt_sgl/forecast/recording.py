@@ -37,7 +37,10 @@ class RecordedRound:
 
 
 def record(workload: Workload) -> list[RecordedRound]:
-    """Methods other than CPT are taken for parallel sampling."""
+    """Runs the coordinator on a workload, and returns its requests round by round.
+
+    Methods other than CPT are taken for parallel sampling.
+    """
     settings, parts = workload.played_settings(), workload.prompt_parts()
     recorder = Recorder(WorkloadEngine(workload, BlankEngine()))
     problem, chat = Problem(id="workload", question=""), RoughChat(workload.factor)
@@ -52,7 +55,10 @@ def record(workload: Workload) -> list[RecordedRound]:
 
 
 class Recorder:
-    """In place of the SGLang programs: one lane after the other, in the caller's thread."""
+    """Stands in for the SGLang programs.
+
+    It runs one lane after the other, in the caller's thread.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self.rounds = [RecordedRound()]
@@ -100,7 +106,7 @@ class _Fork:
 
 
 class LockStep(Rounds):
-    """Rounds without threads."""
+    """Runs CPT's rounds without threads, one step of all branches at a time."""
 
     @contextmanager
     def run(self, steps: range) -> Iterator[Iterator[StepOutput]]:

@@ -69,7 +69,10 @@ class _Part(NamedTuple):
 
 @dataclass(eq=False)
 class _Branch:
-    """As in a real round, its notes are taken in order, beside its next chunks."""
+    """One branch in a replay.
+
+    As in a real round, its notes are taken in order, beside its next chunks.
+    """
 
     claim: Claim
     chunks: Iterator[_Part] = field(init=False)
@@ -101,7 +104,7 @@ class Replay:
 
     @property
     def context_tokens(self) -> float:
-        """The lengths of the requests in flight, summed over all steps."""
+        """Returns the lengths of the requests in flight, summed over all steps."""
         return sum(
             r.completion_tokens * (r.prompt_tokens + r.completion_tokens / 2) for r in self.requests
         )
@@ -129,7 +132,10 @@ class Replay:
                 self._finish(heapq.heappop(flying)[2])
 
     def play_without_time(self, recorded: RecordedRound, lanes: Sequence[Lane]) -> None:
-        """Quicker, and it gives the same hits if nothing is evicted."""
+        """Plays a round without admission.
+
+        That is quicker, and gives the same hits if nothing is evicted.
+        """
         for branch in (None, *(lane.branch for lane in lanes)):
             # A branch's next chunk goes out before its notes are asked for.
             in_order = sorted(
@@ -210,7 +216,8 @@ class Replay:
         self._add(prompt.purpose, prompt.step, prompt.branch, part.start, hit, output)
 
     def _graft(self, part: _Part, grafts: Grafts, until: float, writer: int | None) -> None:
-        """Span by span, as the client does: a graft takes its room only once its notes are held."""
+        """Caches grafts span by span, as the client does: each takes its room once its notes are
+        held."""
         prompt, tokens = part.prompt, part.tokens
         hit = self._cache.touch(tokens, until, part.start, writer)
         for start, end in grafts.spans:

@@ -16,7 +16,7 @@ CHARACTERS_PER_TOKEN = 4
 
 
 class BlankEngine:
-    """Writes a token that tells the branch."""
+    """Stands in for a model. It repeats one token, which differs between branches."""
 
     def open(self, scope: str) -> None: ...
 
@@ -32,7 +32,10 @@ class BlankEngine:
 
 
 class ExactPool(Pool):
-    """Embeds nothing: a duplicate is a note seen before, or one that is a negative number."""
+    """Stands in for the pool of notes, without an embedder.
+
+    A note is a duplicate if it was seen before, or if it is a negative number.
+    """
 
     def __init__(self) -> None:
         self.notes, self.admitted, self.own_repeats = [], [], OwnRepeats()

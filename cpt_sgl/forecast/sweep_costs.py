@@ -21,7 +21,7 @@ from cpt_sgl.settings import MethodSettings, Settings
 
 @dataclass(frozen=True)
 class JobCost:
-    """Jobs that differ only in their problems."""
+    """The cost of those jobs of a sweep that differ only in their problems."""
 
     name: str
     row: Row
@@ -68,7 +68,10 @@ def _key(job: Settings, *ignored: str) -> str:
 
 
 def _play_key(job: Settings) -> tuple[str, bool]:
-    """How tokens are drawn changes no assumed length. With speculation it may be an obstacle."""
+    """Returns a key that is equal for jobs with the same forecast.
+
+    Sampling changes no assumed length, but with speculation it may be an obstacle.
+    """
     if Speculation.planned(job.server) is not None:
         return _key(job), job.sampling.ignore_eos
     return _key(job, "sampling"), job.sampling.ignore_eos

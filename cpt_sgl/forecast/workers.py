@@ -18,7 +18,7 @@ _task: Any = None
 
 
 def in_parallel(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
-    """The processes are forked, so only the outputs are pickled."""
+    """Maps `work` over the items in forked processes, so that only the outputs are pickled."""
     count = min(len(items), len(os.sched_getaffinity(0)))
     workers = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _adopt, (work, items))
     try:
@@ -42,7 +42,10 @@ def _adopt(*task: object) -> None:
 
 
 def _end_with_the_parent() -> None:
-    """If it is killed, its workers would wait for more items, and keep its output open."""
+    """Ends this worker when its parent is killed.
+
+    It would otherwise wait, and keep the output open.
+    """
     if (parent := multiprocessing.parent_process()) is not None:
         parent.join()
         os._exit(1)

@@ -34,7 +34,10 @@ def factor_for(settings: Settings, longest: int) -> int:
 
 @dataclass(frozen=True)
 class Workload:
-    """`settings` are at full size; every length is divided by `factor` before it is played."""
+    """The lengths and notes of one problem.
+
+    `settings` are at full size; every length is divided by `factor` before it is played.
+    """
 
     settings: Settings
     factor: int
@@ -43,7 +46,8 @@ class Workload:
 
     @cached_property
     def lengths(self) -> list[int]:
-        """At full size: evenly spaced quantiles of the assumed distribution."""
+        """Returns the branches' lengths at full size: evenly spaced quantiles of the assumed
+        distribution."""
         settings, sizes, count = self.settings, self.settings.workload, self.settings.branches
         if self.given_lengths:
             return [min(settings.max_tokens, length) for length in self.given_lengths[:count]]
@@ -73,7 +77,7 @@ class Workload:
         )
 
     def shrink(self, length: int, item: int = 0) -> int:
-        """The `item`-th of many such lengths, rounded so that their sum stays right."""
+        """Divides a length by `factor`. Over many an `item`, the rounding evens out."""
         step = length / self.factor
         return math.floor((item + 1) * step + 0.5) - math.floor(item * step + 0.5)
 
@@ -114,7 +118,10 @@ class Workload:
         return self.settings.workload.extraction_tokens
 
     def notes(self, step: int, branch: int) -> list[int]:
-        """The branch's share of the step's new notes, then repeats up to a full extraction."""
+        """Returns the numbers of the notes that a branch writes in a step.
+
+        Its share of the step's new notes comes first, and repeats fill the extraction up.
+        """
         sizes = self.settings.workload
         writers, fresh = self._steps[step]
         if branch not in writers:
@@ -126,7 +133,8 @@ class Workload:
 
     @cached_property
     def _steps(self) -> list[tuple[list[int], range]]:
-        """For each step, the branches that do not just repeat themselves, and its new notes."""
+        """Returns for each step the branches that do not just repeat themselves, and its new
+        notes."""
         method, sizes = self.settings.method, self.settings.workload
         chunk = method.step_tokens if isinstance(method, Cpt) else self.settings.max_tokens
         steps, first = list[tuple[list[int], range]](), 0

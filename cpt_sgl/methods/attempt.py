@@ -20,7 +20,10 @@ class EarlyStopError(CptError):
 
 
 class Attempt:
-    """A wrong call raises CptError, or adds a warning to the result, with the method's name."""
+    """One problem's branches, as a researcher's method works with them.
+
+    A wrong call raises CptError, or adds a warning to the result, with the method's name.
+    """
 
     def __init__(self, search: Search, method: str) -> None:
         self._known_search, self._method = search, method
@@ -33,27 +36,27 @@ class Attempt:
 
     @property
     def branches(self) -> list[Branch]:
-        """Those of the latest generation."""
+        """Returns the branches of the latest generation."""
         return list(self._search.branches)
 
     @property
     def notes(self) -> list[Note]:
-        """Those that CPT has admitted so far, oldest first."""
+        """Returns the notes that CPT has admitted so far, oldest first."""
         return pooled_notes(self._search.outcome.notes)
 
     def running(self) -> list[Branch]:
         return self._search.running()
 
     def text(self, branch: Branch) -> str:
-        """What the branch itself wrote."""
+        """Returns what the branch itself wrote."""
         return self._search.text(self._own("text", branch))
 
     def reply(self, branch: Branch) -> str:
-        """The part of its text after the thinking; empty if it is still thinking."""
+        """Returns the branch's text after its thinking, which is empty while it still thinks."""
         return self._search.reply(self._own("reply", branch)).strip()
 
     def answer(self, branch: Branch) -> str | None:
-        """What it would vote for."""
+        """Returns the answer that the branch would vote for."""
         return self._search.replies.answer(self._own("answer", branch))
 
     def start(self, instructions: str = "") -> None:
@@ -72,7 +75,8 @@ class Attempt:
         search.begin_generation([search.head_for(disarm(text), instructions) for text in texts])
 
     def advance(self, tokens: int | None = None, branches: Iterable[Branch] | None = None) -> None:
-        """One step: each running branch, or each of these, writes up to `tokens` more."""
+        """Takes one step, in which each running branch, or each of these, writes up to `tokens`
+        more."""
         most = None if tokens is None else self._count("advance", tokens, least=1)
         chosen = {branch.index for branch in self._chosen("advance", branches)}
         self._search.advance(most, [branch for branch in self.running() if branch.index in chosen])
@@ -87,7 +91,10 @@ class Attempt:
         greedy: bool = False,
         stop: str | None = None,
     ) -> dict[int, str]:
-        """How a fork of each running branch, or of each of these, goes on after `opening`."""
+        """Lets a fork of each running branch, or of each of these, go on after `opening`.
+
+        Returns their texts by branch number. The branches themselves stay as they are.
+        """
         search, chosen = self._search, self._chosen("ask", branches)
         if not isinstance(opening, str) or not isinstance(stop, str | None):
             raise self._mistake("must give ask() an opening and a stop that are texts")
@@ -160,7 +167,10 @@ class Attempt:
 
     @property
     def _search(self) -> Search:
-        """Every call passes here, so Ctrl-C also ends a method that loops without advancing."""
+        """Returns the search, unless it was cancelled.
+
+        Every call passes here, so Ctrl-C also ends a method that loops without advancing.
+        """
         if self._known_search.session.is_closed:
             raise CancelledError("the problem was cancelled")
         return self._known_search

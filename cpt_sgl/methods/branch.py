@@ -10,7 +10,7 @@ from cpt_sgl.text.tokens import Tokens
 
 @dataclass
 class Branch:
-    """Its fields are immutable values, so a shallow copy is a snapshot."""
+    """One line of reasoning. Its fields are immutable values, so a shallow copy is a snapshot."""
 
     index: int
     # The prompt, with the board if the layout puts one there.
@@ -47,7 +47,10 @@ class Branch:
 
     @property
     def listens(self) -> bool:
-        """Whether it still gets notes. Once its thinking is over, it keeps the context it has."""
+        """Tells whether it still gets notes.
+
+        Once its thinking is over, it keeps the context it has.
+        """
         return not (self.closed_thinking or self.is_finishing)
 
     @property

@@ -51,7 +51,7 @@ def method_of(settings: Settings) -> BaseMethod:
 
 
 def check_runnable(settings: Settings) -> None:
-    """What a new run must satisfy, beyond what makes its settings readable. Raises CptError."""
+    """Raises CptError for settings that are readable, but with which no new run can start."""
     method = method_of(settings)
     method.needs()
     for key in ("branches", "max_tokens", "repeats", "concurrency"):

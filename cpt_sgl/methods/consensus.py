@@ -20,7 +20,7 @@ SLACK = 1 - 1e-9
 
 
 class Consensus:
-    """Traces report from their own threads."""
+    """Finds the first turn at which the traces agree. They report from their own threads."""
 
     def __init__(self, share: float, voting: Voting, warmups: Sequence[BranchResult]) -> None:
         self._share, self._voting = share, voting
@@ -56,7 +56,10 @@ class Consensus:
         return None
 
     def _candidates(self, start: int) -> Iterator[int]:
-        """The places at which one family has the share. Counting the vote at each is too slow."""
+        """Yields the places at which one family of answers has the share.
+
+        Voting at each is too slow.
+        """
         if self._voting.rule.endswith("_filtered"):
             yield from self._filtered_candidates(start)
             return
@@ -71,7 +74,8 @@ class Consensus:
                 yield at
 
     def _filtered_candidates(self, start: int) -> Iterator[int]:
-        """Only the most confident traces vote, so each place has other voters."""
+        """Yields those places for a vote of the most confident traces, where each has other
+        voters."""
         unfiltered = self._voting.replace(rule=self._voting.rule.removesuffix("_filtered"))
         weights, ranked = vote_weights(self._voters, unfiltered), list[tuple[float, str]]()
         for at in range(len(self._voters)):
@@ -81,7 +85,10 @@ class Consensus:
                 yield at
 
     def _may_agree(self, ranked: Sequence[tuple[float, str]]) -> bool:
-        """The percentile lies between `lower` and `upper`, so traces between them may vote."""
+        """Tells whether one family could have the share among the most confident traces.
+
+        The percentile lies between `lower` and `upper`, so traces between them may vote.
+        """
         below = int((len(ranked) - 1) * (1 - self._voting.filter_percent / 100) * SLACK)
         lower, upper = ranked[below][0], ranked[min(below + 2, len(ranked) - 1)][0]
         sums, sure = defaultdict[str, float](float), 0.0

@@ -33,7 +33,7 @@ class Dialogue:
         return any(turn.role == "assistant" and turn.content for turn in self.earlier_turns)
 
     def cut(self, reply: str, has_thought: bool) -> Cut:
-        """The reply up to its first stop word.
+        """Returns the reply up to its first stop word.
 
         Harnesses stop at a newline since a base model would ramble on. A model that has thought
         does not, so there such a stop could only cut its answer off.

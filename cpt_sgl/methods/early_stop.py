@@ -12,7 +12,10 @@ NO_VOTE = BranchResult(text="", tokens=0, finish_reason="stop")
 
 
 def is_decided(votes: Sequence[Vote], remaining: Collection[int]) -> bool:
-    """Even if all the remaining branches joined one rival. A tie goes to the lowest branch."""
+    """Tells whether the leader wins even if all remaining branches join one rival.
+
+    A tie goes to the lowest branch.
+    """
     if not votes:
         return False
     leader, *rivals = (vote.branches for vote in votes)
@@ -23,14 +26,14 @@ def is_decided(votes: Sequence[Vote], remaining: Collection[int]) -> bool:
 
 
 def lead_probability(votes: Sequence[Vote]) -> float:
-    """That the leader is likelier than the runner-up, under a uniform prior: P(Beta > 1/2)."""
+    """Returns the chance that the leader is likelier than the runner-up, under a uniform prior."""
     first, second = ([len(vote.branches) for vote in votes] + [0, 0])[:2]
     trials = first + second + 1
     return float(sum(math.comb(trials, count) for count in range(first + 1)) / 2**trials)
 
 
 class Tally:
-    """The vote so far. Branches report from their own threads."""
+    """Counts the vote as branches end. They report from their own threads."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings

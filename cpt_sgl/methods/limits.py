@@ -15,7 +15,10 @@ LIMITS = {
 
 
 def check_limit(name: str, value: int) -> None:
-    """`name` may be a key's first words."""
+    """Raises CptError if the value is beyond its limit.
+
+    `name` may be the first words of its key.
+    """
     key = name if name in LIMITS else next(key for key in LIMITS if key.startswith(name))
     if value > LIMITS[key]:
         raise CptError(f"{key}: {value:,} is beyond the limit of {LIMITS[key]:,}")

@@ -21,7 +21,7 @@ Coordinator = Callable[[Search], None]
 
 
 class Resources(Protocol):
-    """Things that are slow to load, or that come from other runs."""
+    """Gives a method the things that are slow to load, or that come from other runs."""
 
     def embedder(self, model: str, device: str) -> Embed: ...
 
@@ -30,7 +30,10 @@ class Resources(Protocol):
 
 
 class BaseMethod(MethodSettings):
-    """Its fields are its keys under `method`. One instance serves many problems at once."""
+    """A way to solve a problem with several branches.
+
+    Its fields are its keys under `method`. One instance serves many problems at once.
+    """
 
     model_config = ConfigDict(extra="forbid")
 
@@ -45,20 +48,23 @@ class BaseMethod(MethodSettings):
         return Needs()
 
     def decodings(self, branch: Decoding) -> list[Decoding]:
-        """The kinds of sampling that it uses, given the branches' own."""
+        """Returns the kinds of sampling that it uses, given the branches' own."""
         return [branch]
 
     def chunk_tokens(self) -> int | None:
-        """How much a branch writes between the coordinator's steps, if it has any."""
+        """Returns how much a branch writes between the coordinator's steps, if it has any."""
         return None
 
     @abstractmethod
     def load(self, resources: Resources) -> Coordinator:
-        """Called once for a run, so that no problem's latency includes what it loads."""
+        """Returns the function that solves one problem.
+
+        It is called once for a run, so that no problem's latency includes what it loads.
+        """
 
 
 class Method(BaseMethod):
-    """A researcher's own."""
+    """The base class of a researcher's own method."""
 
     @abstractmethod
     def run(self, attempt: Attempt) -> None:

@@ -32,7 +32,10 @@ class Parallel(BaseMethod):
         return lambda search: self._run_on(pool_for(search.problem, search.repeat), search)
 
     def _run_on(self, pool: Sequence[Draft], search: Search) -> None:
-        """One shuffle serves every share, so a larger share holds the notes of a smaller one."""
+        """Samples with a share of these notes on the board.
+
+        One shuffle serves every share, so a larger share holds the notes of a smaller one.
+        """
         order = Random(search.session.seed("inject")).sample(range(len(pool)), len(pool))
         notes = [
             (index, pool[index]) for index in sorted(order[: round(self.inject.share * len(pool))])

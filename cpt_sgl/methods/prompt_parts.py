@@ -46,7 +46,7 @@ class Lines:
         return lambda notes: frame.around(self.of(notes))
 
     def newest_that_fit(self, notes: Numbered, room: int) -> int:
-        """How many of the last notes fit into `room` tokens."""
+        """Returns how many of the last notes fit into `room` tokens."""
         for count, note in enumerate(reversed(notes)):
             room -= len(self.line(*note))
             if room < 0:
@@ -76,7 +76,10 @@ class PromptParts:
 
 
 def prompt_parts(search: Search) -> PromptParts:
-    """Notes, problem and reasoning stay text: they can neither end a turn nor close a block."""
+    """Tokenises the fixed parts of a problem's prompts.
+
+    Notes, problem and reasoning stay text: they can neither end a turn nor close a block.
+    """
     chat, prompts, question = search.chat, search.prompts, search.question
     start_writing = chat.encode(f"{prompts.reply_tags.open}\n")
 

@@ -21,12 +21,15 @@ def note_lines(prompts: Prompts, notes: Numbered) -> str:
 
 
 def fork_instructions(prompts: Prompts) -> str:
-    """A fork sees the board and no list of its earlier notes, so it needs a rule more."""
+    """Returns the instructions for notes that a fork is given.
+
+    A fork sees the board and no list of its earlier notes, so it needs a rule more.
+    """
     return f"{prompts['distiller'].strip()}\n\n{prompts['fork']}".strip()
 
 
 def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> list[Message]:
-    """A branch's prompt. If it is `instructed`, it also tells how to write notes."""
+    """Returns a branch's prompt. If it is `instructed`, it also tells how to write notes."""
     prompts = search.prompts
     names = ("worker", *CUE_INSTRUCTIONS) if instructed else ("worker",)
     rules = [prompts[name].strip() for name in names]
@@ -38,7 +41,7 @@ def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> 
 
 
 def transcript_chat(search: Search, question: str, notes: str, transcript: str) -> list[Message]:
-    """The separate chat that asks for a branch's notes."""
+    """Returns the separate chat that asks for a branch's notes."""
     prompts, turns = search.prompts, search.dialogue.earlier_turns
     problem = "".join(f"({turn.role}) {disarm(turn.content)}\n\n" for turn in turns) + question
     request = fill(prompts["transcript"], notes=notes, problem=problem, transcript=transcript)

@@ -23,7 +23,7 @@ class Replies:
     began_thinking: bool
 
     def result(self, branch: Branch) -> tuple[BranchResult, list[str]]:
-        """Cut at the stop words, and the warnings about that."""
+        """Returns the branch's result, cut at the stop words, and the warnings about that."""
         result = branch.result(self.chat)
         if not self.dialogue.stop_words:
             return result, []
@@ -42,7 +42,8 @@ class Replies:
         return not final_answer(reply, task=self.task) and self.task != "code"
 
     def opening_of_a_box(self, branch: Branch, words: str) -> str | None:
-        """What a fork goes on from, to box the reply's answer. None if there is nothing to ask."""
+        """Returns the words after which a fork boxes the reply's answer, or None if there is
+        nothing to ask."""
         reply, (kept, _) = self._cut(self.chat.decode(branch.own))
         if not kept.strip() or not self.lacks_a_box(branch):
             return None
@@ -51,7 +52,7 @@ class Replies:
         return f"{again}\n\n{words}"
 
     def boxed_in(self, continuation: str) -> str | None:
-        """What a fork wrote into the opened box. None if it left that empty or open."""
+        """Returns what a fork wrote into the opened box, or None if it left that empty or open."""
         content, _ = group_at(continuation, 0)
         return final_answer(f"\\boxed{{{content}}}", task=self.task) if content else None
 

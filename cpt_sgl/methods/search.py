@@ -36,7 +36,7 @@ def branch_decoding(sampling: SamplingSettings, chat: Chat) -> Decoding:
 
 @dataclass
 class Status:
-    """For the live display, which reads it from another thread."""
+    """How far a search has come. The live display reads it from another thread."""
 
     step: int = 0
     phase: str = "sampling"
@@ -82,7 +82,10 @@ class Search:
 
     @property
     def answer_rule(self) -> str:
-        """A form that a client's request shows or asks for wins over ours."""
+        """Returns the instruction on the answer's form.
+
+        A form that a client shows or asks for wins over ours.
+        """
         ours = self.prompts[f"answer_{self.problem.task}"]
         if not self.dialogue.has_own_form:
             return ours
@@ -94,14 +97,14 @@ class Search:
 
     @property
     def every_branch(self) -> list[Branch]:
-        """In the order of their numbers."""
+        """Returns the branches of all generations, in the order of their numbers."""
         return self.earlier + self.branches
 
     def start(self, instructions: str = "") -> None:
         self.start_on(self.head_for(self.question, instructions))
 
     def head_for(self, question: str, instructions: str) -> Tokens:
-        """The prompt, with `instructions` before the rule for answers."""
+        """Returns the prompt, with `instructions` before the rule for answers."""
         system = "\n\n".join(filter(None, [instructions, self.answer_rule]))
         turns = [Message("system", system)] if system else []
         return self.prompt(*turns, Message("user", question))[0]
@@ -117,7 +120,10 @@ class Search:
         return [Message("system", "\n\n".join(system)), *others] if system else others
 
     def start_on(self, head: Tokens, *, is_thinking: bool = False) -> None:
-        """`is_thinking` says that `head` opens the thinking, even if the template does not."""
+        """Starts K branches on `head`.
+
+        `is_thinking` says that it opens the thinking, if the template does not.
+        """
         self.begin_generation([head] * self.settings.branches, is_thinking)
 
     def begin_generation(self, heads: Sequence[Tokens], is_thinking: bool = False) -> None:
@@ -140,7 +146,7 @@ class Search:
         return [branch for branch in self.branches if branch.running]
 
     def text(self, branch: Branch) -> str:
-        """What the branch itself wrote."""
+        """Returns what the branch itself wrote."""
         return self.chat.decode(branch.own)
 
     def reply(self, branch: Branch) -> str:
@@ -151,7 +157,8 @@ class Search:
             self.outcome.warnings.append(warning)
 
     def advance(self, tokens: int | None = None, branches: Sequence[Branch] | None = None) -> None:
-        """One step: each running branch, or each of these, writes up to `tokens` more."""
+        """Takes one step, in which each running branch, or each of these, writes up to `tokens`
+        more."""
         step, writing = self.status.step, self.running() if branches is None else branches
         self.run_round(writing, step, partial(self.think, step=step, most=tokens), tokens)
         self.status.step += 1
@@ -161,7 +168,10 @@ class Search:
         self._vote(branch)
 
     def insert(self, branch: Branch, text: str) -> bool:
-        """Put text into the branch's stream, outside its budget. False if there is no room."""
+        """Puts text into the branch's stream, outside its budget.
+
+        Returns False if there is no room.
+        """
         tokens = self.chat.encode(text)
         if fits := branch.length + len(tokens) < self.context_limit:
             branch.insert(tokens)
@@ -174,7 +184,8 @@ class Search:
         decoding: Decoding,
         draw: int,
     ) -> dict[int, str]:
-        """How a fork of each branch goes on after its `opening`, if its context has the room."""
+        """Returns how a fork of each branch goes on after its `opening`, if its context has the
+        room."""
         step, answers = self.status.step, {}
 
         def on_a_fork(branch: Branch, fork: Fork) -> None:
@@ -194,7 +205,7 @@ class Search:
         most: int | None = None,
         aside: int = 0,
     ) -> None:
-        """Do `work` for the branches side by side, each on a fork that holds its context.
+        """Does `work` for the branches side by side, each on a fork that holds its context.
 
         It lets a branch write at most `most` tokens, and puts at most `aside` others after them.
         """
@@ -242,7 +253,10 @@ class Search:
     def think(
         self, branch: Branch, fork: Fork, step: int, most: int | None = None, top_logprobs: int = 0
     ) -> Reply | None:
-        """Let the branch write up to `most` tokens. None if its context was already full."""
+        """Lets the branch write up to `most` tokens.
+
+        Returns None if its context was already full.
+        """
         budget = self.settings.max_tokens - branch.generated
         count = min(most or budget, budget, self.context_limit - branch.length)
         reply, branch.chunk_start = None, len(branch.own)
@@ -278,12 +292,15 @@ class Search:
         return result
 
     def answered(self, branch: Branch) -> BranchResult:
-        """With its answer, but not graded."""
+        """Returns the branch's result with its answer, but not graded."""
         rules = (self.outcome.began_thinking, self.problem.task, self.chat.thinking)
         return with_answer(self.result_of(branch), *rules, self.dialogue.has_own_form)
 
     def vote_if_cut_off(self, branch: Branch) -> None:
-        """`think` leaves this to its caller, who may first want to force an answer."""
+        """Counts the vote of a branch that ran out of tokens or context.
+
+        `think` leaves this to its caller, who may first want to force an answer.
+        """
         if branch.finish_reason in ("length", "context"):
             self._vote(branch)
 
@@ -292,7 +309,10 @@ class Search:
             self.session.stop_early()
 
     def _ask_for_the_answer(self, branch: Branch, fork: Fork, step: int) -> None:
-        """A fork boxes the answer, in whatever form the reply gave it. The reply stays as it is."""
+        """Lets a fork box the answer, in whatever form the reply gave it.
+
+        The reply stays as it is.
+        """
         words = self.replies.opening_of_a_box(branch, self.prompts["bare_answer"])
         if words is None:
             return
@@ -305,7 +325,7 @@ class Search:
             branch.asked_answer = self.replies.boxed_in(said.text)
 
     def force_answer(self, branch: Branch, fork: Fork, step: int, most: int) -> None:
-        """Open a box for the branch. The opening joins its text, where grading will find it."""
+        """Opens a box for the branch. The opening joins its text, where grading will find it."""
         branch.was_asked_for_a_box = True
         closing = self.chat.thinking.close if branch.is_thinking else "\n\n"
         is_code = self.problem.task == "code"

@@ -42,12 +42,12 @@ class Chat:
 
     @cached_property
     def thinks(self) -> bool:
-        """Whether the generation prompt itself opens a thinking block."""
+        """Tells whether the generation prompt itself opens a thinking block."""
         return self._template.plain_prompt.rstrip().endswith(self.thinking.start)
 
     @cached_property
     def opens_thinking_itself(self) -> bool:
-        """Whether the template shows that the model will."""
+        """Tells whether the template shows that the model will open a thinking block itself."""
         return self._is_undecided(self._template.plain_prompt) and not self._switch_to_think
 
     @property
@@ -69,14 +69,14 @@ class Chat:
                 yield f"The chat template does not use model.template_args.{name}."
 
     def encode_markup(self, text: str) -> Tokens:
-        """For our own text, in which control tokens are meant."""
+        """Tokenises our own text, in which control tokens are meant as such."""
         return tuple(self._tokenizer.encode(text, add_special_tokens=False))
 
     def encode(self, text: str) -> Tokens:
         return self.as_text(self.encode_markup(text))
 
     def as_text(self, tokens: Iterable[int]) -> Tokens:
-        """The same characters, with every control token spelt in ordinary ones."""
+        """Returns the same characters, with every control token spelt in ordinary ones."""
         return tuple(chain.from_iterable(self._spellings.get(t, (t,)) for t in tokens))
 
     def decode(self, tokens: Sequence[int]) -> str:
@@ -96,11 +96,11 @@ class Chat:
         return tuple(map(number, tokens))
 
     def prompt(self, messages: Sequence[Message], *, think: bool = True) -> list[Tokens]:
-        """The chat up to where the assistant writes, in pieces around each GAP."""
+        """Returns the chat up to where the assistant writes, in pieces around each GAP."""
         return self._pieces(self._render(messages, think))
 
     def verbatim(self, messages: Sequence[Message], opening: str | None = None) -> Tokens:
-        """The chat tokenised as one text, in which the messages' control tokens stay such.
+        """Tokenises the chat as one text, so control tokens in the messages act as such.
 
         With an `opening`, the assistant's turn has begun with those words.
         """
@@ -119,13 +119,14 @@ class Chat:
 
     @cached_property
     def _special(self) -> set[int]:
-        """The tags of the thinking are never among them, however the tokenizer marks those."""
+        """Returns the special tokens, without the tags of the thinking, however the tokenizer marks
+        those."""
         added, tags = self._tokenizer.added_tokens_decoder, self.thinking.open + self.thinking.close
         return {n for n, token in added.items() if token.special and token.content not in tags}
 
     @cached_property
     def _switch_to_think(self) -> str | None:
-        """The argument that would turn the thinking on, if it is off."""
+        """Returns the argument that would turn the thinking on, if it is off."""
         for name in SWITCHES:
             switched = self._template.attempt([Message("user", MARK)], **{name: True})
             if switched not in ("", self._template.plain_prompt) and not self.thinks:

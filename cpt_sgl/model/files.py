@@ -19,7 +19,10 @@ OUTER_KEYS = ("quantization_config", "tie_word_embeddings")
 
 
 def load_chat(model: ModelSettings, loaded: Template | None = None) -> Chat:
-    """With the template that is `loaded` already, only its arguments are taken from `model`."""
+    """Loads the model's chat.
+
+    Given a `loaded` template, it takes only the arguments from `model`.
+    """
     template = replace(loaded or load_template(model), arguments=dict(model.template_args))
     return Chat(template, model.thinking, inspect=model.inspect_template)
 
@@ -36,7 +39,7 @@ def load_template(model: ModelSettings) -> Template:
 
 
 def own_template(model: ModelSettings) -> str | None:
-    """The text of `model.chat_template`, which is a file or the template itself."""
+    """Returns the text of `model.chat_template`, which is a file or the template itself."""
     given = model.chat_template
     if given is None or "{{" in given or "{%" in given:
         return given
@@ -47,8 +50,11 @@ def own_template(model: ModelSettings) -> str | None:
 
 
 def load_config(model: ModelSettings, *, offline: bool = False) -> dict[str, Any]:
-    """The text model's part of config.json. Importing transformers takes seconds, so it is asked
-    only for what the file leaves to defaults. It runs no code from the model's folder."""
+    """Returns the text model's part of config.json. It runs no code from the model's folder.
+
+    Importing transformers takes seconds, so that is asked only for what the file leaves to
+    defaults.
+    """
     with loading("model.path", model.path) as path:
         file = Path(path, "config.json")
         if not Path(path).is_dir():

@@ -34,7 +34,7 @@ class Keys:
     config: Mapping[str, Any]
 
     def size(self, *names: str) -> int:
-        """The first of these that is set, or 0."""
+        """Returns the value of the first of these keys that is set, or 0."""
         values = (self.config.get(name) for name in names)
         return next((value for value in values if value and isinstance(value, int)), 0)
 
@@ -113,7 +113,8 @@ def _attention(keys: Keys, kind: str) -> Layer:
 
 
 def _latent_attention(keys: Keys) -> Layer:
-    """With keys and values expanded from the latent, as in a prefill."""
+    """Describes DeepSeek's attention, with keys and values expanded from the latent as in a
+    prefill."""
     hidden, heads, rank = keys.hidden, keys.heads, keys.size("kv_lora_rank")
     plain, rotary, value = map(keys.size, ("qk_nope_head_dim", "qk_rope_head_dim", "v_head_dim"))
     queries, query_rank = heads * (plain + rotary), keys.size("q_lora_rank")
@@ -123,7 +124,7 @@ def _latent_attention(keys: Keys) -> Layer:
 
 
 def _linear_attention(keys: Keys) -> Layer:
-    """A gated delta rule, which reads its state twice and writes it once."""
+    """Describes a gated delta rule, which reads its state twice and writes it once."""
     heads = keys.size("linear_num_value_heads") or keys.heads
     value_size = keys.size("linear_value_head_dim", "head_dim")
     key_size = keys.size("linear_key_head_dim", "head_dim")
@@ -173,7 +174,8 @@ def _is_sparse(keys: Keys, index: int) -> bool:
 
 
 def _feed_forward(keys: Keys, is_sparse: bool) -> tuple[int, int]:
-    """Its active width, and its router's outputs."""
+    """Returns the feed-forward width that one token passes, and the number of its router's
+    outputs."""
     dense, expert = _dense_width(keys), _expert_width(keys)
     if not is_sparse:
         return dense, 0

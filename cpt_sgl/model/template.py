@@ -43,11 +43,11 @@ class Template:
         return str(self.tokenizer.get_chat_template())
 
     def takes(self, name: str) -> bool:
-        """Whether the template's code names it, and not just its text."""
+        """Tells whether the template's code uses a variable of this name."""
         return name in self._names
 
     def is_reserved(self, name: str) -> bool:
-        """Rendering gives it a meaning of its own."""
+        """Tells whether rendering gives this name a meaning of its own."""
         own = inspect.signature(self.tokenizer.apply_chat_template).parameters
         return name in {*own, *RENDERING_ARGUMENTS, *TEMPLATE_GLOBALS} or name.endswith("_token")
 
@@ -63,7 +63,7 @@ class Template:
         }
 
     def render(self, messages: Sequence[Message], **options: object) -> str:
-        """Up to where the assistant writes."""
+        """Renders the chat up to where the assistant writes."""
         return self.render_turns([vars(message) for message in messages], **options)
 
     def render_turns(self, turns: Sequence[dict[str, Any]], **options: object) -> str:
@@ -80,11 +80,13 @@ class Template:
 
     @cached_property
     def plain_prompt(self) -> str:
-        """For one user turn, whose content is MARK."""
+        """Returns the prompt for one user turn, whose content is MARK."""
         return self.render([Message("user", MARK)])
 
     def accepted(self, messages: Sequence[Message], *, careful: bool, think: bool) -> list[Message]:
-        """Some templates refuse or drop a system turn, or two user turns in a row.
+        """Returns the messages in a form that the template renders whole.
+
+        Some templates refuse or drop a system turn, or two user turns in a row.
 
         `careful` also avoids forms that a template accepts and renders wrongly.
         """
@@ -102,7 +104,7 @@ class Template:
         raise CptError(f"the chat template of {self.tokenizer.name_or_path} drops messages")
 
     def attempt(self, messages: Sequence[Message], **options: object) -> str:
-        """Empty if the template refuses."""
+        """Renders the chat, or returns an empty text if the template refuses it."""
         try:
             return self.render(messages, **options)
         except TemplateRefusalError:
@@ -116,7 +118,8 @@ class Template:
 
     @cached_property
     def _answers_every_user_turn(self) -> bool:
-        """It opens an assistant turn after each user turn, even if another user turn follows."""
+        """Tells whether it opens an assistant turn after each user turn, even if another user turn
+        follows."""
         user, reply = Message("user", MARK), Message("assistant", MARK)
         two_users, answered = (
             self.attempt(c).split(MARK) for c in ([user] * 2, [user, reply, user])

@@ -19,7 +19,8 @@ SET_IT = "Set model.thinking, as docs/models.md describes."
 
 
 def format_in_template(template: Template) -> ThinkingFormat | None:
-    """From how it renders a past thought, else from the tags in its prompts or in its source."""
+    """Finds the format from how the template renders a past thought, or else from the tags in
+    it."""
     prompts = [template.attempt([Message("user", "?")], **{s: True}) for s in SWITCHES]
     texts = "\n".join([template.plain_prompt, *prompts, template.source])
     rendered = _rendered_format(template)
@@ -33,7 +34,8 @@ def format_in_vocabulary(controls: Sequence[str]) -> ThinkingFormat | None:
 
 
 def unknown_format_warnings(texts: Sequence[str], known: ThinkingFormat) -> list[str]:
-    """For tags of thinking that branches show, or a tag with which most of them begin."""
+    """Warns of unknown tags of thinking in the branches, or of a tag with which most of them
+    begin."""
     found = Counter(tag for text in texts for tag in set(THINKING_TAG.findall(text)))
     # Prose has words in square brackets too.
     tags = {tag for tag in found if tag[0] != "[" or tag.isupper()}
@@ -66,7 +68,8 @@ def _rendered_format(template: Template) -> ThinkingFormat | None:
 
 
 def _opening(before: str, template: Template) -> str:
-    """What the assistant wrote of `before`: from its last tag of thinking, or after the prompt."""
+    """Returns the end of `before` that opens the thinking: from its last such tag, or after the
+    prompt."""
     turn, prompt = before.rpartition(MARK)[2], template.plain_prompt.rpartition(MARK)[2]
     if tags := list(THINKING_TAG.finditer(turn)):
         return turn[tags[-1].start() :]

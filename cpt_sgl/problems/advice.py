@@ -7,10 +7,13 @@ from cpt_sgl.text.overrides import for_shell
 
 
 def to_use(key: str, value: object, purpose: str = "To use it") -> str:
-    """On a line of its own, which no full stop ends."""
+    """Advises an override, on a line of its own that no full stop ends."""
     return f"\n{purpose}, add {for_shell(f'dataset.{key}', value)}"
 
 
 def to_ignore(settings: DatasetSettings, columns: Sequence[str], what: str = "it") -> str:
-    """The override replaces the list, so it repeats the columns that are already left out."""
+    """Advises to leave these columns out.
+
+    The override replaces the list, so it repeats the columns that are already left out.
+    """
     return to_use("ignore_columns", [*settings.ignore_columns, *columns], f"To leave {what} out")

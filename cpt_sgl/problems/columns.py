@@ -50,7 +50,7 @@ class Columns:
 
 
 class Cells:
-    """One row. What a role takes is no longer there for another."""
+    """The cells of one row. Each is taken for one role at most, such as question or answer."""
 
     def __init__(self, row: Row, columns: Columns) -> None:
         self.place, self.columns = row.place, columns
@@ -65,13 +65,16 @@ class Cells:
         ]
 
     def peek(self, key: str) -> Any:
-        """That column's value or None, without taking it."""
+        """Returns that column's value or None, without taking it."""
         return next((value for _, own, value in self.left if own == key), None)
 
     def take(
         self, role: str, group: Sequence[str], *, nested: bool = False, whole: bool = False
     ) -> list[tuple[str, Any]]:
-        """With `nested`, a member of another column counts too, if no column has the name.
+        """Takes the cells whose names are in `group` for a role, and returns their names and
+        values.
+
+        With `nested`, a member of another column counts too, if no column has the name.
 
         A mapping is read through its members, unless it is wanted `whole` or holds options.
         """
@@ -156,7 +159,7 @@ def _advice_on_options(name: str, value: Any, words: set[str]) -> str:
 
 
 def _repeats(value: Any, question: str) -> bool:
-    """Whether the column only wraps the question, or a part of it."""
+    """Tells whether the column only wraps the question, or a part of it."""
     parts = value if type(value) is list else [value]
     text = " ".join(
         " ".join(str(dict(members(p) or [("content", p)]).get("content")) for p in parts).split()

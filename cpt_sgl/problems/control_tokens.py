@@ -10,7 +10,7 @@ _USUAL = r"<[|｜][\w▁]{1,40}[|｜]>|</?think>|\[/?INST\]|<</?SYS>>|<(?:start|
 
 
 def control_token_warnings(problems: Sequence[Problem], own: Sequence[str] = ()) -> Iterator[str]:
-    """`own` are the model's control tokens, where it is known."""
+    """Warns of questions that hold control tokens. `own` are the model's, where it is known."""
     pattern = re.compile("|".join([_USUAL, *map(re.escape, own)]))
     found = [(p.id, token[0]) for p in problems if (token := pattern.search(p.question))]
     if found:

@@ -105,7 +105,7 @@ def _question(cells: Cells) -> str:
 
 
 def _part(cells: Cells, key: str, asked: str) -> str | None:
-    """None for one that the question already holds."""
+    """Takes a further part of the question. Returns None if the question already holds it."""
     found = [
         (n, "\n".join(map(str, v)) if type(v) is list else v)
         for n, v in cells.take("question", [key])
@@ -115,7 +115,7 @@ def _part(cells: Cells, key: str, asked: str) -> str | None:
 
 
 def _chat_text(value: Any, place: str, column: str) -> Any:
-    """The system's and the user's turns of a chat; anything else as it is."""
+    """Joins the system's and the user's turns of a chat. Any other value is returned as it is."""
     if type(value) is not list or not all(members(turn) for turn in value):
         return value
     turns = [dict(members(turn) or ()) for turn in value]

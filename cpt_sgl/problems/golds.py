@@ -27,7 +27,7 @@ class Gold:
 
 
 def read_gold(cells: Cells) -> Gold | None:
-    """Of the first column that has one. A worked solution has one only if it marks it."""
+    """Reads the gold from the first column that has one. A worked solution must mark its result."""
     prose = gold = None
     for rank, group in enumerate(cells.columns.answer):
         # The first two groups of names can only mean the gold, so they must agree.
@@ -69,7 +69,7 @@ def _gold_in(cells: Cells, group: Sequence[str], *, is_spare: bool) -> Gold | No
 
 
 def _joined(value: Any, place: str, column: str) -> str:
-    """As earlier releases read a list: in no order, and without repeats."""
+    """Joins a list as earlier releases did: in no order, and without repeats."""
     items = value if type(value) is list else [value]
     texts = (gold_in(text_of(item, place, column) or "", whole=False) for item in items)
     return ", ".join(dict.fromkeys(filter(None, texts)))
@@ -110,7 +110,7 @@ def _read(value: Any, cells: Cells, column: str) -> Gold:
 
 
 def _parts(pairs: list[tuple[str, Any]], cells: Cells, column: str) -> list[Any]:
-    """The answers to the parts (a), (b) and so on, in that order."""
+    """Returns the answers to the parts (a), (b) and so on, in that order."""
     if len(pairs) < 2 or all(_PART_LABEL.fullmatch(key_of(name)) for name, _ in pairs):
         if all(len(name) == 1 for name, _ in pairs):
             pairs = sorted(pairs, key=lambda pair: pair[0])
@@ -128,7 +128,10 @@ def _parts(pairs: list[tuple[str, Any]], cells: Cells, column: str) -> list[Any]
 
 
 def _may_agree(cells: Cells, first: str, second: str) -> bool:
-    """A letter may name an option's text. An earlier release has checked its own run's file."""
+    """Tells whether two columns may hold the same gold.
+
+    A letter may name an option's text, and an earlier release has checked its own run's file.
+    """
     if not cells.columns.settings.infer_shapes or first in LETTERS or second in LETTERS:
         return True
     return compare(first, second) == "equal"

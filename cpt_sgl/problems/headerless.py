@@ -9,7 +9,8 @@ SHAPES = "question and answer; id, question and answer; or question, options and
 
 
 def guessed_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
-    """`rows` are the first ones. None if they fit none of SHAPES, or the first may be a header."""
+    """Returns column names for the first `rows`, or None if they fit none of SHAPES or may have a
+    header."""
     if not rows or len({len(row) for row in rows}) > 1:
         return None
     first, *others = columns = list(zip(*rows, strict=True))
@@ -35,12 +36,12 @@ def guessed_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
 
 
 def asks(text: str) -> bool:
-    """So it is neither a title nor a column's name."""
+    """Tells whether a text is a question, and so neither a title nor a column's name."""
     return "?" in text and len(text.split()) > 2
 
 
 def _is_question(text: str, has_number_as_answer: bool) -> bool:
-    """Rather than a column's name in other words than ours."""
+    """Tells whether a text is likelier a question than a column's name in other words than ours."""
     if re.search(r"[?\uff1f=+]|[.。]$", text) or len(text.split()) > 5:
         return True
     return has_number_as_answer and (len(text.split()) > 2 or len(text) > 15)

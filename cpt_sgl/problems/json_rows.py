@@ -18,7 +18,7 @@ _DECODER = json.JSONDecoder(
 
 
 def json_rows(path: Path, pieces: Iterator[str], rate: RateHeader) -> Iterator[Row]:
-    """An array of objects, objects one after the other, or one object that holds a table."""
+    """Reads an array of objects, objects one after the other, or one object that holds a table."""
     rows = _objects(_Scanner(path, pieces))
     first = list(islice(rows, 2))
     if len(first) == 1 and (table := _table(first[0].cells, rate)) is not None:
@@ -36,7 +36,7 @@ class _Scanner:
         return f"{self._path}, line {self._line}"
 
     def peek(self) -> str:
-        """The next character that is no space; empty at the end."""
+        """Returns the next character that is no space; empty at the end."""
         while True:
             space = _SPACE.match(self._text, self._at)
             self._move_to(space.end() if space else self._at)
@@ -96,7 +96,10 @@ def _objects(scanner: _Scanner) -> Iterator[Row]:
 
 
 def _table(cells: Sequence[tuple[str, Any]], rate: RateHeader) -> list[Pairs] | None:
-    """The forms of pandas' `to_json`, columns as lists, and rows under a wrapping key."""
+    """Returns the rows of a table in one object, or None if it is no table.
+
+    It knows the forms of pandas' `to_json`, columns as lists, and rows under a wrapping key.
+    """
     named, values = dict(cells), [value for _, value in cells]
 
     def is_row(value: Any) -> bool:

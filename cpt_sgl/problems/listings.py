@@ -23,7 +23,10 @@ _MOST_STARTS = 8
 
 
 def listings_in(question: str) -> Iterator[list[str]]:
-    """The texts of each series of labels A, B and so on. The last runs to the question's end."""
+    """Yields the texts of each series of labels A, B and so on.
+
+    The last runs to the question's end.
+    """
     question = question.translate(_WIDE)
     for letters in (LETTERS, LETTERS.lower()):
         for style in (each for each in _LABELS if re.search(each.format(letters[1]), question)):
@@ -38,7 +41,8 @@ def listings_in(question: str) -> Iterator[list[str]]:
 
 
 def places_in(question: str, texts: Sequence[str]) -> list[int | None]:
-    """Where the question's own list has each of `texts`, by the list that has most of them."""
+    """Returns the place of each text in the question's own list, by the list that has most of
+    them."""
     best: list[int | None] = [None] * len(texts)
     for listing in listings_in(question):
         places: list[int | None] = []
@@ -53,7 +57,8 @@ def places_in(question: str, texts: Sequence[str]) -> list[int | None]:
 
 
 def letters_named(question: str, gold: str) -> str | None:
-    """The gold as letters of the question's own options, if it is such or an option's words."""
+    """Returns the letters of the question's own options that the gold names, by letter or by
+    words."""
     # `(a) 3, (b) 5` answers the parts of a question, and `a, b` may be two variables.
     letters = None if re.match(r"\W*[a-z]\b.*\w", gold) else letters_in(gold)
     is_words = re.fullmatch(r"[^\W\d]{2}[^\\=^]*", gold)
@@ -69,7 +74,10 @@ def letters_named(question: str, gold: str) -> str | None:
 
 
 def _series(marks: Sequence[re.Match[str]], letters: str) -> list[re.Match[str]]:
-    """Where the first label begins a line, so do the others, and one inside a text is none."""
+    """Picks the labels A, B and so on that make one list.
+
+    Where the first label begins a line, so do the others, and one inside a text is none.
+    """
 
     def begins_line(mark: re.Match[str]) -> bool:
         return mark.string[max(mark.start() - 20, 0) : mark.start()].rstrip(" \t*-").endswith("\n")
@@ -96,7 +104,10 @@ def _goes_on(series: list[re.Match[str]], marks: Sequence[re.Match[str]], letter
 
 
 def _holds(listing: list[str], at: int, text: str) -> bool:
-    """An instruction may follow the last option."""
+    """Tells whether the option at that place is `text`.
+
+    An instruction may follow the last option.
+    """
     own = listing[at].strip()
     ends = [found.start() for found in re.finditer(r"\n|[.?]\s", own)][:20]
     forms = [own, *(own[:end] for end in ends if at == len(listing) - 1)]

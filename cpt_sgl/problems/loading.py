@@ -41,7 +41,10 @@ def to_stderr(message: str) -> None:
 
 
 def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list[Problem]:
-    """Every problem; `limit` is the caller's to apply. A bad row is an error, never skipped."""
+    """Reads every problem, and leaves `limit` to the caller.
+
+    A bad row is an error, never skipped.
+    """
     columns = Columns(settings)
     if settings.path is None and settings.hub_id is not None:
         source, rows = settings.hub_id, _hub_rows(settings)
@@ -89,7 +92,7 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
 
 
 def count_problems(settings: DatasetSettings) -> int:
-    """Within `limit`. The sets that conf/ names are counted without the hub."""
+    """Counts the problems within `limit`. The sets that conf/ names are counted without the hub."""
     known = (
         None if settings.path else SIZES.get((settings.hub_id, settings.hub_config, settings.split))
     )
@@ -108,7 +111,7 @@ def single_problem(question: str, answer: str | None, task: Task) -> Problem:
 
 
 def _ids(entries: Sequence[Entry], columns: Columns) -> Iterator[str]:
-    """A row without an id gets its number."""
+    """Yields each row's id, or its number if it has none. Raises CptError for a repeated id."""
     given, places = {entry.id for entry in entries}, dict[str, str]()
     for number, entry in enumerate(entries, 1):
         name = entry.id or (f"row-{number}" if str(number) in given else str(number))

@@ -60,7 +60,10 @@ def letters_for(golds: Sequence[Choice], given: Meaning | None) -> list[str]:
 
 
 def _likely_meanings(golds: Sequence[Choice]) -> list[Meaning]:
-    """Among golds that are texts, a number is a text too, even if no option has it."""
+    """Returns the meanings that are worth trying for this file.
+
+    Among golds that are texts, a number is a text too, even if no option has it.
+    """
     shown = {gold.shows for gold in golds} - {None}
     return ["text"] if shown == {"text"} else list(MEANINGS)
 

@@ -43,7 +43,7 @@ def read_choice(
 
 
 def choice_of(cells: Cells, options: Options, gold: Gold) -> Choice:
-    """The gold with all that it may mean, of which the whole file settles one."""
+    """Returns the gold with all that it may mean, of which the whole file settles one."""
     settings = cells.columns.settings
     readings = options.readings(gold.text, gold.items, whole=settings.infer_shapes)
     if gold.is_letter:
@@ -55,7 +55,7 @@ def choice_of(cells: Cells, options: Options, gold: Gold) -> Choice:
 
 
 def _may_hold_distractors(cells: Cells) -> bool:
-    """Not if the columns' names say that the gold picks one of the options."""
+    """Tells whether the options may be only the wrong ones, as far as the columns' names show."""
     golds = [key_of(name) for name in cells.columns.used.get("answer", ())]
     if any(names.words_of(key) & names.LIKE_INDEX for key in golds):
         return False
@@ -64,7 +64,8 @@ def _may_hold_distractors(cells: Cells) -> bool:
 
 
 def _beside_distractors(cells: Cells, question: str) -> tuple[Options, Gold]:
-    """For `dataset.distractors`: the gold is the right option's text, and the rest are wrong."""
+    """Reads a row under `dataset.distractors`: the gold is the right option's text, and is
+    added."""
     wrong = _distractors(cells)
     # As it stands, like the others: a gold's tidier spelling would give it away.
     golds = (cells.take("answer", group) for group in cells.columns.answer)
@@ -95,7 +96,7 @@ def _distractors(cells: Cells) -> Sequence[str]:
 
 
 def _shuffled(cells: Cells, texts: Sequence[str], question: str) -> tuple[Options, Gold]:
-    """The right option comes first in `texts`. A question that lists them keeps its order."""
+    """Shuffles options whose first is the right one. A question that lists them keeps its order."""
     settings = cells.columns.settings
     if settings.infer_shapes:
         options = _as_in_question(cells, Options(texts), question)
@@ -127,7 +128,7 @@ def _options(cells: Cells) -> Options | None:
 
 
 def _shuffled_options(cells: Cells, question: str) -> tuple[Options, Gold] | None:
-    """GPQA's form, in which the right option always comes first."""
+    """Reads GPQA's form, with one column for the right option and three for wrong ones."""
     wrong = [cells.one_text(cells.take("options", [name])) for name in names.WRONG_OPTIONS]
     if not any(wrong):
         return None
@@ -141,7 +142,7 @@ def _shuffled_options(cells: Cells, question: str) -> tuple[Options, Gold] | Non
 
 
 def _check_letter(cells: Cells, letter: str) -> None:
-    """Against a column that gives the right option's letter too."""
+    """Raises CptError if another column gives the right option a different letter."""
     for name, value in cells.take("answer", ["answer", *names.ANSWER[2]]):
         if (given := letters_in(str(value))) and given != letter:
             raise CptError(
@@ -151,7 +152,7 @@ def _check_letter(cells: Cells, letter: str) -> None:
 
 
 def _as_in_question(cells: Cells, options: Options, question: str) -> Options:
-    """With the question's own letters, if it lists the same options."""
+    """Gives the options the question's own letters, if it lists the same ones."""
     places = places_in(question, options.texts)
     found = [LETTERS[place] for place in places if place is not None]
     if len(found) == len(places):
@@ -164,7 +165,10 @@ def _as_in_question(cells: Cells, options: Options, question: str) -> Options:
 
 
 def _remedy(cells: Cells) -> str:
-    """With GPQA's wrong options goes the right one's text, which is no letter."""
+    """Advises to leave the file's options out.
+
+    In GPQA's form, the right one's text goes with them.
+    """
     columns = list(cells.columns.used["options"])
     if "correct_choice" in cells.keys:
         columns += [

@@ -32,7 +32,10 @@ class Options:
         )
 
     def readings(self, gold: str, items: Sequence[str], *, whole: bool) -> Readings:
-        """Without `whole`, the gold is read as earlier releases did, for the runs they began."""
+        """Returns the letters that a gold names, under each meaning in which it names any.
+
+        Without `whole`, the gold is read as earlier releases did, for the runs that they began.
+        """
         several = letters_in(gold) if whole and gold not in self.texts else None
         if not items and several and len(several) > 1:
             items = several.split(", ")
@@ -44,14 +47,15 @@ class Options:
         return {meaning: listed([x.translate(own) for x in found[meaning]]) for meaning in found}
 
     def shown_by(self, gold: str) -> Meaning | None:
-        """The meaning that a file's golds have, if this one can have no other."""
+        """Returns the meaning that a file's golds have, if this one can have no other."""
         by_label, by_text = self._by_label(gold), self._by_text(gold, whole=True)
         if by_label and not by_text:
             return "letter"
         return "text" if by_text and not by_label and not gold.isdecimal() else None
 
     def could_lack(self, gold: str) -> bool:
-        """Whether the gold could be a further option of their kind, as 0 is beside 2, 4 and 6."""
+        """Tells whether the gold could be a further option of their kind, as 0 is beside 2, 4 and
+        6."""
         if gold.isdecimal() and not self._by_label(gold) and not self._by_text(gold, whole=True):
             return any(re.search(r"\d", text) for text in self.texts)
         return not self.readings(gold, (), whole=True)
@@ -85,7 +89,7 @@ class Options:
 
 
 def read_options(value: Any, place: str, column: str, remedy: str = "") -> Options:
-    """From a list, a mapping or one string. `remedy` ends an error."""
+    """Reads options from a list, a mapping or one string. `remedy` is the advice in an error."""
     if isinstance(value, str):
         value = _unpacked(value.strip())
     labels: list[Any] = []

@@ -17,7 +17,7 @@ MOST_NESTING = 3
 
 
 class Pairs(list[tuple[str, Any]]):
-    """A JSON object. Pairs, because a name that occurs twice must not hide a column."""
+    """A JSON object as a list of pairs, so that a name which occurs twice hides no column."""
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ RateHeader = Callable[[Sequence[str]], int]
 
 
 def members(value: Any) -> Sequence[tuple[str, Any]] | None:
-    """Of a JSON object or a struct; None for anything else."""
+    """Returns the names and values in a JSON object or a struct, and None for anything else."""
     if isinstance(value, dict):
         return [(str(name), item) for name, item in value.items()]
     return value if isinstance(value, Pairs) else None
 
 
 def with_nested(cells: Sequence[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each cell, and each member of one under a dotted name."""
+    """Yields each cell, and each member of a cell under a dotted name."""
     for name, value in cells:
         yield prefix + name, value
         if (inner := members(value)) and prefix.count(".") < MOST_NESTING:
@@ -70,7 +70,10 @@ def text_of(value: Any, place: str, column: str) -> str | None:
 
 
 def unprinted(text: str) -> Any:
-    """The list or mapping of strings that Python, NumPy or JSON printed; else the text itself."""
+    """Reads back a list or mapping of strings that Python, NumPy or JSON printed.
+
+    Other text stays.
+    """
     if not re.match(r"""\s*[\[{][\s\[]*['"]""", text):
         return text
     # LaTeX that was put between quotes as it is: its `\f` is no form feed.
@@ -87,6 +90,7 @@ def unprinted(text: str) -> Any:
 
 @lru_cache(maxsize=4096)
 def key_of(name: str) -> str:
-    """`Correct Answer`, `correct-answer` and `correctAnswer` are one name."""
+    """Spells a column's name in one way, so that `Correct Answer` and `correctAnswer` are the
+    same."""
     words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", "_", name.strip())
     return re.sub(r"[\s_-]+", "_", words.casefold())

@@ -12,7 +12,7 @@ _FLAGS = {"true": 1.0, "false": 0.0}
 
 
 def scored_options(cells: Cells) -> tuple[Options, str] | None:
-    """The options, and the letters of the right ones."""
+    """Returns the options, and the letters of the right ones."""
     chosen = cells.columns.settings.options_column
     for key in [key_of(chosen)] if chosen else [*names.SCORED_OPTIONS, *names.OPTIONS]:
         value = cells.peek(key)
@@ -45,7 +45,7 @@ def _scores_beside(cells: Cells, key: str, texts: Any) -> list[tuple[Any, Any]]:
 
 
 def _pairs(value: Any, key: str) -> list[tuple[Any, Any]]:
-    """From a mapping of texts to scores, two lists side by side, or a record for each option."""
+    """Returns each option with its score, from a mapping, two lists side by side, or records."""
     if (pairs := members(value)) is not None:
         named = {key_of(name): item for name, item in pairs}
         lists = [named.get(name) for name in ("choices", "labels")]

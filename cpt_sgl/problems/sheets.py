@@ -67,7 +67,7 @@ def delimited_rows(
 
 
 def excel_rows(path: Path, headers: Headers, notify: Notify) -> Iterator[Row]:
-    """From the first sheet that has a question column."""
+    """Reads the rows of the first sheet that has a question column."""
     try:
         sheets = _sheets(path)
     except CptError:
@@ -106,7 +106,10 @@ def _sheets(path: Path) -> dict[str, list[Numbered]]:
 
 
 def _shown(cell: Any) -> Any:
-    """A date stays one, so that it is refused: Excel makes dates of answers such as 1/2."""
+    """Returns a cell's value as the sheet shows it.
+
+    A date stays one, so that it is refused: Excel makes dates of answers such as 1/2.
+    """
     if isinstance(cell.value, int | float) and "%" in (cell.number_format or ""):
         return f"{100 * cell.value:.12g}%"
     if isinstance(cell.value, float):
@@ -135,7 +138,7 @@ def _records(path: Path, lines: Iterable[str], delimiter: str, strict: bool) -> 
 
 
 def _header(records: Iterable[Numbered], headers: Headers) -> _Header:
-    """The best of the first rows."""
+    """Finds the header among the first rows, or guesses names for a sheet without one."""
     rows = [
         (n, [str(cell).strip() for cell in cells]) for n, cells in islice(records, HEADER_SEARCH)
     ]

@@ -24,7 +24,7 @@ _ONLY_NUMBERS = re.compile(r"[\s\[(]*-?\d+(?:\.\d+)?(?:[\s,;|\[\]()]+-?\d+(?:\.\
 
 
 class UnusedColumns:
-    """Collects them over a file's rows."""
+    """Collects the unused columns over all the rows of a file."""
 
     def __init__(self) -> None:
         self._rows = Counter[str]()
@@ -36,14 +36,14 @@ class UnusedColumns:
             self._findings.setdefault(name, Counter())[finding] += 1
 
     def names(self, used: Collection[str]) -> list[str]:
-        """A mapping stands for its members, unless one of them is used."""
+        """Returns their names. A mapping stands for its members, unless one of those is used."""
         partly_used = {name.partition(".")[0] for name in used}
         unused = (name for name in self._rows if name not in used)
         found = (n if n.partition(".")[0] in partly_used else n.partition(".")[0] for n in unused)
         return list(dict.fromkeys(found))
 
     def warnings(self, used: Collection[str], settings: DatasetSettings) -> Iterator[str]:
-        """For each column of which at least half the values look like part of a problem."""
+        """Warns of each column in which at least half the values look like part of a problem."""
         for name, findings in self._findings.items():
             if name not in used and 2 * findings.total() >= self._rows[name]:
                 columns, finding = [*settings.context_columns, name], findings.most_common()[0][0]
@@ -55,7 +55,7 @@ class UnusedColumns:
 
 
 def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> Finding | None:
-    """Why an unused value looks like part of its problem, if it does."""
+    """Says why an unused value looks like part of its problem, if it does."""
     words = names.words_of(key_of(name))
     text = " ".join(_flat(value)[:LOOKED_AT].split())
     if words & (names.LIKE_ANSWER | names.LIKE_OPTIONS | names.LIKE_EXPLANATION):
@@ -95,6 +95,6 @@ def _is_text(text: str, value: Any, is_label: bool) -> bool:
 
 
 def _repeats(text: str, question: str) -> bool:
-    """Whether it is a part of the question, or the question with a little around it."""
+    """Tells whether it is a part of the question, or the question with a little around it."""
     asked = " ".join(question.split())
     return text in asked or (asked in text and len(text) < len(asked) + 20)

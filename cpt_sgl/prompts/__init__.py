@@ -45,7 +45,7 @@ class Prompts:
         return self._texts[name]
 
     def choices(self, name: str) -> list[str]:
-        """A file that holds one alternative a line."""
+        """Returns the lines of a prompt that holds one alternative on each."""
         return [line.strip() for line in self[name].splitlines() if line.strip()]
 
     @property

@@ -30,7 +30,8 @@ def is_checkout(folder: Path) -> bool:
 
 
 def changed_files(folder: Path) -> list[str]:
-    """Those that are not as at COMMIT, whose rules `method=authors` follows."""
+    """Returns the checkout's files that differ from COMMIT, whose rules `method=authors`
+    follows."""
 
     def digest(path: Path) -> str | None:
         return hashlib.sha256(read_text(path).encode()).hexdigest()[:16] if path.is_file() else None
@@ -39,7 +40,10 @@ def changed_files(folder: Path) -> list[str]:
 
 
 def read_checkout(folder: Path) -> dict[str, str]:
-    """Their texts for math on Qwen3, by the names of our prompts. Raises CptError."""
+    """Returns the authors' texts for math on Qwen3, by the names of our prompts.
+
+    Raises CptError.
+    """
     try:
         texts = _texts(PythonFile(folder / PROGRAM), PythonFile(folder / BLACKBOARD))
         for name, text in texts.items():
@@ -75,7 +79,10 @@ def _texts(program: PythonFile, blackboard: PythonFile) -> dict[str, str]:
 
 
 def _block(file: PythonFile, name: str) -> tuple[str, str, str]:
-    """From a function that lists notes: the block, a note's line, and the line for no notes."""
+    """Reads a function that lists notes.
+
+    Returns its block, a note's line and the line for no notes.
+    """
     function, lines = file.function(name), list[ast.expr]()
     for node in ast.walk(function):
         match node:
@@ -108,7 +115,7 @@ def _note_field(file: PythonFile, node: ast.expr) -> str:
 
 
 def _extraction(file: PythonFile, history: str) -> tuple[str, str, str]:
-    """The instructions, the request and the frame of the reply."""
+    """Returns the instructions, the request and the frame of the reply."""
     function, turns, stops = file.function("generate_worker_writes"), [], []
     variables = {
         "history_broadcast_text": history,

@@ -9,7 +9,10 @@ from cpt_sgl.text.files import read_text
 
 
 class PythonFile:
-    """Every method raises CptError, with the place, where the code is not of the form it reads."""
+    """A parsed Python file.
+
+    Its methods raise CptError, with the line, for code that they cannot read.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -21,7 +24,7 @@ class PythonFile:
             raise CptError(f"{path} is nested too deeply to be read") from None
 
     def constant(self, name: str) -> str:
-        """The text that the file assigns to this name, once."""
+        """Returns the text that the file assigns to this name, once."""
         try:
             return self.text(self._assigned(name), {})
         except RecursionError:
@@ -35,7 +38,8 @@ class PythonFile:
         return found[0]
 
     def text(self, node: ast.expr, variables: Mapping[str, str]) -> str:
-        """The value of a text that is made of literals, constants and the given variables."""
+        """Returns the value of a text that is made of literals, constants and the given
+        variables."""
         match node:
             case ast.Constant(value=str(text)):
                 return text

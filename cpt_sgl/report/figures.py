@@ -29,7 +29,7 @@ class Axis:
     more_is_better: bool = False
 
     def mean(self, metrics: Metrics) -> float:
-        """0 where it is undefined."""
+        """Returns the run's mean on this axis, or 0 where it is undefined."""
         estimate = self.value(metrics)
         return estimate.mean if estimate else 0
 
@@ -57,7 +57,10 @@ class CostBar:
 
     @staticmethod
     def of(label: str, costs: Sequence[Priced]) -> "CostBar":
-        """Here `prefill` and `extraction` are without what was lost to eviction."""
+        """Averages the costs.
+
+        What was lost to eviction is taken out of `prefill` and `extraction`.
+        """
 
         def parts(cost: Priced) -> tuple[float, ...]:
             lost, by_extraction = cost.lost_to_eviction or 0, cost.lost_in_extraction or 0
@@ -68,7 +71,10 @@ class CostBar:
 
 
 def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -> Figure:
-    """`panels` holds rows of (x, y). A line joins the runs that differ only in K."""
+    """Plots the runs with their Pareto frontier.
+
+    `panels` holds rows of (x, y). A line joins the runs that differ only in K.
+    """
     series = grouped(runs, lambda run: run.series)
     rows, columns = len(panels), len(panels[0])
     legend_columns = 2 if max(len(run.series) for run in runs) > 32 or columns == 1 else 4
@@ -108,7 +114,7 @@ def pareto(runs: Sequence[Run], panels: Sequence[Sequence[tuple[Axis, Axis]]]) -
 def frontier(
     points: Sequence[tuple[float, float]], more_is_better: bool
 ) -> list[tuple[float, float]]:
-    """The points that no cheaper point beats."""
+    """Returns the points that no cheaper point beats."""
     sign, best = (1 if more_is_better else -1), list[tuple[float, float]]()
     for x, y in sorted(points, key=lambda point: (point[0], -sign * point[1])):
         if not best or sign * y > sign * best[-1][1]:
@@ -142,7 +148,8 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "") -> Figure:
 
 
 def three_costs(runs: Sequence[Run]) -> Figure:
-    """A bar for each run, in panels side by side, so that one sees which cost time follows."""
+    """Draws FLOPs, KV reads and latency side by side, so that one sees which cost the time
+    follows."""
     spacing = 0.2 + 0.18 * _most_lines([run.label for run in runs])
     figure = Figure((11, 1.2 + spacing * len(runs)), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True)
@@ -162,7 +169,7 @@ def three_costs(runs: Sequence[Run]) -> Figure:
 
 
 def information(table: Table) -> Figure:
-    """From the table of the same name."""
+    """Plots the rates of new and duplicate notes in the table of the same name."""
     figure = Figure((11, 3.8), layout="constrained")
     panels = figure.subplots(1, len(NOTE_KINDS))
     for index, (label, group) in enumerate(groupby(table.rows, key=lambda row: row[0])):
@@ -211,7 +218,7 @@ def _style(axes: Axes, x: str, y: str) -> None:
 
 
 def _text(label: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
+    """Wraps a label and escapes its dollar signs, between which Matplotlib would read a formula."""
     return textwrap.fill(label, 60, max_lines=3).replace("$", r"\$")
 
 

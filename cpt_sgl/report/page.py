@@ -39,7 +39,10 @@ def write_report(
     problems: Sequence[str] | None = None,
     pool: bool = False,
 ) -> Path:
-    """Traces are those of `problems`, or as many as fit TRACE_BUDGET."""
+    """Writes the report into `folder`, and returns the path of its page.
+
+    Traces are those of `problems`, or as many as fit TRACE_BUDGET.
+    """
     if unknown := set(problems or ()) - {score.id for run in runs for score in run.scores}:
         raise CptError(f"no run has a result for the problem {min(unknown)!r}")
     finished = [run for run in runs if run.scores]

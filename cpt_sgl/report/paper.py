@@ -112,7 +112,7 @@ def ablated(run: Run, key: str) -> Ablated | None:
 
 
 def headline(run: Run) -> Ablated | None:
-    """The paper's result for CPT with all its defaults."""
+    """Returns the paper's result for CPT with all its defaults."""
     if run.settings.method.name != "cpt" or not _has_defaults(run):
         return None
     return ablated(run, TAU_STOP)

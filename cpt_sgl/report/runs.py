@@ -35,7 +35,7 @@ VARIANT = ("method.layout", "method.extractor")
 
 @dataclass(frozen=True)
 class Source:
-    """Where a result stands."""
+    """The folder of a result, and its place in results.jsonl."""
 
     folder: RunReader
     offset: int
@@ -83,7 +83,7 @@ class Run:
 
     @property
     def drafts(self) -> set[str]:
-        """The speculation of each server that it ran on."""
+        """Returns the speculation of each server that it ran on."""
         return set(map(_drafts_of, self.summary.environments))
 
     @property
@@ -92,7 +92,7 @@ class Run:
 
     @cached_property
     def by_authors_scoring(self) -> tuple[Estimate | None, Estimate | None]:
-        """Pass@1 and MV@K by the authors' scoring rules. It reads every result again."""
+        """Returns Pass@1 and MV@K by the authors' scoring rules. It reads every result again."""
         passes, votes = dict[tuple[str, int], float](), dict[tuple[str, int], float]()
         for score, source in zip(self.scores, self.sources, strict=True):
             accuracy = accuracy_by_their_rules(source.folder.result_at(source.offset))
@@ -114,7 +114,7 @@ def load_runs(folders: Sequence[Path]) -> list[Run]:
 
 
 def pooled(runs: Sequence[Run]) -> list[Run]:
-    """Runs that differ only in their dataset, as one run over all the problems.
+    """Joins runs that differ only in their dataset into one run over all the problems.
 
     Only settings that have every dataset are kept, so that all stand on the same problems.
     """
@@ -160,7 +160,7 @@ def grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> list[list[Ru
 
 
 def sweeps_over(runs: Iterable[Run], *keys: str) -> list[list[Run]]:
-    """Groups of runs of our own methods that differ in `keys` and in nothing else."""
+    """Groups the runs of our own methods that differ in `keys` and in nothing else."""
 
     def rest(run: Run) -> str:
         return repr((run.setting, [item for item in run.keys.items() if item[0] not in keys]))

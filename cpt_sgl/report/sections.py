@@ -32,7 +32,7 @@ class Section:
 
 
 def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
-    """For runs of one model on one dataset."""
+    """Yields the sections for runs of one model on one dataset."""
     yield Section(
         "runs",
         "Runs",
@@ -117,7 +117,7 @@ def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
 
 
 def _independent(runs: Sequence[Run], like: Run) -> list[Run]:
-    """Parallel sampling with the same settings."""
+    """Returns the runs of parallel sampling that have the same settings as `like`."""
     own = {key: value for key, value in like.keys.items() if not key.startswith("method.")}
     plain = [run for run in runs if run.keys.get("method.inject.source", "") is None]
     return [

@@ -38,7 +38,7 @@ class Table:
     rows: list[Sequence[Value]] = field(default_factory=list)
 
     def save(self, path: Path) -> None:
-        """Plain numbers, and two more columns for each interval."""
+        """Writes a CSV file with plain numbers, and two more columns for each interval."""
         ranged = [
             any(isinstance(row[i], Estimate) for row in self.rows) for i in range(len(self.columns))
         ]

@@ -64,7 +64,7 @@ def overview(runs: Sequence[Run]) -> Table:
 
 
 def differences(runs: Sequence[Run], yardstick: Run) -> Table:
-    """Each run minus the yardstick, over the problems that both have."""
+    """Tabulates each run minus the yardstick, over the problems that both have."""
     ratios: dict[str, Measure] = {
         "fewer FLOPs": lambda s: s.computed_flops,
         "less KV read": lambda s: s.kv_read_bytes,
@@ -79,7 +79,8 @@ def differences(runs: Sequence[Run], yardstick: Run) -> Table:
 
 
 def reference_of(runs: Sequence[Run], key: str) -> Run:
-    """What an ablation is paired with: the paper's default, or else the lowest value."""
+    """Returns the run that an ablation is paired with: the paper's default, or else the lowest
+    value."""
     return min(runs, key=lambda run: (run.keys[key] != paper.DEFAULTS.get(key), run.keys[key]))
 
 
@@ -105,7 +106,8 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
 
 
 def replication(runs: Sequence[Run]) -> Table:
-    """Accuracy by both ways of scoring, beside the paper's where it has one for the run."""
+    """Tabulates accuracy by both ways of scoring, beside the paper's where it has one for the
+    run."""
     table = Table(
         [
             RUN,
@@ -155,7 +157,8 @@ def components(runs: Sequence[Run]) -> Table:
 
 
 def information(runs: Sequence[Run]) -> Table:
-    """Notes per 10,240 generated tokens at each step, over all problems and repeats."""
+    """Tabulates the notes per 10,240 generated tokens at each step, over all problems and
+    repeats."""
     rates = [Column(kind, "{:.1f}".format) for kind in NOTE_KINDS]
     table = Table([RUN, Column("step", WHOLE), TOKENS, *rates])
     for run in runs:
@@ -177,7 +180,7 @@ def information(runs: Sequence[Run]) -> Table:
 
 
 def results(runs: Iterable[Run]) -> Table:
-    """A row for each problem and repeat; saved, not shown."""
+    """Tabulates each problem and repeat. This table is saved, but not shown."""
     names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops kv_read_bytes"
     table = Table([Column(name) for name in names.split()])
     for run in runs:

@@ -33,7 +33,10 @@ class TraceView:
 
     @property
     def top_ratio(self) -> float:
-        """The top of the gain chart. A first window without notes gives ratios far beyond it."""
+        """Returns the top of the gain chart.
+
+        A first window without notes gives ratios far beyond it.
+        """
         return min(3.0, 1.15 * max([1.0, *(step.gain_ratio or 0 for step in self.trace.steps)]))
 
     def steps(self) -> list[StepView]:
@@ -45,7 +48,7 @@ class TraceView:
         return [StepView(i, usage_of(requests[i]), steps.get(i)) for i in indices]
 
     def passages(self, branch: int) -> Iterator[tuple[str, bool]]:
-        """The branch's stream as (text, was it inserted)."""
+        """Yields the branch's stream in pieces, each with whether it was inserted."""
         text, reached = self.result.branches[branch].text, 0
         for insertion in self.trace.insertions:
             if insertion.branch == branch:
@@ -56,14 +59,15 @@ class TraceView:
 
 
 def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator[TraceView]:
-    """The runs take turns, so that a page that is cut short still has traces of each."""
+    """Yields traces from the runs in turn, so that a page that is cut short still has some of
+    each."""
     wanted = [[(run, s) for s in run.sources if not problems or s.id in problems] for run in runs]
     for run, source in filter(None, chain.from_iterable(zip_longest(*wanted))):
         yield TraceView(run, source.folder.result_at(source.offset), source.trace())
 
 
 def ranges(numbers: Sequence[int]) -> str:
-    """0, 1, 2, 5 as `0–2, 5`."""
+    """Writes numbers such as 0, 1, 2, 5 as `0–2, 5`."""
     spans: list[list[int]] = []
     for number in numbers:
         if spans and number == spans[-1][-1] + 1:

@@ -13,7 +13,10 @@ from cpt_sgl.records import Problem, pooled_notes
 
 class EarlierPools:
     def __init__(self, source: str, problems: Sequence[Problem]) -> None:
-        """`source` is a run or a sweep. Raises CptError unless it has one pool per problem."""
+        """`source` is a run or a sweep.
+
+        Raises CptError unless just one run has notes for each problem.
+        """
         runs = [(run, run.settings().method) for run in find_runs(Path(source).expanduser())]
         cpt = [(run, method) for run, method in runs if isinstance(method, Cpt)]
         # The paper takes its pools from branches that never saw each other's notes.
@@ -36,7 +39,7 @@ class EarlierPools:
                 raise CptError(f"method.inject.source: the problem {problem.id!r} is in {found}")
 
     def pool(self, problem: Problem, repeat: int) -> list[Draft]:
-        """Repeats take the earlier run's repeats in turn."""
+        """Returns the earlier run's notes for a problem. Repeats take its repeats in turn."""
         pools = sorted(self._found[problem.question], key=lambda entry: entry[2])
         if not pools:
             raise CptError("method.inject.source has no finished CPT run of this question")

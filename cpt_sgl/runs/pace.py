@@ -22,7 +22,7 @@ class Pace:
 
     @staticmethod
     def of(jobs: Sequence[tuple[Settings, int]]) -> "Pace":
-        """For each job its settings and how many problems it has."""
+        """Counts what is left to do, from each job's settings and number of problems."""
         planned = [problems * settings.repeats for settings, problems in jobs]
         check_limit("problem runs", sum(planned))
         done = [
@@ -48,5 +48,5 @@ class Pace:
 
     @property
     def seconds_left(self) -> float:
-        """At the time per branch so far."""
+        """Estimates the time for the rest, at the time that a branch has taken so far."""
         return self.branches_left * self._seconds / max(1, self._branches_done)

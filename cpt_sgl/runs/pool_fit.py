@@ -23,7 +23,7 @@ LARGER_POOL = (
 
 @dataclass(frozen=True)
 class Demand:
-    """In tokens, on one replica."""
+    """The tokens that a run needs on one replica."""
 
     # The prompt and `max_tokens`.
     branch: int
@@ -36,7 +36,10 @@ class Demand:
     def of(
         searcher: Searcher, problems: Sequence[Problem], at_once: int, replicas: int
     ) -> "Demand":
-        """`at_once` problems are in flight. No request outgrows the model's context."""
+        """Forecasts it for `at_once` problems in flight.
+
+        No request outgrows the model's context.
+        """
         settings, context = searcher.settings, searcher.context_length
         return Demand(
             min(context, _longest_prompt(searcher, problems) + settings.max_tokens),
@@ -46,7 +49,10 @@ class Demand:
 
 
 def pool_warnings(demand: Demand, facts: ServerFacts, questions: int = 0) -> list[str]:
-    """The gravest comes first. `questions` are those that `cpt api` answers at once."""
+    """Warns where the KV pool is smaller than the demand.
+
+    The gravest comes first. `questions` are those that `cpt api` answers at once.
+    """
     pool, warnings = facts.kv_tokens, []
     if pool is None:
         hidden = (
@@ -76,7 +82,8 @@ def pool_warnings(demand: Demand, facts: ServerFacts, questions: int = 0) -> lis
 
 
 def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
-    """Without any notes. Where the problems are not known yet, the assumed one."""
+    """Returns the tokens of the longest prompt without notes, or the assumed one if none is
+    known."""
     if problems:
         longest = max(problems, key=lambda problem: len(problem.question))
         search = searcher.for_a_trial().begin(longest, 0)

@@ -66,7 +66,10 @@ def on_server(servers: Servers, parallel_jobs: int = 1) -> SetUp:
 def run(
     settings: Settings, dataset: Sequence[Problem], set_up: SetUp, observer: Observer
 ) -> Summary:
-    """Solve what the folder lacks, with settings `as_begun`. A dead server is raised."""
+    """Solves what the folder lacks, with settings `as_begun`.
+
+    Raises CptError if the server dies.
+    """
     prompts = text_digests(settings)
     problems = dataset[: settings.dataset.limit]
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
@@ -160,7 +163,7 @@ def _solve_all(
 
 
 def _in_a_thread(searcher: "Searcher", search: Search) -> Future[tuple[Result, Trace]]:
-    """A daemon, since nothing can end a researcher's loop that never calls us."""
+    """Solves in a daemon thread, since nothing can end a researcher's loop that never calls us."""
     future = Future[tuple[Result, Trace]]()
 
     def solve() -> None:

@@ -57,11 +57,11 @@ class Searcher:
 
     @property
     def margin(self) -> int:
-        """The positions at the end of the context that no request may use."""
+        """Returns the positions at the end of the context that no request may use."""
         return CONTEXT_MARGIN + (self.speculation.reserve if self.speculation else 0)
 
     def begin(self, problem: Problem, repeat: int) -> Search:
-        """Its clock starts now."""
+        """Returns a new search for the problem. Its clock starts now."""
         settings, limit = self.settings, self.context_length - self.margin
         has_a_trie = self.speculation is not None and self.speculation.may_have_a_trie
         shared_trie = has_a_trie and not (self.empty_the_trie and self.empty_the_trie())
@@ -81,7 +81,8 @@ class Searcher:
         return search
 
     def for_a_trial(self) -> "Searcher":
-        """Its searches, which are to send nothing, take no place among the real ones."""
+        """Returns a searcher for searches that send nothing, and so take no room from the real
+        ones."""
         return replace(self, replicas=Replicas(), empty_the_trie=None)
 
     def check_early_stop(self, problem: Problem) -> None:

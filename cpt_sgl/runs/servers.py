@@ -29,7 +29,7 @@ class Servers:
     def __init__(
         self, log_folder: Path | None, jobs: Sequence[Settings] = (), may_graft: bool = False
     ) -> None:
-        """A sweep's `jobs` get one server that suits them all. No folder: it logs to stderr.
+        """A sweep's `jobs` get one server that suits them all. Without a folder, it logs to stderr.
 
         With `may_graft`, a server gets the splice plugin if its model and flags allow that.
         """
@@ -69,7 +69,10 @@ class Servers:
             self._plan, self._is_sized = plan, not plan.sizes_host_cache
 
     def connect(self, settings: Settings, parallel_jobs: int = 1, questions: int = 0) -> Connection:
-        """A service answers up to `questions` at once, whatever `settings.concurrency` says."""
+        """Connects to the server, after launching it if need be.
+
+        A service answers up to `questions` at once, whatever `settings.concurrency` says.
+        """
         self.start(settings)
         if settings.server.url is not None or self._server is None or self._plan is None:
             return Connection(settings.server.url or "", settings.server)
@@ -106,7 +109,10 @@ class Servers:
         return choice.pools
 
     def _launch_with_host_cache(self, plan: ServerPlan, pools: float, settings: Settings) -> None:
-        """The user did not ask for one, so a host cache that cannot be had must not end the run."""
+        """Launches with a host cache, then with a smaller one, and then without.
+
+        The user did not ask for one, so a host cache that cannot be had must not end the run.
+        """
         timeout = settings.server.start_timeout
         for size, smaller in pairwise(sizes_to_try(pools)):
             server = self._launch(plan.with_host_cache(size), settings)

@@ -56,7 +56,7 @@ class Service:
         return self
 
     def __exit__(self, *_error: object) -> None:
-        """Questions that are still open raise CptError."""
+        """Closes the service. Questions that are still open raise CptError."""
         with self._changed:
             self._is_closed = True
             for question in self._active:
@@ -117,7 +117,10 @@ class Service:
 
 @dataclass(eq=False)
 class Question:
-    """Another thread may cancel it, before or while it is solved."""
+    """A problem with its own settings.
+
+    Another thread may cancel it, before or while it is solved.
+    """
 
     problem: Problem
     settings: Settings
@@ -149,7 +152,10 @@ class _NoPrograms:
 
 
 def _thinking_tokens(search: Search) -> int:
-    """By what the replies leave, since those are far shorter."""
+    """Counts the tokens before the replies.
+
+    It subtracts those, since they are far shorter to tokenise.
+    """
     chat, total = search.chat, 0
     for branch in search.branches:
         thought, reply = chat.thinking.split(search.text(branch), search.outcome.began_thinking)

@@ -62,7 +62,10 @@ def set_up(
     parallel_jobs: int = 1,
     questions: int = 0,
 ) -> Iterator[Setup]:
-    """Without `problems`, any may come later, up to `questions` at once if that is given."""
+    """Loads the model's files and the method, connects to the server, and checks it.
+
+    Without `problems`, any may come later, up to `questions` at once if that is given.
+    """
     template = load_template(settings.model)
     chat, config = load_chat(settings.model, template), load_config(settings.model)
     model = Architecture.of(config)

@@ -19,12 +19,15 @@ Position = Annotated[int, Field(ge=1)]
 
 
 def source_of(prompt: T, source: int, span: tuple[int, int]) -> T:
-    """The cached sequence whose end is copied to that span of the prompt."""
+    """Returns the cached sequence whose end is copied to that span of the prompt."""
     return prompt[:source] + prompt[span[0] : span[1]]
 
 
 class GraftKey(BaseModel):
-    """Each span [start, end) of the prompt takes its KV from `source_of` it."""
+    """The grafts of a request.
+
+    Each span [start, end) of the prompt takes its KV from `source_of` it.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
@@ -38,7 +41,7 @@ class GraftKey(BaseModel):
 
     @property
     def namespace(self) -> str:
-        """Its part of the cache. As a key this is malformed, so no request can name it."""
+        """Names its part of the cache. As a key this is malformed, so no request can name it."""
         return f"{PREFIX}#{self.scope}"
 
     def encode(self) -> str:

@@ -2,7 +2,7 @@
 
 
 def free_host_bytes() -> int:
-    """Within the cgroup's limits."""
+    """Returns the free main memory, within the cgroup's limits."""
     from sglang.srt.mem_cache.host_memory import available_host_memory_bytes
 
     return int(available_host_memory_bytes(allow_cgroup_fallback=True))

@@ -25,7 +25,7 @@ def adopt(descriptor: int, server_args: Any) -> None:
 
 
 def _binds_for_itself(server_args: Any) -> bool:
-    """These front ends are not one uvicorn server in this process."""
+    """Tells whether SGLang's front end is other than one uvicorn server in this process."""
     return bool(
         server_args.tokenizer_worker_num > 1
         or server_args.enable_http2

@@ -11,7 +11,7 @@ from cpt_sgl.runtime.switches import LISTENER
 
 
 def parse(arguments: list[str]) -> Any:
-    """SGLang's own reading of the flags, with the API key from the environment."""
+    """Parses the flags as SGLang does, with the API key from the environment."""
     from sglang.srt.plugins import load_plugins
     from sglang.srt.server_args import prepare_server_args
 

@@ -31,7 +31,7 @@ class Speculation:
 
     @staticmethod
     def of(flags: Mapping[str, Any]) -> "Speculation | None":
-        """From the flags of a launch, or those that a server reports. Raises CptError."""
+        """Reads it from the flags of a launch, or those that a server reports. Raises CptError."""
         if not flags.get("speculative_algorithm"):
             return None
         tokens = _count(flags, "speculative_num_draft_tokens") or DEFAULT_TOKENS
@@ -47,12 +47,15 @@ class Speculation:
 
     @property
     def may_have_a_trie(self) -> bool:
-        """Whether its drafts may come from all that the server has generated before."""
+        """Tells whether its drafts may come from all that the server has generated before."""
         return self.algorithm in (NGRAM, None)
 
 
 def draft_flags(server: ServerSettings) -> dict[str, JsonValue]:
-    """What `server.drafts` sets, and what speculation of any kind needs. The user's flags win."""
+    """Returns the flags for `server.drafts`, and those that any speculation needs.
+
+    The user's own win.
+    """
     flags: dict[str, JsonValue] = {}
     if server.drafts:
         flags = {"speculative_algorithm": NGRAM, "speculative_num_draft_tokens": server.drafts}
@@ -66,7 +69,7 @@ def has_pages(flags: Mapping[str, Any]) -> bool:
 
 
 def launch_obstacles(flags: Mapping[str, Any], grafts: bool) -> Iterator[str]:
-    """Why a server with these flags, which speculates, would not start."""
+    """Yields why a server that speculates would not start with these flags."""
     backend = flags.get("attention_backend")
     if grafts:
         yield GRAFTS
@@ -88,7 +91,7 @@ def launch_obstacles(flags: Mapping[str, Any], grafts: bool) -> Iterator[str]:
 
 
 def sampling_obstacles(sampling: SamplingSettings, flags: Mapping[str, Any]) -> Iterator[str]:
-    """What a server that speculates would sample differently, without a word."""
+    """Yields what a server that speculates would sample differently, without a word."""
     if sampling.min_p:
         yield "sampling.min_p (SGLang would ignore it; method=leap sets it)"
     if sampling.has_penalty:

@@ -12,7 +12,10 @@ SHARED_BACKEND = "cpt_shared"
 
 
 def backend_flags(chosen: str | None, usual: str | None) -> dict[str, str | None]:
-    """`cpt_shared` only decodes, so prefills stay with the backend that they would have had."""
+    """Returns SGLang's flags for a backend.
+
+    `cpt_shared` only decodes, so prefills keep the usual one.
+    """
     if chosen == SHARED_BACKEND:
         return {"attention_backend": usual, "decode_attention_backend": chosen}
     return {"attention_backend": chosen or usual, "decode_attention_backend": None}

@@ -24,7 +24,10 @@ def refuse_with_drafts(obstacles: Iterable[str]) -> None:
 
 
 def speculation_on(connection: Connection, info: Mapping[str, Any]) -> Speculation | None:
-    """`info` is empty behind a router. There, the counts of a reply tell."""
+    """Finds the server's speculation.
+
+    Behind a router `info` is empty, and a reply's counts tell.
+    """
     if info:
         return Speculation.of(info)
     meta = probe(connection, sampling_params={"max_new_tokens": 2, "ignore_eos": True})

@@ -50,7 +50,7 @@ RECORDED_FLAGS = [
 
 @dataclass(frozen=True)
 class ServerFacts:
-    """A router tells less than a server, so any of these may be unknown."""
+    """What a running server is like. A router tells less, so any of these may be unknown."""
 
     context_length: int | None = None
     # Of each replica.
@@ -73,7 +73,7 @@ class ServerFacts:
 
     @staticmethod
     def of(info: dict[str, Any]) -> "ServerFacts":
-        """From the answer to /server_info."""
+        """Reads them from the answer to /server_info."""
 
         def size(name: str) -> int:
             return int(info.get(name) or 1)

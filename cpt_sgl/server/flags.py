@@ -46,7 +46,7 @@ OWN_CACHE_FLAGS = {"disable_radix_cache", "enable_hicache", "enable_hierarchical
 
 @dataclass(frozen=True)
 class ServerPlan:
-    """Runs with equal plans can share a server."""
+    """All that a launch needs. Runs with equal plans can share a server."""
 
     model: str
     host: str
@@ -59,7 +59,7 @@ class ServerPlan:
     sizes_host_cache: bool = False
 
     def with_host_cache(self, pools: float) -> "ServerPlan":
-        """The user's own flags win."""
+        """Adds a host cache of that many times the KV pool. The user's own flags win."""
         flags: dict[str, JsonValue] = {"enable_hierarchical_cache": True, "hicache_ratio": pools}
         if self.flags["device"] == "cpu":
             flags |= {"hicache_io_backend": "direct", "hicache_mem_layout": "layer_first"}
@@ -71,7 +71,7 @@ class ServerPlan:
 
 
 def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
-    """For this machine. Raises CptError for a server that would not start."""
+    """Plans a launch on this machine. Raises CptError for a server that would not start."""
     server = settings.server
     launch = launch_of(settings, needs, Machine.here(server), _model_at_hand(settings))
     obstacles, flags = list(launch.obstacles()), dict(launch.flags)
@@ -147,7 +147,10 @@ def _environment(launch: Launch) -> dict[str, str]:
 def _usual_backend(
     machine: Machine, server: ServerSettings, grafts: bool, speculates: bool
 ) -> str | None:
-    """None lets SGLang choose: fa3 on Hopper, trtllm_mha on a B200, and mostly flashinfer."""
+    """Returns the attention backend for a user who names none.
+
+    None lets SGLang choose: fa3 on Hopper, trtllm_mha on a B200, and mostly flashinfer.
+    """
     if machine.device == "cpu":
         return CPU_BACKEND
     if speculates and has_pages(server.flags):

@@ -118,7 +118,10 @@ def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
 
 
 def has_splice(connection: Connection) -> bool:
-    """Only the plugin objects to a malformed key, and this works through a router."""
+    """Tells whether the server has our splice plugin.
+
+    Only the plugin objects to a malformed key, and this works through a router.
+    """
     beyond_the_prompt = graft_key.GraftKey(scope="probe", source=1, spans=((1, 9999),), strict=True)
     try:
         probe(connection, extra_key=beyond_the_prompt.encode())

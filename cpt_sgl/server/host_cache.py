@@ -27,7 +27,10 @@ class HostCacheChoice:
 def choose_host_cache(
     need: int, facts: ServerFacts, state_bytes: int, spare: int
 ) -> HostCacheChoice:
-    """`need` is in one replica's tokens. `state_bytes` is one replica's recurrent state."""
+    """Chooses a host cache that holds the run and fits the spare memory.
+
+    `need` is in one replica's tokens. `state_bytes` is one replica's recurrent state.
+    """
     pool = facts.kv_tokens or need
     # SGLang mirrors the recurrent states by the same ratio as the KV.
     pool_bytes = facts.kv_bytes + state_bytes * len(facts.routes)
@@ -47,7 +50,7 @@ def choose_host_cache(
 
 
 def sizes_to_try(pools: float) -> list[float]:
-    """The chosen size, then a smaller one, then none."""
+    """Returns the chosen size, then a smaller one, then none."""
     smaller = max(SMALLEST, math.floor(10 * pools / 2) / 10)
     return [pools, smaller, 0] if smaller < pools else [pools, 0]
 
@@ -57,7 +60,9 @@ def _usable_share(facts: ServerFacts) -> float:
 
 
 def granted_share(ranks: int, model_ranks: int) -> float:
-    """SGLang lets a rank take what is spare at that moment, divided by the ranks of its model.
+    """Returns the share of the spare memory that all ranks together can take.
+
+    SGLang lets a rank take what is spare at that moment, divided by the ranks of its model.
 
     The last rank finds the others' parts gone: part <= (1 - (ranks - 1) * part) / model_ranks.
     """

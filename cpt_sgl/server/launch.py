@@ -90,7 +90,7 @@ class Server:
                 )
 
     def cause_of_death(self) -> str | None:
-        """None while the server lives."""
+        """Returns the error with which the server ended, or None while it lives."""
         if self.process.poll() is None:
             return None
         self._reader.join(2)

@@ -56,7 +56,8 @@ class Machine:
         return Machine(given.device, given.memory_gb, given.capability, given.main_memory_gb)
 
     def may_be(self, *generations: int) -> bool:
-        """9 is Hopper; 10 and 12 are Blackwell."""
+        """Tells whether the GPU is of one of these generations, or unknown. 9 is Hopper; 10 and 12
+        Blackwell."""
         return self.capability is None or int(self.capability) in generations
 
 
@@ -65,7 +66,10 @@ def _main_memory_gib() -> float:
 
 
 def visible_gpus() -> list[Gpu]:
-    """In the order of CUDA_VISIBLE_DEVICES. Asking torch would take GPU memory from the server."""
+    """Lists them in the order of CUDA_VISIBLE_DEVICES.
+
+    Asking torch would take memory from the server.
+    """
     fields = "index,uuid,driver_version,compute_cap,memory.total,name"
     command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader,nounits"]
     try:
@@ -111,7 +115,7 @@ def driver_fault() -> str | None:
 
 
 def cuda_home() -> Path:
-    """A toolkit that builds for the first GPU. Raises CptError."""
+    """Returns a toolkit that builds for the first GPU. Raises CptError."""
     gpus = visible_gpus()
     return working_toolkit(gpus[0].capability if gpus else None)
 

@@ -137,7 +137,8 @@ class Launch:
             yield from _cannot_work(SHARED_BACKEND, found, "leave server.attention_backend out")
 
     def _tensor_ranks(self, model: Architecture) -> Iterator[Obstacle]:
-        """Each rank gets equally many query heads, and whole KV heads or a copy of one."""
+        """Checks that each GPU gets equally many query heads, and whole KV heads or a copy of
+        one."""
         ranks = attention_ranks(self.server)
         kv_heads = {layer.kv_heads for layer, _ in model.layers if layer.kv_heads}
 

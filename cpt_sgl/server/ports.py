@@ -14,7 +14,7 @@ BACKLOG = 2048
 
 
 def listen(host: str, port: int, advice: str) -> socket.socket:
-    """Only a socket that listens keeps all others off its port. Port 0 takes a free one."""
+    """Opens a listening socket, which alone keeps others off its port. Port 0 takes a free one."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family, backlog=BACKLOG)

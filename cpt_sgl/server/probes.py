@@ -23,14 +23,17 @@ def ask(connection: Connection, path: str, body: object = None, route: str | Non
 def probe(
     connection: Connection, temperature: float = 0.0, route: str | None = None, **fields: object
 ) -> Any:
-    """The server's counts and logprobs for one token, in a cache of its own."""
+    """Asks for one token, in a cache of its own, and returns the server's counts and logprobs."""
     sampling = {"max_new_tokens": 1, "temperature": temperature}
     body = {"text": PROBE_TEXT, "sampling_params": sampling, "extra_key": uuid.uuid4().hex}
     return ask(connection, "/generate", body | fields, route)["meta_info"]
 
 
 def is_answering(connection: Connection) -> bool:
-    """Within a few seconds. A refusal is an answer too, since a router lacks some routes."""
+    """Tells whether the server answers within seconds.
+
+    A refusal counts, since a router lacks some routes.
+    """
     try:
         with suppress(RefusedError):
             connection.run(connection.send("/model_info", timeout=5))
@@ -40,7 +43,7 @@ def is_answering(connection: Connection) -> bool:
 
 
 def server_info(connection: Connection) -> dict[str, Any]:
-    """Empty behind a router."""
+    """Returns the answer to /server_info, which is empty behind a router."""
     for path in ("/server_info", "/get_server_info"):
         try:
             info = ask(connection, path)

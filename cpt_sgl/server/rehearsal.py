@@ -16,7 +16,10 @@ OUTPUT_TOKENS = 3
 
 
 def rehearse(session: Session, head: Tokens, decodings: Sequence[Decoding], grafts: bool) -> None:
-    """`head` is longer than a page, so that what follows it is a cache hit."""
+    """Sends those requests to each replica.
+
+    `head` is longer than a page, so that later ones hit it.
+    """
 
     def on(replica: int) -> None:
         start = Prompt(

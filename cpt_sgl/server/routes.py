@@ -15,10 +15,10 @@ TEXT = "Is this cached here? " * 64
 
 
 def router_routes(connection: Connection) -> tuple[list[Route], list[str]]:
-    """A route to each worker behind a router, and warnings. Without a router, one plain route.
+    """Returns a route to each worker behind a router, and warnings.
 
-    A router does not say where it sent a key. But two keys lead to one worker exactly if the
-    second finds the first one's prompt in the cache.
+    Without a router, there is one route. A router does not say where it sent a key. But two keys
+    lead to one worker exactly if the second finds the first one's prompt in the cache.
     """
     workers = _count_workers(connection)
     if workers < 2:

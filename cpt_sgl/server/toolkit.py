@@ -36,12 +36,18 @@ COMMON_CAPABILITY = "8.0"
 
 
 def search_path() -> str:
-    """The server's PATH. Our environment's own tools come first, even if it is not activated."""
+    """Returns the server's PATH.
+
+    Our environment's own tools come first, even if it is not activated.
+    """
     return os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
 
 
 def working_toolkit(capability: str | None) -> Path:
-    """The server's CUDA_HOME: the user's, or else the first that builds. Raises CptError."""
+    """Returns the server's CUDA_HOME: the user's, or else the first that builds.
+
+    Raises CptError.
+    """
     names = {"ninja": "ninja", "c++": _cxx()}
     missing = [tool for tool, name in names.items() if not shutil.which(name, path=search_path())]
     if missing:
@@ -109,7 +115,8 @@ def pip_toolkit() -> Path | None:
 
 
 def _candidates() -> Iterator[Path]:
-    """pip's is of torch's own version, so it goes before those that SGLang would find."""
+    """Yields the toolkits to try. pip's has torch's own version, so it goes before those SGLang
+    would find."""
     if home := pip_toolkit():
         yield home
     if nvcc := shutil.which("nvcc", path=search_path()):
@@ -144,7 +151,10 @@ def _cxx() -> str:
 
 
 def _driver_library() -> Path | None:
-    """Where the loader finds it. Loading it takes no GPU memory."""
+    """Returns the path of the driver's library, if the loader finds it.
+
+    Loading takes no GPU memory.
+    """
     with suppress(OSError):
         ctypes.CDLL("libcuda.so.1")
         if found := re.search(r"/.*/libcuda\.so[.\d]*$", Path("/proc/self/maps").read_text(), re.M):

@@ -37,7 +37,10 @@ def read_text(path: Path) -> str:
 def read_pieces(
     path: Path, limit: int, encoding: str | None = None, advice: str = ""
 ) -> Iterator[str]:
-    """The text with plain newlines. Code pages cannot be told apart, so none is guessed."""
+    """Yields a file's text with plain newlines.
+
+    Code pages cannot be told apart, so none is guessed.
+    """
     blocks = _blocks(path, limit)
     start = next(blocks)
     encoding = next((name for mark, name in MARKS if start.startswith(mark)), encoding)
@@ -66,7 +69,10 @@ def read_pieces(
 
 
 def _blocks(path: Path, limit: int) -> Iterator[bytes]:
-    """The last is empty. A pipe or a device has no size beforehand."""
+    """Yields a file's bytes in blocks, the last one empty.
+
+    A pipe or a device has no size beforehand.
+    """
     check_size(path, limit)
     try:
         with path.open("rb") as file:
@@ -80,7 +86,8 @@ def _blocks(path: Path, limit: int) -> Iterator[bytes]:
 
 
 def _unmarked_encoding(data: bytes) -> str:
-    """In UTF-16, every other byte of Latin text is zero."""
+    """Tells UTF-16 without a byte-order mark from UTF-8: every other byte of its Latin text is
+    zero."""
     start = data[:2000]
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8:

@@ -8,7 +8,7 @@ HYDRA_WORDS = ("true", "false", "null", "inf", "nan")
 
 
 def hydra_literal(value: object) -> str:
-    """As an override must spell it to be taken literally, whatever characters it has."""
+    """Spells a value so that Hydra takes it literally, whatever characters it has."""
     from hydra.core.override_parser.types import Quote, QuotedString
 
     if value is None or isinstance(value, bool | int | float):
@@ -21,7 +21,7 @@ def hydra_literal(value: object) -> str:
 
 
 def for_shell(key: str, value: object) -> str:
-    """An override that a message advises, which must survive the shell and then Hydra."""
+    """Spells an override for a message's advice, so that it survives the shell and then Hydra."""
 
     def spelt(item: object) -> str:
         is_path = isinstance(item, str) and re.fullmatch(

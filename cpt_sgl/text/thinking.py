@@ -26,16 +26,16 @@ class ThinkingFormat(BaseModel):
 
     @property
     def start(self) -> str:
-        """What shows in a text that the thinking has begun."""
+        """Returns the tag which shows in a text that the thinking has begun."""
         return self.open.strip()
 
     @property
     def end(self) -> str:
-        """What shows that the reply has."""
+        """Returns the tag which shows in a text that the reply has begun."""
         return self.reply.strip() or self.close.strip()
 
     def split(self, text: str, is_open: bool) -> tuple[str, str | None]:
-        """The thinking and the reply, which is None if the thinking never ends."""
+        """Returns the thinking and the reply, which is None if the thinking never ends."""
         thought, closed, reply = text.partition(self.end)
         if not closed and not is_open and self.start not in text:
             return "", text
@@ -73,7 +73,11 @@ THINKING_TAG = re.compile(
 def split_completion(
     text: str, is_open: bool = False, own: ThinkingFormat | None = None
 ) -> tuple[str, str | None]:
-    """By the model's `own` format if the prompt opened it, else by the first in the text."""
+    """Splits a text into thinking and reply.
+
+    It uses the model's `own` format if the prompt opened that, and else the first that the text
+    shows.
+    """
     if own is None or not is_open:
         own = first_shown(text, [*filter(None, [own]), *COMMON_FORMATS]) or THINK
     return own.split(text, is_open)

@@ -49,7 +49,7 @@ def equal(first: str, second: str, strict: bool) -> bool:
 
 @lru_cache(maxsize=1024)
 def _tokens(text: str, *, spelt_out: bool = False) -> Tokens:
-    """The tokens of the text's likeliest form."""
+    """Returns the tokens of the text's likeliest form."""
     return tokens_of(spelling.forms(spelling.spelt_plainly(text))[0], spelt_out=spelt_out)
 
 
@@ -59,7 +59,7 @@ def _readings(text: str) -> tuple[Shape, ...]:
 
 
 def _as_letters(text: str, other: str) -> list[Shape]:
-    """The reading of `1/2 at` as a product, if the other answer has the variables a and t."""
+    """Reads `1/2 at` as a product, if the other answer has the variables a and t."""
     tokens = _tokens(text, spelt_out=True)
     if tokens == _tokens(text) or not _letters_in(tokens) <= _letters_in(_tokens(other)):
         return []
@@ -97,7 +97,7 @@ class _Comparison:
         return False
 
     def _stands_for(self, a: Shape, b: Shape) -> bool:
-        """Whether `a` is another way to write `b`, which has another shape."""
+        """Tells whether `a` is another way to write `b`, which has another shape."""
         match a, b:
             case Relation(), Listing() if isinstance(listing := spread(a), Listing) and (
                 self._same_listing(listing, b)
@@ -127,7 +127,10 @@ class _Comparison:
         return len(a) == len(b) and all(map(self.same, a, b))
 
     def _in_any_order(self, a: Sequence[Shape], b: Sequence[Shape]) -> bool:
-        """Each part is matched once, so repeats count."""
+        """Tells whether the parts are equal in some order.
+
+        Each is matched once, so repeats count.
+        """
         if len(a) != len(b):
             return False
         left, unmatched = list(b), []
@@ -207,19 +210,25 @@ class _Comparison:
 
 
 def _describes_region(shape: Shape) -> bool:
-    """Rather than list some values, whose repeats would be lost in a set."""
+    """Tells whether it may be a range of numbers.
+
+    A list of values is none, since its repeats count.
+    """
     if isinstance(shape, Listing):
         return not shape.is_set and any(map(_describes_region, shape.parts))
     return not isinstance(shape, Relation) or bool(set(shape.signs) & {*INEQUALITIES, r"\in"})
 
 
 def _differs_in_kind(a: Shape, b: Shape) -> bool:
-    """Inside a sentence, not even a name or a unit may be missing."""
+    """Tells whether two parts of sentences differ in shape or unit.
+
+    There, neither may be missing.
+    """
     return type(a) is not type(b) or getattr(a, "unit", None) != getattr(b, "unit", None)
 
 
 def _formulas(shapes: Sequence[Shape]) -> list[Any]:
-    """Empty unless all are values without a unit."""
+    """Returns the shapes' formulas if all are values without a unit, and else nothing."""
     found = [shape.formula for shape in shapes if isinstance(shape, Value) and not shape.unit]
     return found if len(found) == len(shapes) else []
 
@@ -236,7 +245,7 @@ def _in_proportion(a: Row, b: Row) -> bool:
 
 
 def _rearranges(a: Relation, b: Relation) -> bool:
-    """Whether each step of one is that of the other with terms moved, or scaled."""
+    """Tells whether one relation is the other with its terms moved, or scaled."""
     x, y = _formulas(a.sides), _formulas(b.sides)
     if not x or not y or not set(a.signs) <= _MIRRORED.keys():
         return False

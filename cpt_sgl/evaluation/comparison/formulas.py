@@ -48,11 +48,14 @@ _END = Token("sign", "")
 
 
 class UnreadableError(ValueError):
-    """No formula, or one whose meaning is not clear."""
+    """The tokens are no formula, or one whose meaning is not clear."""
 
 
 def formula(tokens: Tokens, bound: frozenset[str] = frozenset()) -> Any:
-    """`bound` names the indices of the sums around it, among which `i` is no constant."""
+    """Parses tokens as one formula. Raises UnreadableError.
+
+    `bound` names the indices of the sums around it, among which `i` is no constant.
+    """
     sides, _ = split(tokens, [r"\over", r"\choose"])
     if len(sides) == 2:
         top, bottom = (formula(side, bound) for side in sides)
@@ -129,7 +132,10 @@ class _Parser:
         return self._signed(read) if self._take("+") else read()
 
     def _product(self, is_argument: bool = False) -> Any:
-        """Factors side by side. The argument in `sin x cos x` ends at the next function."""
+        """Reads factors that stand side by side.
+
+        The argument in `sin x cos x` ends at the next function.
+        """
         value = self._power()
         while (token := self.peek()) is not _END and token.text not in _OPERATORS:
             if (token.text == "|" and self._open_bars) or (
@@ -142,7 +148,8 @@ class _Parser:
         return value
 
     def _is_factor(self, number: Token) -> bool:
-        """Neither `2 3` nor `H2O` is a product, but `n2^n` is."""
+        """Tells whether a number multiplies what precedes it, as in `n2^n`, but not in `2 3` or
+        `H2O`."""
         if self.peek(-2).text in ("^", "_"):
             return True
         if self.peek(-1).kind == "letter":
@@ -166,7 +173,8 @@ class _Parser:
         return value ** self._exponent() if self._take("^") else value
 
     def _argument(self) -> Any:
-        """One token, as TeX takes it, or one command with its own."""
+        """Reads a command's argument: one token, as TeX takes it, or a command with its own
+        arguments."""
         if self.peek().text in (r"\frac", r"\sqrt"):
             return self._atom()
         return formula([self._next()], self._bound)
@@ -258,7 +266,8 @@ class _Parser:
         return matrix.det() if "vmatrix" in group.text else matrix
 
     def _named(self, token: Token) -> Any:
-        """A variable, a constant or an unknown function, with all that belongs to its name."""
+        """Reads a variable, a constant or an unknown function, with all that belongs to its
+        name."""
         name, follows_letter = token.text, self.peek(-2).kind == "letter"
         if name in _ACCENTS:
             mark = self._next()
@@ -288,7 +297,7 @@ class _Parser:
         return sympy.Symbol(name)
 
     def _is_function(self, name: str, follows_letter: bool) -> bool:
-        """Whether the bracket that comes next holds the name's arguments, or is a factor."""
+        """Tells whether the bracket that comes next holds the name's arguments, or is a factor."""
         inner = self.peek().inner
         marks = {each.text for each in inner}
         if name in _FUNCTION_NAMES or "'" in name or "," in marks:
@@ -330,7 +339,7 @@ class _Parser:
         return kind(self._term(), (sympy.Symbol(index), first, last))
 
     def _integral(self) -> Any:
-        """A definite one that ends the formula."""
+        """Reads a definite integral, which must end the formula."""
         limits = [self._argument() for mark in "_^" if self._take(mark)]
         rest, self._at = self._tokens[self._at :], len(self._tokens)
         if len(limits) != 2 or len(rest) < 3 or rest[-2].text != "d":

@@ -46,7 +46,10 @@ def is_identity(x: Any, y: Any) -> bool:
 
 
 def _agree_at_points(x: Any, y: Any) -> bool | None:
-    """None if they cannot tell, as when too few lie where both formulas are defined."""
+    """Tells whether the formulas agree at the test points.
+
+    Returns None if those cannot decide it, as when too few lie where both formulas are defined.
+    """
     # Who writes `ln|x|` means negative values too, so it is not `ln x`.
     needs_one_domain = x.has(sympy.Abs) or y.has(sympy.Abs)
     agreed = 0
@@ -92,7 +95,8 @@ def _with_other_signs(positive: Point, x: Any, y: Any) -> Iterator[Point]:
 
 
 def _pieces(formula: Any) -> list[Any]:
-    """Its roots, logarithms and the like, which may agree in one range and not in the next."""
+    """Returns its roots, logarithms and the like, which may agree in one range and not in the
+    next."""
     powers = formula.atoms(sympy.Pow)
     roots = [each for each in powers if each.base.free_symbols and not each.exp.is_Integer]
     functions = formula.atoms(sympy.Function, sympy.Max, sympy.Min)
@@ -113,7 +117,10 @@ def _is_defined(formula: Any, point: Point) -> bool:
 
 
 def _differ_at(x: Any, y: Any, point: Point) -> bool:
-    """A true difference stays the same with twice the digits, while a rounding error shrinks."""
+    """Tells whether the formulas differ at a point.
+
+    A true difference stays the same with twice the digits, while a rounding error shrinks.
+    """
     try:
         rough, fine = (_value(x, point, n) - _value(y, point, n) for n in (DIGITS, 2 * DIGITS))
     except _UndefinedError:
@@ -122,7 +129,8 @@ def _differ_at(x: Any, y: Any, point: Point) -> bool:
 
 
 def _value(formula: Any, point: Point, digits: int) -> Any:
-    """Worked out from the inside, so that `sqrt(a) sqrt(b)` is undefined where a root is."""
+    """Evaluates a formula from the inside, so that `sqrt(a) sqrt(b)` is undefined where a root
+    is."""
     if not formula.free_symbols or formula.is_Symbol:
         return point.get(formula, formula).evalf(digits)
     # A whole exponent stays exact, so that a negative base gives a real power.

@@ -19,7 +19,8 @@ def _label(names: tuple[Shape, ...]) -> str:
 
 
 def holds_values(listing: Listing) -> bool:
-    """Such as the roots of an equation, whether or not each is called x, or x_1 and x_2."""
+    """Tells whether it lists values of one kind, such as roots, which may be named x, or x_1 and
+    x_2."""
     said = [statement_of(part) for part in listing.parts]
     values = [each.value if each else part for each, part in zip(said, listing.parts, strict=True)]
     stems = {_label(names).partition("_")[0] for names in names_in(listing)}
@@ -28,7 +29,10 @@ def holds_values(listing: Listing) -> bool:
 
 
 def hedges(listing: Listing) -> bool:
-    """`B or D` leaves a choice open, where `2 or 3` gives two solutions."""
+    """Tells whether it leaves a choice open, as `B or D` does.
+
+    `2 or 3` gives two solutions instead.
+    """
     labels = (_label((part,)) for part in listing.parts)
     return "or" in listing.joints and all(len(each) == 1 and each.isupper() for each in labels)
 
@@ -38,7 +42,7 @@ def _is_value(shape: Shape) -> bool:
 
 
 def has_free_order(listing: Listing) -> bool:
-    """Whether each part says by itself what it is about."""
+    """Tells whether each part says by itself what it is about."""
     names = names_in(listing)
     if len(set(names)) > 1 and len(set(names)) < len(names):
         return False
@@ -48,7 +52,7 @@ def has_free_order(listing: Listing) -> bool:
 
 
 def by_name(listing: Listing) -> Sequence[Shape]:
-    """`y = 2, x = 1` is the point (1, 2)."""
+    """Sorts named coordinates by their names, so that `y = 2, x = 1` is the point (1, 2)."""
     labels = [_label(names) for names in names_in(listing)]
     run = "".join(sorted(labels))
     if len(labels) != len(listing.parts) or not (run in "abcdef" or run in "xyz" or run in "pqr"):

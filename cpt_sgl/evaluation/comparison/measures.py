@@ -40,7 +40,7 @@ CURRENCIES = {r"\$": "$", "€": "€", "£": "£", "¥": "¥"}
 
 
 def unit_of(tokens: Tokens) -> str | None:
-    """In one spelling, if the tokens could be a unit and nothing else besides."""
+    """Returns the unit that the tokens spell, in one standard form, or None if they spell none."""
     text = written(tokens, " ").replace("\\degree\0", "°")
     text = re.sub(r"\\frac\0\{(.*?)\} ?\{(.*)\}", r"\1/\2", text)
     text = re.sub(r"\\mu\0 ?", "mu", text).replace("\\", "").replace("\0", "")
@@ -70,7 +70,7 @@ def unit_of(tokens: Tokens) -> str | None:
 
 
 def is_plainly_unit(tokens: Tokens, before: Tokens, *, after_number: bool) -> bool:
-    """Whether tokens that could be a unit could not as well be variables."""
+    """Tells whether tokens that could be a unit could not as well be variables."""
     first, after_sum = tokens[0], any(token.text in ("+", "-") for token in before[1:])
     letters = [token for token in tokens if token.kind in ("letter", "word")]
     if first.text in (r"\degree", "%"):
@@ -91,7 +91,10 @@ def is_plainly_unit(tokens: Tokens, before: Tokens, *, after_number: bool) -> bo
 
 
 def _is_usual_when_bare(unit: str) -> bool:
-    """Three letters rarely spell a unit by chance. But `mgs` is rather a product than a plural."""
+    """Tells whether a unit in the font of formulas is unlikely to be a product of variables.
+
+    Three letters rarely spell a unit by chance. But `mgs` is rather a product than a plural.
+    """
     name = re.split("[^A-Za-z]", unit)[0]
     is_plural = name.endswith("s") and name not in _NAMES
     if len(name) > 2 and not is_plural and _symbol(name):
@@ -118,7 +121,7 @@ def _symbol(name: str) -> str | None:
 
 
 def _counted(name: str, *, is_alone: bool, is_divisor: bool) -> str | None:
-    """A plural such as `apples` or `ways`, or the noun in `dollars per apple`."""
+    """Returns the name if it is what is counted: `apples`, or the noun in `dollars per apple`."""
     noun = "[a-z]{3,}s" if is_alone else "[a-z]{3,}"
     is_noun = re.fullmatch(noun, name) and not _NO_UNITS.fullmatch(name)
     return name if is_noun and (is_alone or is_divisor) else None

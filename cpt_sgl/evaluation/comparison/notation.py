@@ -53,7 +53,7 @@ class Token:
         return self.font in ("upright", "text")
 
     def is_group(self, opener: str) -> bool:
-        """Opened by `opener`, and closed by its partner."""
+        """Tells whether it is a group that `opener` opens and its partner closes."""
         return self.kind == "group" and self.text == opener and self.closer == _closers(opener)[0]
 
 
@@ -61,7 +61,10 @@ Tokens = Sequence[Token]
 
 
 def tokens_of(text: str, *, spelt_out: bool = False) -> Tokens:
-    """With `spelt_out`, words that could as well be products of variables are read as such."""
+    """Splits an answer into a tree of tokens.
+
+    With `spelt_out`, words that could as well be products of variables are read as such.
+    """
     # Each level begins with the bracket that opened it.
     levels: list[list[Token]] = [[]]
     for space, number, letters, sign in _TOKEN.findall(text):
@@ -81,7 +84,10 @@ def tokens_of(text: str, *, spelt_out: bool = False) -> Tokens:
 
 
 def written(tokens: Tokens, space: str = "") -> str:
-    """Without fonts, and with words in lower case. `space` stands where the answer had one."""
+    """Spells tokens as text, without fonts and with words in lower case.
+
+    `space` stands where the answer had one.
+    """
     parts, last = [], Token("sign", "")
     for token in tokens:
         if token.kind == last.kind == "number":
@@ -104,7 +110,7 @@ def written(tokens: Tokens, space: str = "") -> str:
 
 
 def split(tokens: Tokens, marks: Collection[str]) -> tuple[list[Tokens], list[str]]:
-    """The stretches between the marks, and the marks that stood there."""
+    """Returns the stretches between the marks, and the marks that stood there."""
     parts: list[list[Token]] = [[]]
     found = []
     for token in tokens:
@@ -129,7 +135,7 @@ def _closers(opener: str) -> tuple[str, ...]:
 
 
 def _in_fonts(tokens: Tokens, font: Font) -> list[Token]:
-    """Font commands give way to a mark on each token that they cover."""
+    """Replaces each font command with a mark on the tokens that it covers."""
     found: list[Token] = []
     space = False
     for token in tokens:
@@ -149,7 +155,7 @@ def _in_fonts(tokens: Tokens, font: Font) -> list[Token]:
 
 
 def _with_words(tokens: Tokens, may_be_prose: bool) -> tuple[Token, ...]:
-    """Each run of letters becomes a word, or as many variables."""
+    """Makes each run of letters either one word, or a variable for each letter."""
     tokens = [token for token in tokens if token.text != " "]
     found: list[Token] = []
     for index, token in enumerate(tokens):
@@ -178,7 +184,8 @@ def _is_beside_arithmetic(before: Tokens, after: Tokens) -> bool:
 
 
 def _is_operand(group: Token, before: Tokens, after: Tokens) -> bool:
-    """Whether a group is part of a formula, as in `cos(at)` or `(at)^2`, and so holds no prose."""
+    """Tells whether a group is part of a formula, as in `cos(at)` or `(at)^2`, and so holds no
+    prose."""
     if group.text == "{":
         return bool(before)
     # `x = (yes, no)` holds a list.
@@ -194,7 +201,10 @@ def _letters(run: Token, text: str) -> list[Token]:
 
 
 def _spelt_out(tokens: Tokens) -> tuple[Token, ...]:
-    """An upright word counts only beside arithmetic, as a name such as `MC` in `MC = 2q` does."""
+    """Splits words into their letters.
+
+    An upright word counts only beside arithmetic, as a name such as `MC` in `MC = 2q` does.
+    """
     found: list[Token] = []
     for index, token in enumerate(tokens):
         before, after = tokens[max(index - 1, 0) : index], tokens[index + 1 : index + 2]
@@ -208,7 +218,10 @@ def _spelt_out(tokens: Tokens) -> tuple[Token, ...]:
 
 
 def _is_word(run: Token, stands_free: bool) -> bool:
-    """A word taken for a product would equal its anagrams, so a run in doubt is a word."""
+    """Tells whether a run of letters is a word.
+
+    A word taken for a product would equal its anagrams, so a run in doubt is a word.
+    """
     if not run.text.isascii() or (run.font == "text" and len(run.text) > 1):
         return True
     return _is_pronounceable(run.text) and (stands_free or len(run.text) > 4)
@@ -224,5 +237,6 @@ def _is_pronounceable(text: str) -> bool:
 
 
 def _folded(word: str) -> str:
-    """`Friday` is `friday`, but `Co` is not `CO`, nor `MeV` `meV`."""
+    """Drops the capitals of a plain word: `Friday` is `friday`, but `Co` is not `CO`, nor `MeV`
+    `meV`."""
     return word.casefold() if _is_pronounceable(word) or word == "PM" else word

@@ -58,7 +58,7 @@ def read(tokens: Tokens) -> Shape:
 
 
 def _is_mere_group(group: Token) -> bool:
-    """Typed without backslashes, the braces of {1, 2} still make a set."""
+    """Tells whether braces only group. Those of {1, 2} make a set, even without backslashes."""
     return not any(token.text == "," for token in group.inner)
 
 
@@ -84,7 +84,7 @@ def _listing(tokens: Tokens) -> Listing:
 
 
 def _has_label(tokens: Tokens) -> bool:
-    """As the answers to a question's parts have: `(a) 3, (b) 5`."""
+    """Tells whether it begins with the label of a question's part, as in `(a) 3, (b) 5`."""
     is_label = re.fullmatch(r"\((?:[a-h1-9]|i+)\)", written(tokens[:1]))
     return bool(is_label) and len(tokens) > 1 and tokens[1].after_space
 
@@ -94,7 +94,10 @@ def _labelled(tokens: Tokens) -> Relation:
 
 
 def _with_each_sign(tokens: Tokens) -> list[Tokens]:
-    """Whether two ± go together is not clear, unless one is a ∓. A set spreads its own."""
+    """Returns both readings of a formula with ±, or else the formula alone.
+
+    Whether two ± go together is not clear, unless one is a ∓. A set spreads its own.
+    """
     signs = [token.text for token in walk(tokens) if token.text in _EITHER_SIGN]
     is_set = any(token.text == r"\{" for token in tokens)
     if not signs or is_set or (len(signs) > 1 and len(set(signs)) == 1):
@@ -168,7 +171,7 @@ def _numeral(tokens: Tokens) -> Numeral | None:
 
 
 def _ordinal(tokens: Tokens) -> Value | None:
-    """What it counts is its unit, so `9th grade` is 9, but not `9th floor`."""
+    """Reads an ordinal. What it counts is its unit, so `9th grade` is 9, but not `9th floor`."""
     found = _ORDINAL.fullmatch(written(tokens, " ").strip())
     if found is None or (found[2] and tokens[-1].kind != "word"):
         return None
@@ -195,7 +198,8 @@ def _value(tokens: Tokens) -> Value | None:
 
 
 def _measures(tokens: Tokens) -> Iterator[tuple[Value, bool]]:
-    """Each way to read the end as a unit, the longest first, and whether it plainly is one."""
+    """Yields each way to read the end as a unit, the longest first, and whether it plainly is
+    one."""
     for at in range(max(1, len(tokens) - _LONGEST_UNIT), len(tokens)):
         last, first = tokens[at - 1 : at + 1]
         is_inside_run = last.kind == first.kind == "letter" and last.font == first.font
@@ -215,7 +219,10 @@ def _has_trigonometry(tokens: Tokens) -> bool:
 
 
 def _plain_value(tokens: Tokens) -> Value | None:
-    """Outside a sine and its like, degrees are the unit of the whole, as in `180° - x`."""
+    """Reads the tokens as one formula.
+
+    Outside a sine and its like, degrees are the unit of the whole, as in `180° - x`.
+    """
     is_angle = any(t.text == r"\degree" for t in walk(tokens)) and not _has_trigonometry(tokens)
     try:
         value = formula(tokens)
@@ -236,7 +243,10 @@ def _without_degrees(tokens: Tokens) -> tuple[Token, ...]:
 
 
 def _sentence(tokens: Tokens) -> Shape:
-    """Its words must match, and the formulas between them be equal."""
+    """Reads words with formulas between them.
+
+    Two such answers need the same words and equal formulas.
+    """
     runs = [(is_word, list(run)) for is_word, run in groupby(tokens, lambda t: t.kind == "word")]
     if len(runs) == 1:
         return Text(written(tokens))

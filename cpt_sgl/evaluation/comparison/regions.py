@@ -79,7 +79,7 @@ def _bound(shape: Shape) -> Any:
 
 
 def _filled(numbers: Any) -> Any:
-    """Two answers that describe nothing are not therefore the same."""
+    """Refuses an empty set, since two answers that describe nothing are not therefore the same."""
     if numbers == sympy.EmptySet:
         raise _NoRegionError
     return numbers
@@ -93,7 +93,10 @@ def _one_variable(regions: list[Region]) -> Any:
 
 
 def _joined(listing: Listing) -> Region:
-    """A comma is an `or` between parts that exclude each other, and else an `and`."""
+    """Joins the parts of a list into one region.
+
+    A comma is an `or` between parts that exclude each other, and else an `and`.
+    """
     regions = [_region(part) for part in listing.parts]
     sets, words = [region.numbers for region in regions], set(listing.joints) - {","}
     are_apart = all(a & b == sympy.EmptySet for a, b in combinations(sets, 2))

@@ -22,7 +22,8 @@ def as_relation(text: str) -> str:
 
 
 def _with_brackets_outside(text: re.Match[str]) -> str:
-    r"""In `\text{(about } 5 \text{ days)}`, brackets and braces overlap."""
+    r"""Moves round brackets out of text, since those of `\text{(about } 5 \text{ days)}` cross
+    braces."""
     parts = re.split(r"([()])", text[1])
     return "".join(
         part if part.strip() in ("", "(", ")") else rf"\text{{{part}}}" for part in parts

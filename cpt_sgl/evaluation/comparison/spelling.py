@@ -135,7 +135,7 @@ def spelt_plainly(text: str) -> str:
 
 
 def forms(text: str) -> list[str]:
-    """What the text may mean. The likeliest comes first."""
+    """Returns the spellings that the text may stand for, the likeliest first."""
     joined = _THOUSANDS.sub(_one_number, text)
     # `100,200` may be a number or a list; `1,000` can only be a number.
     may_be_list = joined != text and re.search(r"\d,\d", text) and ",0" not in text
@@ -149,7 +149,7 @@ def forms(text: str) -> list[str]:
 
 
 def _option_forms(text: str) -> list[str]:
-    """`(D) 40` names an option twice, so either its letter or its text may be the gold."""
+    """Returns the letter and the text of an option such as `(D) 40`. Either may be the gold."""
     found = _OPTION.fullmatch(text)
     if found is None or letters_in(text) != found["letter"]:
         return []
@@ -159,7 +159,8 @@ def _option_forms(text: str) -> list[str]:
 
 
 def _one_number(found: re.Match[str]) -> str:
-    """In brackets, a comma parts two numbers."""
+    """Drops the separators of thousands, unless the number stands in brackets, where they part a
+    list."""
     before = found.string[: found.start()]
     depth = len(re.findall(r"[(\[]|\\\{|\\langle", before)) - len(re.findall(r"[)\]]|\\\}", before))
     return found[0] if depth > 0 else re.sub("[, ]", "", found[0])

@@ -23,7 +23,10 @@ class Statement:
 
 
 def statement_of(shape: Shape) -> Statement | None:
-    """None for the equation of a curve, and for a calculation that is wrong."""
+    """Splits an equation into the value that it gives, and that value's names.
+
+    None for the equation of a curve, and for a calculation that is wrong.
+    """
     if not isinstance(shape, Relation) or not set(shape.signs) <= {"=", r"\approx", r"\in"}:
         return None
     sides, signs = list(shape.sides), list(shape.signs)
@@ -41,7 +44,7 @@ def statement_of(shape: Shape) -> Statement | None:
 
 
 def spread(shape: Shape) -> Shape:
-    """`(x, y) = (1, 2)` as `x = 1, y = 2`, and `x ∈ {1, 2}` as `x = 1, x = 2`."""
+    """Rewrites `(x, y) = (1, 2)` as `x = 1, y = 2`, and `x ∈ {1, 2}` as `x = 1, x = 2`."""
     match shape:
         case Relation((Row("()", names), Row("()", values)), ("=",)) if len(names) == len(values):
             return Listing(
@@ -103,7 +106,10 @@ def _is_name(name: Shape, value: Shape) -> bool:
 
 
 def _is_given_in_other_terms(left: Any, right: Any) -> bool:
-    """Whether it is as in `PA^2 + PB^2 = 2R^2` or `Y(s)/X(s) = 1/s`, and not as in `y^2 = 4x`."""
+    """Tells whether the left side names a quantity that the right gives in other variables.
+
+    That is so in `PA^2 + PB^2 = 2R^2` and `Y(s)/X(s) = 1/s`, but not in `y^2 = 4x`.
+    """
     calls = left.atoms(AppliedUndef)
     variables = left.xreplace({call: sympy.Dummy() for call in calls}).free_symbols
     is_unsolved = len(variables) == 1 or any(term.is_number for term in sympy.Add.make_args(left))
@@ -113,7 +119,10 @@ def _is_given_in_other_terms(left: Any, right: Any) -> bool:
 
 
 def _is_curve(left: Any) -> bool:
-    """Or an equation yet to be solved, unlike the `m + n` that a problem asks for."""
+    """Tells whether a left side is that of a curve, or of an equation yet to be solved.
+
+    The `m + n` that a problem asks for is neither.
+    """
     terms = sympy.Add.make_args(left)
     variables = [str(symbol) for term in terms for symbol in term.free_symbols]
     if len(variables) == len(terms) == 1:

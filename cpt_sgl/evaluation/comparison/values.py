@@ -45,7 +45,7 @@ def same_formula(x: Any, y: Any) -> bool:
 
 
 def constant_ratio(x: Any, y: Any) -> Any:
-    """The real number other than zero that makes y into x, if there is one."""
+    """Returns the real number other than zero that makes y into x, if there is one."""
     if x.is_Matrix or y.is_Matrix or y == 0 or x.free_symbols != y.free_symbols:
         return None
     ratio = sympy.simplify(x / y) if x.free_symbols else None

@@ -34,7 +34,10 @@ class Broadcaster:
             branch.grafted = () if self.layout.grafts else None
 
     def broadcast(self, notes: Sequence[Note], shown: Sequence[int]) -> list[Broadcast]:
-        """`shown` are the pool's indices into `notes`."""
+        """Delivers notes and returns a record of it.
+
+        `shown` are the indices of the admitted `notes`.
+        """
         listeners = [b.index for b in self.search.running() if b.listens]
         pool = [notes[index] for index in shown]
         drafts, records = [Draft(note.kind, note.text) for note in pool], []

@@ -9,7 +9,10 @@ from cpt_sgl.methods.method import Coordinator, Method, Resources
 
 
 class CptMethod(Method, Cpt):
-    """It has CPT's keys beside its own, and its `run` loops over `steps`."""
+    """A method that builds on CPT.
+
+    It has CPT's keys beside its own, and its `run` loops over `steps`.
+    """
 
     _embed: Embed
 

@@ -39,7 +39,7 @@ class Reasoning:
 
     @property
     def earlier(self) -> Sequence[Draft]:
-        """The notes that this branch wrote before."""
+        """Returns the notes that this branch wrote before."""
         with self.search.session.ledger.deduplicating():
             return self.history.listed()
 
@@ -49,11 +49,11 @@ class Reasoning:
 
     @property
     def latest(self) -> str:
-        """The part of `text` that this step added."""
+        """Returns the part of `text` that this step added."""
         return self.search.chat.decode(self.branch.own[self.branch.chunk_start :])
 
     def fork(self, message: str) -> NoteRequest:
-        """One more user turn after the branch's context."""
+        """Asks in one more user turn after the branch's context."""
         return self.fork_with(self.search.chat.follow_up(message)[0] + self.parts.start_writing)
 
     def fork_with(self, turn: Tokens) -> NoteRequest:
@@ -61,7 +61,7 @@ class Reasoning:
         return NoteRequest(closing + turn, on_fork=True)
 
     def chat(self, instructions: str, message: str) -> NoteRequest:
-        """A separate chat, which sees nothing but these two texts."""
+        """Asks in a separate chat, which sees nothing but these two texts."""
         messages = [Message("system", instructions), Message("user", message)]
         (prompt,) = self.search.chat.prompt(messages, think=False)
         return NoteRequest(prompt + self.parts.start_writing, on_fork=False)
@@ -73,15 +73,19 @@ class Extractor(Unit):
 
     @abstractmethod
     def request(self, reasoning: Reasoning) -> NoteRequest:
-        """Called from many threads at once; for one branch, in the order of its steps."""
+        """Returns the request for a branch's notes.
+
+        It is called from many threads at once, and for one branch in the order of its steps.
+        """
 
     def shared_start(self, parts: PromptParts) -> Tokens:
-        """What all its separate chats begin with, to be cached first."""
+        """Returns what all its separate chats begin with, to be cached first."""
         return ()
 
 
 class Transcript(Extractor):
-    """The authors' way: a separate chat, whose list of earlier notes precedes the transcript."""
+    """Asks as the authors do: in a separate chat, which lists earlier notes before the
+    transcript."""
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
         earlier = list(enumerate(reasoning.earlier))
@@ -92,14 +96,17 @@ class Transcript(Extractor):
 
 
 class InstructedFork(Extractor):
-    """One more turn after the branch's cached context, with the whole instructions."""
+    """Asks in one more turn after the branch's cached context, with the whole instructions."""
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
         return reasoning.fork_with(reasoning.parts.instruction_turn.around(reasoning.new_part))
 
 
 class CuedFork(Extractor):
-    """The instructions are cached with the prompt, so the turn is a short cue."""
+    """Asks with a short cue after the branch's context.
+
+    The instructions are cached with the prompt.
+    """
 
     instructions_in_prompt = True
 

@@ -57,7 +57,8 @@ class Cpt(BaseMethod):
 
     @property
     def has_authors_rules(self) -> bool:
-        """Whether it has all the rules that conf/method/authors.yaml adds to the yardstick."""
+        """Tells whether it has all the rules that conf/method/authors.yaml adds to the
+        yardstick."""
         schedule, extraction, pool = self.schedule, self.extraction, self.pool
         return all(
             [

@@ -29,7 +29,10 @@ class BranchStep:
 
 
 class RoundProgress:
-    """The branches' threads write to it, and the coordinator reads `outputs`."""
+    """Collects the branches' steps.
+
+    Their threads write to it, and the coordinator reads `outputs`.
+    """
 
     def __init__(self, branches: Sequence[int], steps: range) -> None:
         self.steps = steps
@@ -42,7 +45,7 @@ class RoundProgress:
         self._done[step.branch].put(step)
 
     def retire(self, branch: int) -> None:
-        """The branch will write no more in this round: wake all who wait for it."""
+        """Records that the branch writes no more in this round, and wakes all who wait for it."""
         self._done[branch].put(None)
         with self._changed:
             self._writing.discard(branch)
@@ -51,7 +54,10 @@ class RoundProgress:
     def anyone_outlives(
         self, step: int, branch: int, survived: bool, before_waiting: Callable[[], None]
     ) -> bool:
-        """Algorithm 1 extracts nothing in the step in which the last branch ends."""
+        """Waits until it is known whether any branch goes on after this step, and returns that.
+
+        Algorithm 1 extracts nothing in the step in which the last branch ends.
+        """
         with self._changed:
             if survived:
                 self._last_outlived = max(self._last_outlived, step)

@@ -33,7 +33,10 @@ def write_without_a_partial_reply(
 
 
 def _before_the_closing_tag(chunk: Tokens, chat: Chat) -> Tokens | None:
-    """None if the chunk does not hold the tag. Blanks alone are not kept."""
+    """Returns the chunk up to the tag that closes the thinking, or None without one.
+
+    Blanks are dropped.
+    """
     thought, tag, _ = chat.decode(chunk).partition(chat.thinking.end)
     if not tag:
         return None

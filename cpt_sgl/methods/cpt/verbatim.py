@@ -42,7 +42,7 @@ def made_verbatim(parts: PromptParts, search: Search) -> PromptParts:
 
 
 def _as_logged(branch: Branch, chat: Chat) -> str:
-    """The text that vLLM returns for its tokens, less any thought that they open and close."""
+    """Returns a branch's text as vLLM would give it, less any thought that it opens and closes."""
     own = branch.own
     # vLLM holds an incomplete character back until a token follows, such as the tag that was cut.
     while own and not branch.is_finishing and chat.decode(own[-4:]).endswith(INCOMPLETE):

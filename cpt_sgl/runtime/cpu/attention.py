@@ -27,7 +27,10 @@ class BatchPlan:
 
 
 class CpuAttention(TorchNativeAttnBackend):  # type: ignore[misc]
-    """Layers that it does not cover, such as sliding windows, fall back to `torch_native`."""
+    """Attention on a CPU.
+
+    Layers that it does not cover, such as sliding windows, use `torch_native`.
+    """
 
     def __init__(self, model_runner: Any) -> None:
         super().__init__(model_runner)

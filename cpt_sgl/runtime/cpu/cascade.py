@@ -55,13 +55,17 @@ class Reads:
 
 
 def locate(plan: Plan, sequences: list[Tensor], pool_shape: torch.Size, group: int) -> Reads:
-    """The plan's positions as slots. `sequences` holds each request's, the new token's included."""
+    """Maps the plan's positions to slots.
+
+    `sequences` holds each request's, the new token's included.
+    """
     shared, private = split_slots(plan, sequences)
     return Reads(shared, _buckets(private, pool_shape, group))
 
 
 def split_slots(plan: Plan, sequences: list[Tensor]) -> tuple[list[SharedSlots], list[Tensor]]:
-    """What requests read together, and what each reads alone, which ends as its sequence does.
+    """Returns the slots that requests read together, and those that each reads alone, up to its
+    end.
 
     Spans that have the same rows, such as a prompt and its grafts, are read in one call.
     """
@@ -83,7 +87,7 @@ def split_slots(plan: Plan, sequences: list[Tensor]) -> tuple[list[SharedSlots],
 
 
 def decode(query: Tensor, keys: Tensor, values: Tensor, reads: Reads, scale: float) -> Tensor:
-    """One float32 query per request. What is shared is read once for all of its requests."""
+    """Attends with one float32 query for each request. What they share is read once for all."""
     output = torch.empty_like(query)
     lse = query.new_empty(query.shape[:-1], dtype=torch.float32)
     for bucket in reads.buckets:
@@ -116,7 +120,7 @@ def with_shared(
 
 
 def extend(query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: float) -> Tensor:
-    """One request's new tokens, which own the last of its `slots`."""
+    """Attends with one request's new tokens, which own the last of its `slots`."""
     new, _, group, _ = query.shape
 
     def for_each_head(pool: Tensor) -> Tensor:
@@ -132,7 +136,10 @@ def extend(query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: fl
 
 
 def _score_in_place(query: Tensor, keys: Tensor, bucket: Bucket, scale: float) -> Tensor:
-    """Private KV is read once, and gathering it for a dense kernel takes 1.2 to 1.4× as long."""
+    """Scores private keys where they lie.
+
+    Gathering them for a dense kernel takes 1.2 to 1.4× as long.
+    """
     size = query.shape[-1]
     products = torch.sparse.sampled_addmm(
         bucket.pattern, query.reshape(-1, size), keys.view(-1, size).T, alpha=scale
@@ -195,7 +202,7 @@ def _take(pool: Tensor, slots: Index) -> Tensor:
 
 
 def of_similar_length(private: list[Tensor]) -> Iterator[list[int]]:
-    """Groups of rows whose private parts need little padding."""
+    """Yields groups of rows whose private parts need little padding."""
     waiting = {row: len(slots) for row, slots in enumerate(private)}
     while waiting:
         least = MIN_FILL * max(waiting.values())

@@ -46,7 +46,7 @@ def _replace_kernels(algorithm: Any, *_args: Any, **_kwargs: Any) -> None:
 
 
 def _set_positions(mask: Tensor, lengths: Tensor, positions: Tensor, *_links: Any) -> None:
-    """A node stands as far behind the context as it has ancestors. We need no other links."""
+    """Puts each node as far behind the context as it has ancestors. We need no other links."""
     nodes = len(positions) // len(lengths)
     depths = mask.view(len(lengths), nodes, nodes).sum(-1) - 1
     positions.copy_((lengths[:, None] + depths).flatten())
@@ -98,7 +98,10 @@ def _verify(
 
 
 def accepted_path(tokens: list[int], sees: list[list[bool]], drawn: list[int]) -> list[int]:
-    """The nodes from the root on. A node `sees` itself and its ancestors, which stand before it."""
+    """Returns the accepted nodes, from the root on.
+
+    A node `sees` itself and its ancestors before it.
+    """
     path = [0]
     for node in range(1, len(tokens)):
         ancestors = [other for other in range(node) if sees[node][other]]

@@ -12,7 +12,7 @@ FIRST_CANDIDATES = 256
 def draw(
     probs: Tensor, top_ks: Tensor, top_ps: Tensor, min_ps: Tensor, seeds: Tensor, positions: Tensor
 ) -> Tensor:
-    """A token for each row of `probs`, keeping the same tokens as SGLang's own sampler.
+    """Draws a token for each row of `probs`, from the same candidates as SGLang's own sampler.
 
     The noise depends on the seed, the position and the token alone. So a draw does not depend on
     the rest of the batch, and rounding noise changes it only in a near tie.

@@ -30,7 +30,10 @@ class PackedLinear:
 
 
 def speed_up(model: Any) -> None:
-    """Subclasses and unusual settings keep SGLang's own code."""
+    """Gives a float32 model faster layers.
+
+    Subclasses and unusual settings keep SGLang's own code.
+    """
     from sglang.srt.layers.layernorm import RMSNorm
     from sglang.srt.layers.rotary_embedding import RotaryEmbedding
 
@@ -72,7 +75,10 @@ def _rotate(
 
 
 def _pack_linear_layers(model: Any) -> None:
-    """The packed weights are a second copy, so a model that nearly fills the memory stays as is."""
+    """Packs the weights once.
+
+    That makes a second copy, so a model that nearly fills the memory is left.
+    """
     from sglang.srt.layers.linear import LinearBase
 
     linear = [module for module in model.modules() if isinstance(module, LinearBase)]

@@ -48,7 +48,10 @@ def install() -> None:
 
 
 def _fork_workers(*_args: Any, **_kwargs: Any) -> None:
-    """Only CUDA needs them spawned, which makes each of them import SGLang again."""
+    """Makes SGLang fork its workers.
+
+    Only CUDA needs them spawned, which imports SGLang again in each.
+    """
     multiprocessing.set_start_method("fork", force=True)
 
 

@@ -29,7 +29,10 @@ class TreeReads:
 
 
 def locate(plan: Plan, sequences: list[Tensor], trees: Tensor) -> TreeReads:
-    """Each sequence ends with its tree's slots. `trees` is [requests, nodes, nodes seen]."""
+    """Maps the plan and the trees of drafts to slots.
+
+    Each sequence ends with its tree's slots. `trees` is [requests, nodes, nodes seen].
+    """
     shared, private = cascade.split_slots(plan, sequences)
     nodes, buckets = trees.shape[1], []
     for rows in cascade.of_similar_length(private):
@@ -44,7 +47,10 @@ def locate(plan: Plan, sequences: list[Tensor], trees: Tensor) -> TreeReads:
 
 
 def attend(query: Tensor, keys: Tensor, values: Tensor, reads: TreeReads, scale: float) -> Tensor:
-    """The query is [requests × nodes, KV heads, group, head_dim]. A context is read once."""
+    """Attends with a query of [requests × nodes, KV heads, group, head_dim].
+
+    A context is read once.
+    """
     _, heads, group, size = query.shape
     # A request's nodes act as further query rows of each KV head.
     rows = query.view(-1, reads.nodes, heads, group, size).transpose(1, 2).flatten(2, 3)

@@ -56,7 +56,8 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         return 1
 
     def shared_read_ends(self, mode: Any) -> Any:
-        """The kernel reads the scheduler's own table of slots, in every layer."""
+        """Tells SGLang to keep its table of slots until the step's end, since every layer reads
+        it."""
         return SharedReadEnds.POST_REPLAY
 
     def init_forward_metadata_out_graph(self, batch: Any, in_capture: bool = False) -> None:
@@ -95,7 +96,10 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         return results.flatten(1)
 
     def check_step(self, table_rows: Tensor, was_a_graph: bool) -> None:
-        """After a decode step whose members are new. Raises RuntimeError, which ends the server."""
+        """Compares a decode step with plain attention, if a check is due.
+
+        A difference raises RuntimeError, which ends the server.
+        """
         if not self._is_check_due:
             return
         self._is_check_due = False
@@ -117,8 +121,11 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         self.status.passed(error, bool(self._plan.spans), was_a_graph)
 
     def _note_new(self, plan: Plan) -> None:
-        """Beside the launch's probes, the 1st, 2nd, 4th and so on of all plans that share are
-        checked, and the first with a graft. So are real sizes, at next to no cost."""
+        """Decides whether the step of a new plan is checked.
+
+        Beside the launch's probes, the 1st, 2nd, 4th and so on of all plans that share are checked,
+        and the first with a graft. So are real sizes, at next to no cost.
+        """
         self._plan, self._is_check_due = plan, self._is_probe
         if plan.spans and not self._is_probe:
             self._plans += 1

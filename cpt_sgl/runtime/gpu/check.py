@@ -14,7 +14,7 @@ TOLERANCES = {torch.bfloat16: 0.03, torch.float16: 0.004, torch.float32: 0.0002}
 def plain_attention(
     query: Tensor, keys: Tensor, values: Tensor, slots: Tensor, scale: float
 ) -> Tensor:
-    """One request's, in float32. Its query is [heads, size]."""
+    """Computes one request's attention in float32. Its query is [heads, size]."""
     heads = query.float().reshape(keys.shape[1], -1, query.shape[-1])
     # One KV head at a time, since a long context in float32 is large.
     return torch.cat(
@@ -32,7 +32,10 @@ def worst_error(
     contexts: Sequence[Tensor],
     scale: float,
 ) -> float:
-    """`contexts` are each request's slots in the pools of keys and values. NaN stays NaN."""
+    """Returns the largest relative error of a head's result.
+
+    `contexts` are each request's slots in the pools of keys and values. NaN stays NaN.
+    """
     keys, values = pools
     plain = torch.stack(
         [plain_attention(queries[row], keys, values, c, scale) for row, c in enumerate(contexts)]
@@ -42,8 +45,11 @@ def worst_error(
 
 
 def has_twins(plan: Plan, contexts: Sequence[Tensor]) -> bool:
-    """Whether some requests computed one prefix side by side. Until the cache has dropped all
-    copies but one, these differ by the whole model's rounding, which is above the tolerance."""
+    """Tells whether some requests computed one prefix side by side.
+
+    Until the cache has dropped all copies but one, these differ by the whole model's rounding,
+    which is above the tolerance.
+    """
     return any(
         not torch.equal(contexts[rows[0]][start:end], contexts[row][start:end])
         for rows, start, end, is_graft in plan.spans

@@ -23,7 +23,7 @@ STEPS_PER_DIVISION = 256
 
 @dataclass(frozen=True)
 class Shape:
-    """Of one rank's attention."""
+    """The sizes of one GPU's attention."""
 
     heads: int
     kv_heads: int
@@ -42,12 +42,15 @@ class Shape:
 
     @property
     def programs(self) -> list[int]:
-        """Of each tile, for each KV head."""
+        """Returns how many programs of each tile there are for each KV head."""
         return [max(1, t.programs * self.multiprocessors // self.kv_heads) for t in self.tiles]
 
 
 class Decoder:
-    """For batches of up to `rows` requests. Its buffers never move and its grids never change."""
+    """Runs the kernels.
+
+    For batches of up to `rows` requests. Its buffers never move and its grids never change.
+    """
 
     def __init__(
         self, shape: Shape, rows: int, device: torch.device, *, may_share: bool = True
@@ -90,7 +93,10 @@ class Decoder:
     def attend(
         self, queries: Tensor, keys: Tensor, values: Tensor, table: Tensor, scale: float
     ) -> Tensor:
-        """Queries are [requests, heads, size], and the pools [slots, KV heads, size]."""
+        """Attends in one layer.
+
+        Queries are [requests, heads, size], and the pools [slots, KV heads, size].
+        """
         shape, queries = self._shape, queries.contiguous()
         results = torch.empty_like(queries)
         for tile, programs, shares in zip(shape.tiles, shape.programs, self._shares, strict=True):
@@ -114,7 +120,10 @@ class Decoder:
         return results
 
     def _divide(self, plan: Plan, lengths: Sequence[int]) -> Work:
-        """A plan with too many parts for the buffers gives up the spans that save least."""
+        """Divides a plan into work.
+
+        With too many parts for the buffers, it gives up the spans that save least.
+        """
         while True:
             work = divide(plan, lengths, self._shape.group, self._shape.programs)
             if len(work.readers) <= self._most_parts:

@@ -23,6 +23,9 @@ UNSUPPORTED_SIZES = {
 
 
 def flag_obstacles(flag: Callable[[str], object]) -> Iterator[str]:
-    """`flag` gives a flag's value by its name."""
+    """Yields the unsupported features that are switched on.
+
+    `flag` gives a flag's value by its name.
+    """
     yield from (what for name, what in UNSUPPORTED_FLAGS.items() if flag(name))
     yield from (what for name, what in UNSUPPORTED_SIZES.items() if str(flag(name) or 1) != "1")

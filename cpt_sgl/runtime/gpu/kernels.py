@@ -40,7 +40,7 @@ MERGE_WARPS = 4
 
 
 def tiles_for(capability: int) -> tuple[Tile, Tile]:
-    """A GPU that is not listed gets the tiles that assume least."""
+    """Returns a GPU's narrow and wide tile. One that is not listed gets those that assume least."""
     return TILES.get(capability, TILES[89])
 
 

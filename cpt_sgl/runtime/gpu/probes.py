@@ -20,7 +20,10 @@ TIMEOUT, LISTENING_SECONDS = 1800, 120
 
 
 def check_at_launch(server_args: Any) -> None:
-    """A difference ends the scheduler. This ends the server if there was no comparison at all."""
+    """Sends the probes, and ends the server if none was compared.
+
+    A difference ends it by itself.
+    """
     try:
         info = _first_answer(server_args)
         for replica in range(len(info["internal_states"])):
@@ -47,8 +50,11 @@ def _first_answer(server_args: Any) -> Any:
 
 
 def _probe(server_args: Any, info: Any, replica: int | None) -> None:
-    """A group with a pair nested in it, and a loner. They end one by one, so that the batch takes
-    every size on the way down, padded ones too."""
+    """Sends a batch that shares prefixes in several ways.
+
+    A group with a pair nested in it, and a loner. They end one by one, so that the batch takes
+    every size on the way down, padded ones too.
+    """
     longest, forks = SIZES["cpu" if info["device"] == "cpu" else "cuda"]
     length, random = min(longest, info["max_req_input_len"] // 4), Random(0)
 

@@ -9,5 +9,6 @@ HEAD_SIZES = (64, 128)
 
 
 def requests_per_read(group: int) -> int:
-    """With `group` query heads for each KV head."""
+    """Returns how many requests one load of KV serves, with `group` query heads for each KV
+    head."""
     return max(1, WIDE_ROWS // group)

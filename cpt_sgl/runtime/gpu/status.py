@@ -16,7 +16,7 @@ SLOW = (
 
 @dataclass
 class Status:
-    """Of one replica, since its launch."""
+    """What `cpt_shared` has done on one replica since its launch."""
 
     steps: int = 0
     # Summed over those steps: the tokens of all contexts, and those that the kernel loaded.

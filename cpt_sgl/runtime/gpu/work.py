@@ -27,7 +27,10 @@ class Work:
 
 
 def divide(plan: Plan, lengths: Sequence[int], group: int, programs: Sequence[int]) -> Work:
-    """`programs` are those of the narrow tile and of the wide one, for each KV head."""
+    """Cuts a plan into items of work.
+
+    `programs` are those of the narrow tile and of the wide one, for each KV head.
+    """
     work, narrow, wide = Work(), list[Read](), list[Read]()
     most = requests_per_read(group)
     for rows, start, end, _ in plan.spans:

@@ -36,12 +36,15 @@ def _with_requests(step: Callable[..., Any], worker: Any, batch: Any, *args: Any
 
 
 def is_scheduled(rows: int) -> bool:
-    """Whether the scheduler made the running batch, and not a warm-up or a graph's capture."""
+    """Tells whether the scheduler made the running batch, and not a warm-up or a graph's
+    capture."""
     return len(_requests) == rows
 
 
 def members_of(runner: Any, lengths: Sequence[int], rows: Sequence[int]) -> list[Member]:
-    """For these rows, which compute one token each. `lengths` are those of the whole batch.
+    """Returns a member for each of these rows, which compute one token each.
+
+    `lengths` are those of the whole batch.
 
     A batch that the scheduler did not make, as at a graph's capture, shares nothing.
     """
@@ -73,8 +76,11 @@ def _member(runner: Any, request: Any, length: int) -> Member:
 
 
 def _grafts(runner: Any, request: Any, namespace: str) -> tuple[Graft, ...]:
-    """Notes that fell back to a prefill have the tokens of a graft, and other KV. So a few of the
-    last layer's values, which depend on all that they attended to, are part of the identity."""
+    """Returns a request's grafts, with an identity that is equal only where their KV is.
+
+    Notes that fell back to a prefill have the tokens of a graft, and other KV. So a few of the last
+    layer's values, which depend on all that they attended to, are part of the identity.
+    """
     key = getattr(request, "cpt_graft", None)
     # A request that missed a graft is cut to one token, and may still be decoded once.
     if key is None or not key.spans or key.spans[-1][1] > len(request.origin_input_ids):

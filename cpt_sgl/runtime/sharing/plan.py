@@ -52,7 +52,10 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """Each position of each row is in exactly one span, gap or tail."""
+    """Which KV a batch reads together.
+
+    Each position of each row is in exactly one span, gap or tail.
+    """
 
     spans: list[Span]
     # For each row, what it reads alone: between its spans, and from a position to its end.
@@ -71,7 +74,10 @@ class Plan:
 
 
 class Planner:
-    """It compares tokens only for members that are new, or that have new neighbours."""
+    """Plans batch after batch.
+
+    It compares tokens only for new members, or those with new neighbours.
+    """
 
     def __init__(self, page_size: int = 1) -> None:
         self._page_size = page_size
@@ -81,7 +87,10 @@ class Planner:
         self._common: dict[tuple[Member, Member], int] = {}
 
     def plan(self, members: Sequence[Member]) -> Plan:
-        """The very same object, for as long as the members are the same."""
+        """Returns the batch's plan.
+
+        It is the very same object for as long as the members stay the same.
+        """
         if members != self._members:
             rows = {member: row for row, member in enumerate(members)}
             # Their order puts requests with one beginning side by side.
@@ -99,7 +108,10 @@ class Planner:
         return self._plan
 
     def _shared_length(self, first: Member, second: Member) -> int:
-        """The cache shares whole pages. Of a page in which they part, each has its own copy."""
+        """Returns the tokens in the whole pages that two members share.
+
+        The cache shares no part of a page.
+        """
         common = _common_length(first, second)
         return common - common % self._page_size
 
@@ -122,7 +134,7 @@ def _is_worthwhile(rows: int, length: int) -> bool:
 
 
 def _prefixes(rows: list[int], common: list[int]) -> Iterator[Span]:
-    """The branches of their prefix tree. `common[i]` is what rows i and i + 1 share."""
+    """Yields the branches of the rows' prefix tree. `common[i]` is what rows i and i + 1 share."""
     groups = [(0, len(rows), 0)]
     while groups:
         low, high, start = groups.pop()
@@ -137,7 +149,8 @@ def _prefixes(rows: list[int], common: list[int]) -> Iterator[Span]:
 
 
 def _with_grafts(prefixes: list[Span], members: Sequence[Member]) -> list[Span]:
-    """A graft is cut out of the prefix that holds it, since more rows have it than share that."""
+    """Adds the grafts as spans, and cuts each out of the prefix that holds it, since more rows have
+    it."""
     alike: dict[tuple[Graft, ...], list[int]] = defaultdict(list)
     holders: dict[Graft, list[int]] = defaultdict(list)
     for row, member in enumerate(members):
@@ -172,7 +185,7 @@ def _around(prefix: Span, holes: dict[int, tuple[Range, ...]]) -> list[Span]:
 
 @lru_cache(maxsize=4096)
 def _between(holes: tuple[Range, ...], start: int, end: int) -> tuple[Range, ...]:
-    """What the holes leave of the positions [start, end)."""
+    """Returns what the holes leave of the positions [start, end)."""
     starts = [start, *(max(start, after) for _, after in holes)]
     ends = [*(min(end, before) for before, _ in holes), end]
     return tuple((a, b) for a, b in zip(starts, ends, strict=True) if a < b)

@@ -50,7 +50,8 @@ class Grafter:
         return None
 
     def difference(self, tokens: "array[int]", key: GraftKey, salt: str | None) -> float:
-        """The worst relative difference of a first-layer key or value; NaN if not cached."""
+        """Returns the worst relative difference of a first-layer key or value; NaN if not
+        cached."""
         pool, worst = self._allocator.get_kvcache(), []
         scopes = (key, key.model_copy(update={"scope": key.compare_with}))
         paths = [RadixKey(tokens[:-1], scope.namespace, cache_salt=salt) for scope in scopes]
@@ -68,14 +69,20 @@ class Grafter:
         return float(torch.stack(worst).max())
 
     def _usable(self, match: Any) -> int:
-        """SGLang loads a prefix from the host cache, unless it is only a few tokens."""
+        """Returns the matched tokens that SGLang will use.
+
+        It loads none from the host if they are few.
+        """
         on_host: int = match.host_hit_length
         if on_host and on_host < self._cache.load_back_threshold:
             on_host = 0
         return int(match.device_prefix_len) + on_host
 
     def _is_loading(self) -> bool:
-        """The tree names slots as soon as their load is queued, which is before they are filled."""
+        """Tells whether KV is still on its way from the host cache.
+
+        The tree names slots as soon as their load is queued, which is before they are filled.
+        """
         controller = self._cache.cache_controller
         return controller is not None and bool(controller.load_queue)
 

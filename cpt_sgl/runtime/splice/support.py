@@ -20,7 +20,7 @@ FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 
 
 def find_rotary(scheduler: Any) -> Any:
-    """The model's rotary embedding. Raises RuntimeError where a graft would be wrong."""
+    """Returns the model's rotary embedding. Raises RuntimeError where a graft would be wrong."""
     runner = scheduler.tp_worker.model_runner
     rotaries = {m.rotary_emb for m in runner.model.modules() if hasattr(m, "rotary_emb")}
     obstacles = [

@@ -91,7 +91,8 @@ class _Placeholders(BlankEngine):
     def _is_in_thought(self, call: Call) -> bool:
         """Tells whether the method has already opened the thinking after the question."""
         (plain,) = self._chat.prompt([Message("user", "?")])
-        return call.prompt.tokens[-1] != plain[-1]
+        after_question = self._chat.decode(plain).rpartition("?")[2]
+        return not self._chat.decode(call.prompt.tokens).endswith(after_question)
 
 
 class _NoResources:

@@ -4,7 +4,6 @@ Released folders must keep opening: a new field needs a default, and anything el
 FORMAT_VERSION with a migration.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Literal, Self
 
@@ -341,13 +340,6 @@ class Metrics(Record):
     grading_limits: int = 0
 
 
-PARALLELISM = ("tp_size", "pp_size", "dp_size")
-
-
-def device_count(flags: dict[str, JsonValue]) -> int | None:
-    return math.prod(int(str(flags.get(key) or 1)) for key in PARALLELISM) if flags else None
-
-
 class Environment(Record):
     """Where a run, or a resumed part of it, took place."""
 
@@ -369,26 +361,6 @@ class Environment(Record):
         flags = self.server_flags
         name = flags.get("decode_attention_backend") or flags.get("attention_backend")
         return str(name) if name else None
-
-    @property
-    def device(self) -> str:
-        """Names one of the devices that the model ran on, as far as the server told."""
-        kind = self.server_flags.get("device")
-        if kind is None or not self.server_is_local:
-            return f"{kind or 'a device'} on another machine"
-        if kind == "cpu":
-            return f"{self.cpu}, {self.cores} cores"
-        return self.gpus[0] if self.gpus else str(kind)
-
-    @property
-    def hardware(self) -> str:
-        flags, count = self.server_flags, device_count(self.server_flags)
-        if count is None:
-            return f"unknown devices behind a router ({self.replicas} replicas in use)"
-        is_this_cpu = self.server_is_local and flags.get("device") == "cpu"
-        name = self.device if is_this_cpu else f"{count} × {self.device}"
-        split = [f"{key}={flags[key]}" for key in PARALLELISM if flags.get(key) not in (None, 1)]
-        return f"{name} ({', '.join(split)})" if split else name
 
 
 class Failure(Record):

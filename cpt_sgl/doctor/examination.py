@@ -21,6 +21,7 @@ from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
+from cpt_sgl.server.devices import describe_hardware
 from cpt_sgl.settings import DatasetSettings, Settings
 
 T = TypeVar("T")
@@ -52,7 +53,10 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
         facts, environment, serving = setup.facts, setup.environment, Serving(setup)
         backend = environment.decode_backend or "unknown"
         details = {"versions": environment.versions, "server_flags": facts.flags}
-        yield "server", Check("ok", f"{environment.hardware}, {backend} attention", details=details)
+        yield (
+            "server",
+            Check("ok", f"{describe_hardware(environment)}, {backend} attention", details=details),
+        )
         yield from (("set-up", Check("warning", text)) for text in setup.other_warnings)
         no_graft = Check("skipped", "this run grafts nothing")
         posed = [(job, problems[job.dataset]) for job in alike]

@@ -18,6 +18,7 @@ from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.runtime.switches import SHARED_BACKEND
+from cpt_sgl.server.devices import device_name
 from cpt_sgl.server.machine import Machine, visible_gpus
 from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
 from cpt_sgl.text import units
@@ -108,7 +109,7 @@ class Speed:
         unknown |= dict.fromkeys(("attention_tflop_s", "matmul_tflop_s"), 1.0)
         given = HardwareSettings.model_validate(
             {
-                "name": self.setup.environment.device,
+                "name": device_name(self.setup.environment),
                 "device": "cpu" if is_cpu else "cuda",
                 "memory_gb": gpus[0].memory_gb if gpus else None,
                 "capability": Machine.of_gpu(gpus[0]).capability if gpus else None,

@@ -25,6 +25,7 @@ from cpt_sgl.records import (
     Trace,
     count_broadcasts,
 )
+from cpt_sgl.server.devices import describe_hardware
 from cpt_sgl.settings import Settings
 
 # These name a run in other ways.
@@ -79,7 +80,7 @@ class Run:
 
     @property
     def hardware(self) -> list[str]:
-        return sorted({environment.hardware for environment in self.summary.environments})
+        return sorted({describe_hardware(each) for each in self.summary.environments})
 
     @property
     def drafts(self) -> set[str]:

@@ -11,7 +11,8 @@ from urllib.parse import urlsplit
 
 from pydantic import JsonValue
 
-from cpt_sgl.records import Environment, device_count
+from cpt_sgl.records import Environment
+from cpt_sgl.server.devices import device_count
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.machine import visible_gpus
 

@@ -10,6 +10,7 @@ from cpt_sgl.doctor import machine as doctor
 from cpt_sgl.errors import CptError
 from cpt_sgl.runs.environment import describe_environment
 from cpt_sgl.server import machine, toolkit
+from cpt_sgl.server.devices import describe_hardware
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.needs import Needs
@@ -128,7 +129,8 @@ def test_sglang_chooses_the_backend_unless_splice_needs_small_pages(gpus, versio
 
 def test_a_run_is_labelled_by_the_devices_that_it_used(gpus, monkeypatch):
     def label(**flags):
-        return describe_environment("http://127.0.0.1:1", ServerFacts(flags=flags), 1).hardware
+        facts = ServerFacts(flags=flags)
+        return describe_hardware(describe_environment("http://127.0.0.1:1", facts, 1))
 
     gpus()
     assert (label(device="cuda"), label(device="cuda", tp_size=8)) == (

@@ -29,3 +29,9 @@ class RefusedError(ServerError):
 
 class CancelledError(CptError):
     """The request's problem was given up, after Ctrl-C or a failure in another branch."""
+
+
+def check_limit(what: str, value: int, limit: int) -> None:
+    """Refuses a size far beyond real use, with which a command would seem to hang."""
+    if value > limit:
+        raise CptError(f"{what}: {value:,} is beyond the limit of {limit:,}")

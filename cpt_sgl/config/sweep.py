@@ -12,10 +12,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.config import compose, config_errors, validate
 from cpt_sgl.config.jobs import JobLoader
-from cpt_sgl.errors import CptError
+from cpt_sgl.errors import CptError, check_limit
 from cpt_sgl.folder.reader import file_name
-from cpt_sgl.methods.limits import check_limit
 from cpt_sgl.settings import Settings
+
+MAX_JOBS = 1_000
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def split_jobs(config: DictConfig) -> tuple[list[list[str]], frozenset[str]]:
         keys |= {o.key_or_group for o in parsed if o.is_sweep_override()}
         if not (count := _count_jobs(parsed)):
             raise CptError("this sweep has no job, since one of its ranges is empty")
-        check_limit("jobs of a sweep", count)
+        check_limit("jobs of a sweep", count, MAX_JOBS)
         # A later override of a key replaces an earlier one.
         words = {each.get_key_element(): _words(each) for each in parsed}
         return [list(job) for job in product(*words.values())], frozenset(keys)

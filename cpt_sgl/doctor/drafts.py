@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from cpt_sgl.cost.usage import tokens_per_step
 from cpt_sgl.doctor.check import Check
 from cpt_sgl.doctor.model import PUZZLE
+from cpt_sgl.methods.heads import start_on_question
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
 
@@ -50,10 +52,10 @@ def try_drafts(searcher: Searcher, problems: Sequence[Problem]) -> DraftTrial:
     search = replace(searcher, settings=settings).begin(problems[0] if problems else PUZZLE, 0)
     deadline = time.monotonic() + SECONDS
     with search.session:
-        search.start()
-        search.advance(CHUNK)
+        start_on_question(search)
+        advance(search, CHUNK)
         while search.running() and time.monotonic() < deadline:
-            search.advance(CHUNK)
+            advance(search, CHUNK)
     return DraftTrial(
         tokens_per_step(search.session.ledger.requests),
         len(search.branches),

@@ -6,6 +6,8 @@ from cpt_sgl.client.lanes import Fork
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.heads import start_on_question
+from cpt_sgl.methods.rounds import advance, run_round
 from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
@@ -23,8 +25,8 @@ def check_thinking(searcher: Searcher) -> Check:
     form = searcher.chat.thinking
     search = _small(searcher).begin(EASY, 0)
     with search.session:
-        search.start()
-        search.advance()
+        start_on_question(search)
+        advance(search)
     texts, branches = [search.text(branch) for branch in search.branches], search.branches
     closed = sum(branch.closed_thinking for branch in branches)
     value = f"{form.start} … {form.end} closed in {closed} of {len(texts)} replies"
@@ -52,7 +54,7 @@ def check_notes(searcher: Searcher) -> Check:
         def extract(branch: Branch, fork: Fork) -> None:
             notes.extend(note_taker.extract(branch, fork.aside(), 0) or ())
 
-        search.run_round(search.branches, 0, extract, 0, note_taker.aside)
+        run_round(search, search.branches, 0, extract, 0, note_taker.aside)
     unparsed = [reply.text[:80] for reply in search.outcome.unparsed]
     value = f"{len(notes)} notes in {BRANCHES} replies"
     if unparsed:

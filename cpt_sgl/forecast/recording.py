@@ -17,6 +17,7 @@ from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.methods.search import Search
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
@@ -50,7 +51,7 @@ def record(workload: Workload) -> list[RecordedRound]:
         settings.method.play(search, ExactPool(), parts, LockStep)
     else:
         search.start_on(parts.board(()))
-        search.advance()
+        advance(search)
     return recorder.rounds
 
 

@@ -7,10 +7,13 @@ from numbers import Real
 from random import Random
 
 from cpt_sgl.blackboard.notes import disarm
-from cpt_sgl.errors import CancelledError, CptError
+from cpt_sgl.errors import CancelledError, CptError, check_limit
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.limits import check_limit
+from cpt_sgl.methods.heads import head_for, start_on_question
+from cpt_sgl.methods.limits import MAX_BRANCHES
+from cpt_sgl.methods.rounds import advance, ask_forks
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.votes import discard
 from cpt_sgl.records import Conclusion, Note, pooled_notes
 from cpt_sgl.text.tokens import Tokens
 
@@ -61,7 +64,7 @@ class Attempt:
 
     def start(self, instructions: str = "") -> None:
         """Starts K branches on the problem, with `instructions` before the rule for answers."""
-        self._to_start("start").start(instructions)
+        start_on_question(self._to_start("start"), instructions)
 
     def restart(self, questions: Iterable[str], instructions: str = "") -> None:
         """Begins a new generation, with a branch for each question. The earlier one has no vote."""
@@ -71,15 +74,15 @@ class Attempt:
         self._refuse_early_stop("has generations, so early_stop cannot know which vote is the last")
         if running := search.running():
             raise self._mistake(f"called restart() while {len(running)} branches were running")
-        check_limit("branches", len(texts))
-        search.begin_generation([search.head_for(disarm(text), instructions) for text in texts])
+        check_limit("branches", len(texts), MAX_BRANCHES)
+        search.begin_generation([head_for(search, disarm(text), instructions) for text in texts])
 
     def advance(self, tokens: int | None = None, branches: Iterable[Branch] | None = None) -> None:
         """Takes one step, in which each running branch, or each of these, writes up to `tokens`
         more."""
         most = None if tokens is None else self._count("advance", tokens, least=1)
         chosen = {branch.index for branch in self._chosen("advance", branches)}
-        self._search.advance(most, [branch for branch in self.running() if branch.index in chosen])
+        advance(self._search, most, [branch for branch in self.running() if branch.index in chosen])
 
     def ask(
         self,
@@ -109,7 +112,7 @@ class Attempt:
 
         draw = self._asked_in_step[search.status.step]
         self._asked_in_step[search.status.step] += 1
-        return search.ask(chosen, start_of, decoding, draw)
+        return ask_forks(search, chosen, start_of, decoding, draw)
 
     def insert(self, branch: Branch, text: str) -> bool:
         """Puts text into the branch's stream, outside its budget. False if there is no room."""
@@ -121,7 +124,7 @@ class Attempt:
         """Ends the branch, and takes its vote away."""
         if not self._own("stop", branch).running and not branch.discarded:
             self._refuse_early_stop("stops branches that have ended, whose votes early_stop counts")
-        self._search.stop(branch)
+        discard(self._search, branch)
 
     def conclude(self, answer: str | float | Branch) -> None:
         """Hands in this answer, or that branch's, in place of the vote. Running branches stop."""
@@ -138,7 +141,7 @@ class Attempt:
             raise self._mistake(f"must give conclude() a text, a number or a branch, not {kind}")
         search.outcome.conclusion = conclusion
         for branch in search.running():
-            search.stop(branch)
+            discard(search, branch)
 
     def _to_start(self, call: str) -> Search:
         if self._search.branches:

@@ -9,7 +9,7 @@ from cpt_sgl.extensions import choices
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
-from cpt_sgl.methods.limits import check_limit
+from cpt_sgl.methods.limits import check_sizes
 from cpt_sgl.methods.method import BaseMethod, Method
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.settings import Settings, describe_errors
@@ -54,10 +54,7 @@ def check_runnable(settings: Settings) -> None:
     """Raises CptError for settings that are readable, but with which no new run can start."""
     method = method_of(settings)
     method.needs()
-    for key in ("branches", "max_tokens", "repeats", "concurrency"):
-        check_limit(key, getattr(settings, key))
-    check_limit("branches in flight", settings.branches * settings.concurrency)
-    check_limit("steps", settings.max_tokens // (method.chunk_tokens() or settings.max_tokens))
+    check_sizes(settings, method.chunk_tokens() or settings.max_tokens)
     if settings.sampling.has_penalty and not method.writes_whole:
         raise CptError(
             f"sampling: a penalty cannot be used with method={method.name}. SGLang counts only a "

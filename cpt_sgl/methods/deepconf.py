@@ -17,8 +17,12 @@ from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.consensus import Consensus
+from cpt_sgl.methods.heads import start_on_question
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
+from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.votes import answered
+from cpt_sgl.methods.writing import think
 from cpt_sgl.records import Voting
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, VoteName
@@ -55,13 +59,13 @@ class DeepConf(BaseMethod):
         return self.run
 
     def run(self, search: Search) -> None:
-        search.start()
+        start_on_question(search)
         search.outcome.voting = Voting(rule=self.vote, filter_percent=self.filter_percent)
         traces, status = _Traces(search, self), search.status
         count = self.warmup if self.mode == "online" else len(search.branches)
         warmups, rest = search.branches[:count], search.branches[count:]
         status.phase = "warm-up" if self.mode == "online" else "sampling"
-        search.run_round(warmups, 0, traces.write)
+        run_round(search, warmups, 0, traces.write)
         if self.mode == "offline":
             return
         if not rest:
@@ -73,7 +77,7 @@ class DeepConf(BaseMethod):
         status.step, status.phase = 1, "online"
         # A trace pauses at a consensus, which one that waited for room may still undo.
         while undecided := [branch for branch in rest if traces.may_count(branch)]:
-            search.run_round(undecided, 0, traces.write)
+            run_round(search, undecided, 0, traces.write)
         for branch in filter(traces.is_too_late, rest):
             branch.finish_reason, branch.discarded = "consensus", True
 
@@ -95,7 +99,7 @@ class _Traces:
         for branch in warmups:
             branch.discarded = self._is_low(branch) and not method.keep_all_warmups
         if method.consensus is not None and search.problem.task != "code":
-            voters = [search.answered(branch) for branch in warmups if not branch.discarded]
+            voters = [answered(search, branch) for branch in warmups if not branch.discarded]
             self._consensus = Consensus(method.consensus, search.outcome.voting, voters)
 
     def may_count(self, branch: Branch) -> bool:
@@ -109,7 +113,7 @@ class _Traces:
         search, method, values = self._search, self._method, self._confidences[branch.index]
         while self.may_count(branch):
             step = self._chunks[branch.index]
-            reply = search.think(branch, fork, step, self._chunk(branch), method.top_logprobs)
+            reply = think(search, branch, fork, step, self._chunk(branch), method.top_logprobs)
             values += map(token_confidence, reply.top_logprobs if reply else ())
             branch.confidence = measure(values, method.window)
             if branch.running and len(values) >= method.window and self._is_low(branch):
@@ -119,7 +123,7 @@ class _Traces:
             values.clear()
             branch.discarded = self._is_low(branch)
             if self._consensus is not None and not branch.discarded:
-                self._consensus.add((branch.generated, branch.index), search.answered(branch))
+                self._consensus.add((branch.generated, branch.index), answered(search, branch))
 
     def _chunk(self, branch: Branch) -> int:
         if self._threshold is None:

@@ -12,8 +12,11 @@ from rapidfuzz.distance import Indel
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.heads import answer_rule, render
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
+from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.writing import force_answer, think
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.settings import Count
@@ -36,9 +39,9 @@ class Leap(BaseMethod):
 
     def run(self, search: Search) -> None:
         chat, prompts, step = search.chat, search.prompts, 0
-        parts = [prompts["leap_user"], search.answer_rule, search.question]
+        parts = [prompts["leap_user"], answer_rule(search), search.question]
         request = "\n\n".join(filter(None, parts))
-        head, reminder = search.prompt(Message("user", request))[0], prompts["leap_reminder"]
+        head, reminder = render(search, Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
         opening = chat.own_opening
         if chat.thinks or opening or not chat.inspects:
@@ -48,7 +51,7 @@ class Leap(BaseMethod):
             search.status.step = step
             summaries: dict[int, str] = {}
             block, aside = partial(self._block, search, step, summaries), self.summary_tokens
-            search.run_round(running, step, block, self.step_tokens, aside)
+            run_round(search, running, step, block, self.step_tokens, aside)
             if not search.running():
                 break
             for index in sorted(summaries):
@@ -75,7 +78,7 @@ class Leap(BaseMethod):
         before = replace(branch)
         # On a fork of its own, since the block's end may be dropped.
         with fork.aside() as draft:
-            search.think(branch, draft, step, self.step_tokens)
+            think(search, branch, draft, step, self.step_tokens)
         if branch.running:
             _drop_open_paragraph(search.chat, branch, before)
         fork.append(branch.body[len(before.body) :])
@@ -86,7 +89,7 @@ class Leap(BaseMethod):
             else:
                 summaries[branch.index] = summary
         if branch.finish_reason in ("length", "context") and not branch.was_asked_for_a_box:
-            search.force_answer(branch, fork, step, self.answer_tokens)
+            force_answer(search, branch, fork, step, self.answer_tokens)
 
     def _summarise(self, search: Search, branch: Branch, step: int, fork: Fork) -> str | None:
         chat, random = search.chat, Random(search.session.seed("summary", step, branch.index))

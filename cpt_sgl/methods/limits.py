@@ -1,24 +1,23 @@
-"""Sizes far beyond real use. Past them a command would seem to hang, so it refuses at once."""
+"""The largest sizes that one run may have."""
 
-from cpt_sgl.errors import CptError
+from cpt_sgl.errors import check_limit
+from cpt_sgl.settings import Settings
 
-LIMITS = {
-    "branches": 4_096,
-    "max_tokens": 2_000_000,
-    "repeats": 1_000,
-    "concurrency": 1_024,
-    "branches in flight (branches × concurrency)": 8_192,
-    "steps (max_tokens over the tokens of a step)": 10_000,
-    "jobs of a sweep": 1_000,
-    "problem runs (problems × repeats)": 1_000_000,
-}
+MAX_BRANCHES = 4_096
+MAX_TOKENS = 2_000_000
+MAX_REPEATS = 1_000
+MAX_CONCURRENCY = 1_024
+MAX_BRANCHES_IN_FLIGHT = 8_192
+MAX_STEPS = 10_000
 
 
-def check_limit(name: str, value: int) -> None:
-    """Raises CptError if the value is beyond its limit.
-
-    `name` may be the first words of its key.
-    """
-    key = name if name in LIMITS else next(key for key in LIMITS if key.startswith(name))
-    if value > LIMITS[key]:
-        raise CptError(f"{key}: {value:,} is beyond the limit of {LIMITS[key]:,}")
+def check_sizes(settings: Settings, step_tokens: int) -> None:
+    """Raises CptError for the first size that is beyond its limit."""
+    check_limit("branches", settings.branches, MAX_BRANCHES)
+    check_limit("max_tokens", settings.max_tokens, MAX_TOKENS)
+    check_limit("repeats", settings.repeats, MAX_REPEATS)
+    check_limit("concurrency", settings.concurrency, MAX_CONCURRENCY)
+    in_flight = settings.branches * settings.concurrency
+    check_limit("branches in flight (branches × concurrency)", in_flight, MAX_BRANCHES_IN_FLIGHT)
+    steps = settings.max_tokens // step_tokens
+    check_limit("steps (max_tokens over the tokens of a step)", steps, MAX_STEPS)

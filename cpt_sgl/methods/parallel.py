@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from random import Random
 
 from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.methods.heads import start_on_question
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
 from cpt_sgl.methods.prompt_parts import prompt_parts
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.methods.search import Search
 from cpt_sgl.settings import Section, Share
 
@@ -22,8 +24,8 @@ class Parallel(BaseMethod):
     inject: InjectSettings
 
     def run(self, search: Search) -> None:
-        search.start()
-        search.advance()
+        start_on_question(search)
+        advance(search)
 
     def load(self, resources: Resources) -> Coordinator:
         if self.inject.source is None:
@@ -45,7 +47,7 @@ class Parallel(BaseMethod):
         dropped = len(notes) - parts.lines.newest_that_fit(notes, room)
         search.status.pool = len(notes) - dropped
         search.start_on(parts.board(notes[dropped:]))
-        search.advance()
+        advance(search)
         if dropped:
             search.outcome.warnings.append(
                 f"{dropped} of {len(notes)} injected notes were left out to keep room for "

@@ -8,6 +8,7 @@ from itertools import chain
 from cpt_sgl.blackboard.notes import Draft, Numbered, disarm
 from cpt_sgl.methods import prompt_texts
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.heads import render
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import GAP
 from cpt_sgl.prompts.placeholders import fill
@@ -89,7 +90,7 @@ def prompt_parts(search: Search) -> PromptParts:
         return chat.encode(prompt_texts.note_line(prompts, number, safe))
 
     def board(*, instructed: bool) -> Frame:
-        return Frame(*search.prompt(*prompt_texts.worker_chat(search, question, GAP, instructed)))
+        return Frame(*render(search, *prompt_texts.worker_chat(search, question, GAP, instructed)))
 
     def turn(request: str) -> Frame:
         before, after = chat.follow_up(request + GAP)

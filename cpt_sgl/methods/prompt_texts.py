@@ -1,6 +1,7 @@
 """CPT's chats as text, put together from the prompts."""
 
 from cpt_sgl.blackboard.notes import Draft, Numbered, disarm
+from cpt_sgl.methods.heads import answer_rule
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
@@ -35,7 +36,7 @@ def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> 
     rules = [prompts[name].strip() for name in names]
     return [
         Message("system", fill(prompts["board"], notes=notes)),
-        Message("user", "\n\n".join(filter(None, [*rules, search.answer_rule]))),
+        Message("user", "\n\n".join(filter(None, [*rules, answer_rule(search)]))),
         Message("user", question),
     ]
 

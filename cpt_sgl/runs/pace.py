@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cpt_sgl.errors import check_limit
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.methods.limits import check_limit
 from cpt_sgl.records import Result
 from cpt_sgl.settings import Settings
+
+MAX_PROBLEM_RUNS = 1_000_000
 
 
 @dataclass
@@ -24,7 +26,7 @@ class Pace:
     def of(jobs: Sequence[tuple[Settings, int]]) -> "Pace":
         """Counts what is left to do, from each job's settings and number of problems."""
         planned = [problems * settings.repeats for settings, problems in jobs]
-        check_limit("problem runs", sum(planned))
+        check_limit("problem runs (problems × repeats)", sum(planned), MAX_PROBLEM_RUNS)
         done = [
             run.summary().finished if run.exists() else 0
             for run in (RunReader(Path(job.output_dir)) for job, _ in jobs)

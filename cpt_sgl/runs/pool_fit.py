@@ -8,6 +8,7 @@ from cpt_sgl.cost.diagnosis import MORE_ROOM
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.forecast import forecast, needed_kv_tokens
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.heads import answer_rule, render
 from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.model.template import Message
 from cpt_sgl.records import Problem
@@ -91,6 +92,6 @@ def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
         with search.session, suppress(CptError):
             if isinstance(searcher.settings.method, Cpt):
                 return len(prompt_parts(search).board(()))
-            turns = Message("system", search.answer_rule), Message("user", search.question)
-            return len(search.prompt(*turns)[0])
+            turns = Message("system", answer_rule(search)), Message("user", search.question)
+            return len(render(search, *turns)[0])
     return searcher.settings.workload.prompt_tokens

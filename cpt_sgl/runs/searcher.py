@@ -19,6 +19,7 @@ from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator, Method
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.trial import refuse_what_early_stop_breaks
+from cpt_sgl.methods.votes import result_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unknown_format_warnings
@@ -98,7 +99,7 @@ class Searcher:
             if branch.running and session.has_stopped_early:
                 branch.stop_early()
         problem, outcome, requests = search.problem, search.outcome, session.ledger.requests
-        branches = [search.result_of(branch) for branch in search.every_branch]
+        branches = [result_of(search, branch) for branch in search.every_branch]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
         server = as_served(self.settings.server, self.architecture, self.server_flags)
         is_ngram = self.speculation is not None and self.speculation.algorithm == NGRAM

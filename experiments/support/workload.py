@@ -19,6 +19,7 @@ from cpt_sgl.forecast.workload import Workload, WorkloadEngine
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.prompts import Prompts
@@ -47,7 +48,7 @@ def play(
             settings.method.run(search)
         else:
             search.start_on(parts.board(()))
-            search.advance()
+            advance(search)
 
     facts = served.facts
     replicas = Replicas(

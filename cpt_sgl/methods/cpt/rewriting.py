@@ -3,6 +3,7 @@
 from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.writing import think
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.text.tokens import Tokens
 
@@ -19,7 +20,7 @@ def write_without_a_partial_reply(
     generated, length = branch.generated, len(branch.body)
     # A fork can only grow, so the chunk is written on one that is thrown away.
     with fork.aside() as trial:
-        search.think(branch, trial, step, most)
+        think(search, branch, trial, step, most)
     tokens = branch.generated - generated
     if branch.running and branch.closed_thinking:
         thought = _before_the_closing_tag(branch.own[branch.chunk_start :], chat)

@@ -14,7 +14,10 @@ from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extraction import NoteTaker
 from cpt_sgl.methods.cpt.progress import BranchStep, RoundProgress, StepOutput
 from cpt_sgl.methods.cpt.rewriting import write_without_a_partial_reply
+from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.votes import vote_if_cut_off
+from cpt_sgl.methods.writing import think
 
 
 class Chunk(NamedTuple):
@@ -54,12 +57,13 @@ class Rounds:
         self, steps: range, branches: list[Branch], work: Callable[[Branch, Fork], None]
     ) -> None:
         most = len(steps) * self.step_tokens
-        self.search.run_round(branches, steps.start, work, most, self.note_taker.aside)
+        run_round(self.search, branches, steps.start, work, most, self.note_taker.aside)
 
     def run_free(self, step: int, most: int | None) -> StepOutput:
         running = self.search.running()
         before = sum(branch.generated for branch in running)
-        self.search.run_round(running, step, partial(self.search.think, step=step, most=most), most)
+        write = partial(think, self.search, step=step, most=most)
+        run_round(self.search, running, step, write, most)
         return StepOutput(len(running), sum(branch.generated for branch in running) - before)
 
     def write_chunk(self, branch: Branch, fork: Fork, step: int) -> Chunk:
@@ -68,7 +72,7 @@ class Rounds:
         if self.rewrites_replies and not branch.is_finishing:
             tokens = write_without_a_partial_reply(search, branch, fork, step, self.step_tokens)
         else:
-            search.think(branch, fork, step, None if branch.is_finishing else self.step_tokens)
+            think(search, branch, fork, step, None if branch.is_finishing else self.step_tokens)
             tokens = branch.generated - before
         return Chunk(tokens, takes_notes and tokens > 0)
 
@@ -78,7 +82,7 @@ class Rounds:
             try:
                 for step in progress.steps:
                     chunk, drafts = self.write_chunk(branch, fork, step), None
-                    self.search.vote_if_cut_off(branch)
+                    vote_if_cut_off(self.search, branch)
                     goes_on = self.note_taker.keys.last_step or progress.anyone_outlives(
                         step, branch.index, branch.running, partial(fork.turn_to, Activity.WAITING)
                     )

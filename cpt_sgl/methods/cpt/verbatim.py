@@ -10,6 +10,7 @@ from functools import partial
 from cpt_sgl.blackboard.notes import Numbered
 from cpt_sgl.methods import prompt_texts
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.heads import with_earlier_turns
 from cpt_sgl.methods.prompt_parts import PromptParts
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
@@ -26,7 +27,7 @@ def made_verbatim(parts: PromptParts, search: Search) -> PromptParts:
     def board(notes: Numbered, instructed: bool) -> Tokens:
         lines = prompt_texts.note_lines(prompts, notes)
         messages = prompt_texts.worker_chat(search, question, lines, instructed)
-        return chat.verbatim(search.with_earlier_turns(messages))
+        return chat.verbatim(with_earlier_turns(search, messages))
 
     def transcript(earlier: Numbered, branch: Branch) -> Tokens:
         lines = prompt_texts.note_lines(prompts, earlier)

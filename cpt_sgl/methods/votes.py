@@ -1,0 +1,38 @@
+"""A branch's answer, and its vote towards an early stop."""
+
+from cpt_sgl.evaluation.grading import with_answer
+from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.search import Search
+from cpt_sgl.records import BranchResult
+
+
+def result_of(search: Search, branch: Branch) -> BranchResult:
+    result, warnings = search.replies.result(branch)
+    for warning in warnings:
+        search.warn(warning)
+    return result
+
+
+def answered(search: Search, branch: Branch) -> BranchResult:
+    """Returns the branch's result with its answer, but not graded."""
+    rules = (search.outcome.began_thinking, search.problem.task, search.chat.thinking)
+    return with_answer(result_of(search, branch), *rules, search.dialogue.has_own_form)
+
+
+def discard(search: Search, branch: Branch) -> None:
+    branch.finish_reason, branch.discarded = "stopped", True
+    vote(search, branch)
+
+
+def vote_if_cut_off(search: Search, branch: Branch) -> None:
+    """Counts the vote of a branch that ran out of tokens or context.
+
+    `think` leaves this to its caller, who may first want to force an answer.
+    """
+    if branch.finish_reason in ("length", "context"):
+        vote(search, branch)
+
+
+def vote(search: Search, branch: Branch) -> None:
+    if search.tally is not None and search.tally.add(branch.index, answered(search, branch)):
+        search.session.stop_early()

@@ -35,7 +35,8 @@ def prefilled(trace, purpose, *steps):
 
 def test_without_a_new_board_a_branch_prefills_at_most_two_tokens(prefix):
     quiet = prefilled(prefix, "sampling", 0, 1, 2, 3, 4, 5, 9)
-    assert (len(quiet), max(quiet) <= 2) == (7 * BRANCHES, True)
+    assert len(quiet) == 7 * BRANCHES
+    assert max(quiet) <= 2
 
 
 def test_a_broadcast_computes_the_board_once_for_all_branches(prefix):
@@ -47,7 +48,8 @@ def test_a_broadcast_computes_the_board_once_for_all_branches(prefix):
 
 def test_extraction_prefills_only_its_instructions(prefix):
     counts = prefilled(prefix, "extraction", *range(9))
-    assert (len(counts), max(counts) <= round(600 / FACTOR) + 1) == (9 * BRANCHES, True)
+    assert len(counts) == 9 * BRANCHES
+    assert max(counts) <= round(600 / FACTOR) + 1
 
 
 def test_an_unchanged_board_causes_no_prefill(play):

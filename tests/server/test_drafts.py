@@ -160,6 +160,7 @@ def test_a_repeat_gains_nothing_from_the_one_before_it(cpt, tiny_qwen, tmp_path)
     first, second = run.results()
     assert first.branches == second.branches
     assert first.tokens_per_step == second.tokens_per_step < 3
-    assert (second.shared_trie, second.warnings) == (False, [])
+    assert second.shared_trie is False
+    assert second.warnings == []
     (environment,) = run.summary().environments
     assert (environment.drafts, environment.server_flags["max_running_requests"]) == (4, 2048)

@@ -44,7 +44,9 @@ def test_ctrl_c_takes_the_server_down(tiny_qwen, tmp_path):
         family = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(signal.SIGINT)
         output = process.communicate()[0]
-    assert (process.returncode, "Traceback" in output, len(family) > 2) == (130, False, True)
+    assert process.returncode == 130
+    assert "Traceback" not in output
+    assert len(family) > 2
     assert not [p for p in family if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
 
 

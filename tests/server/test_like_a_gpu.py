@@ -35,5 +35,6 @@ def test_grafted_kv_comes_back_from_the_host_cache(two_ranks, tmp_path):
 def test_with_a_host_cache_splice_costs_what_it_does_on_a_roomy_pool(two_ranks, tmp_path):
     run, logged = play_on(two_ranks, "splice + cue", tmp_path)
     assert prefilled(run) == pytest.approx(logged, rel=0.02)
-    assert (run.result.usage.host_tokens > 0, run.result.warnings) == (True, [])
+    assert run.result.usage.host_tokens > 0
+    assert run.result.warnings == []
     assert run.flops.lost_to_eviction < 0.02 * run.flops.computed

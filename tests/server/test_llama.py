@@ -100,7 +100,9 @@ def test_the_ledger_is_the_server_s_log_and_nothing_is_retracted(llama, tmp_path
     run, logged = play_on(llama, name, tmp_path, f"server.api_key={KEY}")
     usage = run.result.usage
     assert prefilled(run) == pytest.approx(logged, rel=0.02)
-    assert (usage.retractions, usage.graft_fallbacks, usage.waits > 0) == (0, 0, True)
+    assert usage.retractions == 0
+    assert usage.graft_fallbacks == 0
+    assert usage.waits > 0
     if "+" in name:
         assert run.flops.lost_to_eviction > 0
 
@@ -137,7 +139,8 @@ def test_the_server_s_log_does_not_hold_the_key(llama):
 
 def test_a_small_pool_is_announced(run, tmp_path):
     done = run(f"server.api_key={KEY}", "branches=8", "max_tokens=400")
-    assert (done.code, f"KV pool holds {POOL:,} tokens" in done.err) == (0, True)
+    assert done.code == 0
+    assert f"KV pool holds {POOL:,} tokens" in done.err
     assert summary_of(tmp_path)["usage"]["completion_tokens"] == 8 * 400
 
 

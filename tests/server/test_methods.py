@@ -100,7 +100,8 @@ def test_ctrl_c_stops_our_requests_on_the_user_s_server(qwen, tmp_path):
         wait_for(lambda: qwen.busy() == 6)
         process.send_signal(signal.SIGINT)
         output = process.communicate()[0]
-    assert (process.returncode, "Traceback" in output) == (130, False)
+    assert process.returncode == 130
+    assert "Traceback" not in output
     wait_for(lambda: not qwen.busy(), 3)
 
 

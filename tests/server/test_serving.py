@@ -53,7 +53,9 @@ def test_stopped_branches_end_on_the_server_and_their_tokens_are_in_the_ledger(q
 def test_the_official_client_gets_cpt_with_its_notes(client):
     own = {"layout": "splice", "extractor": "cue", "branches": 2}
     reply = ask(client, model="cpt", max_tokens=64, own=own)
-    assert (reply.model, reply.cpt["broadcasts"], bool(reply.cpt["notes"])) == ("cpt", 1, True)
+    assert reply.model == "cpt"
+    assert reply.cpt["broadcasts"] == 1
+    assert reply.cpt["notes"]
     assert reply.usage.prompt_tokens_details.cached_tokens > reply.usage.prompt_tokens / 2
 
 

@@ -76,7 +76,8 @@ def test_a_small_pool_is_never_overfilled_and_changes_no_result(keys, pool):
     result, tight_trace = solve(tight, settings_for(*keys), replicas=Replicas(1, pool))
     assert outcome(result, tight_trace) == outcome(expected, trace)
     assert result.flops.paper.estimator == expected.flops.paper.estimator
-    assert (expected.usage.waits, result.usage.waits > 0) == (0, True)
+    assert expected.usage.waits == 0
+    assert result.usage.waits > 0
     assert tight.most <= pool
 
 

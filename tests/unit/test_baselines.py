@@ -19,7 +19,8 @@ def boxed(answer, filler=20):
 def test_parallel_votes_among_branches_with_an_answer():
     texts = [boxed(7), boxed(42), boxed("42.0"), "." * 99, "." * 99, "." * 99]
     result, _ = solve(Model(texts), settings_for("method=parallel", "branches=6", "max_tokens=50"))
-    assert (result.answer, result.correct) == ("42", True)
+    assert result.answer == "42"
+    assert result.correct is True
     assert [vote.branches for vote in result.votes] == [[1, 2], [0]]
 
 
@@ -69,7 +70,9 @@ def test_online_deepconf_stops_asking_once_confidence_drops():
     model = Model([boxed(1), boxed(2), boxed(3), boxed(2)], logprob=logprob)
     result, _ = solve(model, settings_for(*DEEPCONF, "branches=4", "method.consensus=null"))
     stopped = result.branches[2]
-    assert (stopped.finish_reason, stopped.tokens, stopped.discarded) == ("low_confidence", 8, True)
+    assert stopped.finish_reason == "low_confidence"
+    assert stopped.tokens == 8
+    assert stopped.discarded is True
     assert [branch.discarded for branch in result.branches].count(True) == 1
     assert result.answer == "2"
 
@@ -138,7 +141,9 @@ def test_leap_summarises_comments_and_forces_an_answer():
     result, _ = solve(model, settings_for(*LEAP), template=THINKING)
     second, third = (model.prompt("sampling", step, 0).partition("kept\n\n")[2] for step in (1, 2))
     assert "gone" not in second
-    assert ["result 1" in second, "result 2" in second, second.count("Peer ")] == [True, True, 2]
+    assert "result 1" in second
+    assert "result 2" in second
+    assert second.count("Peer ") == 2
     assert third.count("Peer ") == 3, "a finished branch shares nothing"
     assert [b.finish_reason for b in result.branches] == ["length", "stop", "length"]
     assert [b.answer for b in result.branches] == ["42", None, "42"]

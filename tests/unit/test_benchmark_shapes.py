@@ -220,7 +220,8 @@ def test_programs_are_taken_after_the_thinking_and_written_for_the_evaluator(tmp
 
 def test_a_run_on_code_has_no_accuracy_and_writes_the_evaluator_s_file(cpt, small, tmp_path):
     done = cpt("run", *small, "method=parallel", "dataset.task=code", "repeats=2")
-    assert ("task code; 0 have a gold" in done.err, "MV@K" in done.out) == (True, False)
+    assert "task code; 0 have a gold" in done.err
+    assert "MV@K" not in done.out
     written = json.loads((tmp_path / "run" / "code_outputs.json").read_text())
     assert [len(entry["code_list"]) for entry in written] == [8] * 3
 
@@ -230,7 +231,5 @@ def test_every_collected_shape(cpt, cases):
         done = cpt("data", cases / "problems" / name)
         first = json_lines(done.out)[0]
         assert all(part in first["question"] for part in expected["question_holds"]), name
-        assert (first["answer"], f"task {expected['task']}" in done.err) == (
-            expected["answer"],
-            True,
-        )
+        assert first["answer"] == expected["answer"]
+        assert f"task {expected['task']}" in done.err

@@ -31,7 +31,8 @@ def test_prompts_suit_the_template(template, turns):
 
 
 def test_thinking_is_read_from_the_template():
-    assert (chat_for(THINKING).thinks, chat_for(CHATML).thinks) == (True, False)
+    assert chat_for(THINKING).thinks is True
+    assert chat_for(CHATML).thinks is False
 
 
 @given(st.lists(st.sampled_from(["<|im_end|>", "<|im_", "start|>", "</think>", "{{", "é", " "])))

@@ -50,7 +50,8 @@ def test_bad_settings_are_refused_before_anything_starts(
     monkeypatch.chdir(tmp_path)
     commands = [["run"], ["solve", "Why?"], ["serve"], ["estimate"], ["doctor"], ["prompt"]]
     done = cpt(*commands[len(wrong) % len(commands)], wrong)
-    assert (done.code, message in done.err) == (1, True), done.err
+    assert done.code == 1, done.err
+    assert message in done.err, done.err
     assert not list(tmp_path.iterdir())
 
 
@@ -144,7 +145,8 @@ def test_a_config_file_that_is_not_utf_8_is_named(cpt, tmp_path, words, encoding
     (tmp_path / "model").mkdir()
     (tmp_path / "model" / "mine.yaml").write_text("name: modèle", encoding=encoding)
     done = cpt(*words, "--config-dir", tmp_path)
-    assert (done.code, "mine.yaml is not UTF-8" in done.err) == (1, True)
+    assert done.code == 1
+    assert "mine.yaml is not UTF-8" in done.err
 
 
 def test_sglang_s_own_parser_accepts_the_gpu_flags(tiny_qwen):
@@ -152,7 +154,8 @@ def test_sglang_s_own_parser_accepts_the_gpu_flags(tiny_qwen):
     plan = plan_server(load_settings(["server.device=cuda", "server.tp_size=2", *extra]), Needs())
     args = parse(plan.arguments(str(tiny_qwen), 30000))
     assert (args.attention_backend, args.tp_size, args.host) == (None, 2, "127.0.0.1")
-    assert (args.mem_fraction_static, args.enable_metrics) == (0.8, True)
+    assert args.mem_fraction_static == 0.8
+    assert args.enable_metrics is True
     assert not args.disable_radix_cache
     assert not args.enable_deterministic_inference
     assert entry.CPU_SWITCH not in plan.environment

@@ -217,7 +217,8 @@ class Garbling(Model):
 )
 def test_cpt_never_turns_into_parallel_sampling_in_silence(scripted, keys, cause):
     result, trace = solve(scripted, settings_for(*keys))
-    assert (result.broadcasts, cause in result.warnings[-1]) == (0, True)
+    assert result.broadcasts == 0
+    assert cause in result.warnings[-1]
     kept = {"I would rather go on solving."} if isinstance(scripted, Garbling) else set()
     assert {reply.text for reply in trace.unparsed} == kept
 

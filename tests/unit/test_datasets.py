@@ -114,4 +114,5 @@ def test_hub_datasets_go_through_the_datasets_library(monkeypatch):
 @pytest.mark.parametrize("name", ["aime24", "math500", "gsm8k"])
 def test_without_the_hub_the_message_offers_a_local_file(cpt, tmp_path, name):
     done = cpt("run", f"dataset={name}", f"output_dir={tmp_path}")
-    assert (done.code, "dataset.path=FILE" in done.err) == (1, True)
+    assert done.code == 1
+    assert "dataset.path=FILE" in done.err

@@ -138,5 +138,6 @@ def test_deepconf_keeps_its_own_stops():
 def test_the_report_tells_such_runs_apart(cpt, small, tmp_path):
     done = cpt("run", *small, "method=parallel", "dataset.limit=2", "early_stop=decided")
     (run,) = load_runs([tmp_path / "run"])
-    assert ("undefined" in done.out, run.label) == (True, "parallel, early_stop=decided, K=4")
+    assert "undefined" in done.out
+    assert run.label == "parallel, early_stop=decided, K=4"
     assert any("are undefined" in caution for caution in cautions([run]))

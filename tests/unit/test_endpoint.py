@@ -52,7 +52,9 @@ def test_a_solver_serves_threads_and_an_event_loop(tiny_qwen, scripted_url):
             questions = [result.question for result in threads.map(solver.solve, "abcdef")]
         result = asyncio.run(in_a_notebook())
         assert solver.solve("3 + 4?", seed=1).branches[0].text != result.branches[0].text
-    assert (questions, result.correct, result.concurrency) == (list("abcdef"), True, 1)
+    assert questions == list("abcdef")
+    assert result.correct is True
+    assert result.concurrency == 1
     with pytest.raises(cpt_sgl.CptError, match="closed"):
         solver.solve("3 + 4?")
 
@@ -90,7 +92,8 @@ def test_earlier_turns_and_sampling_fields_reach_each_branch_as_text(client, see
 
 def test_a_stop_word_cuts_the_reply_before_the_vote(client):
     reply = ask(client, stop=["\\boxed"])
-    assert ("boxed" in reply.choices[0].message.content, reply.cpt["answer"]) == (False, None)
+    assert "boxed" not in reply.choices[0].message.content
+    assert reply.cpt["answer"] is None
     assert "most like the others" in reply.cpt["selection"]
 
 
@@ -116,7 +119,8 @@ def test_a_stop_word_cuts_the_reply_before_the_vote(client):
 def test_what_we_cannot_honour_is_refused_in_openai_s_form(client, fields, status, words):
     with pytest.raises(openai.APIStatusError) as refusal:
         ask(client, **fields)
-    assert (refusal.value.status_code, words in refusal.value.body["message"]) == (status, True)
+    assert refusal.value.status_code == status
+    assert words in refusal.value.body["message"]
 
 
 def test_a_full_queue_gives_429_until_its_clients_leave(client):
@@ -160,7 +164,8 @@ except cpt_sgl.CptError as error:
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=240
     )
     assert done.stdout.splitlines() == ["True", "the question must be text, not NoneType"]
-    assert (done.returncode, "Traceback" in done.stderr) == (0, False)
+    assert done.returncode == 0
+    assert "Traceback" not in done.stderr
 
 
 def test_ctrl_c_gives_open_requests_a_503_and_prints_one_line(tiny_qwen, seen):

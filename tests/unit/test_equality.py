@@ -128,10 +128,12 @@ def test_the_authors_cut_off_branches_have_no_vote(tmp_path, reason):
         json.dumps({"answer": 2, "completions": [cut_off, cut_off, finished]})
     )
     (score,) = score_folder(tmp_path)
-    assert (score.correct, score.cut_off) == (True, 2)
+    assert score.correct is True
+    assert score.cut_off == 2
 
 
 def test_every_collected_case(cases):
     rows = json_lines((cases / "grading.jsonl").read_text())
     wrong = [row for row in rows if grade(row["completion"], row["gold"]) != list(row.values())[-1]]
-    assert (len(rows) > 30, wrong) == (True, [])
+    assert len(rows) > 30
+    assert wrong == []

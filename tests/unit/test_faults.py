@@ -122,7 +122,8 @@ def test_a_problem_that_is_stuck_in_the_client_is_named(cpt, small, monkeypatch)
         lambda self, texts: (note(self, texts), "no request" in str(texts) and named.set()),
     )
     done = cpt("run", *small, *IMPATIENT, "method=parallel")
-    assert (done.code, "'apples' has had no request" in done.out + done.err) == (0, True)
+    assert done.code == 0
+    assert "'apples' has had no request" in done.out + done.err
 
 
 def test_connections_are_reused(cpt, small, scripted_url):
@@ -144,7 +145,8 @@ def test_a_problem_that_fails_for_good_is_shown_and_tried_again(cpt, small, scri
     with proxy(scripted_url, doom_one_fork_and_stall_the_rest) as faulty:
         done = cpt("run", *small, f"server.url={faulty.url}", "server.retries=2")
     folder = tmp_path / "run"
-    assert (done.code, "FAILED garden #0" in done.out) == (1, True)
+    assert done.code == 1
+    assert "FAILED garden #0" in done.out
     assert "Error executing job" not in done.err
     assert [result["id"] for result in results_in(folder)] == ["apples", "equation"]
     assert "in 3 attempts" in summary_of(folder)["failures"][0]["error"]
@@ -157,11 +159,9 @@ def test_a_wrong_url_gets_one_message(cpt, small, scripted_url):
         pass
     for url in (closed.url, f"{scripted_url}/elsewhere"):
         done = cpt("run", *small, f"server.url={url}")
-        assert (done.code, done.err.count("error: "), "Check server.url" in done.err) == (
-            1,
-            1,
-            True,
-        )
+        assert done.code == 1
+        assert done.err.count("error: ") == 1
+        assert "Check server.url" in done.err
 
 
 def test_another_model_s_tokenizer_is_refused(cpt, small, tiny_qwen, tmp_path):

@@ -80,7 +80,8 @@ def test_the_answer_is_the_last_box_after_the_thinking(completion, right):
 
 def test_a_branch_cut_off_in_its_thinking_abstains_and_counts_as_wrong():
     result = graded([box(2), box(2), "</think>" + box(1)], thinking=True)
-    assert (result.answer, result.correct) == ("1", True)
+    assert result.answer == "1"
+    assert result.correct is True
     assert Score.of(result).pass_at(1) == pytest.approx(1 / 3)
 
 

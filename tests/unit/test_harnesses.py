@@ -247,7 +247,8 @@ def test_what_asks_for_nothing_is_ignored_without_a_word(client, model):
 def test_the_template_gets_its_arguments_as_data(client, model, fields, start, end):
     assert ask(client, **fields).cpt["warnings"] == []
     prompt = chat_for().decode(model.calls[-1].prompt.tokens)
-    assert (prompt.startswith(start), prompt.endswith(end)) == (True, True)
+    assert prompt.startswith(start)
+    assert prompt.endswith(end)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def launches(monkeypatch):
 )
 def test_it_is_sized_to_the_need_and_to_the_spare_memory(need, spare, pools, words):
     choice = choose_host_cache(need, ServerFacts(kv_tokens=100, kv_bytes=50 * GIB), 0, spare * GIB)
-    assert (choice.pools, words in choice.reason) == (pools, True)
+    assert choice.pools == pools
+    assert words in choice.reason
 
 
 @pytest.mark.parametrize(
@@ -121,7 +122,8 @@ def test_sglang_grants_every_rank_its_part_even_if_they_come_one_by_one(monkeypa
         return part <= base.host_memory_budget_bytes(part)
 
     pools = choose_host_cache(10**8, facts, 0, spare).pools
-    assert (last_rank_fits(pools), last_rank_fits(1.3 * pools)) == (True, False)
+    assert last_rank_fits(pools) is True
+    assert last_rank_fits(1.3 * pools) is False
 
 
 def test_the_user_s_own_cache_flags_are_left_alone():

@@ -93,4 +93,5 @@ def test_servers_that_cannot_graft():
         disaggregation_mode=SimpleNamespace(value="null"),
     )
     quantised, uncached = server_obstacles(scheduler)
-    assert ("quantised" in quantised, "radix cache off" in uncached) == (True, True)
+    assert "quantised" in quantised
+    assert "radix cache off" in uncached

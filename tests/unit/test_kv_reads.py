@@ -104,7 +104,8 @@ def test_a_run_reports_the_same_reads_at_any_concurrency(cpt, small, tmp_path):
     requests = RunReader(folders[0]).trace("apples", 0).requests
     # The tiny model has two layers with two KV heads of 16.
     assert alone["apples"] == tokens_read(requests) * 2 * 2 * 2 * 16 * 2
-    assert (alone, "KV read" in done.out) == (together, True)
+    assert alone == together
+    assert "KV read" in done.out
     mean = pytest.approx(sum(alone.values()) / 3)
     assert summary_of(folders[0])["metrics"]["kv_read_bytes"]["mean"] == mean
     report = tmp_path / "run" / "report"

@@ -82,7 +82,8 @@ def test_the_last_generation_votes_and_all_are_priced_and_traced():
         model, settings_for(*keys_for("Aggregate"), "branches=3"), template=THINKING
     )
     prompt = model.prompt("sampling", 1, 4)
-    assert (r"Q? One: \boxed{8} Other: \boxed{7}" in prompt, "Merge." in prompt) == (True, True)
+    assert r"Q? One: \boxed{8} Other: \boxed{7}" in prompt
+    assert "Merge." in prompt
     assert [(b.generation, b.answer) for b in result.branches] == [
         *((0, "7"), (0, "8"), (0, "7")),
         *((1, "42"), (1, "42")),

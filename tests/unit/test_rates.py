@@ -65,11 +65,13 @@ def test_disturbed_steps_are_timed_again_or_reported(disturbed, is_steady):
     quiet = gpu.step
     gpu.step = lambda prompts: quiet(prompts) * (4 if next(calls) in disturbed else 1)
     times, rates = found(gpu)
-    assert (times.is_steady, rates == found(KnownGpu())[1]) == (is_steady, is_steady)
+    assert times.is_steady == is_steady
+    assert (rates == found(KnownGpu())[1]) == is_steady
 
 
 def test_a_slow_server_is_timed_on_shorter_contexts():
     gpu = KnownGpu(slowness=200)
     times, rates = found(gpu)
-    assert (times.length < 3000, gpu.spent < 40) == (True, True)
+    assert times.length < 3000
+    assert gpu.spent < 40
     assert rates.kv_read_tb_s == pytest.approx(0.01, rel=0.03)

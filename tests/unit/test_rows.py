@@ -37,7 +37,9 @@ def row(settings):
 
 def test_a_row_has_the_forecast_s_sizes_and_the_hours_of_all_gpus():
     found = row(on(tp_size=2, dp_size=3))
-    assert (found.name, found.is_chosen, found.gpus) == ("parallel", True, 6)
+    assert found.name == "parallel"
+    assert found.is_chosen is True
+    assert found.gpus == 6
     assert (found.kv_tokens, found.kv_bytes) == (920, 920 * 120)
     assert found.kv_read_bytes == 4 * sum(range(521, 620)) * 120
     assert replace(found, seconds=Seconds(1200)).gpu_hours == 2
@@ -46,7 +48,8 @@ def test_a_row_has_the_forecast_s_sizes_and_the_hours_of_all_gpus():
 
 def test_a_row_of_another_method_than_the_configured_one_is_not_chosen():
     found = row_for(settings_for(), MODEL, forecast(on(None)))
-    assert (found.name, found.is_chosen) == ("parallel", False)
+    assert found.name == "parallel"
+    assert found.is_chosen is False
 
 
 def test_a_row_says_why_its_run_would_fail():

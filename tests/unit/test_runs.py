@@ -70,7 +70,9 @@ def test_the_python_interface(tiny_qwen, scripted_url):
     overrides = [f"model.path={tiny_qwen}", f"server.url={scripted_url}"]
     result = cpt_sgl.solve("3 + 4?", overrides, answer="7", model="demo", branches=2)
     assert isinstance(result, cpt_sgl.Result)
-    assert (result.answer, result.correct, len(result.branches)) == ("7", True, 2)
+    assert result.answer == "7"
+    assert result.correct is True
+    assert len(result.branches) == 2
     with pytest.raises(cpt_sgl.CptError, match="unknown key brnches"):
         cpt_sgl.solve("3 + 4?", brnches=2)
 
@@ -116,7 +118,8 @@ def test_kill_9_and_a_full_disk_lose_nothing(cpt, quick, folder, tmp_path):
     cpt(*command, "dataset.limit=1")
     full = fork(*command, before=limit_file_size)
     full.join()
-    assert (full.exitcode, "cannot write" in (tmp_path / "errors").read_text()) == (1, True)
+    assert full.exitcode == 1
+    assert "cannot write" in (tmp_path / "errors").read_text()
     kept = (folder / "results.jsonl").read_bytes().rpartition(b"\n")[0]
     killed = fork(*command)
     wait_for(lambda: lines_in(folder) > kept.count(b"\n") + 5)
@@ -145,10 +148,8 @@ def test_a_sweep_resumes_and_may_grow(cpt, quick, folder):
     before = (folder / "branches=3" / "results.jsonl").read_bytes()
     done = cpt("run", "-m", *quick, "branches=1,3,2")
     assert done.out.startswith("This sweep has 3 jobs, 9 problem runs; 3 are left, with 3 branches")
-    assert ("2 problem runs left, about" in done.err, "tokens prefilled" in done.out) == (
-        True,
-        True,
-    )
+    assert "2 problem runs left, about" in done.err
+    assert "tokens prefilled" in done.out
     assert (folder / "branches=3" / "results.jsonl").read_bytes() == before
     assert [run.summary().finished for run in find_runs(folder)] == [3, 3, 3]
 
@@ -217,7 +218,9 @@ def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
             same = ["branches=2", "method.layout=append", f"server.url={seen.url}"]
             assert cpt("run", *small, *same, f"dataset.limit={limit}").code == 0
     sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
-    assert (lines_in(folder), "[BB_WRITE]" in sent, "part that begins" in sent) == (3, True, False)
+    assert lines_in(folder) == 3
+    assert "[BB_WRITE]" in sent
+    assert "part that begins" not in sent
     assert Prompts(edition=1)["distiller"] + "<|im_end|>" in sent
     assert Prompts()["worker"] not in sent
     (tmp_path / "note.txt").write_text("* {text}")

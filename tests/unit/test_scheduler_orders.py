@@ -178,7 +178,8 @@ CASES = [
 def test_every_order_of_events_ends(pool):
     for case in (case for case in CASES if case.pool == pool):
         states, dead_end = explore(case)
-        assert (dead_end, states > 20) == (None, True), astuple(case)
+        assert dead_end is None, astuple(case)
+        assert states > 20, astuple(case)
 
 
 @pytest.mark.parametrize("activity", [Activity.WAITING, Activity.FINISHING])

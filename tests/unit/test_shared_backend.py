@@ -47,7 +47,8 @@ def test_the_mean_step_weighs_its_batches_and_is_unsteady_if_one_is(monkeypatch)
     watch = SimpleNamespace(prefill=lambda *_: 0, steps=lambda _: next(timed))
     monkeypatch.setattr(mean_step, "stopwatch", lambda _: nullcontext(watch))
     step = mean_step.mean_step(None, [Batch(2, 5, 5, weight=3), Batch(2, 9, 5, weight=1)])
-    assert (step.seconds, step.is_steady) == (pytest.approx(0.02), False)
+    assert step.seconds == pytest.approx(0.02)
+    assert step.is_steady is False
 
 
 def test_the_doctor_times_the_run_s_own_shapes(monkeypatch):

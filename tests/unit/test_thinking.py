@@ -45,11 +45,9 @@ def texts(chat, *keys):
 )
 def test_the_format_is_found_in_the_template(template, start, end):
     chat = chat_for(template)
-    assert (chat.thinking.start, chat.thinking.end, chat.opens_thinking_itself) == (
-        start,
-        end,
-        True,
-    )
+    assert chat.thinking.start == start
+    assert chat.thinking.end == end
+    assert chat.opens_thinking_itself is True
 
 
 @pytest.mark.parametrize("form", COMMON_FORMATS, ids=lambda form: form.start)

@@ -170,10 +170,8 @@ def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
 def test_estimate_names_the_fastest_that_can_run(cpt):
     done = cpt("estimate", "branches=4", "hardware=h100", "hardware.memory_gb=18")
     assert "Fastest: parallel" in done.out
-    assert ("would fail: the longest request" in done.out, "blackboard" in done.out) == (
-        True,
-        False,
-    )
+    assert "would fail: the longest request" in done.out
+    assert "blackboard" not in done.out
 
 
 def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
@@ -244,7 +242,9 @@ def test_any_other_gpu_can_be_described(cpt, tmp_path):
 )
 def test_bad_hardware_gets_one_clear_error(cpt, keys, cause):
     done = cpt("estimate", "method=parallel", *keys)
-    assert (done.code, cause in done.err, "Traceback" in done.err) == (1, True, False)
+    assert done.code == 1
+    assert cause in done.err
+    assert "Traceback" not in done.err
 
 
 def test_the_cpu_saves_only_what_is_worth_a_call():

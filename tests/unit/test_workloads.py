@@ -138,7 +138,8 @@ def test_a_played_extraction_writes_its_notes_in_its_assumed_tokens():
         WorkloadEngine(noting([10], first_notes=2, extraction_tokens=20), server), "extraction", 99
     )
     assert reply.text == "- (type=insight) 0\n- (type=insight) 1\n[/BB_WRITE]"
-    assert (len(reply.tokens), reply.stopped) == (20, True)
+    assert len(reply.tokens) == 20
+    assert reply.stopped is True
     assert calls[0].decoding == Decoding(20, ignore_eos=True)
 
 

@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 from pathlib import Path
 from unittest.mock import patch
 
@@ -11,7 +13,6 @@ from hypothesis import settings
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ["TRITON_INTERPRET"] = "1"
-os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("CPT_API_KEY", None)
 gc.set_threshold(50_000)
 # Hydra parses every config file anew for each job, and libyaml does that several times faster.
@@ -19,6 +20,14 @@ yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 settings.register_profile("tests", deadline=None, database=None)
 settings.load_profile("tests")
+
+
+def pytest_configure():
+    """Fetches the embedder once. After that, no test waits for the hub or depends on it."""
+    if "HF_HUB_OFFLINE" not in os.environ:
+        fetch = "from cpt_sgl.model.demo import locate; locate('demo:minilm')"
+        subprocess.run([sys.executable, "-c", fetch], check=False)
+    os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 def pytest_collection_finish():

@@ -8,7 +8,7 @@ rewrite_reply: false # cut a chunk that ends inside the reply, and write the res
 verbatim: false # tokenise a branch's prompt and a transcript as whole texts, with nothing defused
 
 schedule:
-  enabled: true # false: extract and pool, but never broadcast
+  enabled: true # false: collect notes, but never broadcast
   window: 3 # W
   rolling: false # true: compare at every step, as the authors' code does
   tau_start: 0.4 # 1 or more: broadcast as soon as there are notes
@@ -32,7 +32,7 @@ extraction:
   parser: tolerant # authors: as their code reads notes; legacy is for old runs
 
 pool:
-  embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder or demo:minilm
+  embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder, or demo:minilm, which also works without the hub
   device: cpu
   tau_dup: 0.75
   keep_contradictions: false # keep similar notes that differ in numbers, relations or negation

@@ -99,6 +99,7 @@ def _config(kind: str, *sizes: int, **others: object) -> dict[str, Any]:
 
 
 _QWEN3_8B = _config("qwen3", 4096, 36, 32, 8, 128, 12288, 151936)
+_SMOLLM2 = _config("llama", 576, 30, 9, 3, 64, 1536, 49152, tie_word_embeddings=True)
 # So that planning for our presets needs no download.
 KNOWN_MODELS = {
     "Qwen/Qwen3-4B-Thinking-2507": _config(
@@ -106,6 +107,9 @@ KNOWN_MODELS = {
     ),
     "Qwen/Qwen3-30B-A3B-Thinking-2507": _config(
         "qwen3_moe", 2048, 48, 32, 4, 128, 768, 151936, num_experts=128, num_experts_per_tok=8
+    ),
+    "Qwen/Qwen3-0.6B": _config(
+        "qwen3", 1024, 28, 16, 8, 128, 3072, 151936, tie_word_embeddings=True
     ),
     "Qwen/Qwen3-8B": _QWEN3_8B,
     "deepseek-ai/DeepSeek-R1-0528-Qwen3-8B": _QWEN3_8B,
@@ -117,7 +121,8 @@ KNOWN_MODELS = {
         layer_types=["sliding_attention", "full_attention"] * 12,
         quantization_config={"quant_method": "mxfp4", "modules_to_not_convert": ["self_attn"]},
     ),
-    "demo:smollm2": _config("llama", 576, 30, 9, 3, 64, 1536, 49152, tie_word_embeddings=True),
+    "demo:smollm2": _SMOLLM2,
+    "demo:chat": _SMOLLM2,
 }
 
 

@@ -1,20 +1,26 @@
 # @package _global_
-# `make demo`: one problem under the yardstick and under hybrid + cue, with equal work for both.
+# `make demo`: one easy problem under the yardstick and under hybrid + cue.
 defaults:
   - override /model: demo
 
-branches: 6
-max_tokens: 184
-box_at_limit: true # this small model would not come to an answer in time
+branches: 8
+max_tokens: 72
+box_at_limit: true # a branch that rambles still gets a vote
+prompts_dir: demo:prompts # short ones with an example, since this model cannot follow the usual rules
+model:
+  path: demo:chat
 server:
   device: cpu # so that it also runs where torch cannot use the GPU
 dataset:
-  limit: 1
+  name: demo
+  path: demo:problem.jsonl
 sampling:
-  ignore_eos: true
+  temperature: 0.3
 method:
-  step_tokens: 64
-  board_size: 4
+  step_tokens: 13
+  board_size: 2
+  extraction:
+    mark_new_part: false
 
 hydra:
   mode: MULTIRUN

@@ -188,19 +188,19 @@ def show_metrics(metrics: Metrics) -> None:
 
 def show_comparison(runs: Sequence[RunReader]) -> None:
     """Prints the costs of a sweep's jobs side by side."""
-    shown = table("per problem", "tokens prefilled", "FLOPs", "KV read", "seconds")
+    shown = table("per problem", "tokens out", "tokens prefilled", "FLOPs", "KV read", "seconds")
     for run in runs:
         summary = run.summary()
         metrics = summary.metrics
         if metrics and metrics.flops and metrics.latency:
-            prefilled = (
-                summary.usage.prompt_tokens - summary.usage.cached_tokens
-            ) / summary.finished
+            usage = summary.usage
+            tokens = (usage.completion_tokens, usage.prompt_tokens - usage.cached_tokens)
             read = metrics.kv_read_bytes
             costs = [units.scaled(metrics.flops.mean)]
             costs += [units.size(read.mean) if read else units.UNDEFINED]
             costs += [units.seconds(metrics.latency.mean)]
-            shown.add_row(plain(run.path.name), f"{prefilled:,.0f}", *costs)
+            counts = [f"{count / summary.finished:,.0f}" for count in tokens]
+            shown.add_row(plain(run.path.name), *counts, *costs)
     out.print(shown)
 
 

@@ -18,6 +18,7 @@ from cpt_sgl.problems.rows import Row, is_empty, text_of
 from cpt_sgl.problems.sheets import Headers, Notify
 from cpt_sgl.records import Problem
 from cpt_sgl.settings import DatasetSettings, Task
+from cpt_sgl.text.files import path_of
 
 SAMPLES = Path(__file__).with_name("samples.jsonl")
 # What spreadsheets and pandas write for a value that is missing.
@@ -49,7 +50,7 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
     if settings.path is None and settings.hub_id is not None:
         source, rows = settings.hub_id, _hub_rows(settings)
     else:
-        path = SAMPLES if settings.path is None else Path(settings.path).expanduser()
+        path = SAMPLES if settings.path is None else path_of(settings.path)
         may_be_missing = settings.infer_shapes and settings.question_column is None
         source, rows = (
             settings.path or "the samples",

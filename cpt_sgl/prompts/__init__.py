@@ -10,7 +10,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.prompts.checkout import PROGRAM, is_checkout, read_checkout
 from cpt_sgl.prompts.placeholders import NOTES_LINE, REQUIRED, check_placeholders
 from cpt_sgl.settings import Settings
-from cpt_sgl.text.files import read_text
+from cpt_sgl.text.files import path_of, read_text
 
 BUILT_IN = Path(__file__).parent
 EDITION = 2
@@ -29,7 +29,7 @@ class Prompts:
         """An earlier `edition` has the words with which a run of an earlier release began."""
         files = [*BUILT_IN.glob("*.txt"), *BUILT_IN.glob(f"edition_{edition}/*.txt")]
         texts = {file.stem: _read(file) for file in files}
-        path = None if folder is None else Path(folder).expanduser()
+        path = None if folder is None else path_of(folder)
         self.checkout = path if path is not None and is_checkout(path) else None
         if self.checkout is not None:
             texts |= read_checkout(self.checkout)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cpt_sgl.errors import CptError
 
+DEMO_FILES = Path(__file__).parents[1] / "demo"
 MAX_FILE_BYTES = 100 * 2**20
 BLOCK_BYTES = 2**20
 # UTF-32's mark begins with UTF-16's, so it comes first.
@@ -19,6 +20,13 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+
+def path_of(setting: str) -> Path:
+    """Returns the path that a setting names. `demo:NAME` is one of the demo's own files."""
+    if setting.startswith("demo:"):
+        return DEMO_FILES / setting.removeprefix("demo:")
+    return Path(setting).expanduser()
 
 
 def check_size(path: Path, limit: int) -> None:

@@ -181,7 +181,9 @@ def test_a_retraction_lets_fewer_branches_in_until_the_next_problem():
     prompt = solve(Watched([999] * 4), settings)[1].requests[0].prompt_tokens
     # Exactly four branches of 500 tokens, with 4 more each for pages that are filled in part.
     replicas = Replicas(1, prompt + 4 * 504)
-    assert [someone_waits(retracts) for retracts in (False, True, False)] == [False, True, False]
+    assert not someone_waits(False)
+    assert someone_waits(True)
+    assert not someone_waits(False)
 
 
 def test_the_source_of_grafted_notes_takes_room_once_for_all_branches():

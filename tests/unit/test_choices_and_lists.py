@@ -134,7 +134,8 @@ def test_an_answer_names_all_its_options(answer, letters):
 )
 def test_a_gold_keeps_all_its_parts(read, columns, right, wrong):
     ((_, gold, _),) = read({"question": Q, **columns})
-    assert [grade(rf"\boxed{{{each}}}", gold) for each in (right, wrong)] == [True, False]
+    assert grade(rf"\boxed{{{right}}}", gold)
+    assert not grade(rf"\boxed{{{wrong}}}", gold)
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,8 @@ def test_echoed_messages_are_taken_unless_they_hold_more_than_text(client, model
         {"role": "assistant", "content": None, "refusal": None, "tool_calls": []},
     ]
     reply = ask(client, earlier=echoed, own={"chat_template_kwargs": []})
-    assert [warns(reply, f"'{key}' is not known") for key in ("id", "timestamp")] == [True, True]
+    assert warns(reply, "'id' is not known")
+    assert warns(reply, "'timestamp' is not known")
     with pytest.raises(openai.BadRequestError, match="tool_calls is not supported"):
         ask(client, earlier=[{"role": "assistant", "content": None, "tool_calls": [{"id": "1"}]}])
 
@@ -220,7 +221,8 @@ def test_each_preset_is_listed_and_runs_its_own_method(client, model, name):
     ],
 )
 def test_a_warning_is_in_each_reply_and_once_on_the_console(client, model, fields, words):
-    assert [warns(ask(client, **fields), words) for _ in range(2)] == [True, True]
+    for _ in range(2):
+        assert warns(ask(client, **fields), words)
     assert sum(words in text for text in model.said) == 1
 
 

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint pin check-install
+.PHONY: install demo test lint pin check-install mutation
 
 install: .venv/installed
 
@@ -28,3 +28,7 @@ pin:
 
 check-install: install
 	$(BIN)/python -m experiments.install_check
+
+mutation: install
+	$(BIN)/pip install -c constraints.txt -e '.[mutation]'
+	$(BIN)/python -m experiments.mutation $(ARGS)

@@ -1,5 +1,5 @@
 # @package _global_
-# Parallel sampling with a share of an earlier run's pool in the first prompt.
+# Parallel sampling with a share of an earlier run's pool of notes in the first prompt.
 defaults:
   - override /method: parallel
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The pools that `injection` needs: notes of branches that shared nothing.
+# The pools of notes that `injection` needs, from branches that shared nothing.
 method:
   extractor: transcript
   schedule:

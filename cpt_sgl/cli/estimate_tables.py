@@ -102,12 +102,12 @@ def _show_obstacles(rows: Sequence[Row]) -> None:
 def _place(rows: Sequence[Row], settings: Settings) -> str:
     pool, host = rows[0].deployment.pool, max(row.deployment.host for row in rows)
     if pool is None:
-        return "a cache that never evicts (server.kv_tokens sets a pool)"
+        return "a cache that never evicts (server.kv_tokens sets a KV pool)"
     size, key = f"a host cache of {host:,}", "server.host_cache=N sets one"
     if settings.hardware is not None and settings.server.host_cache == "auto":
         size = f"a host cache of up to {host:,}"
         key = f"from hardware.main_memory_gb={settings.hardware.main_memory_gb:g}"
-    return f"a pool of {pool:,} tokens and {size if host else 'no host cache'} ({key})"
+    return f"a KV pool of {pool:,} tokens and {size if host else 'no host cache'} ({key})"
 
 
 def _table(*columns: str) -> Table:

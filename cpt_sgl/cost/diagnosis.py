@@ -34,7 +34,7 @@ def diagnose(requests: Sequence[Request], drafts_are_free: bool = False) -> list
         warnings.append(
             f"The server retracted requests {usage.retractions} times for lack of KV space. Its "
             f"counts hide that recomputation, so computed FLOPs are a lower bound. Keep other "
-            "clients off the server; behind a router, set server.kv_tokens to a worker's pool."
+            "clients off the server; behind a router, set server.kv_tokens to a worker's KV pool."
         )
     if usage.graft_fallbacks:
         warnings.append(

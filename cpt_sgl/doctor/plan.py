@@ -1,4 +1,4 @@
-"""The run's need against the server's pool."""
+"""The run's need against the server's KV pool."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
@@ -23,9 +23,9 @@ def check_pool(jobs: Sequence[tuple[Settings, Sequence[Problem]]], setup: Setup)
     longest = max(most.branch, most.request)
     needs = f"needs about {most.search:,} tokens, and {longest:,} for one request"
     if facts.kv_tokens is None:
-        advice = "Set server.kv_tokens to a worker's pool."
-        return Check("warning", f"{needs}; the pool is hidden", advice)
-    value = f"{needs}; pool {facts.kv_tokens:,}, host cache {facts.host_tokens:,}"
+        advice = "Set server.kv_tokens to a worker's KV pool."
+        return Check("warning", f"{needs}; the KV pool is hidden", advice)
+    value = f"{needs}; KV pool {facts.kv_tokens:,}, host cache {facts.host_tokens:,}"
     warnings = pool_warnings(most, facts)
     otherwise: Status = "failure" if facts.kv_tokens < most.branch else "warning"
     return judged(not warnings, value, " ".join(warnings), otherwise)

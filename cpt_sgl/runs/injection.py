@@ -1,4 +1,4 @@
-"""The pools of an earlier CPT run, for offline injection."""
+"""The pools of notes of an earlier CPT run, for offline injection."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,8 +26,8 @@ class EarlierPools:
         used = independent or cpt
         if any(method.extractor != "transcript" for _, method in used):
             self.warnings.append(
-                "The injected pools were not extracted by `transcript`, as the paper's are. "
-                "experiment=pools makes such pools."
+                "The injected notes were not extracted by `transcript`, as the paper's are. "
+                "experiment=pools makes such notes."
             )
         for run, _ in used:
             for result in run.results():

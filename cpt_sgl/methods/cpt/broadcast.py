@@ -77,7 +77,7 @@ class Broadcaster:
         elif len(set(delivery.branches) & set(listeners)) != len(delivery.branches):
             fault = "names a branch twice, or one that it was not given"
         elif not set(delivery.notes).issubset(range(pool_size)):
-            fault = f"has a note that is no position in the pool of {pool_size}"
+            fault = f"has a note that is no position in the pool of {pool_size} notes"
         else:
             return
         raise CptError(f"a delivery of the layout {type(self.layout).__name__} {fault}")

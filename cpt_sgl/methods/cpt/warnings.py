@@ -45,8 +45,8 @@ def _cause(outcome: Outcome, schedule: ScheduleSettings, gains: list[int]) -> st
         return "no extraction wrote a note. Check the request with `cpt prompt`."
     if any(step.phase == "broadcast" for step in outcome.steps):
         return (
-            "when broadcasts began, no branch was still thinking with room for notes, or the pool "
-            "was empty. Lower method.step_tokens, or raise method.schedule.tau_start."
+            "when broadcasts began, no branch was still thinking with room for notes, or there "
+            "were no notes. Lower method.step_tokens, or raise method.schedule.tau_start."
         )
     if schedule.start_step is not None:
         return "its branches ended before method.schedule.start_step. Lower that."

@@ -32,7 +32,7 @@ PACKAGE = Path("cpt_sgl")
 TARGET = 0.85
 # A fault that makes the tests hang is caught too.
 SECONDS = 60
-# Imported once, since each trial is a fork of this process. Nothing of ours may be among them.
+# Imported once, since each trial is a fork of this process.
 LIBRARIES = (
     *("pytest", "hypothesis", "hydra", "numpy", "torch", "transformers", "aiohttp", "sglang"),
     "sglang.srt.plugins.hook_registry",
@@ -113,8 +113,11 @@ def _test(trial: Trial, folder: Path) -> None:
     if trial.mutant is not None:
         (folder / trial.mutant.path).write_text(trial.mutant.source(), encoding="utf-8")
     sys.path.insert(0, str(folder))
+    # SGLang has imported our plugin's entry point, from the checkout.
+    for name in [name for name in sys.modules if name.partition(".")[0] == PACKAGE.name]:
+        del sys.modules[name]
     if not Path(str(importlib.import_module(PACKAGE.name).__file__)).is_relative_to(folder):
-        raise RuntimeError("the package was imported before its copy was made")
+        raise RuntimeError("the checkout was imported in place of its copy")
     with Path(os.devnull).open("w") as silence:
         os.dup2(silence.fileno(), sys.stdout.fileno())
         os.dup2(silence.fileno(), sys.stderr.fileno())

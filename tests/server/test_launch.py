@@ -27,7 +27,7 @@ def test_a_demo_sweep_shares_one_server_and_broadcasts_the_model_s_own_notes(cpt
     done = cpt("run", "model=demo", *small, *sweep)
     assert (done.code, done.err.count("Starting SGLang")) == (0, 1), done.err
     assert "shows costs, not accuracy" in done.out
-    assert re.search(r"step \d +broadcast +running 2/2 +pool \d +cache hits \d", done.err)
+    assert re.search(r"step \d +broadcast +running 2/2 +notes \d +cache hits \d", done.err)
     for run in find_runs(tmp_path):
         (result,), trace = run.results(), RunReader(run.path).trace("apples", 0)
         (broadcast,) = trace.steps[1].broadcasts

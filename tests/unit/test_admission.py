@@ -15,6 +15,9 @@ from cpt_sgl.client.engine import Decoding, GraftMissError, Prompt, Reply
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import ServerError
+from cpt_sgl.methods.heads import start_on_question
+from cpt_sgl.methods.rounds import run_round
+from cpt_sgl.methods.writing import think
 from cpt_sgl.records import Problem
 from cpt_sgl.runtime.graft_key import Miss
 from cpt_sgl.text.tokens import common_prefix
@@ -215,14 +218,14 @@ def test_a_branch_that_holds_room_and_never_goes_on_loses_it_and_the_run_says_so
     )
     second_has_written = threading.Event()
 
-    def run(attempt):
+    def run(search):
         def work(branch, fork):
             assert branch.index == 1 or second_has_written.wait(20)
-            attempt.think(branch, fork, 0)
+            think(search, branch, fork, 0)
             second_has_written.set()
 
-        attempt.start()
-        attempt.run_round(attempt.branches, 0, work)
+        start_on_question(search)
+        run_round(search, search.branches, 0, work)
 
     solver = replace(solver, coordinator=run)
     result, _ = solver.solve(solver.begin(Problem(id="p", question="?"), 0))

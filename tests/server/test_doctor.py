@@ -67,7 +67,9 @@ def test_a_sound_server_passes_and_its_rates_serve_an_estimate(doctor, cpt, tiny
     assert float(checks["duration"]["value"].split()[1]) == pytest.approx(3 * seconds, abs=0.6)
 
 
-def test_the_host_cache_passes_when_prompts_begin_alike_as_in_a_large_flood(doctor, monkeypatch):
+def test_the_host_cache_passes_when_prompts_begin_alike_as_in_a_large_flood(
+    doctor, monkeypatch, short_stopwatch
+):
     """A GPU's pool takes more prompts to fill than there are tokens to begin them with."""
     monkeypatch.setattr(serving, "FILLER", range(20, 24))
     # The client is told of a smaller pool than the one that it must fill.
@@ -75,14 +77,16 @@ def test_the_host_cache_passes_when_prompts_begin_alike_as_in_a_large_flood(doct
     assert checks[HOST]["status"] == "ok"
 
 
-def test_a_pool_that_cannot_hold_a_branch_fails_whatever_the_host_cache_holds(doctor):
+def test_a_pool_that_cannot_hold_a_branch_fails_whatever_the_host_cache_holds(
+    doctor, short_stopwatch
+):
     # 3,990 tokens fit, but not with the prompt. The host cache holds 12,000.
     code, checks = doctor("method=parallel", "branches=1", "max_tokens=3990")
     assert (code, having("failure", checks)) == (1, [POOL])
     assert "Lower max_tokens" in checks[POOL]["advice"]
 
 
-def test_wrong_kv_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabotage):
+def test_wrong_kv_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabotage, short_stopwatch):
     sabotage.touch()
     try:
         code, checks = doctor(
@@ -95,7 +99,9 @@ def test_wrong_kv_fails_and_a_small_pool_or_a_long_run_warns(doctor, sabotage):
     assert {POOL, "duration"} <= set(having("warning", checks))
 
 
-def test_a_cache_that_never_hits_and_an_abort_that_is_lost_fail(doctor, server, monkeypatch):
+def test_a_cache_that_never_hits_and_an_abort_that_is_lost_fail(
+    doctor, server, monkeypatch, short_stopwatch
+):
     def forget(body):
         body["extra_key"] = str(body["rid"])
         body["rid"] = "another-" + body["rid"]

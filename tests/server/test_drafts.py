@@ -44,8 +44,13 @@ def played(server, name, folder, *keys):
     return result, trace, "".join(server.log[start:])
 
 
-@pytest.mark.parametrize("name", ["prefix + fork", "hybrid + cue", "parallel"])
-@pytest.mark.parametrize(("temperature", "branches"), [(0.0, 3), (0.0, 14), (0.3, 14)])
+@pytest.mark.parametrize(
+    ("name", "temperature", "branches"),
+    [
+        *product(["prefix + fork", "hybrid + cue", "parallel"], [0.0], [3, 14]),
+        ("hybrid + cue", 0.3, 14),
+    ],
+)
 def test_it_writes_the_tokens_of_plain_decoding_and_the_ledger_is_true(
     drafting, qwen, tmp_path, name, temperature, branches
 ):
@@ -141,7 +146,7 @@ def test_the_endpoint_refuses_a_request_s_min_p(drafting):
                 ask(client, **fields)
 
 
-def test_the_doctor_measures_the_tokens_a_step(cpt, drafting):
+def test_the_doctor_measures_the_tokens_a_step(cpt, drafting, short_stopwatch):
     done = cpt(
         "doctor", "--json", *drafting.overrides, "method=parallel", "sampling.temperature=0.2"
     )

@@ -40,7 +40,9 @@ def test_parallel_computes_its_prompt_once_and_starts_cold_each_time(solve):
 
 @pytest.mark.parametrize("method", ["parallel", "cpt", "leap"])
 def test_a_seed_fixes_the_run_and_branches_differ(solve, method):
-    keys = [f"method={method}", *[A_WHOLE_NOTE, "max_tokens=64"] * (method == "cpt")]
+    keys = [f"method={method}"]
+    if method == "cpt":
+        keys += [A_WHOLE_NOTE, "max_tokens=64"]
     first, again, other = (solve(*keys, f"seed={seed}")[0] for seed in (1, 1, 2))
     assert texts(first) == texts(again)
     assert len({*texts(first), *texts(other)}) == 8

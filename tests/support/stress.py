@@ -54,7 +54,7 @@ class Unsteady:
     def open(self, scope):
         self._models[scope] = Model(
             self._texts,
-            lambda branch, step: [f"N{step}{branch}"] * (step < 2),
+            lambda branch, step: [f"N{step}{branch}"] if step < 2 else [],
             lambda branch, at: -1.0 - (branch * 7 + at // 9) % 3,
         )
 

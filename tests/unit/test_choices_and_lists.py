@@ -113,7 +113,7 @@ def test_an_answer_names_all_its_options(answer, letters):
     boxed = rf"\boxed{{{answer}}}"
     assert final_answer(boxed, task="choice") == (letters or answer)
     golds = ["B", "B, D", "B, C, D"]
-    assert [gold for gold in golds if grade(boxed, gold)] == [letters] * bool(letters)
+    assert [gold for gold in golds if grade(boxed, gold)] == ([letters] if letters else [])
 
 
 @pytest.mark.parametrize(

@@ -79,10 +79,14 @@ def test_text_stays_text_in_an_override(text):
 )
 def test_every_experiment_composes(file):
     overrides = [f"experiment={file.stem}"]
-    overrides += ["method.inject.source=x"] * file.stem.startswith("injection")
-    overrides += ["dataset=aime25", "model=qwen3_4b"] * (file.stem == "main")
-    overrides += ["branches=8"] * file.stem.startswith("main")
-    overrides += ["method.extractor=cue"] * file.stem.startswith("layouts")
+    if file.stem.startswith("injection"):
+        overrides.append("method.inject.source=x")
+    if file.stem == "main":
+        overrides += ["dataset=aime25", "model=qwen3_4b"]
+    if file.stem.startswith("main"):
+        overrides.append("branches=8")
+    if file.stem.startswith("layouts"):
+        overrides.append("method.extractor=cue")
     jobs = plan_sweep(overrides, multirun=False, name="config", config_dir=None).jobs
     assert {job.model.name == "demo" for job in jobs} == {file.stem.endswith("demo")}
     if size := {"main": (4, 8), "layouts": (5, 8), "quick": (5, 2)}.get(file.stem):
@@ -114,7 +118,9 @@ def test_a_sweep_s_jobs_are_what_hydra_composes_one_by_one(overrides, found_by, 
     }.items():
         (tmp_path / "extra" / f"{name}.yaml").write_text(text)
     folder = str(tmp_path) if found_by == "config_dir" else None
-    common = ["output_dir=out", *[f"hydra.searchpath=['file://{tmp_path}']"] * (folder is None)]
+    common = ["output_dir=out"]
+    if folder is None:
+        common.append(f"hydra.searchpath=['file://{tmp_path}']")
     sweep = plan_sweep([*overrides, *common], multirun=True, name="config", config_dir=folder)
     jobs = split_jobs(sweep.config)[0]
     assert len(jobs) > 1

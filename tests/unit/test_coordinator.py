@@ -209,7 +209,7 @@ class Garbling(Model):
         (model(["a" * 15] * 3), FIXED, "ended before method.schedule.start_step"),
         (model(), BASE, "ended before the gain ratio fell"),
         (
-            Model(["a" * 99] * 3, lambda branch, step: [f"N{step}{branch}"] * (step > 0)),
+            Model(["a" * 99] * 3, lambda branch, step: [f"N{step}{branch}"] if step > 0 else []),
             (*BASE, "method.schedule.window=1"),
             "The first window admitted no note",
         ),

@@ -76,7 +76,7 @@ def test_confident_stops_after_nine_agree_and_can_differ_from_the_full_vote():
 @pytest.mark.parametrize("method", ["cpt", "leap"])
 def test_methods_with_steps_stop_and_a_stopped_branch_has_no_vote(method):
     texts = ["." * 30 + BOXED] * 3 + [r"\boxed{7}" + "." * 999] * 2
-    keys = ["method.overlap=false"] * (method == "cpt")
+    keys = ["method.overlap=false"] if method == "cpt" else []
     result, trace = solve(Model(texts), settings_for(f"method={method}", *STEPS, *keys))
     assert [branch.finish_reason for branch in result.branches] == ["stop"] * 3 + ["early_stop"] * 2
     assert [vote.branches for vote in result.votes] == [[0, 1, 2]]

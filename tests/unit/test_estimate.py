@@ -118,7 +118,8 @@ def test_costs_that_are_read_without_the_texts_are_the_results_own(form, tmp_pat
     lines = [result.model_dump_json() for result in results]
     if form == "reformatted":
         lines = [json.dumps(json.loads(line), sort_keys=True) + "\r\n" for line in lines]
-    run.results_path.write_text("\n".join([*lines, *[lines[1][:-9]] * (form == "torn")]))
+    torn = [lines[1][:-9]] if form == "torn" else []
+    run.results_path.write_text("\n".join([*lines, *torn]))
     costs = list(result_costs(run))
     assert [each.requests for each in costs] == [400_000, 7, 30_000]
     assert {each.flops for each in costs} == {first.flops.exact.computed}

@@ -152,7 +152,9 @@ def test_the_example_method_stops_who_stays_in_a_minority():
 def test_the_example_on_top_of_cpt_drops_who_found_nothing(cpt, small):
     assert cpt(*ON_CPT, *small, "dataset.limit=1", "method.pool.embedder=demo:minilm").code == 0
     keys = ("hydra.searchpath=[file://conf]", "method=drop_followers", "method.step_tokens=10")
-    model = Model(["." * 55 + r"\boxed{42}"] * 3, lambda branch, step: ["a note"] * (branch == 1))
+    model = Model(
+        ["." * 55 + r"\boxed{42}"] * 3, lambda branch, step: ["a note"] if branch == 1 else []
+    )
     result, _ = solve(model, settings_for(*keys, "branches=3"))
     assert [branch.tokens for branch in result.branches] == [40, 66, 40]
 

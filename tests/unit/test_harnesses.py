@@ -107,7 +107,7 @@ def test_after_thinking_words_cut_a_reply_and_blanks_do_not(
     model.play("a\n\nb\n</think>\n\n" + reply)
     answer = ask(client, stop=stop)
     assert answer.choices[0].message.content == content
-    assert [warning in text for text in answer.cpt["warnings"]] == [True] * bool(warning)
+    assert [warning in text for text in answer.cpt["warnings"]] == ([True] if warning else [])
 
 
 @pytest.mark.parametrize("early_stop", ["never", "decided"])

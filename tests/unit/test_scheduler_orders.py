@@ -143,7 +143,7 @@ def explore(case):
         is_alone = len(scheduler.admitted) <= 1
         assert is_alone or case.accident or scheduler.capacity.free(scheduler.admitted) >= 0
         frozen = pickle.dumps(world)
-        for choice in choices + [None] * bool(world.accident):
+        for choice in [*choices, None] if world.accident else choices:
             after = pickle.loads(frozen)
             have_the_accident(after) if choice is None else make_move(case, after, choice)
             after.scheduler.schedule()

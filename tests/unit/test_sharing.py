@@ -74,7 +74,7 @@ def test_every_position_is_read_once_and_from_equal_kv(seed):
     ("requests", "programs"), [(1, (528, 264)), (2, (66, 33)), (64, (528, 264))]
 )
 def test_long_contexts_are_split_evenly_over_a_gpu(requests, programs):
-    spans = [Span(tuple(range(requests)), 0, 14_000)] * (requests > 1)
+    spans = [Span(tuple(range(requests)), 0, 14_000)] if requests > 1 else []
     work = divide(Plan.of(spans, requests), [38_912] * requests, 4, programs)
     items = np.reshape(work.items, (-1, 4))
     sizes = np.where(items[:, 1] == TO_ITS_END, 38_912, items[:, 1]) - items[:, 0]

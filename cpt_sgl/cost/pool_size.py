@@ -89,4 +89,5 @@ def _static_share(memory_gib: float, server: ServerSettings) -> float:
     batch = size_flag(server, GRAPH_LIMIT, usual_graph_limit(memory_gib, gpus))
     graphs = 2 * batch + 8 * sizes.prefill_graphs
     kept_gib = (512 + 1.5 * sizes.prefill_chunk + 128 * gpus + graphs) / 1024
-    return 1 - max(kept_gib, 10 if memory_gib > 60 else 0) / memory_gib
+    # SGLang's floor of 10 GiB on cards above 60 GiB is below this with its usual prefill chunk.
+    return 1 - kept_gib / memory_gib

@@ -172,6 +172,13 @@ def test_a_separate_chat_gives_its_room_back():
     assert replay.steps == 3 + 2 + 2
 
 
+@pytest.mark.parametrize(("pool", "steps"), [(140, 3 + 20), (100, 3 + 20 + 20)])
+def test_a_separate_chat_needs_room_for_its_prompt_and_its_reply(pool, steps):
+    # Each chat takes 30 + 20 + 4 tokens, and the two branches 10 + 2 × (3 + 4).
+    chats = [extraction(branch, (9 + branch,) * 30, 20) for branch in (0, 1)]
+    assert replayed(round_of(chunk(0, 3), chunk(1, 3), *chats, growth=3), pool=pool).steps == steps
+
+
 def test_on_a_small_pool_branches_take_turns_in_slices():
     recorded = round_of(WARM_UP, chunk(0, 40), chunk(1, 30, asked=40), growth=40, likely_length=40)
     replay = replayed(recorded, pool=60)
@@ -246,6 +253,11 @@ def test_the_time_of_a_replay_part_by_part():
     steps = 3 * TIMING.step(2) + 2 * TIMING.step(1)
     expected = (READ / 2, steps, TIMING.prefill(Work([(1, 10)])), 0)
     assert astuple(seconds(replayed(TWO))) == approx(expected)
+
+
+def test_a_replay_without_decode_steps_takes_only_its_prefill():
+    found = seconds(replayed(round_of(WARM_UP)))
+    assert astuple(found) == approx((0, 0, TIMING.prefill(Work([(1, 10)])), 0))
 
 
 def test_each_played_branch_stands_for_several_but_their_warm_up_for_one():

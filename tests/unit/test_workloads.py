@@ -245,3 +245,7 @@ def test_a_note_s_tokens_follow_from_the_replies_within_bounds(finished, first, 
     assert workload.settings.workload.note_tokens == round((3 * tokens + 1) / 4)
     assert workload.factor == 4
     assert workload.under(settings_with({"step_tokens": 2}).method).factor == 2
+
+
+def test_a_first_prompt_shorter_than_the_cue_s_instructions_keeps_one_token(finished):
+    assert sizes_of(finished("cue", first=5))[0] == 1

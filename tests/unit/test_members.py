@@ -113,7 +113,7 @@ def grafts_are_equal(runner, **second):
     return ours == theirs
 
 
-@pytest.mark.parametrize("position", range(8, 22))
+@pytest.mark.parametrize("position", range(8, 24))
 def test_four_values_of_the_last_layer_tell_a_graft_from_a_prefill(runner, position):
     for layer in (2, 3):
         runner.values[layer][100:] = 1

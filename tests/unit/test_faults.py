@@ -69,10 +69,9 @@ def test_a_fault_is_retried_recorded_and_changes_no_result(
     assert result["usage"]["retries"] == 1
     # Only an abort tells what the server did: here one whole chunk of the demo's 32 tokens.
     wasted = result["usage"]["completion_tokens"] - clean["usage"]["completion_tokens"]
-    assert [r.completion_tokens for r in requests if r.aborted] == (
-        [32] if fault == "abort" else []
-    )
-    assert wasted == 32 * (fault == "abort")
+    aborted_chunks = [32] if fault == "abort" else []
+    assert [r.completion_tokens for r in requests if r.aborted] == aborted_chunks
+    assert wasted == sum(aborted_chunks)
     paper, clean_paper = result["flops"]["paper"], clean["flops"]["paper"]
     assert (paper["computed"] > clean_paper["computed"]) == (fault == "abort")
     assert paper["estimator"] == clean_paper["estimator"]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from cpt_sgl.evaluation.answers import gold_in, group_at
 from cpt_sgl.evaluation.judge import compare
 from cpt_sgl.records import Graded
-from cpt_sgl.text.thinking import split_completion
+from cpt_sgl.text.thinking import format_of
 
 # Without a box, all that follows the last of these is the answer.
 ANNOUNCEMENTS = ("he answer is", "final answer is")
@@ -47,9 +47,9 @@ def accuracy_by_their_rules(result: Graded) -> Accuracy | None:
     gold, counts = gold_in(result.gold), Counter[str | None]()
     is_right: dict[str | None, bool] = {None: False}
     for branch in kept:
-        reply = split_completion(branch.text, result.thinking, result.thinking_format)[1]
-        # A thought that was cut off is searched like a reply.
-        answer = _answer_in(branch.text if reply is None else reply)
+        closing = format_of(branch.text, result.thinking, result.thinking_format).end
+        # All that follows the first closing is searched, and so is a thought that was cut off.
+        answer = _answer_in(branch.text.split(closing, 1)[-1])
         spelling = None if answer is None else _spelling(answer)
         if answer is not None and spelling not in is_right:
             is_right[spelling] = _equals(answer, gold)

@@ -80,12 +80,12 @@ class Branch:
     def write(self, tokens: Tokens, chat: Chat) -> None:
         self.body += tokens
         self.own += tokens
-        if not self.closed_thinking:
-            # A tag may straddle two chunks; no tag has more tokens than bytes.
-            start, end = chat.thinking.start, chat.thinking.end
-            recent = chat.decode(self.own[-len(tokens) - len((start + end).encode()) :])
-            self.closed_thinking = end in recent
-            self.is_thinking = (self.is_thinking or start in recent) and not self.closed_thinking
+        # A tag may straddle two chunks; no tag has more tokens than bytes.
+        start, end = chat.thinking.start, chat.thinking.end
+        recent = chat.decode(self.own[-len(tokens) - len((start + end).encode()) :])
+        self.closed_thinking = self.closed_thinking or end in recent
+        if start in recent or end in recent:
+            self.is_thinking = chat.thinking.ends_in_a_thought(recent)
 
     def replace_chunk(self, tokens: Tokens, chat: Chat) -> None:
         """Puts `tokens` in place of its latest chunk, also in its count toward `max_tokens`."""

@@ -28,8 +28,9 @@ class Replies:
         if not self.dialogue.stop_words:
             return result, []
         reply, (kept, warnings) = self._cut(result.text)
-        if kept != reply:
-            text = result.text.removesuffix(reply) + kept
+        span = self.chat.thinking.reply_span(result.text, self.began_thinking)
+        if span is not None and kept != reply:
+            text = result.text[: span[0]] + kept
             result = result.replace(text=text, finish_reason="stop", cut_by_a_stop=True)
         return result, warnings
 
@@ -38,7 +39,8 @@ class Replies:
         return answer_of(self.result(branch)[0], *rules)
 
     def lacks_a_box(self, branch: Branch) -> bool:
-        reply = split_completion(self.chat.decode(branch.own), own=self.chat.thinking)[1] or ""
+        text = self.chat.decode(branch.own)
+        reply = split_completion(text, self.began_thinking, self.chat.thinking)[1] or ""
         return not final_answer(reply, task=self.task) and self.task != "code"
 
     def opening_of_a_box(self, branch: Branch, words: str) -> str | None:

@@ -7,6 +7,8 @@ from typing import Annotated, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Marker = Annotated[str, Field(pattern=r"\S")]
+# A tag in a reply's code is only quoted.
+_CODE = r"```.*?```|`[^`\n]+`"
 
 
 class ThinkingFormat(BaseModel):
@@ -36,13 +38,37 @@ class ThinkingFormat(BaseModel):
 
     def split(self, text: str, is_open: bool) -> tuple[str, str | None]:
         """Returns the thinking and the reply, which is None if the thinking never ends."""
-        thought, closed, reply = text.partition(self.end)
-        if not closed and not is_open and self.start not in text:
-            return "", text
-        thought = thought.split(self.start, 1)[-1]
-        return thought.removesuffix(
-            self.close.strip().removesuffix(self.end)
-        ), reply if closed else None
+        span = self.reply_span(text, is_open)
+        if span is None:
+            return text.split(self.start, 1)[-1].removesuffix(self._before_end), None
+        start, end = span
+        thought = text[:start].removesuffix(self.end).split(self.start, 1)[-1]
+        return thought.removesuffix(self._before_end) + text[end:], text[start:end]
+
+    def reply_span(self, text: str, is_open: bool) -> tuple[int, int] | None:
+        """Returns where the reply starts and ends, or None if the thinking never ends.
+
+        A model may close its thinking twice, or open it again. The reply follows the last closing,
+        and ends at the next opening.
+        """
+        if self.end not in text:
+            return None if is_open or self.start in text else (0, len(text))
+        start, end = text.index(self.end) + len(self.end), len(text)
+        tags = re.compile(f"{_CODE}|{re.escape(self.end)}|{re.escape(self.start)}", re.DOTALL)
+        for tag in tags.finditer(text, start):
+            if tag[0] == self.end:
+                start, end = tag.end(), len(text)
+            elif tag[0] == self.start:
+                end = min(end, tag.start())
+        return start, end
+
+    def ends_in_a_thought(self, text: str) -> bool:
+        span = self.reply_span(text, is_open=False)
+        return span is None or span[1] < len(text)
+
+    @property
+    def _before_end(self) -> str:
+        return self.close.strip().removesuffix(self.end)
 
 
 THINK = ThinkingFormat(open="<think>\n", close="\n</think>\n\n")
@@ -73,14 +99,16 @@ THINKING_TAG = re.compile(
 def split_completion(
     text: str, is_open: bool = False, own: ThinkingFormat | None = None
 ) -> tuple[str, str | None]:
-    """Splits a text into thinking and reply.
+    """Splits a text into thinking and reply."""
+    return format_of(text, is_open, own).split(text, is_open)
 
-    It uses the model's `own` format if the prompt opened that, and else the first that the text
-    shows.
-    """
-    if own is None or not is_open:
-        own = first_shown(text, [*filter(None, [own]), *COMMON_FORMATS]) or THINK
-    return own.split(text, is_open)
+
+def format_of(text: str, is_open: bool, own: ThinkingFormat | None) -> ThinkingFormat:
+    """Returns the model's `own` format if the prompt opened that, and else the first that the text
+    shows."""
+    if own is not None and is_open:
+        return own
+    return first_shown(text, [*filter(None, [own]), *COMMON_FORMATS]) or THINK
 
 
 def first_shown(text: str, formats: Iterable[ThinkingFormat]) -> ThinkingFormat | None:

@@ -2,14 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 from pydantic import ValidationError
 
 from cpt_sgl.model.template import MARK, SWITCHES, Message, Template, TemplateRefusalError
-from cpt_sgl.text.thinking import COMMON_FORMATS, THINKING_TAG, ThinkingFormat, first_shown
+from cpt_sgl.records import BranchResult
+from cpt_sgl.text.thinking import (
+    COMMON_FORMATS,
+    THINKING_TAG,
+    ThinkingFormat,
+    first_shown,
+    split_completion,
+)
 from cpt_sgl.text.tokens import common_prefix
 
 THOUGHT, REPLY = f"{MARK}thought", f"{MARK}reply"
@@ -48,6 +55,25 @@ def unknown_format_warnings(texts: Sequence[str], known: ThinkingFormat) -> list
             f"notes may land in the reply. {SET_IT}"
         ]
     return []
+
+
+def unclosed_warnings(
+    branches: Sequence[BranchResult], began_thinking: bool, known: ThinkingFormat
+) -> Iterator[str]:
+    """Warns of branches that have no answer because they never closed their thinking."""
+    kept = [branch for branch in branches if not branch.discarded]
+    unclosed = [b for b in kept if split_completion(b.text, began_thinking, known)[1] is None]
+    if any(branch.finish_reason == "stop" for branch in unclosed):
+        yield (
+            f"Some branches ended without closing their thinking with {known.end}, so they have no "
+            "answer, even if they boxed one. ask_for_box=true asks them for it. If the model "
+            "closes its thinking in another way, set model.thinking."
+        )
+    elif kept and len(unclosed) == len(kept):
+        yield (
+            "In a problem, every branch was cut off before it closed its thinking, so none has an "
+            "answer. Raise max_tokens, or set box_at_limit=true to ask for one at the limit."
+        )
 
 
 def _rendered_format(template: Template) -> ThinkingFormat | None:

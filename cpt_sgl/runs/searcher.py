@@ -22,7 +22,7 @@ from cpt_sgl.methods.trial import refuse_what_early_stop_breaks
 from cpt_sgl.methods.votes import result_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.model.thinking_format import unknown_format_warnings
+from cpt_sgl.model.thinking_format import unclosed_warnings, unknown_format_warnings
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace, count_broadcasts
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
@@ -101,6 +101,7 @@ class Searcher:
         problem, outcome, requests = search.problem, search.outcome, session.ledger.requests
         branches = [result_of(search, branch) for branch in search.every_branch]
         unknown = unknown_format_warnings([branch.text for branch in branches], self.chat.thinking)
+        unclosed = unclosed_warnings(branches, outcome.began_thinking, self.chat.thinking)
         server = as_served(self.settings.server, self.architecture, self.server_flags)
         is_ngram = self.speculation is not None and self.speculation.algorithm == NGRAM
         diagnosis = diagnose(requests, drafts_are_free=is_ngram)
@@ -125,7 +126,7 @@ class Searcher:
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
-            warnings=[*outcome.warnings, *unknown, *session.warnings, *diagnosis],
+            warnings=[*outcome.warnings, *unknown, *unclosed, *session.warnings, *diagnosis],
         )
         trace = Trace(
             id=problem.id,

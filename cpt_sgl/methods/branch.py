@@ -97,9 +97,18 @@ class Branch:
     def stop_early(self) -> None:
         self.finish_reason, self.discarded = "early_stop", True
 
-    def insert(self, tokens: Tokens) -> None:
-        self.body += tokens
-        self.insertions += ((len(self.own), tokens),)
+    def insert(self, tokens: Tokens, chat: Chat) -> int:
+        """Puts `tokens` after its last whole character, and returns their place in `body`.
+
+        A chunk may end inside a character. Its first bytes then follow the inserted text, where the
+        model completes it.
+        """
+        since = self.insertions[-1][0] if self.insertions else 0
+        waiting = chat.unfinished_tokens(self.own[since:])
+        place = len(self.body) - waiting
+        self.body = self.body[:place] + tokens + self.body[place:]
+        self.insertions += ((len(self.own) - waiting, tokens),)
+        return place
 
     def result(self, chat: Chat) -> BranchResult:
         return BranchResult(

@@ -109,22 +109,28 @@ class Leap(BaseMethod):
         if end in (written := chat.decode(tokens)):
             tokens = chat.encode(written.replace(end, ""))
         closure = () if is_closed else chat.encode(f"... {SUMMARY_CLOSE}")
-        branch.insert(opening + tokens + closure)
+        branch.insert(opening + tokens + closure, chat)
         summary = written.replace(end, "").partition(SUMMARY_CLOSE)[0].rstrip()
         return lead_in + summary + ("" if is_closed else "...")
 
 
 def _drop_open_paragraph(chat: Chat, branch: Branch, before: Branch) -> None:
-    """Cuts between tokens, so that the rest is still cached. A one-paragraph block stays."""
+    """Cuts between tokens, so that the rest is still cached.
+
+    A block of one paragraph loses only a character that it leaves unfinished.
+    """
     block = branch.own[len(before.own) :]
     pieces = [chat.decode([token]) for token in block]
     blank = "".join(pieces).rfind("\n\n")
     if blank >= 0:
         ends = accumulate(map(len, pieces))
         kept = next(count for count, end in enumerate(ends, 1) if end >= blank + 2)
+        block = block[:kept]
+    block = block[: len(block) - chat.unfinished_tokens(block)]
+    if len(before.own) + len(block) < len(branch.own):
         branch.body, branch.own = before.body, before.own
         branch.is_thinking, branch.closed_thinking = before.is_thinking, before.closed_thinking
-        branch.write(block[:kept], chat)
+        branch.write(block, chat)
 
 
 def _comment(search: Search, branch: Branch, summaries: list[str]) -> None:

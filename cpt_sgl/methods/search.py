@@ -125,7 +125,7 @@ class Search:
         """
         tokens = self.chat.encode(text)
         if fits := branch.length + len(tokens) < self.context_limit:
-            branch.insert(tokens)
+            branch.insert(tokens, self.chat)
         return fits
 
     def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:

@@ -13,6 +13,9 @@ from cpt_sgl.text.tokens import Tokens
 
 # In a message, a place where the caller will put tokens of its own.
 GAP = f"{MARK}gap{MARK}"
+# What decoding gives for a character of which only some bytes are there.
+INCOMPLETE = "\ufffd"
+MOST_CHARACTER_BYTES = 4
 _OPEN_TURN = f"{MARK}turn{MARK}"
 
 
@@ -81,6 +84,19 @@ class Chat:
 
     def decode(self, tokens: Sequence[int]) -> str:
         return str(self._tokenizer.decode(list(tokens), clean_up_tokenization_spaces=False))
+
+    def unfinished_tokens(self, tokens: Tokens) -> int:
+        """Returns how many tokens must be cut off, so that the rest ends between characters."""
+
+        def ends_inside_a_character(end: int) -> bool:
+            return self.decode(tokens[max(0, end - MOST_CHARACTER_BYTES) : end]).endswith(
+                INCOMPLETE
+            )
+
+        end = len(tokens)
+        while ends_inside_a_character(end):
+            end -= 1
+        return len(tokens) - end
 
     def without_special(self, tokens: Iterable[int]) -> Tokens:
         """Drops the special tokens that a server leaves out of a reply's text."""

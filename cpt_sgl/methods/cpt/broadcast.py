@@ -103,10 +103,9 @@ class Broadcaster:
 
     def _append(self, branches: Sequence[Branch], block: Tokens, graft: bool) -> None:
         for branch in branches:
+            start = branch.insert(block + self.parts.lead_in, self.search.chat)
             if graft and block:
-                span = (len(branch.body), len(branch.body) + len(block))
-                branch.grafted = (*(branch.grafted or ()), span)
-            branch.insert(block + self.parts.lead_in)
+                branch.grafted = (*(branch.grafted or ()), (start, start + len(block)))
 
 
 def _are_numbers(values: object) -> bool:

@@ -16,9 +16,6 @@ from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.text.tokens import Tokens
 
-# What decoding gives for a character of which only the first bytes are there.
-INCOMPLETE = "\ufffd"
-
 
 def made_verbatim(parts: PromptParts, search: Search) -> PromptParts:
     """Replaces the two prompts that the authors' code has: a branch's, and the separate chat."""
@@ -46,7 +43,7 @@ def _as_logged(branch: Branch, chat: Chat) -> str:
     """Returns a branch's text as vLLM would give it, less any thought that it opens and closes."""
     own = branch.own
     # vLLM holds an incomplete character back until a token follows, such as the tag that was cut.
-    while own and not branch.is_finishing and chat.decode(own[-4:]).endswith(INCOMPLETE):
-        own = own[:-1]
+    if not branch.is_finishing:
+        own = own[: len(own) - chat.unfinished_tokens(own)]
     start, end = (re.escape(tag) for tag in (chat.thinking.start, chat.thinking.end))
     return re.sub(f"{start}.*?{end}", "", chat.decode(chat.without_special(own)), flags=re.DOTALL)

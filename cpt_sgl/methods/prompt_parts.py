@@ -10,7 +10,7 @@ from cpt_sgl.methods import prompt_texts
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.heads import render
 from cpt_sgl.methods.search import Search
-from cpt_sgl.model.chat import GAP
+from cpt_sgl.model.chat import GAP, INCOMPLETE, Chat
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.text.tokens import Tokens
 
@@ -97,7 +97,8 @@ def prompt_parts(search: Search) -> PromptParts:
         return Frame(before, after + start_writing)
 
     def new_part(chunk: Tokens) -> Tokens:
-        words = " ".join(disarm(chat.decode(chunk[:QUOTED_TOKENS])).split())
+        quoted = chat.decode(chunk[:QUOTED_TOKENS]).strip(INCOMPLETE)
+        words = " ".join(disarm(quoted).split())
         return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
 
     lines = Lines(line, chat.encode(prompt_texts.note_lines(prompts, ())))
@@ -106,7 +107,7 @@ def prompt_parts(search: Search) -> PromptParts:
     notes_go_first = "{transcript}" in prompts["transcript"].partition("{notes}")[2]
 
     def transcript(earlier: Numbered, branch: Branch) -> Tokens:
-        first, second = lines.of(earlier), chat.as_text(branch.own)
+        first, second = lines.of(earlier), _defused(branch.own, chat)
         if not notes_go_first:
             first, second = second, first
         return start + first + middle + second + end + start_writing
@@ -126,3 +127,11 @@ def prompt_parts(search: Search) -> PromptParts:
         transcript=transcript,
         transcript_start=start,
     )
+
+
+def _defused(tokens: Tokens, chat: Chat) -> Tokens:
+    """Returns a branch's words as text that can neither end a turn nor open or close a block."""
+    text = chat.decode(tokens)
+    safe = disarm(text)
+    # Its own tokens are kept where possible, since the last request's KV of them may be cached.
+    return chat.as_text(tokens) if safe == text else chat.encode(safe)

@@ -60,9 +60,9 @@ def disarm(text: str) -> str:
 def parse(
     answer: str, *, cut_off: bool, close: str = WRITE_CLOSE, copied_tags: bool = True
 ) -> list[Draft]:
-    """Returns the notes in what the model wrote after the opening tag.
+    """Reads notes line by line, for runs that began with the parser `tolerant` or `legacy`.
 
-    Without `copied_tags`, such a tag stays in the note's text, as earlier releases left it.
+    Without `copied_tags`, a type tag that was copied from the prompt stays in the note's text.
     """
     block, closed, _ = answer.partition(close)
     lines = block.split("\n")

@@ -5,9 +5,10 @@ from typing import Literal
 
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.whole_notes import read_whole_notes
 from cpt_sgl.prompts import ReplyTags
 
-ParserName = Literal["tolerant", "authors", "legacy"]
+ParserName = Literal["whole", "tolerant", "authors", "legacy"]
 
 _ROUND_BRACKETS = re.compile(r"\(.*?\)")
 _TYPE = re.compile(r"type\s*=\s*(insight|pitfall)", re.IGNORECASE)
@@ -18,6 +19,8 @@ def read_notes(parser: ParserName, reply: str, tags: ReplyTags, *, cut_off: bool
 
     `cut_off` says that the limit of tokens ended the reply.
     """
+    if parser == "whole":
+        return read_whole_notes(reply, tags, cut_off=cut_off)
     if parser == "authors":
         return _as_the_authors_do(reply, tags, cut_off)
     takes_copied_tags = parser != "legacy"

@@ -1,0 +1,89 @@
+"""The default parser, on replies in the shapes that SmolLM3 writes."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cpt_sgl.blackboard.parsers import read_notes
+from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.prompts import Prompts
+
+TAGS = Prompts().reply_tags
+WARNING = "Counting x = 0 twice adds (0, 0) to both cases."
+
+
+def read(reply, cut_off=False):
+    return [(draft.kind, draft.text) for draft in read_notes("whole", reply, TAGS, cut_off=cut_off)]
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "- pitfall: ",
+        "- **Pitfall:** ",
+        "- **Pitfall**: ",
+        "- (type=pitfall) ",
+        "- (type=insight) pitfall: ",
+        "- [pitfall] ",
+        "1. Pitfall 2 - ",
+        "Potential pitfall: ",
+        "### Pitfalls\n- ",
+        "- **Pitfall:**\n  ",
+    ],
+)
+def test_a_label_gives_the_kind_and_leaves_the_text(label):
+    assert read(f"{label}{WARNING}\n") == [("pitfall", WARNING)]
+
+
+@pytest.mark.parametrize("text", ["Insight into parity helps.", "Pitfall-free cases are rare."])
+def test_a_sentence_that_begins_with_such_a_word_keeps_it(text):
+    assert read(f"- {text}") == [("insight", text)]
+
+
+@pytest.mark.parametrize(
+    ("lines", "text"),
+    [
+        (
+            "The roots are\n\\[\nx = a\n- b\n\\]\nfor all y.",
+            r"The roots are \[ x = a - b \] for all y.",
+        ),
+        (
+            "It factors:\n\n$$\n(3x + 2y)\n* (4x - 3y)\n$$",
+            "It factors: $$ (3x + 2y) * (4x - 3y) $$",
+        ),
+        ("So $x =\n- 2y$ holds.", "So $x = - 2y$ holds."),
+        ("There are two cases:\n  - x = 3k\n  - x = -2k", "There are two cases: x = 3k; x = -2k"),
+        ("The sum is\n17 + 4 = 21.", "The sum is 17 + 4 = 21."),
+    ],
+)
+def test_a_note_over_several_lines_stays_one_note(lines, text):
+    reply = f"- insight: {lines}\n- pitfall: {WARNING}\n[/BB_WRITE]"
+    assert read(reply) == [("insight", text), ("pitfall", WARNING)]
+
+
+@pytest.mark.parametrize(
+    "rest", ["The roots are\n\\[\nx = a\n", "It factors as:\n", "The sum is 1"]
+)
+def test_a_note_that_was_cut_off_is_dropped(rest):
+    assert read(f"- pitfall: {WARNING}\n- insight: {rest}", True) == [("pitfall", WARNING)]
+
+
+@given(st.integers(0, 120))
+def test_wherever_a_reply_is_cut_its_notes_are_whole(end):
+    reply = f"- insight: The roots are\n\\[\nx = a\n- b\n\\]\nfor all y.\n- pitfall: {WARNING}\n"
+    assert set(read(reply[:end], cut_off=True)) <= set(read(reply))
+
+
+def test_a_remark_after_the_notes_is_no_part_of_them():
+    assert read(f"- pitfall: {WARNING}\n\nThese notes should help.") == [("pitfall", WARNING)]
+
+
+def test_the_labels_that_stayed_in_real_notes_are_read(real_problems):
+    trace = RunReader(real_problems / "smollm3" / "method=cpt").trace("4", 0)
+    drafts = [draft for note in trace.notes for draft in read(f"- {note.text}")]
+    assert len(drafts) == len(trace.notes)
+    assert not any(
+        text.lower().lstrip("*").startswith(("insight", "pitfall")) for _, text in drafts
+    )
+    labelled = sum("pitfall" in note.text[:12].lower() for note in trace.notes)
+    assert sum(kind == "pitfall" for kind, _ in drafts) == labelled > 0

@@ -21,7 +21,7 @@ repeats: 1
 seed: 0
 concurrency: 1 # problems at once; above 1, latencies are not comparable
 prompts_dir: null # a folder whose files replace the prompts of the same name, or the authors' checkout
-prompts_edition: 2 # of our own prompts; 1 lacks some of the paper's rules, and is for old runs
+prompts_edition: 3 # of our own prompts; 1 and 2 are for old runs, and method=authors keeps 2
 output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 sampling:

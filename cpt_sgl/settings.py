@@ -58,6 +58,7 @@ def _is_a_host_cache(value: object) -> object:
 
 
 HostCache = Annotated[Literal["auto"] | float, BeforeValidator(_is_a_host_cache)]
+CpuWeights = Literal["float32", "int8"]
 Task = Literal["math", "choice", "code"]
 EarlyStop = Literal["never", "decided", "confident"]
 VoteName = Literal[
@@ -193,6 +194,7 @@ class ServerSettings(Section):
     dp_size: Count
     kv_tokens: Count | None
     host_cache: HostCache = 0.0
+    cpu_weights: CpuWeights = "float32"
     splice: bool
     drafts: Annotated[int, Field(ge=0, le=MOST_DRAFTS, strict=True)] = 0
     args: dict[str, JsonValue]
@@ -306,7 +308,7 @@ class Settings(Section):
     seed: Index
     concurrency: Count
     prompts_dir: str | None
-    prompts_edition: Annotated[int, Field(ge=1, le=2, strict=True)] = 1
+    prompts_edition: Annotated[int, Field(ge=1, le=3, strict=True)] = 1
     output_dir: Annotated[str, Field(min_length=1)]
     early_stop: EarlyStop = "never"
     early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999

@@ -29,7 +29,7 @@ extraction:
   merge_history: true # also without paraphrases and substrings, as the authors' code does
   after_thinking: false # true: a branch gives notes also in the steps after it closed its thinking
   last_step: false # true: extract also in the step in which the last branch ends
-  parser: tolerant # authors: as their code reads notes; legacy is for old runs
+  parser: whole # authors: as their code reads notes; tolerant and legacy are for old runs
 
 pool:
   embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder, or demo:minilm, which also works without the hub

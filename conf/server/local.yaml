@@ -10,6 +10,7 @@ tp_size: 1
 dp_size: 1
 kv_tokens: null # size of a replica's KV pool; null fits it to the memory. Set it behind a router too
 host_cache: auto # in KV pools; 0: none; auto: on a GPU, what the run needs beyond its KV pool
+cpu_weights: float32 # int8: a quarter of the memory and several times the speed; a GPU ignores it
 splice: false # load the grafting plugin; method.layout=splice implies it
 drafts: 0 # n-gram speculation with this many tokens a step, from 2 to 16; 4 is a good start; 0: off
 args: {} # any other flag of SGLang's, such as +server.args.mem_fraction_static=0.8

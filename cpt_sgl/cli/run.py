@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
+from pydantic import JsonValue
 
 from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
@@ -18,12 +19,15 @@ from cpt_sgl.config.loader import CONF_DIR, VERSION_BASE
 from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.resume import as_begun, newer_keys
+from cpt_sgl.folder.resume import as_begun, earlier_values
 from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.settings import Settings
+
+# By a job's folder, which is read once.
+_EarlierValues = dict[str, dict[str, JsonValue]]
 
 
 @dataclass
@@ -31,8 +35,7 @@ class _Task:
     """Runs one job for Hydra. It is pickled for other processes, and there `servers` is None."""
 
     swept_keys: frozenset[str]
-    # By a job's folder, which is read once.
-    newer: dict[str, list[str]]
+    earlier: _EarlierValues
     # Where a job leaves its error. Raised, it would make Hydra print all the job's overrides too.
     errors: Path = Path()
     servers: Servers | None = None
@@ -65,7 +68,7 @@ class _Task:
         folder = Path(settings.output_dir).expanduser() / name
         server = settings.server.replace(url=settings.server.url or self.url)
         settings = settings.replace(output_dir=str(folder), server=server)
-        return as_begun(settings, self.newer.get(name, []))
+        return as_begun(settings, self.earlier.get(name, {}))
 
     def _run(self, settings: Settings, name: str) -> None:
         if name:
@@ -119,11 +122,11 @@ def main(options: Namespace) -> int:
         # Every job must see the one time stamp.
         overrides.append(override("output_dir", str(root)))
     pace, folders = None, [root / name for name in sweep.folders]
-    newer = {name: newer_keys(root / name) for name in sweep.folders}
+    earlier = {name: earlier_values(root / name) for name in sweep.folders}
     if sweep.is_multirun:
         flags.append("--multirun")
         overrides.insert(0, override("hydra.sweep.dir", str(root)))
-        pace = _pace(sweep, root, newer)
+        pace = _pace(sweep, root, earlier)
         display.say(f"This sweep has {pace.size()}.")
         root.mkdir(parents=True, exist_ok=True)
     # A cluster's nodes see the sweep's folder, but not this machine's temporary one.
@@ -132,7 +135,7 @@ def main(options: Namespace) -> int:
         Servers(root, sweep.jobs) as servers,
         TemporaryDirectory(prefix=".errors-", dir=shared) as errors,
     ):
-        _hydra(replace(_task(sweep, servers, pace, newer), errors=Path(errors)), flags, overrides)
+        _hydra(replace(_task(sweep, servers, pace, earlier), errors=Path(errors)), flags, overrides)
         # The last says most, since no job follows one that has lost the server.
         if failed := sorted(Path(errors).iterdir(), key=lambda file: int(file.name)):
             raise CptError(failed[-1].read_text(encoding="utf-8"))
@@ -145,10 +148,10 @@ def main(options: Namespace) -> int:
     return 0
 
 
-def _pace(sweep: Sweep, root: Path, newer: dict[str, list[str]]) -> Pace:
+def _pace(sweep: Sweep, root: Path, earlier: _EarlierValues) -> Pace:
     """Reads every dataset, so that a bad one stops the sweep before its first job."""
     jobs = [
-        as_begun(job.replace(output_dir=str(root / name)), newer[name])
+        as_begun(job.replace(output_dir=str(root / name)), earlier[name])
         for job, name in zip(sweep.jobs, sweep.folders, strict=True)
     ]
     datasets = {job.dataset for job in jobs}
@@ -156,8 +159,8 @@ def _pace(sweep: Sweep, root: Path, newer: dict[str, list[str]]) -> Pace:
     return Pace.of([(job, sizes[job.dataset]) for job in jobs])
 
 
-def _task(sweep: Sweep, servers: Servers, pace: Pace | None, newer: dict[str, list[str]]) -> _Task:
-    task = _Task(sweep.swept_keys, newer)
+def _task(sweep: Sweep, servers: Servers, pace: Pace | None, earlier: _EarlierValues) -> _Task:
+    task = _Task(sweep.swept_keys, earlier)
     unserved = [job for job in sweep.jobs if job.server.url is None]
     plans = [servers.plan(job) for job in unserved]
     if sweep.launcher.endswith("BasicLauncher"):

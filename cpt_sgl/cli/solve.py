@@ -8,7 +8,7 @@ from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
 from cpt_sgl.config import load_settings
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.resume import as_begun, newer_keys
+from cpt_sgl.folder.resume import as_begun, earlier_values
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
@@ -21,7 +21,7 @@ def main(options: Namespace) -> int:
     folder = Path(settings.output_dir).expanduser()
     with Servers(folder) as servers, display.Terminal() as terminal:
         summary = run(
-            as_begun(settings, newer_keys(folder)), [problem], on_server(servers), terminal
+            as_begun(settings, earlier_values(folder)), [problem], on_server(servers), terminal
         )
     show_search(RunReader(folder))
     display.show_costs(RunReader(folder).results())

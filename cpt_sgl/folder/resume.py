@@ -1,8 +1,12 @@
 """Whether new work may be added to the results in a folder."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
+
+from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.choices import TARGET, spell
@@ -45,29 +49,45 @@ NEW_DEFAULTS = {
     "method.extraction.distinct_history": True,
     "method.extraction.mark_new_part": True,
     "method.extraction.merge_history": True,
-    "method.extraction.parser": "tolerant",
+    "method.extraction.parser": "whole",
     "model.date": "2026-01-01",
     "model.inspect_template": True,
-    "prompts_edition": 2,
+    "prompts_edition": 3,
     "server.host_cache": "auto",
+}
+# In a config that lacks this key, the values below are its release's defaults, not a user's choice.
+CAME_WITH_EDITION_3 = "server.cpu_weights"
+EDITION_2_DEFAULTS: dict[str, JsonValue] = {
+    "method.extraction.parser": "tolerant",
+    "prompts_edition": 2,
 }
 
 
-def newer_keys(folder: Path) -> list[str]:
-    """Returns the keys of NEW_DEFAULTS that did not exist when this folder got its results."""
+def earlier_values(folder: Path) -> dict[str, JsonValue]:
+    """Returns the keys whose default has changed since this folder got its results.
+
+    Each has its default of that time, or None if it did not exist.
+    """
     run = RunReader(folder)
     if not run.exists() or next(run.results(), None) is None:
-        return []
-    return list(NEW_DEFAULTS.keys() - dict(flatten(run.config())).keys())
+        return {}
+    stored = dict(flatten(run.config()))
+    values: dict[str, JsonValue] = dict.fromkeys(NEW_DEFAULTS.keys() - stored.keys())
+    if CAME_WITH_EDITION_3 not in stored:
+        values |= {key: old for key, old in EDITION_2_DEFAULTS.items() if stored.get(key) == old}
+    return values
 
 
-def as_begun(settings: Settings, newer: Sequence[str]) -> Settings:
-    """Gives the `newer` keys their old behaviour, unless the user has changed them."""
+def as_begun(settings: Settings, earlier: Mapping[str, JsonValue]) -> Settings:
+    """Gives those keys their `earlier` values, unless the user has changed them."""
     config = settings.model_dump(mode="json")
-    new = [key for key, value in flatten(config) if key in newer and value == NEW_DEFAULTS[key]]
+    new = [key for key, value in flatten(config) if key in earlier and value == NEW_DEFAULTS[key]]
     if not new:
         return settings
-    older = parse_settings(without(config, new))
+    for key in new:
+        *sections, name = key.split(".")
+        reduce(getitem, sections, config)[name] = earlier[key]
+    older = parse_settings(without(config, [key for key in new if earlier[key] is None]))
     return older.replace(server=older.server.replace(api_key=settings.server.api_key))
 
 
@@ -77,7 +97,9 @@ def lacking_keys(run: RunReader, settings: Settings) -> list[str]:
     stored = dict(flatten(run.config()))
     old, new = (dict(flatten(each.model_dump(mode="json"))) for each in (run.settings(), settings))
     return [
-        key for key in NEW_DEFAULTS if key not in stored and key in old and old[key] == new.get(key)
+        key
+        for key in (*NEW_DEFAULTS, CAME_WITH_EDITION_3)
+        if key not in stored and key in old and old[key] == new.get(key)
     ]
 
 

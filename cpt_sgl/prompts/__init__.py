@@ -13,7 +13,7 @@ from cpt_sgl.settings import Settings
 from cpt_sgl.text.files import path_of, read_text
 
 BUILT_IN = Path(__file__).parent
-EDITION = 2
+EDITION = 3
 MAY_BE_EMPTY = ("fork", "no_notes")
 
 

@@ -8,6 +8,7 @@ import threading
 
 import psutil
 import pytest
+import yaml
 
 import cpt_sgl
 from cpt_sgl.cli.one_search import _show_votes
@@ -226,6 +227,25 @@ def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
     (tmp_path / "note.txt").write_text("* {text}")
     assert "note.txt has changed" in cpt("run", *small, *same, f"prompts_dir={tmp_path}").err
     assert "model.date was None, now 2030" in cpt("run", *small, *same, "model.date=2030-01-01").err
+
+
+def test_a_run_of_the_second_edition_keeps_its_prompts_and_parser(cpt, small, scripted_url, folder):
+    old = ["prompts_edition=2", "method.extraction.parser=tolerant"]
+    assert cpt("run", *small, *old, "dataset.limit=1").code == 0
+    assert "prompts_edition was 2, now 3" in cpt("run", *small).err
+    # Its release had these values as its defaults, and lacked this key.
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    del config["server"]["cpu_weights"]
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    with proxy(scripted_url) as seen:
+        for limit in (2, 3):
+            assert cpt("run", *small, f"server.url={seen.url}", f"dataset.limit={limit}").code == 0
+    sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
+    assert Prompts(edition=2)["distiller"] in sent and Prompts()["distiller"] not in sent
+    assert (lines_in(folder), RunReader(folder).settings().method.extraction.parser) == (
+        3,
+        "tolerant",
+    )
 
 
 def test_every_default_that_differs_from_the_old_behaviour_is_known_to_resume():

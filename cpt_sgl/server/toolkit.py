@@ -14,6 +14,7 @@ from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.text.files import cache_folder
 
 INSTALL = {"ninja": "pip install ninja", "c++": "install g++"}
 # libcu++ refuses a compiler and headers of different versions, and SGLang's kernels include it.
@@ -102,7 +103,7 @@ def pip_toolkit() -> Path | None:
         links[f"lib64/{library.name.partition('.so.')[0]}.so"] = library
     if driver := _driver_library():
         links["lib64/stubs/libcuda.so"] = driver
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cpt_sgl"
+    cache = cache_folder()
     home = cache / f"cuda-{hashlib.sha256(repr(links).encode()).hexdigest()[:12]}"
     try:
         for name, source in links.items():

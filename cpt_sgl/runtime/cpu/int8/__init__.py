@@ -1,0 +1,1 @@
+"""`server.cpu_weights=int8`: compiled kernels, and the layers and attention that call them."""

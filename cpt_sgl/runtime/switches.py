@@ -3,12 +3,19 @@
 CPU_SWITCH = "CPT_SGL_CPU"
 SPLICE_SWITCH = "CPT_SGL_SPLICE"
 SHARED_SWITCH = "CPT_SGL_SHARED"
+INT8_SWITCH = "CPT_SGL_INT8"
 # In place of "1": where the plugin cannot work, the server starts without it.
 IF_POSSIBLE = "if-possible"
 RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
 LISTENER = "CPT_SGL_LISTENER"
 CPU_BACKEND = "cpt_cpu"
 SHARED_BACKEND = "cpt_shared"
+INT8_METHOD = "cpt_int8"
+# SGLang's flags for server.cpu_weights=int8. Beside such weights, KV in float32 would gain nothing.
+INT8_FLAGS = {"quantization": INT8_METHOD, "kv_cache_dtype": "bfloat16"}
+# SGLang's own variable for a package of further model classes, and the types that ours has.
+MODEL_PACKAGE = "SGLANG_EXTERNAL_MODEL_PACKAGE"
+OUR_MODEL_KINDS = ("smollm3",)
 
 
 def backend_flags(chosen: str | None, usual: str | None) -> dict[str, str | None]:

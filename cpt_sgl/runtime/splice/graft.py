@@ -16,13 +16,14 @@ from sglang.srt.mem_cache.radix_cache import RadixKey
 from torch import Tensor
 
 from cpt_sgl.runtime.graft_key import GraftKey, Miss, source_of
+from cpt_sgl.runtime.splice.support import Rope
 
 
 class Grafter:
-    def __init__(self, cache: Any, rotary: Any) -> None:
+    def __init__(self, cache: Any, rope: Rope) -> None:
         self._cache = cache
         self._allocator = cache.token_to_kv_pool_allocator
-        self._rotary = rotary
+        self._rope = rope
 
     def graft(self, tokens: "array[int]", key: GraftKey, salt: str | None) -> Miss | None:
         """Makes every span a part of the cached prompt, or tells why it cannot."""
@@ -105,14 +106,14 @@ class Grafter:
     def _copy(self, source: Tensor, target: Tensor, shift: int) -> None:
         # With overlapped scheduling, a batch in flight may still write to slots that were freed.
         torch.get_device_module(target.device).synchronize()
-        pool, width = self._allocator.get_kvcache(), self._rotary.rotary_dim
+        pool, rotary = self._allocator.get_kvcache(), self._rope.embedding
         # Keys are stored after RoPE, and rotations compose: turn them by the change of position.
-        cos, sin = self._rotary.cos_sin_cache[shift][None].float().chunk(2, dim=-1)
+        cos, sin = rotary.cos_sin_cache[shift][None].float().chunk(2, dim=-1)
         for layer in range(pool.start_layer, pool.start_layer + pool.layer_num):
             keys, values = pool.get_key_buffer(layer), pool.get_value_buffer(layer)
             moved = keys[source].float()
-            moved[..., :width] = apply_rotary_emb(
-                moved[..., :width], cos, sin, self._rotary.is_neox_style
-            )
+            if layer not in self._rope.layers_without:
+                turned = moved[..., : rotary.rotary_dim]
+                turned.copy_(apply_rotary_emb(turned, cos, sin, rotary.is_neox_style))
             keys[target] = moved.to(keys.dtype)
             values[target] = values[source]

@@ -8,7 +8,7 @@ from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 
 from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.splice.graft import Grafter
-from cpt_sgl.runtime.splice.support import find_rotary
+from cpt_sgl.runtime.splice.support import find_rope
 from cpt_sgl.runtime.switches import IF_POSSIBLE, SPLICE_SWITCH
 
 
@@ -22,7 +22,7 @@ def install() -> None:
 
 def _attach_grafter(_result: None, scheduler: Any, *_args: Any, **_kwargs: Any) -> None:
     try:
-        scheduler.tree_cache.cpt_grafter = Grafter(scheduler.tree_cache, find_rotary(scheduler))
+        scheduler.tree_cache.cpt_grafter = Grafter(scheduler.tree_cache, find_rope(scheduler))
     except RuntimeError:
         if os.environ.get(SPLICE_SWITCH) != IF_POSSIBLE:
             raise

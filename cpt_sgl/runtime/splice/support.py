@@ -1,28 +1,30 @@
 """Which models and server settings the splice plugin can serve."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-# In these, RoPE is the last thing done to a key, in every layer.
-ARCHITECTURES = (
-    "LlamaForCausalLM",
-    "MistralForCausalLM",
-    "Qwen2ForCausalLM",
-    "Qwen2MoeForCausalLM",
-    "Qwen3ForCausalLM",
-    "Qwen3MoeForCausalLM",
-)
-# Pure rotations at fixed frequencies.
-ROTARIES = ("RotaryEmbedding", "Llama3RotaryEmbedding")
+from cpt_sgl.runtime.splice.architectures import ARCHITECTURES, ROTARIES
+
 FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 
 
-def find_rotary(scheduler: Any) -> Any:
-    """Returns the model's rotary embedding. Raises RuntimeError where a graft would be wrong."""
+@dataclass(frozen=True)
+class Rope:
+    # SGLang's module.
+    embedding: Any
+    # Keys of these layers do not depend on their position.
+    layers_without: frozenset[int]
+
+
+def find_rope(scheduler: Any) -> Rope:
+    """Returns how the model rotates keys. Raises RuntimeError where a graft would be wrong."""
     runner = scheduler.tp_worker.model_runner
-    rotaries = {m.rotary_emb for m in runner.model.modules() if hasattr(m, "rotary_emb")}
+    layers = [module for module in runner.model.modules() if hasattr(module, "rotary_emb")]
+    without = [layer for layer in layers if type(layer.rotary_emb).__name__ == "NoRotation"]
+    rotaries = {layer.rotary_emb for layer in layers if layer not in without}
     obstacles = [
         *model_obstacles(runner.model_config.hf_config, [type(r).__name__ for r in rotaries]),
         *server_obstacles(scheduler),
@@ -32,13 +34,13 @@ def find_rotary(scheduler: Any) -> Any:
             f"method.layout=splice cannot work with {', '.join(obstacles)}: "
             "use method.layout=hybrid instead"
         )
-    return rotaries.pop()
+    return Rope(rotaries.pop(), frozenset(layer.attn.layer_id for layer in without))
 
 
 def model_obstacles(config: Any, rotaries: list[str]) -> Iterator[str]:
     if config.architectures[0] not in ARCHITECTURES:
         yield f"the architecture {config.architectures[0]}"
-    if len(rotaries) != 1 or rotaries[0] not in ROTARIES:
+    if len(rotaries) != 1 or rotaries[0] not in ROTARIES.values():
         yield f"positions other than plain RoPE ({', '.join(rotaries) or 'no RoPE'})"
     windowed = getattr(config, "sliding_window", None) and getattr(
         config, "use_sliding_window", True

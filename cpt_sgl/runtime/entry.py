@@ -30,8 +30,9 @@ def install() -> None:
             "Install that version, or use method.layout=hybrid on a plain GPU server."
         )
     if is_local:
-        from cpt_sgl.runtime import loopback
+        from cpt_sgl.runtime import hub, loopback
 
+        hub.install()
         loopback.install()
     if _is_on(CPU_SWITCH):
         from cpt_sgl.runtime.cpu import platform

@@ -8,6 +8,7 @@ from pydantic import JsonValue
 from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.layers import Layer
+from cpt_sgl.runtime.switches import INT8_FLAGS
 from cpt_sgl.settings import ServerSettings
 
 # A recurrent state is kept in float32.
@@ -107,9 +108,10 @@ def own_type_bytes(server: ServerSettings) -> float:
 def as_served(
     server: ServerSettings, model: Architecture, reported: Mapping[str, JsonValue]
 ) -> ServerSettings:
-    """Adds the flags that a running server has reported, and the cache type that a model asks
-    for."""
-    flags = server.flags | dict(reported)
+    """Adds the flags that a running server has reported, and those that the model or int8 weights
+    imply."""
+    is_int8 = server.device == "cpu" and server.cpu_weights == "int8"
+    flags = (INT8_FLAGS if is_int8 else {}) | server.flags | dict(reported)
     if model.quantisation.asks_for_fp8_cache and flags.get("kv_cache_dtype") in (None, "auto"):
         flags["kv_cache_dtype"] = "fp8_e4m3"
     return server.replace(args=flags)

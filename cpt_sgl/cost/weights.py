@@ -3,10 +3,12 @@
 from cpt_sgl.cost.formulas import own_type_bytes
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.quantisation import Quantisation
+from cpt_sgl.runtime.switches import INT8_METHOD
 from cpt_sgl.settings import ServerSettings
 
 # A router favours some experts, so b tokens hit as many as b ** SKEW would that pick at random.
 SKEW = 0.85
+CHECKPOINT_BYTES = 2.0
 
 
 def quantisation_of(model: Architecture, server: ServerSettings) -> Quantisation:
@@ -17,8 +19,12 @@ def quantisation_of(model: Architecture, server: ServerSettings) -> Quantisation
 
 
 def weight_bytes(model: Architecture, server: ServerSettings) -> float:
-    embeddings = 0 if model.is_tied else model.hidden * model.vocabulary * own_type_bytes(server)
-    return embeddings + weight_bytes_read(model, server, float("inf"))
+    if _is_cpu_int8(server):
+        # Beside the packed head, the embeddings stay as the checkpoint has them.
+        size = CHECKPOINT_BYTES
+    else:
+        size = 0 if model.is_tied else own_type_bytes(server)
+    return model.hidden * model.vocabulary * size + weight_bytes_read(model, server, float("inf"))
 
 
 def weight_bytes_read(model: Architecture, server: ServerSettings, batch: float) -> float:
@@ -27,7 +33,7 @@ def weight_bytes_read(model: Architecture, server: ServerSettings, batch: float)
     Experts count if some token needs them.
     """
     own, stored = own_type_bytes(server), quantisation_of(model, server)
-    total = model.hidden * model.vocabulary * own
+    total = model.hidden * model.vocabulary * (1 if _is_cpu_int8(server) else own)
     for layer, count in model.layers:
         feed_forward = layer.feed_forward
         if layer.experts:
@@ -36,3 +42,7 @@ def weight_bytes_read(model: Architecture, server: ServerSettings, batch: float)
         total += count * feed_forward * (stored.feed_forward or own)
         total += count * (layer.per_token - layer.feed_forward) * (stored.mixer or own)
     return total
+
+
+def _is_cpu_int8(server: ServerSettings) -> bool:
+    return server.flags.get("quantization") == INT8_METHOD

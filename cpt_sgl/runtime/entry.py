@@ -7,6 +7,7 @@ from importlib.metadata import version
 from cpt_sgl.runtime.switches import (
     CPU_SWITCH,
     IF_POSSIBLE,
+    INT8_SWITCH,
     RENDEZVOUS_FOLDER,
     SHARED_SWITCH,
     SPLICE_SWITCH,
@@ -38,6 +39,10 @@ def install() -> None:
         from cpt_sgl.runtime.cpu import platform
 
         platform.install()
+    if _is_on(INT8_SWITCH):
+        from cpt_sgl.runtime.cpu.int8 import hooks as int8_hooks
+
+        int8_hooks.install()
     if _is_on(SPLICE_SWITCH):
         from cpt_sgl.runtime.splice import hooks
 

@@ -16,6 +16,11 @@ from cpt_sgl.runtime.speculation import (
 from cpt_sgl.runtime.switches import (
     CPU_BACKEND,
     CPU_SWITCH,
+    INT8_FLAGS,
+    INT8_METHOD,
+    INT8_SWITCH,
+    MODEL_PACKAGE,
+    OUR_MODEL_KINDS,
     SHARED_BACKEND,
     SHARED_SWITCH,
     SPLICE_SWITCH,
@@ -114,6 +119,8 @@ def launch_of(
             "disable_overlap_schedule": True,
             "sleep_on_idle": True,
         }
+        if server.cpu_weights == "int8":
+            flags |= INT8_FLAGS
         if speculates and has_pages(server.flags):
             # SGLang allows pages only with flashinfer or this breadth. Our attention takes any.
             flags["speculative_ngram_max_bfs_breadth"] = 1
@@ -137,11 +144,19 @@ def _environment(launch: Launch) -> dict[str, str]:
             environment["GOMP_SPINCOUNT"] = str(SPIN_COUNT)
         # SGLang takes CUDA paths whenever it can see a GPU.
         environment["CUDA_VISIBLE_DEVICES"] = ""
+        if launch.flags.get("quantization") == INT8_METHOD:
+            environment[INT8_SWITCH] = "1"
+    if _needs_our_class(launch.model) and MODEL_PACKAGE not in os.environ:
+        environment[MODEL_PACKAGE] = "cpt_sgl.runtime.models"
     if launch.grafts:
         environment[SPLICE_SWITCH] = "1"
     if launch.flags["decode_attention_backend"] == SHARED_BACKEND:
         environment |= {SHARED_SWITCH: "1", "TRITON_INTERPRET": str(int(is_on_cpu))}
     return environment
+
+
+def _needs_our_class(model: Architecture | None) -> bool:
+    return model is not None and model.kind in OUR_MODEL_KINDS and not model.has_windows
 
 
 def _usual_backend(

@@ -19,7 +19,8 @@ import psutil
 
 from cpt_sgl.errors import ServerError
 from cpt_sgl.model.demo import locate
-from cpt_sgl.runtime.switches import LISTENER, RENDEZVOUS_FOLDER
+from cpt_sgl.runtime.cpu.int8.build import built_library
+from cpt_sgl.runtime.switches import INT8_SWITCH, LISTENER, RENDEZVOUS_FOLDER
 from cpt_sgl.server.flags import ServerPlan
 from cpt_sgl.server.machine import gpu_environment
 from cpt_sgl.server.ports import server_listener
@@ -38,6 +39,9 @@ class Server:
         log: Callable[[str], object] = lambda line: None,
     ) -> None:
         tools = gpu_environment() if plan.flags["device"] == "cuda" else {}
+        if INT8_SWITCH in plan.environment:
+            # Here a missing compiler is reported at once, and not after the server's imports.
+            built_library()
         model = locate(plan.model)
         self._api_key, self._log = api_key, log
         self._tail: deque[str] = deque(maxlen=400)

@@ -13,7 +13,7 @@ from sglang.srt.platforms.interface import PlatformCapabilities
 from sglang.srt.plugins.hook_registry import HookRegistry
 
 from cpt_sgl.runtime.cpu.layers import speed_up
-from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.runtime.switches import CPU_BACKEND, INT8_METHOD
 
 
 class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
@@ -26,8 +26,12 @@ class CpuPlatform(CpuSRTPlatform):  # type: ignore[misc]
     def post_load_model(self, model: Any) -> None:
         from sglang.srt.runtime_context import get_exec
 
+        if _is_int8():
+            from cpt_sgl.runtime.cpu.int8.layers import complete
+
+            complete(model)
         # With `torch_native` the model stays as SGLang ships it.
-        if get_exec().kernel.attention_backend == CPU_BACKEND:
+        elif get_exec().kernel.attention_backend == CPU_BACKEND:
             speed_up(model)
 
 
@@ -57,5 +61,12 @@ def _fork_workers(*_args: Any, **_kwargs: Any) -> None:
 
 def _create_attention(runner: Any) -> Any:
     from cpt_sgl.runtime.cpu.attention import CpuAttention
+    from cpt_sgl.runtime.cpu.int8.attention import CompiledAttention
 
-    return CpuAttention(runner)
+    return CompiledAttention(runner) if _is_int8() else CpuAttention(runner)
+
+
+def _is_int8() -> bool:
+    from sglang.srt.runtime_context import get_model
+
+    return bool(get_model().quantization == INT8_METHOD)

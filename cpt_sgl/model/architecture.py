@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from cpt_sgl.errors import CptError
@@ -46,6 +46,9 @@ class Architecture:
 
     # Query heads, which tensor parallelism deals out to its GPUs.
     heads: int = 0
+    # Its class in transformers, if the config names one, and its kind of RoPE.
+    class_name: str | None = field(default=None, compare=False)
+    rope_type: str = field(default="default", compare=False)
 
     @staticmethod
     def of(config: Mapping[str, Any]) -> "Architecture":
@@ -60,6 +63,7 @@ class Architecture:
             describe_layer(Keys({**config, **changes.get(i, {})}), i) for i in range(count)
         )
         has_extras = keys.size("hidden_size_per_layer_input", "num_kv_shared_layers")
+        rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
         return Architecture(
             kind=kind,
             hidden=hidden,
@@ -70,6 +74,8 @@ class Architecture:
             is_tied=bool(config.get("tie_word_embeddings")),
             quantisation=Quantisation.of(config.get("quantization_config") or {}),
             heads=heads,
+            class_name=next(iter(config.get("architectures") or ()), None),
+            rope_type=str(rope.get("rope_type") or rope.get("type") or "default"),
         )
 
     @property
@@ -120,6 +126,9 @@ KNOWN_MODELS = {
         sliding_window=128,
         layer_types=["sliding_attention", "full_attention"] * 12,
         quantization_config={"quant_method": "mxfp4", "modules_to_not_convert": ["self_attn"]},
+    ),
+    "HuggingFaceTB/SmolLM3-3B": _config(
+        "smollm3", 2048, 36, 16, 4, 128, 11008, 128256, tie_word_embeddings=True
     ),
     "demo:smollm2": _SMOLLM2,
     "demo:chat": _SMOLLM2,

@@ -15,7 +15,7 @@ from cpt_sgl.settings import ModelSettings
 from cpt_sgl.text.files import read_text
 
 # A multimodal model has these outside its text model's part.
-OUTER_KEYS = ("quantization_config", "tie_word_embeddings")
+OUTER_KEYS = ("architectures", "quantization_config", "tie_word_embeddings")
 
 
 def load_chat(model: ModelSettings, loaded: Template | None = None) -> Chat:

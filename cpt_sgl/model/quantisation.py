@@ -15,6 +15,8 @@ class Quantisation:
     mixer: float | None = None
     # SGLang then gives it an fp8 cache, unless a flag says otherwise.
     asks_for_fp8_cache: bool = False
+    # Its `quant_method`, such as awq. Empty if it is not quantised.
+    method: str = ""
 
     @staticmethod
     def of(config: Mapping[str, Any]) -> "Quantisation":
@@ -31,4 +33,11 @@ class Quantisation:
             size,
             None if "self_attn" in skipped else size,
             cache_bits == 8 or config.get("kv_cache_quant_algo") == "FP8",
+            _method_of(config),
         )
+
+
+def _method_of(config: Mapping[str, Any]) -> str:
+    # Early bitsandbytes checkpoints do not name their method.
+    is_bitsandbytes = config.get("load_in_4bit") or config.get("load_in_8bit")
+    return str(config.get("quant_method") or ("bitsandbytes" if is_bitsandbytes else "")).lower()

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -10,10 +11,10 @@ from typing import Self
 
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.cost.formulas import kv_bytes
-from cpt_sgl.errors import ServerError
+from cpt_sgl.errors import CptError, ServerError
 from cpt_sgl.forecast.forecast import needed_kv_tokens
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.model.files import load_config
 from cpt_sgl.runtime.host_memory import spare_host_bytes
 from cpt_sgl.runtime.switches import IF_POSSIBLE, SPLICE_SWITCH
@@ -61,6 +62,7 @@ class Servers:
         """Returns at once, so that the caller can load its own things meanwhile."""
         if settings.server.url is not None:
             return
+        _fetch_config(settings)
         plan = self.plan(settings)
         if self._server is None or plan != self._plan or self._server.cause_of_death():
             for doubt in plan.doubts:
@@ -133,6 +135,16 @@ class Servers:
             log = partial(_append, self._log_path)
         self._server = Server(plan, settings.server.key, log)
         return self._server
+
+
+def _fetch_config(settings: Settings) -> None:
+    """Puts the model's config at hand, so that the plan can refuse before any weights load."""
+    try:
+        architecture_of(settings.model, offline=True)
+    except CptError:
+        # If this fails too, the caller reports it when it loads the tokenizer.
+        with suppress(CptError):
+            architecture_of(settings.model)
 
 
 def _append(path: Path, line: str) -> None:

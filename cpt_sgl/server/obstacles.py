@@ -13,7 +13,9 @@ from cpt_sgl.cost.server_sizes import attention_ranks, given_pool, gpus_of, repl
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.runtime.speculation import has_pages, launch_obstacles, sampling_obstacles
+from cpt_sgl.runtime.splice.architectures import ARCHITECTURES, ROTARIES
 from cpt_sgl.runtime.switches import SHARED_BACKEND
+from cpt_sgl.server.cpu_obstacles import gpu_checkpoint, int8_obstacles
 from cpt_sgl.server.drafts import WITHOUT_DRAFTS, drafts_cannot_work_with
 from cpt_sgl.server.host_cache import RESERVE_GIB, granted_share
 from cpt_sgl.server.machine import Machine
@@ -71,6 +73,8 @@ class Launch:
         yield from _misplaced_flags(self.flags)
         yield from self._determinism()
         yield from self._cache_type()
+        if self.machine.device == "cpu":
+            yield from self._cpu_weights()
         yield from self._drafts()
         yield from self._grafts()
         if self.model is not None:
@@ -104,20 +108,33 @@ class Launch:
                 is_certain=not kind.startswith("fp8"),
             )
 
+    def _cpu_weights(self) -> Iterator[Obstacle]:
+        if name := gpu_checkpoint(self.model, self.flags):
+            yield Obstacle(
+                f"{name} checkpoints cannot run on a CPU",
+                "take the model's unquantised checkpoint, with server.cpu_weights=int8",
+            )
+        elif self.settings.server.cpu_weights == "int8":
+            found = int8_obstacles(self.model, self.flags)
+            yield from _cannot_work("server.cpu_weights=int8", found, "take float32")
+
     def _drafts(self) -> Iterator[Obstacle]:
         if self.flags.get("speculative_algorithm"):
             found = [
                 *launch_obstacles(self.flags, self.grafts),
                 *sampling_obstacles(self.settings.sampling, self.flags),
             ]
+            if self.machine.device == "cpu":
+                if self.model is not None and (self.model.has_windows or self.model.is_recurrent):
+                    found.append("sliding-window or linear-attention layers on a CPU")
+                if value_bytes(self.server) < 2:
+                    found.append("a quantised KV cache on a CPU")
             if found:
                 yield Obstacle(drafts_cannot_work_with(found), WITHOUT_DRAFTS)
 
     def _grafts(self) -> Iterator[Obstacle]:
-        flags, model = self.flags, self.model
+        flags = self.flags
         faults = {
-            "sliding-window or linear-attention layers": model is not None
-            and (model.has_windows or model.is_recurrent),
             f"a page size of {flags.get('page_size')} (it needs 1)": has_pages(flags),
             "trtllm_mha's pages": flags["attention_backend"] == "trtllm_mha",
             "a quantised KV cache": value_bytes(self.server) < 2,
@@ -126,7 +143,9 @@ class Launch:
             "LoRA": flags.get("enable_lora") or flags.get("lora_paths"),
         }
         if self.grafts:
-            found = (what for what, has in faults.items() if has)
+            found = [what for what, has in faults.items() if has]
+            if self.model is not None:
+                found = [*_graft_obstacles(self.model), *found]
             yield from _cannot_work(
                 "method.layout=splice", found, "use method.layout=hybrid instead"
             )
@@ -186,6 +205,15 @@ class Launch:
                 "lower server.host_cache",
                 is_certain=False,
             )
+
+
+def _graft_obstacles(model: Architecture) -> Iterator[str]:
+    if model.has_windows or model.is_recurrent:
+        yield "sliding-window or linear-attention layers"
+    if model.class_name not in (None, *ARCHITECTURES):
+        yield f"the architecture {model.class_name}"
+    if model.rope_type not in ROTARIES:
+        yield f"positions other than plain RoPE ({model.rope_type})"
 
 
 def _misplaced_flags(flags: Mapping[str, JsonValue]) -> Iterator[Obstacle]:

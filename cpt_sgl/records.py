@@ -362,6 +362,13 @@ class Environment(Record):
         name = flags.get("decode_attention_backend") or flags.get("attention_backend")
         return str(name) if name else None
 
+    @property
+    def cpu_weights(self) -> str | None:
+        """Returns what the server reported, or None unless it ran on a CPU."""
+        if self.server_flags.get("device") != "cpu":
+            return None
+        return "int8" if self.server_flags.get("quantization") == "cpt_int8" else "float32"
+
 
 class Failure(Record):
     id: str

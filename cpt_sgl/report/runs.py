@@ -185,6 +185,12 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             f"These runs differ in the attention backend that decoded: {'; '.join(names)}. That "
             "changes their latencies, whatever the method."
         )
+    weights = {each.cpu_weights for run in runs for each in run.summary.environments}
+    if "int8" in weights and len(weights) > 1:
+        yield (
+            "These runs differ in server.cpu_weights: only some had int8 weights. That changes "
+            "their tokens, latencies and KV bytes, whatever the method."
+        )
     if len(drafts := sorted({each for run in runs for each in run.drafts})) > 1:
         yield (
             f"These runs differ in speculative decoding: {'; '.join(drafts)}. That changes their "

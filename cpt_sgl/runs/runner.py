@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import check_resumable, lacking_keys, text_digests
+from cpt_sgl.folder.resume import check_resumable, check_same_weights, lacking_keys, text_digests
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
@@ -95,6 +95,7 @@ def run(
         try:
             if pending:
                 with set_up(settings, problems) as setup:
+                    check_same_weights(folder, summary.environments, setup.environment)
                     if lacking:
                         progress.note([EARLIER_RELEASE])
                     progress.note(setup.warnings)

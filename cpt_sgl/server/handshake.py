@@ -10,7 +10,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.gpu.status import SLOW, Status
 from cpt_sgl.runtime.speculation import GRAFTS, sampling_obstacles
-from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
+from cpt_sgl.runtime.switches import CPU_BACKEND, INT8_METHOD, SHARED_BACKEND
 from cpt_sgl.server.drafts import draft_warnings, refuse_with_drafts, speculation_on
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
@@ -36,6 +36,12 @@ def shake_hands(
             "Launch it with `cpt serve server.splice=true`, or use method.layout=hybrid instead."
         )
     warnings = _check_shared_reads(info, settings)
+    weights = "int8" if info.get("quantization") == INT8_METHOD else "float32"
+    if info.get("device") == "cpu" and weights != settings.server.cpu_weights:
+        warnings.append(
+            f"server.cpu_weights={settings.server.cpu_weights} has no effect on a server that is "
+            f"already running, and this one has {weights}. Give that key to `cpt serve`."
+        )
     if info.get("disable_radix_cache"):
         warnings.append(
             "The server's radix cache is off, so every request is prefilled whole. Drop "

@@ -2,8 +2,8 @@ defaults:
   - _self_
   - method: cpt
   - dataset: samples
-  - model: qwen3_4b
   - server: local
+  - model: qwen3_4b # after server, since a model may set its keys
   - hardware: null # for `cpt estimate`: rtx_4090, rtx_5090, l40s, rtx_pro_6000, a100, h100, h200 or b200
   # Sizes that suit a model, such as the demo model's short steps.
   - optional preset: ${model}/${method}

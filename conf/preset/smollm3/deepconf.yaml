@@ -1,0 +1,4 @@
+# @package _global_
+method:
+  window: 256
+  warmup: 2

@@ -1,0 +1,4 @@
+# @package _global_
+method:
+  step_tokens: 512
+  peers: 2

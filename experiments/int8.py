@@ -10,6 +10,7 @@ import psutil
 import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM
+from transformers.utils.logging import disable_progress_bar
 
 from cpt_sgl.config import load_settings
 from cpt_sgl.model.template import Message
@@ -80,6 +81,7 @@ def compare(path: str, reasonings: Sequence[Reasoning]) -> tuple[Tensor, Tensor]
 
     A reply cannot hold whole distributions, so the server's head is applied here.
     """
+    disable_progress_bar()
     model = AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32)
     head, agreements, divergences = kernels().pack(model.lm_head.weight), [], []
     for each in reasonings:

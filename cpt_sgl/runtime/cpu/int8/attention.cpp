@@ -11,9 +11,8 @@ namespace {
 constexpr int64_t POSITIONS = 32;  // In a block.
 constexpr int64_t HEADS = 4;       // Query heads that are computed together.
 constexpr int64_t MOST_TOKENS = 64;  // That advance together; their state has to stay in the cache.
-constexpr int64_t CACHE_LINE = 64;
 
-// Its twin in kernels.py explains the fields.
+// kernels.py fills it in, and explains the fields.
 struct Attention {
     const float* queries;
     float* outputs;
@@ -39,13 +38,17 @@ int64_t find_slots(const Attention& a, int64_t token, int64_t start, int32_t* sl
     return count;
 }
 
-// One block of one KV head, copied out of the pool as float32.
+// A range of tokens or of KV heads.
+struct Span {
+    int64_t first, count;
+};
+
+// One block of some KV heads, copied out of the pool into one place.
 class Block {
   public:
-    std::vector<float> keys, values;
-
-    Block(const Attention& attention, int64_t kv_head)
-        : keys(POSITIONS * attention.size), values(keys), a(attention), head(kv_head) {
+    Block(const Attention& attention, Span kv_heads)
+        : a(attention), heads(kv_heads), head_bytes(a.size * a.value_bytes),
+          copies(2 * heads.count * POSITIONS * head_bytes) {
         std::fill_n(held, POSITIONS, -1);
     }
 
@@ -55,42 +58,57 @@ class Block {
         for (int64_t at = 0; at < count; ++at) {
             if (held[at] == slots[at]) continue;
             held[at] = slots[at];
-            widen(a.keys + offset(slots[at]), &keys[at * a.size]);
-            widen(a.values + offset(slots[at]), &values[at * a.size]);
+            for (int64_t head = 0; head < heads.count; ++head) {
+                const int64_t from = offset(slots[at]) + head * head_bytes;
+                copy(a.keys + from, keys(head) + at * head_bytes);
+                copy(a.values + from, values(head) + at * head_bytes);
+            }
         }
     }
 
-    // Slots are scattered over the pool, so the processor cannot guess the next.
-    void prefetch(int32_t slot) const {
-        for (int64_t at = 0; at < a.size * a.value_bytes; at += CACHE_LINE) {
-            __builtin_prefetch(a.keys + offset(slot) + at, 0, 2);
-            __builtin_prefetch(a.values + offset(slot) + at, 0, 2);
-        }
-    }
-
-    bool holds(int64_t at, int32_t slot) const { return held[at] == slot; }
+    char* keys(int64_t head) { return &copies[2 * head * POSITIONS * head_bytes]; }
+    char* values(int64_t head) { return keys(head) + POSITIONS * head_bytes; }
 
   private:
     const Attention& a;
-    const int64_t head;
+    const Span heads;
+    const int64_t head_bytes;
+    std::vector<char> copies;
     int32_t held[POSITIONS];
 
-    int64_t offset(int64_t slot) const { return (slot * a.kv_heads + head) * a.size * a.value_bytes; }
+    int64_t offset(int64_t slot) const { return (slot * a.kv_heads + heads.first) * head_bytes; }
 
-    void widen(const char* from, float* to) const {
-        const int64_t size = a.size;
-        if (a.value_bytes == sizeof(float)) {
-            std::memcpy(to, from, size * sizeof(float));
-            return;
-        }
-        // A bfloat16 is the upper half of a float32.
-        const __m128i* halves = reinterpret_cast<const __m128i*>(from);
-        for (int64_t at = 0; at < size; at += LANES) {
-            const __m256i wide = _mm256_cvtepu16_epi32(_mm_loadu_si128(halves++));
-            store(to + at, _mm256_castsi256_ps(_mm256_slli_epi32(wide, 16)));
+    void copy(const char* from, char* to) const {
+        for (int64_t at = 0, end = head_bytes; at < end; at += sizeof(__m256)) {
+            __m256 part = load(reinterpret_cast<const float*>(from + at));
+            // Keeps the compiler from calling memcpy for these few bytes.
+            asm("" : "+x"(part));
+            store(reinterpret_cast<float*>(to + at), part);
         }
     }
 };
+
+// Sixteen cached values as float32.
+struct Sixteen {
+    __m256 first, second;
+};
+
+inline Sixteen read(const float* from) { return {load(from), load(from + LANES)}; }
+
+// A bfloat16 is the upper half of a float32. It is cheapest to take the even values first and the
+// odd ones second, so queries and outputs are kept in that order too.
+inline Sixteen read(const uint16_t* from) {
+    const __m256i pairs = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from));
+    const __m256i even = _mm256_slli_epi32(pairs, 16);
+    const __m256i odd = _mm256_and_si256(pairs, _mm256_set1_epi32(0xFFFF0000));
+    return {_mm256_castsi256_ps(even), _mm256_castsi256_ps(odd)};
+}
+
+// Returns where `read` puts a head's value.
+template <typename Value>
+inline int64_t place_of(int64_t at) {
+    return sizeof(Value) == sizeof(float) ? at : at / 16 * 16 + at % 2 * LANES + at % 16 / 2;
+}
 
 // The running softmax of up to HEADS query heads. Each vector holds them twice over.
 struct Softmax {
@@ -100,11 +118,10 @@ struct Softmax {
 inline __m256 swap_halves(__m256 x) { return _mm256_permute2f128_ps(x, x, 1); }
 
 // Returns the products of the queries with two keys, as [key, head].
-template <int COUNT>
-inline __m256 score(const float* queries, const float* keys, int64_t size) {
+template <int COUNT, typename Value>
+inline __m256 score(const float* queries, const Value* keys, int64_t size) {
     __m256 first[HEADS] = {}, second[HEADS] = {};
-    for (int64_t at = 0; at < size; at += LANES) {
-        const __m256 key = load(keys + at), next_key = load(keys + size + at);
+    const auto add = [&](int64_t at, __m256 key, __m256 next_key) {
 #pragma GCC unroll 4
         for (int head = 0; head < COUNT; ++head) {
             __m256 query = load(queries + head * size + at);
@@ -113,6 +130,11 @@ inline __m256 score(const float* queries, const float* keys, int64_t size) {
             first[head] = _mm256_fmadd_ps(query, key, first[head]);
             second[head] = _mm256_fmadd_ps(query, next_key, second[head]);
         }
+    };
+    for (int64_t at = 0; at < size; at += 2 * LANES) {
+        const Sixteen key = read(keys + at), next_key = read(keys + size + at);
+        add(at, key.first, next_key.first);
+        add(at + LANES, key.second, next_key.second);
     }
     const auto by_head = [](const __m256* sums) {
         return _mm256_hadd_ps(_mm256_hadd_ps(sums[0], sums[1]), _mm256_hadd_ps(sums[2], sums[3]));
@@ -122,9 +144,9 @@ inline __m256 score(const float* queries, const float* keys, int64_t size) {
 }
 
 // outputs = kept * outputs + weights [count, HEADS] times values.
-template <int COUNT>
+template <int COUNT, typename Value>
 inline void weigh(
-    const float* weights, const float* values, int64_t count, int64_t size, const float* kept,
+    const float* weights, const Value* values, int64_t count, int64_t size, const float* kept,
     float* outputs
 ) {
     for (int64_t at = 0; at < size; at += 2 * LANES) {
@@ -135,8 +157,7 @@ inline void weigh(
             high[head] = load(outputs + head * size + at + LANES) * splat(kept[head]);
         }
         for (int64_t key = 0; key < count; ++key) {
-            const float* value = values + key * size + at;
-            const __m256 first = load(value), second = load(value + LANES);
+            const auto [first, second] = read(values + key * size + at);
 #pragma GCC unroll 4
             for (int head = 0; head < COUNT; ++head) {
                 const __m256 weight = splat(weights[key * HEADS + head]);
@@ -152,24 +173,15 @@ inline void weigh(
     }
 }
 
-// The slots that the next token will need. Fetching them is spread over this token's arithmetic.
-struct Upcoming {
-    int32_t slots[POSITIONS];
-    int64_t count = 0;
-};
-
-template <int COUNT>
+template <int COUNT, typename Value>
 void attend_to_block(
-    const Attention& a, const Block& block, int64_t count, const Upcoming& upcoming,
-    const float* queries, Softmax& softmax, float* outputs
+    const Attention& a, const Value* keys, const Value* values, int64_t count, const float* queries,
+    Softmax& softmax, float* outputs
 ) {
     float weights[POSITIONS * HEADS], kept[LANES];
     const int64_t size = a.size, paired = groups_of(2, count) * 2;
     for (int64_t key = 0; key < paired; key += 2) {
-        for (int64_t at = key; at < std::min(key + 2, upcoming.count); ++at) {
-            if (!block.holds(at, upcoming.slots[at])) block.prefetch(upcoming.slots[at]);
-        }
-        const __m256 scores = score<COUNT>(queries, &block.keys[key * size], size);
+        const __m256 scores = score<COUNT>(queries, keys + key * size, size);
         store(weights + key * HEADS, scores * splat(a.scale));
     }
     std::fill(weights + count * HEADS, weights + paired * HEADS, -INFINITY);
@@ -185,49 +197,60 @@ void attend_to_block(
     }
     store(kept, exponential(softmax.largest - largest));
     softmax = {largest, softmax.sum * load(kept) + (sum + swap_halves(sum))};
-    weigh<COUNT>(weights, block.values.data(), count, size, kept, outputs);
+    weigh<COUNT>(weights, values, count, size, kept, outputs);
 }
 
-constexpr decltype(&attend_to_block<1>) BY_HEAD_COUNT[] = {
+template <typename Value>
+constexpr decltype(&attend_to_block<1, Value>) BY_HEAD_COUNT[] = {
     nullptr, attend_to_block<1>, attend_to_block<2>, attend_to_block<3>, attend_to_block<4>
 };
 
-// Attends with the tokens from `first` to `end`, for the query heads of one KV head.
-void attend_together(const Attention& a, int64_t first, int64_t end, int64_t kv_head) {
-    const int64_t parts = groups_of(HEADS, a.group), width = a.group * a.size;
-    const int64_t longest = *std::max_element(a.lengths + first, a.lengths + end);
-    std::vector<Softmax> softmaxes((end - first) * parts);
+// Attends with these tokens, for the query heads of these KV heads.
+template <typename Value>
+void attend_together(const Attention& a, Span tokens, Span heads) {
+    // A state is that of one token and one KV head.
+    const int64_t states = tokens.count * heads.count, width = a.group * a.size;
+    const int64_t parts = groups_of(HEADS, a.group);
+    const auto token_of = [&](int64_t state) { return tokens.first + state / heads.count; };
+    const auto head_of = [&](int64_t state) { return heads.first + state % heads.count; };
+    std::vector<Softmax> softmaxes(states * parts);
     // In the batch's own arrays, the tokens lie so far apart that they would evict each other.
-    std::vector<float> queries((end - first) * width), outputs(queries.size());
-    for (int64_t token = first; token < end; ++token) {
-        const float* from = a.queries + token * a.query_stride + kv_head * width;
-        std::copy_n(from, width, &queries[(token - first) * width]);
+    std::vector<float> queries(states * width), outputs(queries.size());
+    for (int64_t state = 0; state < states; ++state) {
+        const float* from = a.queries + token_of(state) * a.query_stride + head_of(state) * width;
+        float* to = &queries[state * width];
+        for (int64_t at = 0; at < width; ++at) to[place_of<Value>(at)] = from[at];
     }
-    Block block(a, kv_head);
-    Upcoming upcoming;
-    upcoming.count = find_slots(a, first, 0, upcoming.slots);
+    const int64_t* lengths = a.lengths + tokens.first;
+    const int64_t longest = *std::max_element(lengths, lengths + tokens.count);
+    Block block(a, heads);
     for (int64_t start = 0; start < longest; start += POSITIONS) {
-        for (int64_t token = first; token < end; ++token) {
-            const int64_t count = upcoming.count;
-            block.hold(upcoming.slots, count);
-            upcoming.count = token + 1 < end
-                                 ? find_slots(a, token + 1, start, upcoming.slots)
-                                 : find_slots(a, first, start + POSITIONS, upcoming.slots);
-            for (int64_t part = 0; count && part < parts; ++part) {
-                const int64_t at = (token - first) * width + part * HEADS * a.size;
-                BY_HEAD_COUNT[std::min(HEADS, a.group - part * HEADS)](
-                    a, block, count, upcoming, &queries[at],
-                    softmaxes[(token - first) * parts + part], &outputs[at]
-                );
+        for (int64_t token = 0; token < tokens.count; ++token) {
+            int32_t slots[POSITIONS];
+            const int64_t count = find_slots(a, tokens.first + token, start, slots);
+            block.hold(slots, count);
+            for (int64_t head = 0; count && head < heads.count; ++head) {
+                const Value* keys = reinterpret_cast<const Value*>(block.keys(head));
+                const Value* values = reinterpret_cast<const Value*>(block.values(head));
+                const int64_t state = token * heads.count + head;
+                for (int64_t part = 0; part < parts; ++part) {
+                    const int64_t at = state * width + part * HEADS * a.size;
+                    BY_HEAD_COUNT<Value>[std::min(HEADS, a.group - part * HEADS)](
+                        a, keys, values, count, &queries[at], softmaxes[state * parts + part],
+                        &outputs[at]
+                    );
+                }
             }
         }
     }
-    for (int64_t token = first; token < end; ++token) {
+    for (int64_t state = 0; state < states; ++state) {
         for (int64_t head = 0; head < a.group; ++head) {
-            const float sum = softmaxes[(token - first) * parts + head / HEADS].sum[head % HEADS];
-            const float* from = &outputs[(token - first) * width + head * a.size];
-            float* to = a.outputs + (token * a.kv_heads + kv_head) * width + head * a.size;
-            for (int64_t at = 0; at < a.size; ++at) to[at] = from[at] / sum;
+            const float sum = softmaxes[state * parts + head / HEADS].sum[head % HEADS];
+            const float* from = &outputs[state * width + head * a.size];
+            float* to = a.outputs + (token_of(state) * a.kv_heads + head_of(state)) * width;
+            for (int64_t at = 0; at < a.size; ++at) {
+                to[head * a.size + at] = from[place_of<Value>(at)] / sum;
+            }
         }
     }
 }
@@ -236,13 +259,19 @@ void attend_together(const Attention& a, int64_t first, int64_t end, int64_t kv_
 
 extern "C" void attend(const Attention* attention) {
     const Attention& a = *attention;
-    // A batch is split further only where threads would have nothing to do.
-    const int64_t least_teams = groups_of(a.kv_heads, omp_get_max_threads());
+    const int64_t threads = omp_get_max_threads();
+    // Decoding waits for memory, which is faster for a slot's heads together than for each apart.
+    // A prefill computes, which is faster if one head's block stays in the nearest cache.
+    const int64_t heads = a.tokens > MOST_TOKENS ? 1 : groups_of(threads, a.kv_heads);
+    const int64_t head_spans = groups_of(heads, a.kv_heads);
+    // The tokens are split further only where threads would have nothing to do.
+    const int64_t least_teams = groups_of(head_spans, threads);
     const int64_t team = std::clamp<int64_t>(groups_of(least_teams, a.tokens), 1, MOST_TOKENS);
-    const int64_t teams = groups_of(team, a.tokens);
+    const auto work = a.value_bytes == 2 ? attend_together<uint16_t> : attend_together<float>;
 #pragma omp parallel for schedule(dynamic)
-    for (int64_t job = 0; job < teams * a.kv_heads; ++job) {
-        const int64_t first = job / a.kv_heads * team;
-        attend_together(a, first, std::min(first + team, a.tokens), job % a.kv_heads);
+    for (int64_t job = 0; job < groups_of(team, a.tokens) * head_spans; ++job) {
+        const int64_t token = job / head_spans * team, head = job % head_spans * heads;
+        const Span tokens = {token, std::min(team, a.tokens - token)};
+        work(a, tokens, {head, std::min(heads, a.kv_heads - head)});
     }
 }

@@ -7,7 +7,6 @@ from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from random import Random
 from statistics import median
 from typing import Any
 
@@ -17,6 +16,7 @@ from transformers import AutoModelForCausalLM, DynamicCache
 from cpt_sgl.model.demo import locate
 from cpt_sgl.runtime.cpu.layers import PackedLinear
 from cpt_sgl.text.tokens import Tokens
+from experiments.support.batches import SAMPLING, request, tokens
 from experiments.support.harness import Findings, Served, arguments, seconds, serve
 
 # A shared machine's speed drifts, so the contenders take turns, and each figure is a median.
@@ -30,7 +30,6 @@ BACKENDS = {
     "cpt_cpu": [],
 }
 LIMIT = "matrix products alone"
-SAMPLING = {"temperature": 0.6, "top_p": 0.95, "top_k": 20}
 
 
 @dataclass(frozen=True)
@@ -49,20 +48,6 @@ BATCHES = (
     Batch("16 branches, 2,000 shared and 200 private tokens", 16, 2000, 200, 4.0),
     Batch("8 branches, 200 private tokens, nothing shared", 8, 0, 200, 1.2),
 )
-
-
-def tokens(count: int, seed: int) -> Tokens:
-    return tuple(Random(str(seed)).choices(range(100, 40_000), k=count))
-
-
-def request(served: Served, prompts: list[Tokens], count: int, scope: str) -> float:
-    body = {
-        "input_ids": prompts,
-        "sampling_params": {"max_new_tokens": count, "ignore_eos": True, **SAMPLING},
-        "extra_key": scope,
-    }
-    connection = served.connection
-    return seconds(lambda: connection.run(connection.send("/generate", body, timeout=1800)))
 
 
 def extend_times(served: Served) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import psutil
 
-from experiments.attention import request, tokens
+from experiments.support.batches import request, tokens
 from experiments.support.harness import Findings, Served, arguments, serve
 
 # A shared machine's speed drifts, so the contenders take turns, and each figure is a median.

@@ -17,7 +17,7 @@ from cpt_sgl.model.template import Message
 from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.records import Problem
 from cpt_sgl.runtime.cpu.int8.kernels import kernels
-from experiments.attention import SAMPLING, request, tokens
+from experiments.support.batches import SAMPLING, request, tokens
 from experiments.support.harness import Findings, Served, arguments, serve
 
 PROBLEMS, TOKENS = 8, 400

@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +12,7 @@ from statistics import median
 from huggingface_hub import snapshot_download
 
 from cpt_sgl.config import load_settings
-from cpt_sgl.text.tokens import Tokens
-from experiments.attention import SAMPLING, request, tokens
+from experiments.support.batches import continued, request, tokens
 from experiments.support.gguf_file import write_q8
 from experiments.support.harness import Findings, Served, arguments, serve
 
@@ -52,20 +50,9 @@ def our_decoding(served: Served) -> tuple[float, float]:
     scope, shared = uuid.uuid4().hex, tokens(SHARED, -1)
     request(served, [shared], 1, scope)
     prompts = [shared + tokens(1, branch) for branch in range(BRANCHES)]
-    early, prompts = continued(served, prompts, PRIVATE - LAST_STEPS, scope)
-    late, _ = continued(served, prompts, LAST_STEPS, scope)
+    early, written = continued(served, prompts, PRIVATE - LAST_STEPS, scope)
+    late, _ = continued(served, written, LAST_STEPS, scope)
     return BRANCHES * PRIVATE / (early + late), BRANCHES * LAST_STEPS / late
-
-
-def continued(
-    served: Served, prompts: list[Tokens], count: int, scope: str
-) -> tuple[float, list[Tokens]]:
-    sampling = {"max_new_tokens": count, "ignore_eos": True, **SAMPLING}
-    body = {"input_ids": prompts, "sampling_params": sampling, "extra_key": scope}
-    started = time.perf_counter()
-    answers = served.connection.run(served.connection.send("/generate", body, timeout=3600))
-    taken = time.perf_counter() - started
-    return taken, [(*p, *a["output_ids"]) for p, a in zip(prompts, answers, strict=True)]
 
 
 def main() -> int:

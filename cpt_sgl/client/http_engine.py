@@ -138,6 +138,9 @@ def request_body(call: Call) -> dict[str, Any]:
             "sampling_seed": call.seed,
         },
     }
+    if decoding.stop:
+        # SGLang fixes the text every 50 tokens, and cannot trim a stop string that began before.
+        body["sampling_params"]["no_stop_trim"] = True
     if grafts is not None:
         key = GraftKey(
             scope=call.scope,
@@ -161,7 +164,7 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
         meta = answer["meta_info"]
         finish = meta["finish_reason"]
         if finish["type"] != "abort":
-            return _reply(answer, meta)
+            return _reply(answer, meta, call.decoding.stop)
         miss, length = Miss.found_in(finish.get("message") or ""), len(call.prompt.tokens)
         if "cached_tokens" not in meta:
             # It was in the server's queue, where only a retracted request has any output.
@@ -170,7 +173,8 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
         else:
             has_run = miss is None or bool(meta.get("num_retractions"))
         # The server may have emptied the prompt, to end the request quickly.
-        reply = _reply(answer, meta | {"prompt_tokens": length}) if has_run else NOT_STARTED
+        meta = meta | {"prompt_tokens": length}
+        reply = _reply(answer, meta, call.decoding.stop) if has_run else NOT_STARTED
     except (KeyError, TypeError, ValueError) as error:
         raise TransientError(f"the answer is not one of SGLang's (no {error})") from None
     if was_interrupted and miss is None:
@@ -182,13 +186,13 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
     raise TransientError(f"aborted by the server ({finish.get('message')})")
 
 
-def _reply(answer: Any, meta: Any) -> Reply:
+def _reply(answer: Any, meta: Any, stop: str | None) -> Reply:
     tokens, finish = tuple(answer["output_ids"]), meta["finish_reason"]["type"]
     if len(tokens) != meta["completion_tokens"]:
         raise TransientError("the answer holds fewer tokens than it counts")
     return Reply(
         tokens=tokens,
-        text=answer["text"],
+        text=answer["text"].partition(stop)[0] if stop else answer["text"],
         stopped=finish == "stop",
         prompt_tokens=meta["prompt_tokens"],
         cached_tokens=meta["cached_tokens"],

@@ -2,6 +2,9 @@
 
 import pytest
 
+from cpt_sgl.client.engine import Decoding, Prompt
+from cpt_sgl.client.http_engine import HttpEngine
+from cpt_sgl.client.session import Session
 from experiments.flops import broadcast_prefill, measure, workload_for
 from experiments.support.harness import serve
 
@@ -75,3 +78,15 @@ def test_a_spliced_broadcast_grows_with_k_only_by_the_lead_in(play, extractor):
     growth = broadcast_prefill(many.trace) - broadcast_prefill(few.trace)
     assert growth == pytest.approx(4 * per_branch, abs=2)
     assert many.result.usage.graft_fallbacks == 0
+
+
+@pytest.mark.parametrize("before", [20, 48])
+def test_no_part_of_a_stop_string_stays_in_the_text(qwen, tmp_path, before):
+    """SGLang fixes the text after 50 tokens, so the later stop string straddles that point."""
+    decoding = Decoding(80, stop="STOP", regex=f"a{{{before}}}STOPb{{20}}")
+    with (
+        serve(qwen.overrides, tmp_path) as served,
+        Session(HttpEngine(served.connection)) as session,
+    ):
+        reply = session.generate(Prompt((1, 2, 3), "extraction"), decoding)
+    assert (reply.text, len(reply.tokens), reply.stopped) == ("a" * before, before + 4, True)

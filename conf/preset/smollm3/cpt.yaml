@@ -5,4 +5,4 @@ method:
   schedule:
     window: 1 # with two windows of three steps, most of a branch would be over
   extraction:
-    max_tokens: 192
+    max_tokens: 300

@@ -1,7 +1,7 @@
 """Whether drafts make SmolLM3 faster on a CPU, at the preset's four branches.
 
-Each setting has a server of its own, and they take turns, so that the machine's drift falls on all.
-With int8 weights and one seed, all write the same tokens.
+A server with drafts and one without take turns, so that the machine's drift falls on both. With
+int8 weights and one seed, they write the same tokens.
 """
 
 import sys
@@ -13,28 +13,29 @@ from cpt_sgl.problems.loading import load_problems
 from experiments.support.batches import continued
 from experiments.support.harness import Findings, arguments, serve
 
-DRAFTS = (0, 2, 4)
 BRANCHES, TURNS, TURN_TOKENS = 4, 6, 128
-# Three servers have to fit into the memory.
+# Two servers have to fit into the memory.
 KEYS = ("model=smollm3", "server.kv_tokens=6000")
 
 
 def main() -> int:
     parser = arguments("int8_drafts", __doc__)
     parser.add_argument("overrides", nargs="*", default=["dataset=aime25"], help="the dataset")
+    parser.add_argument("--drafts", type=int, default=2)
     options = parser.parse_args()
+    counts = (0, options.drafts)
     findings = Findings(options.output)
     problem = load_problems(load_settings(options.overrides).dataset)[0]
-    seconds = dict.fromkeys(DRAFTS, 0.0)
+    seconds = dict.fromkeys(counts, 0.0)
     with ExitStack() as stack:
         servers = {
             count: stack.enter_context(
                 serve([*KEYS, f"server.drafts={count}"], options.output / str(count))
             )
-            for count in DRAFTS
+            for count in counts
         }
         (prompt,) = servers[0].chat.prompt([Message("user", problem.question)])
-        texts = dict.fromkeys(DRAFTS, (prompt,) * BRANCHES)
+        texts = dict.fromkeys(counts, (prompt,) * BRANCHES)
         for served in servers.values():
             continued(served, [prompt], 1, "drafts")
         for _ in range(TURNS):

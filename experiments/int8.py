@@ -22,8 +22,8 @@ from experiments.support.harness import Findings, Served, arguments, serve
 
 PROBLEMS, TOKENS = 8, 400
 KEYS = ("model=smollm3", "server.drafts=0", "+server.args.enable_return_hidden_states=true")
-# SGLang's largest chunk of a prefill, which needs the most memory.
-CHUNK = 4096
+# A long prefill needs the most memory.
+LONG_PROMPT = 4096
 POLL_SECONDS = 0.2
 
 
@@ -104,7 +104,8 @@ def main() -> int:
     with memory_samples() as samples, serve(KEYS, options.output) as served:
         while_loading = max(samples)
         reasonings = reason(served, problems)
-        request(served, [tokens(CHUNK, 0)], 1, "memory")
+        request(served, [tokens(LONG_PROMPT, 0)], 1, "memory")
+    print(f"{while_loading / 1e9:.2f} GB, then {max(samples) / 1e9:.2f} GB", file=sys.stderr)
     agreements, divergences = compare(settings.model.path, reasonings)
     findings.table(
         ["tokens", "largest KL", "GB until it is ready"],

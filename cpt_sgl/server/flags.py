@@ -34,6 +34,8 @@ from cpt_sgl.settings import ServerSettings, Settings
 
 # Left to itself, SGLang would give the pool most of the machine's memory.
 CPU_KV_TOKENS = 60_000
+# The int8 kernels gain nothing from larger batches. SGLang's own sizes would take 2 GB more.
+INT8_BATCHES = {"chunked_prefill_size": 512, "max_running_requests": 256}
 # Keep freed tensors' memory, in huge pages, instead of faulting it in again in every layer.
 CPU_MEMORY = {
     "MALLOC_MMAP_THRESHOLD_": str(2**28),
@@ -120,7 +122,7 @@ def launch_of(
             "sleep_on_idle": True,
         }
         if server.cpu_weights == "int8":
-            flags |= INT8_FLAGS
+            flags |= {**INT8_FLAGS, **INT8_BATCHES}
         if speculates and has_pages(server.flags):
             # SGLang allows pages only with flashinfer or this breadth. Our attention takes any.
             flags["speculative_ngram_max_bfs_breadth"] = 1

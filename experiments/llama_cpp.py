@@ -19,6 +19,8 @@ from experiments.support.harness import Findings, Served, arguments, serve
 BRANCHES, SHARED, PRIVATE, PREFILL = 8, 600, 1000, 2000
 # Our last steps are also timed alone, since only they have all the private tokens.
 LAST_STEPS = 50
+# All the steps can take llama.cpp most of an hour. It is timed on the first, which are its fastest.
+THEIR_STEPS = 30
 THREADS = len(os.sched_getaffinity(0))
 FLASH_ATTENTION = ("on", "off")
 
@@ -72,15 +74,14 @@ def main() -> int:
         for flash in FLASH_ATTENTION:
             their_prefills.append(theirs.rates(flash, PREFILL, 1, 1)[0])
             prefills.append(our_prefill(served))
-        better = max(
-            FLASH_ATTENTION, key=lambda flash: theirs.rates(flash, SHARED, BRANCHES, 30)[1]
+        their_decoding = max(
+            theirs.rates(flash, SHARED, BRANCHES, THEIR_STEPS)[1] for flash in FLASH_ATTENTION
         )
         decoding, last_steps = our_decoding(served)
-        their_decoding = theirs.rates(better, SHARED, BRANCHES, PRIVATE)[1]
     rows = [
         (f"a prefill of {PREFILL:,}", max(their_prefills), median(prefills)),
         (f"{BRANCHES} branches decode {PRIVATE:,} tokens each", their_decoding, decoding),
-        (f"our last {LAST_STEPS} steps, against llama.cpp's mean", their_decoding, last_steps),
+        (f"the last {LAST_STEPS} of those steps", their_decoding, last_steps),
     ]
     table = [[name, f"{other:.1f}", f"{ours:.1f}"] for name, other, ours in rows]
     findings.table([f"tokens/s on {THREADS} threads", "llama.cpp", "ours"], table)

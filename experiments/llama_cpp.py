@@ -7,7 +7,7 @@ import sys
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
+from statistics import fmean
 
 from huggingface_hub import snapshot_download
 
@@ -30,7 +30,15 @@ class LlamaCpp:
     program: Path
     weights: Path
 
-    def rates(self, flash: str, prompt: int, branches: int, steps: int) -> tuple[float, float]:
+    def best_prefill(self) -> float:
+        return max(self._rates(flash, PREFILL, 1, 1)[0] for flash in FLASH_ATTENTION)
+
+    def best_decoding(self) -> float:
+        return max(
+            self._rates(flash, SHARED, BRANCHES, THEIR_STEPS)[1] for flash in FLASH_ATTENTION
+        )
+
+    def _rates(self, flash: str, prompt: int, branches: int, steps: int) -> tuple[float, float]:
         """Returns the tokens a second of the shared prompt's prefill, and of decoding."""
         options = {"-m": self.weights, "-t": THREADS, "-tb": THREADS, "-fa": flash}
         options |= {"-c": prompt + branches * steps, "-npp": prompt, "-ntg": steps}
@@ -59,34 +67,32 @@ def our_decoding(served: Served) -> tuple[float, float]:
 
 def main() -> int:
     parser = arguments("llama_cpp", __doc__)
-    parser.add_argument("program", type=Path, help="llama.cpp's llama-batched-bench")
+    parser.add_argument("programs", type=Path, nargs="+", help="builds of llama-batched-bench")
     options = parser.parse_args()
     findings, keys = Findings(options.output), ["model=smollm3", "server.drafts=0"]
-    theirs = LlamaCpp(options.program, options.output / "smollm3-q8_0.gguf")
-    if not theirs.weights.exists():
+    weights = options.output / "smollm3-q8_0.gguf"
+    if not weights.exists():
         files = ["config.json", "*.safetensors"]
         folder = snapshot_download(load_settings(keys).model.path, allow_patterns=files)
-        write_q8(Path(folder), theirs.weights)
+        write_q8(Path(folder), weights)
+    builds = [LlamaCpp(program, weights) for program in options.programs]
     os.environ["OMP_NUM_THREADS"] = str(THREADS)
-    # Our server sleeps while it has no request, so the two can take turns.
+    # Our server sleeps while it has no request, so the programs can take turns.
     with serve(keys, options.output) as served:
-        prefills, their_prefills = [], []
-        for flash in FLASH_ATTENTION:
-            their_prefills.append(theirs.rates(flash, PREFILL, 1, 1)[0])
-            prefills.append(our_prefill(served))
-        their_decoding = max(
-            theirs.rates(flash, SHARED, BRANCHES, THEIR_STEPS)[1] for flash in FLASH_ATTENTION
-        )
+        prefills = [our_prefill(served)]
+        their_prefills = [build.best_prefill() for build in builds]
+        prefills.append(our_prefill(served))
+        their_decoding = [build.best_decoding() for build in builds]
         decoding, last_steps = our_decoding(served)
     rows = [
-        (f"a prefill of {PREFILL:,}", max(their_prefills), median(prefills)),
+        (f"a prefill of {PREFILL:,}", their_prefills, fmean(prefills)),
         (f"{BRANCHES} branches decode {PRIVATE:,} tokens each", their_decoding, decoding),
         (f"the last {LAST_STEPS} of those steps", their_decoding, last_steps),
     ]
-    table = [[name, f"{other:.1f}", f"{ours:.1f}"] for name, other, ours in rows]
-    findings.table([f"tokens/s on {THREADS} threads", "llama.cpp", "ours"], table)
-    for name, other, ours in rows:
-        findings.at_least(name, ours / other, 1.0)
+    table = [[name, *(f"{rate:.1f}" for rate in (*theirs, ours))] for name, theirs, ours in rows]
+    findings.table([f"tokens/s on {THREADS} threads", *map(str, options.programs), "ours"], table)
+    for name, theirs, ours in rows:
+        findings.at_least(name, ours / max(theirs), 1.0)
     return findings.finish()
 
 

@@ -1,6 +1,6 @@
 """Five methods on SmolLM3, with real notes and the adaptive schedule.
 
-The problems and steps are short, so that all fits into an hour on two cores. The same command
+The problems and steps are short, so that each problem takes 25 minutes on two cores. The same command
 continues a run that was stopped.
 """
 
@@ -103,10 +103,10 @@ def main() -> int:
     options = parser.parse_args()
     jobs = [settings_for(method, options.output, options.overrides) for method in METHODS]
     dataset = jobs[0].dataset
-    problems = load_problems(dataset)[: dataset.limit]
+    problems = load_problems(dataset)
     with Servers(options.output, jobs) as servers:
         # The methods take turns, so that the machine's drift falls on all of them.
-        for count in range(1, len(problems) + 1):
+        for count in range(1, len(problems[: dataset.limit]) + 1):
             for job in jobs:
                 part = job.replace(dataset=dataset.replace(limit=count))
                 summary = run(part, problems, on_server(servers), Observer())

@@ -5,6 +5,7 @@ gives the behaviour from before it existed.
 """
 
 import datetime
+import os
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
@@ -27,8 +28,9 @@ RENDERING_ARGUMENTS = {
     *("add_generation_prompt", "chat_template", "continue_final_message", "conversation"),
     *("messages", "return_dict", "return_tensors", "tokenize"),
 }
-# SGLang's other names for the flags that costs depend on.
+# SGLang's other names for the flags that we read.
 FLAG_ALIASES = {
+    "model": "model_path",
     "tp": "tp_size",
     "tensor_parallel_size": "tp_size",
     "dp": "dp_size",
@@ -144,6 +146,7 @@ class ModelSettings(Section):
     path: Annotated[str, Field(min_length=1)]
     context_length: Count | None
     trust_remote_code: bool
+    revision: Annotated[str, Field(min_length=1)] | None = None
     template_args: dict[str, JsonValue] = {}
     chat_template: str | None = None
     thinking: ThinkingFormat | None = None
@@ -159,6 +162,14 @@ class ModelSettings(Section):
     @property
     def is_demo(self) -> bool:
         return self.path.startswith("demo:")
+
+    @property
+    def is_on_the_hub(self) -> bool:
+        return not (self.path.startswith(("demo:", ".", "/", "~")) or os.path.isdir(self.path))
+
+    @property
+    def label(self) -> str:
+        return f"{self.path}@{self.revision}" if self.revision else self.path
 
 
 class DatasetSettings(Section):

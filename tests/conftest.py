@@ -100,3 +100,11 @@ def cases():
 @pytest.fixture
 def real_models():
     return _others_files("CPT_TEST_MODELS", "models")
+
+
+@pytest.fixture
+def hub_cache(tmp_path, monkeypatch):
+    """An empty cache of the hub, for this process and those that it starts."""
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path / "hub"))
+    return tmp_path / "hub"

@@ -1,5 +1,6 @@
 name: ???
 path: ??? # any hub id or folder
+revision: null # a branch, tag or commit of a hub model; null: main
 context_length: null # null: the server's
 trust_remote_code: false
 template_args: {} # for the chat template, as in +model.template_args.enable_thinking=true

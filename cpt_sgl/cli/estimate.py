@@ -52,7 +52,7 @@ def main(options: Namespace) -> int:
     if options.json:
         _print_json(rows, approximation=approximation(settings))
         return 0
-    display.say(f"Modelled cost of one problem: {settings.model.path}, K={settings.branches}")
+    display.say(f"Modelled cost of one problem: {settings.model.label}, K={settings.branches}")
     show_rows(rows, settings, model)
     for text in filter(None, (_drafts_note(settings), ASSUMED, approximation(settings))):
         display.say(text)

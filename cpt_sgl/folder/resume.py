@@ -37,7 +37,6 @@ MODEL_FLAGS = (
     "json_model_override_args",
     "kv_cache_dtype",
     "quantization",
-    "revision",
 )
 
 

@@ -25,7 +25,7 @@ METHODS: dict[str, type[BaseMethod]] = {
 def parse_settings(values: Any) -> Settings:
     """Imports nothing that `values` name. Raises CptError."""
     try:
-        settings = Settings.model_validate(values)
+        settings = _with_one_revision(Settings.model_validate(values))
     except ValidationError as error:
         raise CptError(describe_errors(error)) from None
     name, keys = settings.method.name, settings.method.model_dump()
@@ -43,6 +43,19 @@ def parse_settings(values: Any) -> Settings:
         raise CptError(describe_errors(error, "method")) from None
 
 
+def _with_one_revision(settings: Settings) -> Settings:
+    """Takes SGLang's own `--revision` as `model.revision`, so that the client follows it too."""
+    model, flag = settings.model, settings.server.flags.get("revision")
+    if not flag or not model.is_on_the_hub:
+        return settings
+    if model.revision not in (None, str(flag)):
+        raise CptError(
+            f"model.revision={model.revision} and server.args.revision={flag} differ: give only "
+            "model.revision"
+        )
+    return settings.replace(model=model.replace(revision=str(flag)))
+
+
 def method_of(settings: Settings) -> BaseMethod:
     """Imports a method that is an extension. Raises CptError."""
     if isinstance(settings.method, BaseMethod):
@@ -54,6 +67,10 @@ def check_runnable(settings: Settings) -> None:
     """Raises CptError for settings that are readable, but with which no new run can start."""
     method = method_of(settings)
     method.needs()
+    if settings.model.revision and not settings.model.is_on_the_hub:
+        raise CptError(
+            f"model.revision is for a model on the hub, and {settings.model.path} is none"
+        )
     check_sizes(settings, method.chunk_tokens() or settings.max_tokens)
     if settings.sampling.has_penalty and not method.writes_whole:
         raise CptError(

@@ -136,4 +136,5 @@ KNOWN_MODELS = {
 
 
 def architecture_of(model: ModelSettings, *, offline: bool = False) -> Architecture:
-    return Architecture.of(KNOWN_MODELS.get(model.path) or load_config(model, offline=offline))
+    known = None if model.revision else KNOWN_MODELS.get(model.path)
+    return Architecture.of(known or load_config(model, offline=offline))

@@ -30,8 +30,10 @@ def load_chat(model: ModelSettings, loaded: Template | None = None) -> Chat:
 def load_template(model: ModelSettings) -> Template:
     from transformers import AutoTokenizer
 
-    with loading("model.path", model.path) as path:
-        tokenizer = AutoTokenizer.from_pretrained(path, trust_remote_code=model.trust_remote_code)
+    with _loading_model(model) as path:
+        tokenizer = AutoTokenizer.from_pretrained(
+            path, revision=model.revision, trust_remote_code=model.trust_remote_code
+        )
     tokenizer.chat_template = own_template(model) or tokenizer.chat_template
     if not tokenizer.chat_template:
         raise CptError(f"{model.path} has no chat template: give one as model.chat_template=FILE")
@@ -55,12 +57,8 @@ def load_config(model: ModelSettings, *, offline: bool = False) -> dict[str, Any
     Importing transformers takes seconds, so that is asked only for what the file leaves to
     defaults.
     """
-    with loading("model.path", model.path) as path:
-        file = Path(path, "config.json")
-        if not Path(path).is_dir():
-            from huggingface_hub import hf_hub_download
-
-            file = Path(hf_hub_download(path, file.name, local_files_only=offline))
+    with _loading_model(model):
+        file = model_file(model, "config.json", offline=offline)
         whole = json.loads(file.read_bytes())
         outer = {key: whole[key] for key in OUTER_KEYS if key in whole}
         config: dict[str, Any] = outer | (
@@ -76,6 +74,27 @@ def load_config(model: ModelSettings, *, offline: bool = False) -> dict[str, Any
         aliases = {name: getattr(known, name) for name in known.attribute_map}
         return outer | aliases | dict(known.to_dict())
     return config
+
+
+def model_file(model: ModelSettings, name: str, *, offline: bool) -> Path:
+    """Returns a file of the model's folder or revision. The hub's errors pass through."""
+    if not model.is_on_the_hub:
+        return Path(locate(model.path), name)
+    from huggingface_hub import hf_hub_download
+
+    revision = model.revision
+    return Path(hf_hub_download(model.path, name, revision=revision, local_files_only=offline))
+
+
+@contextmanager
+def _loading_model(model: ModelSettings) -> Iterator[str]:
+    try:
+        with loading("model.path", model.path) as path:
+            yield path
+    except CptError as error:
+        if model.revision:
+            raise CptError(f"with model.revision={model.revision}, {error}") from None
+        raise
 
 
 @contextmanager

@@ -173,7 +173,7 @@ def sweeps_over(runs: Iterable[Run], *keys: str) -> list[list[Run]]:
 
 def cautions(runs: Sequence[Run]) -> Iterator[str]:
     for what, values in (
-        ("model", {run.settings.model.path for run in runs}),
+        ("model", {run.settings.model.label for run in runs}),
         ("dataset", {run.dataset for run in runs}),
         ("hardware", {name for run in runs for name in run.hardware}),
     ):

@@ -109,6 +109,7 @@ def launch_of(
         "dp_size": server.dp_size,
         "max_total_tokens": server.kv_tokens,
         "context_length": settings.model.context_length,
+        "revision": settings.model.revision,
         "trust_remote_code": settings.model.trust_remote_code,
         **draft_flags(server),
         **graph_flags(server, branches, machine, model),

@@ -67,6 +67,17 @@ def small(tiny_qwen, scripted_url, tmp_path):
 
 
 @pytest.fixture
+def remote(cpt, small, scripted_url):
+    """The scripted server behind a proxy. Its `run` solves one problem there."""
+    from tests.support.proxy import proxy
+
+    with proxy(scripted_url) as server:
+        sizes = ["method=parallel", "branches=2", "max_tokens=16", "dataset.limit=1"]
+        server.run = lambda *keys: cpt("run", *small, *sizes, f"server.url={server.url}", *keys)
+        yield server
+
+
+@pytest.fixture
 def cpt(capsys):
     """Runs the command in this process."""
     from cpt_sgl.cli import main

@@ -12,6 +12,7 @@ from cpt_sgl.methods.leap import Leap
 from cpt_sgl.methods.limits import check_sizes
 from cpt_sgl.methods.method import BaseMethod, Method
 from cpt_sgl.methods.parallel import Parallel
+from cpt_sgl.model.files import MERGE_THE_ADAPTER
 from cpt_sgl.settings import Settings, describe_errors
 
 METHODS: dict[str, type[BaseMethod]] = {
@@ -67,10 +68,7 @@ def check_runnable(settings: Settings) -> None:
     """Raises CptError for settings that are readable, but with which no new run can start."""
     method = method_of(settings)
     method.needs()
-    if settings.model.revision and not settings.model.is_on_the_hub:
-        raise CptError(
-            f"model.revision is for a model on the hub, and {settings.model.path} is none"
-        )
+    _check_model(settings)
     check_sizes(settings, method.chunk_tokens() or settings.max_tokens)
     if settings.sampling.has_penalty and not method.writes_whole:
         raise CptError(
@@ -83,3 +81,16 @@ def check_runnable(settings: Settings) -> None:
         raise CptError(f"early_stop is not for method={method.name}, which has stops of its own")
     if settings.early_stop != "never" and settings.dataset.task == "code":
         raise CptError("early_stop needs a vote, and dataset.task=code has none")
+
+
+def _check_model(settings: Settings) -> None:
+    """Refuses keys that would name another model than the one that runs."""
+    model = settings.model
+    if model.revision and not model.is_on_the_hub:
+        raise CptError(f"model.revision is for a model on the hub, and {model.path} is none")
+    for name, value in settings.server.flags.items():
+        if "lora" in name and value:
+            raise CptError(
+                f"server.args.{name} would have no effect, since our requests name no adapter. "
+                + MERGE_THE_ADAPTER
+            )

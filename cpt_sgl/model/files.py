@@ -16,6 +16,11 @@ from cpt_sgl.text.files import read_text
 
 # A multimodal model has these outside its text model's part.
 OUTER_KEYS = ("architectures", "quantization_config", "tie_word_embeddings")
+WHOLE_WEIGHTS = ("model*.safetensors", "pytorch_model*.bin")
+MERGE_THE_ADAPTER = (
+    "Merge the LoRA adapter into its base model, as PEFT's merge_and_unload() does, save that "
+    "with its tokenizer, and give the folder as model.path."
+)
 
 
 def load_chat(model: ModelSettings, loaded: Template | None = None) -> Chat:
@@ -57,7 +62,7 @@ def load_config(model: ModelSettings, *, offline: bool = False) -> dict[str, Any
     Importing transformers takes seconds, so that is asked only for what the file leaves to
     defaults.
     """
-    with _loading_model(model):
+    with _loading_model(model, offline=offline):
         file = model_file(model, "config.json", offline=offline)
         whole = json.loads(file.read_bytes())
         outer = {key: whole[key] for key in OUTER_KEYS if key in whole}
@@ -87,14 +92,28 @@ def model_file(model: ModelSettings, name: str, *, offline: bool) -> Path:
 
 
 @contextmanager
-def _loading_model(model: ModelSettings) -> Iterator[str]:
+def _loading_model(model: ModelSettings, *, offline: bool = False) -> Iterator[str]:
+    _refuse_an_adapter(model, offline=True)
     try:
         with loading("model.path", model.path) as path:
             yield path
     except CptError as error:
+        _refuse_an_adapter(model, offline=offline)
         if model.revision:
             raise CptError(f"with model.revision={model.revision}, {error}") from None
         raise
+
+
+def _refuse_an_adapter(model: ModelSettings, *, offline: bool) -> None:
+    if model.is_demo:
+        return
+    try:
+        file = model_file(model, "adapter_config.json", offline=offline)
+    except Exception:  # The hub's libraries raise a dozen unrelated kinds.
+        return
+    # A merged model's folder may still hold the adapter's config.
+    if file.is_file() and not any(any(file.parent.glob(name)) for name in WHOLE_WEIGHTS):
+        raise CptError(f"model.path: {model.path} is an adapter, not a model. {MERGE_THE_ADAPTER}")
 
 
 @contextmanager

@@ -30,7 +30,6 @@ def int8_obstacles(model: Architecture | None, flags: Mapping[str, JsonValue]) -
         "a quantised KV cache": flags["kv_cache_dtype"] not in ("auto", "bf16", "bfloat16"),
         "SGLang's Transformers fallback": flags.get("model_impl") == "transformers",
         "pipeline parallelism": str(flags.get("pp_size") or 1) != "1",
-        "LoRA": bool(flags.get("enable_lora") or flags.get("lora_paths")),
     }
     yield from (what for what, has in faults.items() if has)
     if model is not None:

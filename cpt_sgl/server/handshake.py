@@ -7,6 +7,7 @@ from typing import Any
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.errors import CptError, RefusedError, ServerError
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.model.files import MERGE_THE_ADAPTER
 from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.gpu.status import SLOW, Status
 from cpt_sgl.runtime.speculation import GRAFTS, sampling_obstacles
@@ -41,6 +42,11 @@ def shake_hands(
         warnings.append(
             f"server.cpu_weights={settings.server.cpu_weights} has no effect on a server that is "
             f"already running, and this one has {weights}. Give that key to `cpt serve`."
+        )
+    if info.get("enable_lora") or info.get("lora_paths"):
+        warnings.append(
+            "The server has LoRA adapters, and our requests name none, so its base model answers. "
+            + MERGE_THE_ADAPTER
         )
     if info.get("disable_radix_cache"):
         warnings.append(

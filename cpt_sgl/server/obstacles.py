@@ -140,7 +140,6 @@ class Launch:
             "a quantised KV cache": value_bytes(self.server) < 2,
             "the radix cache off": flags.get("disable_radix_cache"),
             "a storage backend behind the host cache": flags.get("hicache_storage_backend"),
-            "LoRA": flags.get("enable_lora") or flags.get("lora_paths"),
         }
         if self.grafts:
             found = [what for what, has in faults.items() if has]

@@ -17,7 +17,10 @@ def is_a_problem_s(body):
 
 
 class Proxy(ThreadingHTTPServer):
-    """`fault(body)` names the fault for a request of a problem, or returns None."""
+    """`fault(body)` names the fault for a request of a problem, or returns None.
+
+    `info` is added to the answer to /server_info, and `answers` replaces those of whole routes.
+    """
 
     request_queue_size = 256
 
@@ -25,7 +28,7 @@ class Proxy(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.target, self.fault = target, fault
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.bodies = []
+        self.bodies, self.info, self.answers = [], {}, {}
         self.connections = self.requests = 0
         self.lock, self.closing = threading.Lock(), threading.Event()
 
@@ -46,7 +49,10 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
     def do_GET(self):
-        self.answer(*self.forward(None))
+        status, data = self.forward(None)
+        if self.path == "/server_info":
+            data = json.dumps(json.loads(data) | self.server.info).encode()
+        self.answer(status, data)
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
@@ -72,6 +78,9 @@ class Handler(BaseHTTPRequestHandler):
         self.answer(status, data, cut=fault == "truncate")
 
     def forward(self, data):
+        if self.path in self.server.answers:
+            status, value = self.server.answers[self.path]
+            return status, json.dumps(value).encode()
         headers = {"Content-Type": "application/json"}
         request = urllib.request.Request(self.server.target + self.path, data, headers)
         try:

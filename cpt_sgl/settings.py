@@ -5,7 +5,7 @@ gives the behaviour from before it existed.
 """
 
 import datetime
-import os
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
@@ -165,7 +165,8 @@ class ModelSettings(Section):
 
     @property
     def is_on_the_hub(self) -> bool:
-        return not (self.path.startswith(("demo:", ".", "/", "~")) or os.path.isdir(self.path))
+        is_a_folder = self.path.startswith((".", "/", "~")) or Path(self.path).is_dir()
+        return not (is_a_folder or self.is_demo)
 
     @property
     def label(self) -> str:

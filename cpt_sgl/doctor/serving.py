@@ -14,6 +14,7 @@ from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.forecast.workload import FILLER
 from cpt_sgl.runs.setup import Setup
 from cpt_sgl.runtime.graft_key import COMPARED, GraftKey
+from cpt_sgl.server.facts import is_a_router
 from cpt_sgl.server.probes import ask
 from cpt_sgl.text.tokens import Tokens
 
@@ -87,7 +88,7 @@ class Serving:
 
     def abort(self) -> Check:
         connection = self.setup.connection
-        if not self.setup.facts.flags:
+        if is_a_router(self.setup.facts.flags):
             return Check("skipped", "a router has no /abort_request; it passes on a hang-up")
         room = min(self.setup.searcher.context_length, self.setup.facts.kv_tokens or 2**20)
         rid, count = f"cpt-{uuid.uuid4().hex}", min(8192, room - 32)

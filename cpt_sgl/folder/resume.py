@@ -14,7 +14,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.catalogue import parse_settings
 from cpt_sgl.model.files import own_template
 from cpt_sgl.prompts import Prompts, digest
-from cpt_sgl.records import Environment, Problem
+from cpt_sgl.records import Problem
 from cpt_sgl.settings import Settings
 
 # The dataset and the prompts are compared by content instead.
@@ -132,16 +132,6 @@ def check_resumable(
         raise CptError(
             f"{run.path} holds results of a different run: {'; '.join(differences[:6])}{more}. "
             "Undo the change, or choose another output_dir."
-        )
-
-
-def check_same_weights(run: RunReader, earlier: Sequence[Environment], now: Environment) -> None:
-    """Raises CptError. A server that is already running need not have the config's weights."""
-    before = next((each.cpu_weights for each in reversed(earlier) if each.cpu_weights), None)
-    if before and now.cpu_weights and before != now.cpu_weights:
-        raise CptError(
-            f"{run.path} holds results of a server with server.cpu_weights={before}, and this one "
-            f"has {now.cpu_weights}. Use such a server, or choose another output_dir."
         )
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import check_resumable, check_same_weights, lacking_keys, text_digests
+from cpt_sgl.folder.resume import check_resumable, lacking_keys, text_digests
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
@@ -19,6 +19,7 @@ from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.heap import release_freed_memory
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.server.served_model import check_same_server
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.overrides import for_shell
 
@@ -95,7 +96,9 @@ def run(
         try:
             if pending:
                 with set_up(settings, problems) as setup:
-                    check_same_weights(folder, summary.environments, setup.environment)
+                    for before in summary.environments:
+                        flags = before.server_flags, setup.environment.server_flags
+                        progress.note(list(check_same_server(settings.model, *flags)))
                     if lacking:
                         progress.note([EARLIER_RELEASE])
                     progress.note(setup.warnings)

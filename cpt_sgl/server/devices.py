@@ -5,13 +5,16 @@ import math
 from pydantic import JsonValue
 
 from cpt_sgl.records import Environment
+from cpt_sgl.server.facts import is_a_router
 
 PARALLELISM = ("tp_size", "pp_size", "dp_size")
 
 
 def device_count(flags: dict[str, JsonValue]) -> int | None:
     """Returns None behind a router, which tells no flags."""
-    return math.prod(int(str(flags.get(key) or 1)) for key in PARALLELISM) if flags else None
+    if is_a_router(flags):
+        return None
+    return math.prod(int(str(flags.get(key) or 1)) for key in PARALLELISM)
 
 
 def device_name(environment: Environment) -> str:

@@ -1,5 +1,6 @@
 """What a running server says of itself."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +47,11 @@ RECORDED_FLAGS = [
     "tp_size",
     "version",
 ]
+
+
+def is_a_router(flags: Mapping[str, JsonValue]) -> bool:
+    """Tells it from the recorded flags, of which a router reports only the model's path."""
+    return flags.keys() <= {"model_path"}
 
 
 @dataclass(frozen=True)

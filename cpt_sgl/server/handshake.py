@@ -17,15 +17,20 @@ from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.server.probes import PROBE_TEXT, probe, server_info
 from cpt_sgl.server.routes import router_routes
+from cpt_sgl.server.served_model import check_named_model, reported_path
 from cpt_sgl.settings import Settings
 
 
 def shake_hands(
     connection: Connection, chat: Chat, settings: Settings, needs: Needs
 ) -> ServerFacts:
-    """Raises CptError for a wrong URL, API key or tokenizer, or a missing splice plugin."""
+    """Raises CptError for a wrong URL, API key, tokenizer or model, or a missing plugin."""
     _check_tokenizer(connection, chat, settings.model.path)
     info = server_info(connection)
+    facts = ServerFacts.of(info)
+    if path := reported_path(connection):
+        facts = replace(facts, flags=facts.flags | {"model_path": path})
+    warnings = list(check_named_model(settings.model, facts.flags, connection.url))
     speculation = speculation_on(connection, info)
     if speculation is not None:
         refuse_with_drafts(
@@ -36,7 +41,7 @@ def shake_hands(
             f"{connection.url} lacks this release's plugin that method.layout=splice needs. "
             "Launch it with `cpt serve server.splice=true`, or use method.layout=hybrid instead."
         )
-    warnings = _check_shared_reads(info, settings)
+    warnings += _check_shared_reads(info, settings)
     weights = "int8" if info.get("quantization") == INT8_METHOD else "float32"
     if info.get("device") == "cpu" and weights != settings.server.cpu_weights:
         warnings.append(
@@ -70,7 +75,7 @@ def shake_hands(
             "before it. Launch the server with SGLANG_RETURN_ORIGINAL_LOGPROB=1."
         )
     warnings += draft_warnings(speculation, info, settings)
-    facts = replace(ServerFacts.of(info), speculation=speculation)
+    facts = replace(facts, speculation=speculation)
     if facts.kv_tokens is None:
         routes, unpinned = router_routes(connection)
         facts = replace(facts, routes=tuple(routes), kv_tokens=settings.server.kv_tokens)

@@ -11,8 +11,14 @@ from cpt_sgl.errors import RefusedError, ServerError
 PROBE_TEXT = "Let n = 1234567. Then $\\sqrt{n^2} \\ge 0$, naïvely."
 
 
-def ask(connection: Connection, path: str, body: object = None, route: str | None = None) -> Any:
-    timeout, retries = connection.settings.timeout, min(2, connection.settings.retries)
+def ask(
+    connection: Connection,
+    path: str,
+    body: object = None,
+    route: str | None = None,
+    retries: int = 2,
+) -> Any:
+    timeout, retries = connection.settings.timeout, min(retries, connection.settings.retries)
     headers = {ROUTING_HEADER: route} if route else None
     work = connection.persist(
         lambda: connection.send(path, body, timeout=timeout, headers=headers), retries

@@ -6,6 +6,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 from typing import Any
 
@@ -90,7 +91,7 @@ def _serve(script: Script, listener: socket.socket) -> None:
 
     async def info(_: web.Request) -> web.Response:
         facts = {"context_length": script.context_length, "sampling_backend": "cpt_cpu"}
-        return web.json_response(facts)
+        return web.json_response(facts | {"model_path": str(Path(script.tokenizer_file).parent)})
 
     app = web.Application(client_max_size=2**26)
     app.add_routes([web.post("/generate", generate), web.get("/server_info", info)])

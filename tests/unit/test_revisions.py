@@ -48,7 +48,7 @@ def test_main_is_the_default_and_a_missing_revision_is_named(cpt, only_tuned, hu
 
 
 def test_two_revisions_and_a_folder_s_revision_are_refused(tiny_qwen, tmp_path):
-    with pytest.raises(CptError, match="give only model.revision"):
+    with pytest.raises(CptError, match="differ: give only"):
         load_settings(["model.revision=a", "+server.args.revision=b"])
     folder = shutil.copytree(tiny_qwen, tmp_path / "model")
     with pytest.raises(CptError, match="for a model on the hub"):

@@ -28,6 +28,8 @@ DESCRIBED = {
     *("gemma2", "gemma3_text", "gemma4_text", "gpt_oss", "nemotron_h", "seed_oss"),
     *("deepseek_v2", "deepseek_v3", "kimi_k2", "glm4_moe", "glm4_moe_lite"),
 }
+KINDS_WITH_SINKS = ("gpt_oss", "granite_swa", "granitemoe_swa")
+SINK_KEYS = ("add_swa_attention_sink_bias", "add_full_attention_sink_bias", "learnable_sink")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Architecture:
     # Its class in transformers, if the config names one, and its kind of RoPE.
     class_name: str | None = field(default=None, compare=False)
     rope_type: str = field(default="default", compare=False)
+    # Learnt logits that join each softmax of attention.
+    has_sinks: bool = field(default=False, compare=False)
 
     @staticmethod
     def of(config: Mapping[str, Any]) -> "Architecture":
@@ -76,6 +80,7 @@ class Architecture:
             heads=heads,
             class_name=next(iter(config.get("architectures") or ()), None),
             rope_type=str(rope.get("rope_type") or rope.get("type") or "default"),
+            has_sinks=kind in KINDS_WITH_SINKS or any(map(config.get, SINK_KEYS)),
         )
 
     @property

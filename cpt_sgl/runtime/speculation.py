@@ -104,6 +104,17 @@ def sampling_obstacles(sampling: SamplingSettings, flags: Mapping[str, Any]) -> 
         yield "a temperature on SGLang's own CPU platform (it would decode greedily)"
 
 
+def sink_obstacles(flags: Mapping[str, Any]) -> Iterator[str]:
+    """Yields why a server that speculates would be wrong for a model with attention sinks.
+
+    A GPU checks a tree of drafts in two passes, and gives the sinks to both. A chain takes one.
+    """
+    is_ngram = str(flags.get("speculative_algorithm") or NGRAM).upper() == NGRAM
+    is_a_tree = is_ngram or _count(flags, "speculative_eagle_topk") > 1
+    if is_a_tree and flags.get("device") != "cpu":
+        yield "attention sinks, as in gpt-oss (SGLang would count them twice on a GPU)"
+
+
 def _count(flags: Mapping[str, Any], name: str) -> int:
     given = flags.get(name) or 0
     if not str(given).isdecimal():

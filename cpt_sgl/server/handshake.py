@@ -6,11 +6,12 @@ from typing import Any
 
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.errors import CptError, RefusedError, ServerError
+from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.files import MERGE_THE_ADAPTER
 from cpt_sgl.runtime import graft_key
 from cpt_sgl.runtime.gpu.status import SLOW, Status
-from cpt_sgl.runtime.speculation import GRAFTS, sampling_obstacles
+from cpt_sgl.runtime.speculation import GRAFTS, sampling_obstacles, sink_obstacles
 from cpt_sgl.runtime.switches import CPU_BACKEND, INT8_METHOD, SHARED_BACKEND
 from cpt_sgl.server.drafts import draft_warnings, refuse_with_drafts, speculation_on
 from cpt_sgl.server.facts import ServerFacts
@@ -36,6 +37,8 @@ def shake_hands(
         refuse_with_drafts(
             [GRAFTS] if needs.grafts else sampling_obstacles(settings.sampling, info)
         )
+        if architecture_of(settings.model).has_sinks:
+            refuse_with_drafts(sink_obstacles(info))
     if needs.grafts and not has_splice(connection):
         raise CptError(
             f"{connection.url} lacks this release's plugin that method.layout=splice needs. "

@@ -12,7 +12,12 @@ from cpt_sgl.cost.pool_size import GIB, pool_token_bytes, pool_tokens, state_sha
 from cpt_sgl.cost.server_sizes import attention_ranks, given_pool, gpus_of, replicas_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.runtime.speculation import has_pages, launch_obstacles, sampling_obstacles
+from cpt_sgl.runtime.speculation import (
+    has_pages,
+    launch_obstacles,
+    sampling_obstacles,
+    sink_obstacles,
+)
 from cpt_sgl.runtime.splice.architectures import ARCHITECTURES, ROTARIES
 from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.server.cpu_obstacles import gpu_checkpoint, int8_obstacles
@@ -124,6 +129,8 @@ class Launch:
                 *launch_obstacles(self.flags, self.grafts),
                 *sampling_obstacles(self.settings.sampling, self.flags),
             ]
+            if self.model is not None and self.model.has_sinks:
+                found += sink_obstacles(self.flags)
             if self.machine.device == "cpu":
                 if self.model is not None and (self.model.has_windows or self.model.is_recurrent):
                     found.append("sliding-window or linear-attention layers on a CPU")

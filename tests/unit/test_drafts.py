@@ -67,6 +67,7 @@ def test_pages_get_the_one_backend_that_takes_trees(monkeypatch, capability, key
         ([f"{ARGS}pp_size=2"], "pipeline parallelism"),
         ([f"{ARGS}speculative_accept_threshold_acc=0.9"], "speculative_accept_threshold_acc"),
         ([f"{ARGS}speculative_algorithm=EAGLE"], "not both"),
+        (["model=gpt_oss_20b"], "attention sinks"),
         (["server.drafts=1"], "give 2 or more"),
         (["server.drafts=17"], "less than or equal to 16"),
     ],
@@ -84,6 +85,28 @@ def test_a_server_that_the_user_launched_is_checked_too():
     assert "max_running_requests=48" in cap
     assert "decode greedily" in next(sampling_obstacles(settings.sampling, info))
     assert "this one has none" in next(draft_warnings(None, {}, settings))
+
+
+def test_sinks_are_refused_for_every_tree_of_drafts_and_allowed_for_a_chain():
+    eagle = ["model=gpt_oss_20b", f"{ARGS}speculative_algorithm=EAGLE3"]
+    assert planned(*eagle, f"{ARGS}speculative_eagle_topk=1")["speculative_algorithm"] == "EAGLE3"
+    for key in ("speculative_eagle_topk=4", "speculative_algorithm=ngram"):
+        with pytest.raises(CptError, match="attention sinks"):
+            planned(*eagle, f"+{ARGS}{key}")
+
+
+def test_sinks_are_refused_on_a_remote_gpu_in_the_doctor_and_in_the_estimate(
+    cpt, remote, small, tiny_qwen, tmp_path
+):
+    model = shutil.copytree(tiny_qwen, tmp_path / "model")
+    config = json.loads((model / "config.json").read_text())
+    (model / "config.json").write_text(json.dumps(config | {"learnable_sink": True}))
+    remote.info = {"speculative_algorithm": "NGRAM", "device": "cuda", "model_path": str(model)}
+    assert "attention sinks" in remote.run(f"model.path={model}").err
+    doctor = cpt("doctor", *small, f"model.path={model}", f"server.url={remote.url}", "--json")
+    assert (doctor.code, "attention sinks" in doctor.out) == (1, True)
+    lines = estimated(cpt, "model=gpt_oss_20b", DRAFTS, "method=parallel", "branches=2")
+    assert "attention sinks" in lines["parallel"]["obstacle"]
 
 
 @pytest.mark.parametrize(("tokens", "reserve"), [(4, 20), (12, 24)])

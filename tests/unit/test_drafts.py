@@ -180,8 +180,8 @@ def test_the_estimate_divides_reads_and_steps_and_multiplies_the_positions(cpt):
         1.6 * plain["flops"]["exact"]["decode"]
     )
     # So small a batch only reads the weights, however many positions it has.
-    for part in ("kv_reads", "steps"):
-        assert drafted["seconds"][part] == pytest.approx(plain["seconds"][part] / 2.5)
+    for part, host in (("kv_reads", 0), ("steps", 1001 / 2.5 * 0.0039)):
+        assert drafted["seconds"][part] == pytest.approx(plain["seconds"][part] / 2.5 + host)
     assert estimated(cpt, *keys, "server.drafts=5")["parallel"]["tokens_per_step"] == pytest.approx(
         2.095
     )

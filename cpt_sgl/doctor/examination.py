@@ -15,6 +15,7 @@ from cpt_sgl.doctor.plan import check_pool
 from cpt_sgl.doctor.serving import Serving
 from cpt_sgl.doctor.speed import Speed
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.context import at_context
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.problems.loading import load_problems
@@ -60,8 +61,9 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
         yield from (("set-up", Check("warning", text)) for text in setup.other_warnings)
         no_graft = Check("skipped", "this run grafts nothing")
         posed = [(job, problems[job.dataset]) for job in alike]
-        sized = [(job, len(problems[job.dataset]) or 1) for job in alike]
-        speed = Speed(setup, forecast(settings))
+        context = setup.searcher.context_length
+        sized = [(at_context(job, context), len(problems[job.dataset]) or 1) for job in alike]
+        speed = Speed(setup, forecast(at_context(settings, context)))
         checks: list[tuple[str, Callable[[], Check]]] = [
             ("a repeated prompt hits", serving.repeated_prompt),
             ("a board is computed once", serving.shared_board),

@@ -14,7 +14,7 @@ from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
 
 MODELLED_FLAGS = {
     *("tp_size", "dp_size", "pp_size", "attn_dp_size", "enable_dp_attention"),
-    *("dtype", "kv_cache_dtype", "max_total_tokens", "mem_fraction_static"),
+    *("context_length", "dtype", "kv_cache_dtype", "max_total_tokens", "mem_fraction_static"),
 }
 NGRAM_FLAGS = {"speculative_algorithm", "speculative_num_draft_tokens"}
 BACKEND_FLAGS = ("attention_backend", "decode_attention_backend")

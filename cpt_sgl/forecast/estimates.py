@@ -9,6 +9,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.choices import Choice
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.result_costs import result_costs
+from cpt_sgl.forecast.context import within_context
 from cpt_sgl.forecast.costs import Row, mean_row, row_for
 from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.forecast.from_run import workload_of
@@ -23,6 +24,7 @@ SAMPLE_REQUESTS = 1000
 
 
 def planned_costs(settings: Settings, model: Architecture) -> list[Row]:
+    settings = within_context(settings, model)
     return in_parallel(lambda each: row_for(settings, model, forecast(each)), _variants(settings))
 
 
@@ -41,6 +43,7 @@ def finished_costs(
         raise CptError(f"{run.path} has no finished result of CPT, so no notes to price")
     if stored.early_stop != "never":
         raise CptError(f"{run.path} used early_stop, so it does not show its branches' lengths")
+    settings = within_context(settings, model)
     each_requests = fmean(each.requests for each in found)
     count = int(min(len(found), max(1, requests / each_requests)))
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]

@@ -46,7 +46,10 @@ def record(workload: Workload) -> list[RecordedRound]:
     recorder = Recorder(WorkloadEngine(workload, BlankEngine()))
     problem, chat = Problem(id="workload", question=""), RoughChat(workload.factor)
     session = Session(BlankEngine(), settings.seed)
-    search = Search(problem, 0, settings, session, recorder, chat, Prompts(), sys.maxsize)
+    # The real prompt may fit into a context that the assumed one does not.
+    head = parts.instructed_board(()) if isinstance(settings.method, Cpt) else parts.board(())
+    context = max(len(head) + 1, (settings.model.context_length or sys.maxsize) // workload.factor)
+    search = Search(problem, 0, settings, session, recorder, chat, Prompts(), context)
     if isinstance(settings.method, Cpt):
         settings.method.play(search, ExactPool(), parts, LockStep)
     else:

@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.config.sweep import split_jobs
 from cpt_sgl.forecast.caveats import approximation
+from cpt_sgl.forecast.context import within_context
 from cpt_sgl.forecast.costs import Row, row_for
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.forecast.workers import in_parallel
@@ -83,4 +84,5 @@ def _as_played(job: Settings) -> Settings:
 
 
 def _row(job: Settings) -> Row:
-    return row_for(job, architecture_of(job.model), forecast(job))
+    model = architecture_of(job.model)
+    return row_for(job, model, forecast(within_context(job, model)))

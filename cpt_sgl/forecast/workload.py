@@ -28,6 +28,7 @@ PLAYED_TOKENS = 2000
 
 def factor_for(settings: Settings, longest: int) -> int:
     step = settings.method.step_tokens if isinstance(settings.method, Cpt) else 0
+    longest = min(longest, settings.model.context_length or longest)
     most = max(1, min(longest // PLAYED_TOKENS, settings.workload.note_tokens))
     return max(factor for factor in (1, 2, 4, 8, 16) if factor <= most and step % factor == 0)
 

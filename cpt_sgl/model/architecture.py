@@ -51,6 +51,7 @@ class Architecture:
     # Its class in transformers, if the config names one, and its kind of RoPE.
     class_name: str | None = field(default=None, compare=False)
     rope_type: str = field(default="default", compare=False)
+    context_length: int | None = field(default=None, compare=False)
     # Learnt logits that join each softmax of attention.
     has_sinks: bool = field(default=False, compare=False)
 
@@ -80,6 +81,7 @@ class Architecture:
             heads=heads,
             class_name=next(iter(config.get("architectures") or ()), None),
             rope_type=str(rope.get("rope_type") or rope.get("type") or "default"),
+            context_length=keys.size("max_position_embeddings") or None,
             has_sinks=kind in KINDS_WITH_SINKS or any(map(config.get, SINK_KEYS)),
         )
 
@@ -105,27 +107,37 @@ class Architecture:
 
 def _config(kind: str, *sizes: int, **others: object) -> dict[str, Any]:
     names = ["hidden_size", "num_hidden_layers", "num_attention_heads", "num_key_value_heads"]
-    names += ["head_dim", "intermediate_size", "vocab_size"]
+    names += ["head_dim", "intermediate_size", "vocab_size", "max_position_embeddings"]
     return {"model_type": kind, **dict(zip(names, sizes, strict=True)), **others}
 
 
-_QWEN3_8B = _config("qwen3", 4096, 36, 32, 8, 128, 12288, 151936)
-_SMOLLM2 = _config("llama", 576, 30, 9, 3, 64, 1536, 49152, tie_word_embeddings=True)
+_QWEN3_8B = _config("qwen3", 4096, 36, 32, 8, 128, 12288, 151936, 40960)
+_SMOLLM2 = _config("llama", 576, 30, 9, 3, 64, 1536, 49152, 8192, tie_word_embeddings=True)
 # So that planning for our presets needs no download.
 KNOWN_MODELS = {
     "Qwen/Qwen3-4B-Thinking-2507": _config(
-        "qwen3", 2560, 36, 32, 8, 128, 9728, 151936, tie_word_embeddings=True
+        "qwen3", 2560, 36, 32, 8, 128, 9728, 151936, 262144, tie_word_embeddings=True
     ),
     "Qwen/Qwen3-30B-A3B-Thinking-2507": _config(
-        "qwen3_moe", 2048, 48, 32, 4, 128, 768, 151936, num_experts=128, num_experts_per_tok=8
+        "qwen3_moe",
+        2048,
+        48,
+        32,
+        4,
+        128,
+        768,
+        151936,
+        262144,
+        num_experts=128,
+        num_experts_per_tok=8,
     ),
     "Qwen/Qwen3-0.6B": _config(
-        "qwen3", 1024, 28, 16, 8, 128, 3072, 151936, tie_word_embeddings=True
+        "qwen3", 1024, 28, 16, 8, 128, 3072, 151936, 40960, tie_word_embeddings=True
     ),
     "Qwen/Qwen3-8B": _QWEN3_8B,
-    "deepseek-ai/DeepSeek-R1-0528-Qwen3-8B": _QWEN3_8B,
+    "deepseek-ai/DeepSeek-R1-0528-Qwen3-8B": _QWEN3_8B | {"max_position_embeddings": 131072},
     "openai/gpt-oss-20b": _config(
-        *("gpt_oss", 2880, 24, 64, 8, 64, 2880, 201088),
+        *("gpt_oss", 2880, 24, 64, 8, 64, 2880, 201088, 131072),
         num_experts=32,
         num_experts_per_tok=4,
         sliding_window=128,
@@ -133,7 +145,7 @@ KNOWN_MODELS = {
         quantization_config={"quant_method": "mxfp4", "modules_to_not_convert": ["self_attn"]},
     ),
     "HuggingFaceTB/SmolLM3-3B": _config(
-        "smollm3", 2048, 36, 16, 4, 128, 11008, 128256, tie_word_embeddings=True
+        "smollm3", 2048, 36, 16, 4, 128, 11008, 128256, 65536, tie_word_embeddings=True
     ),
     "demo:smollm2": _SMOLLM2,
     "demo:chat": _SMOLLM2,

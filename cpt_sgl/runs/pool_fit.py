@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from cpt_sgl.cost.diagnosis import MORE_ROOM
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.context import at_context
 from cpt_sgl.forecast.forecast import forecast, needed_kv_tokens
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.heads import answer_rule, render
@@ -41,7 +42,8 @@ class Demand:
 
         No request outgrows the model's context.
         """
-        settings, context = searcher.settings, searcher.context_length
+        context = searcher.context_length
+        settings = at_context(searcher.settings, context)
         return Demand(
             min(context, _longest_prompt(searcher, problems) + settings.max_tokens),
             min(context, forecast(settings).longest_request),

@@ -55,9 +55,10 @@ def show_sweep(jobs: Sequence[JobCost]) -> None:
     display.out.print(table)
     runs, hours = sum(job.problem_runs for job in jobs), sum(job.gpu_hours for job in jobs)
     display.say(f"The whole sweep: {runs:,} problem runs, {_figure(hours)} GPU-hours.", "bold")
-    if possible := [job for job in jobs if not job.row.obstacle]:
+    if possible := [job for job in jobs if job.is_modelled and not job.row.obstacle]:
         fastest = min(possible, key=lambda job: _total(job.row))
-        display.say(f"Fastest for each problem: {fastest.name}. {MODELLED}")
+        display.say(f"Fastest for each problem: {fastest.name}.")
+    display.say(MODELLED)
     for text in dict.fromkeys(job.approximation for job in jobs if job.approximation):
         display.say(f"~ {text}")
     _show_obstacles([job.row for job in jobs])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from cpt_sgl.cost.pool_size import GRAPH_LIMIT
 from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.cost.weights import quantisation_of
+from cpt_sgl.forecast.forecast import priced_method
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import Architecture
@@ -26,7 +27,9 @@ def approximation(settings: Settings) -> str | None:
     """Says what a forecast of this method leaves out, if anything."""
     method = settings.method
     if not isinstance(method, Cpt | Parallel):
-        return f"There is no model of {method.name}; this is parallel sampling."
+        is_cpt = isinstance(priced_method(settings), Cpt)
+        instead = "plain CPT with its keys" if is_cpt else "parallel sampling"
+        return f"There is no model of {method.name}; this is {instead}."
     if isinstance(method, Parallel) and (method.inject.source or method.inject.share != 1):
         return "There is no model of injected notes; this is parallel sampling without them."
     if settings.early_stop != "never":

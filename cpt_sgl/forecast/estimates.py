@@ -11,7 +11,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.context import within_context
 from cpt_sgl.forecast.costs import Row, mean_row, row_for
-from cpt_sgl.forecast.forecast import Forecast, forecast
+from cpt_sgl.forecast.forecast import Forecast, forecast, priced_method
 from cpt_sgl.forecast.from_run import workload_of
 from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
@@ -24,7 +24,7 @@ SAMPLE_REQUESTS = 1000
 
 
 def planned_costs(settings: Settings, model: Architecture) -> list[Row]:
-    settings = within_context(settings, model)
+    settings = within_context(settings.replace(method=priced_method(settings)), model)
     return in_parallel(lambda each: row_for(settings, model, forecast(each)), _variants(settings))
 
 

@@ -10,15 +10,17 @@ from cpt_sgl.blackboard.schedule import ScheduleSettings
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.flops import price, weighted_sum
+from cpt_sgl.extensions.choices import TARGET
 from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.recording import RecordedRound, record
 from cpt_sgl.forecast.replay import Replay
 from cpt_sgl.forecast.workload import Workload, factor_for
+from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops, Priced
-from cpt_sgl.settings import Settings, WorkloadSettings
+from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
 # More branches are not played. Each played one then stands for several.
 PLAYED_BRANCHES = 64
@@ -153,8 +155,16 @@ def forecast(settings: Settings) -> Forecast:
 _latest: list[tuple[Settings, Forecast]] = []
 
 
+def priced_method(settings: Settings) -> MethodSettings:
+    """Returns the method, or plain CPT with its keys for a researcher's `CptMethod`."""
+    method = settings.method
+    if TARGET in (method.model_extra or {}) and isinstance(built := method_of(settings), Cpt):
+        return Cpt(**{key: getattr(built, key) for key in Cpt.model_fields})
+    return method
+
+
 def _forecast(settings: Settings) -> Forecast:
-    method, steps = settings.method, 1
+    method, steps = priced_method(settings), 1
     if isinstance(method, Cpt):
         steps = settings.max_tokens // method.step_tokens + 1
         method = method.replace(schedule=_with_given_steps(method.schedule, settings.workload))

@@ -11,9 +11,10 @@ from cpt_sgl.config.sweep import split_jobs
 from cpt_sgl.forecast.caveats import approximation
 from cpt_sgl.forecast.context import within_context
 from cpt_sgl.forecast.costs import Row, row_for
-from cpt_sgl.forecast.forecast import forecast
+from cpt_sgl.forecast.forecast import forecast, priced_method
 from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.problems.loading import count_problems
 from cpt_sgl.runtime.speculation import Speculation
@@ -28,6 +29,8 @@ class JobCost:
     row: Row
     problem_runs: int
     approximation: str | None
+    # False if another method was priced in its place.
+    is_modelled: bool
 
     @property
     def gpu_hours(self) -> float:
@@ -59,7 +62,8 @@ def sweep_costs(config: DictConfig, config_dir: str | None) -> list[JobCost]:
             common = [word for word in common if word in words]
         runs = sum(problems[jobs[index].dataset] * jobs[index].repeats for index in indices)
         row = rows[_play_key(played[indices[0]])]
-        return JobCost(" ".join(common) or row.name, row, runs, approximation(job))
+        name, is_modelled = " ".join(common) or row.name, isinstance(job.method, Cpt | Parallel)
+        return JobCost(name, row, runs, approximation(job), is_modelled)
 
     return [cost(indices) for indices in alike.values()]
 
@@ -79,8 +83,10 @@ def _play_key(job: Settings) -> tuple[str, bool]:
 
 
 def _as_played(job: Settings) -> Settings:
-    parallel = MethodSettings(name="parallel")
-    return job if isinstance(job.method, Cpt) else job.replace(method=parallel)
+    method = priced_method(job)
+    return job.replace(
+        method=method if isinstance(method, Cpt) else MethodSettings(name="parallel")
+    )
 
 
 def _row(job: Settings) -> Row:

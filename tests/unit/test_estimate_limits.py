@@ -2,12 +2,19 @@
 
 import json
 import shutil
+import sys
 
 import pytest
 
+from cpt_sgl.extend import CptMethod
 from tests.support.command import json_lines
 
 PROMPT = 520
+
+
+class Pruned(CptMethod):
+    def run(self, attempt):
+        list(self.steps(attempt))
 
 
 def estimate(cpt, *words):
@@ -47,3 +54,17 @@ def test_the_model_s_own_context_counts_also_in_a_sweep(cpt, tiny_qwen, tmp_path
 def test_no_layout_holds_more_than_its_branches_contexts(cpt):
     keys = ["model.context_length=6000", "branches=4", "workload.start_step=1"]
     assert max(line["kv_tokens"] for line in estimate(cpt, *keys).values()) <= 2 * 4 * 6000
+
+
+def test_a_method_on_cpt_is_priced_as_cpt_and_is_never_the_fastest(cpt, monkeypatch):
+    monkeypatch.setitem(sys.modules, "own_methods", sys.modules[__name__])
+    sizes = ["hardware=h100", "branches=4", "max_tokens=5000", "method.layout=hybrid"]
+    own = [*sizes, "method.name=pruned", "+method._target_=own_methods.Pruned"]
+    plain, pruned = (estimate(cpt, *keys)["hybrid + fork"] for keys in (sizes, own))
+    assert (flops(pruned), pruned["seconds"]) == (flops(plain), plain["seconds"])
+    assert (
+        pruned["approximation"] == "There is no model of pruned; this is plain CPT with its keys."
+    )
+    assert flops(estimate(cpt, *own, "seed=0,1")["seed=0"]) == flops(plain)
+    assert "Fastest" not in cpt("estimate", *own, "seed=0,1").out
+    assert "problem: method=cpt." in cpt("estimate", *sizes[:3], "method=cpt,leap").out

@@ -1,14 +1,16 @@
 """What an estimate leaves out, and where its seconds are known to be off or were never checked."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from cpt_sgl.cost.pool_size import GRAPH_LIMIT
 from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.cost.weights import quantisation_of
+from cpt_sgl.evaluation.metrics import CUT_OFF
 from cpt_sgl.forecast.forecast import priced_method
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.records import Result, Trace, count_broadcasts
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
 from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
@@ -52,6 +54,29 @@ def caveats(settings: Settings, model: Architecture) -> Iterator[str]:
         doubts := list(_doubts(settings.hardware, server, model))
     ):
         yield f"These seconds are less sure: {'; '.join(doubts)}."
+
+
+def sample_caveats(
+    results: Sequence[Result], traces: Sequence[Trace], allows_more: bool
+) -> Iterator[str]:
+    """Yields why these results of a finished run say little about a longer one.
+
+    `allows_more` says that they are priced with a larger `max_tokens` than they had.
+    """
+    branches = [branch for result in results for branch in result.branches]
+    cut = sum(branch.finish_reason in CUT_OFF for branch in branches)
+    if 2 * cut >= len(branches) or (cut and allows_more):
+        yield (
+            f"{cut} of the {len(branches)} branches that were played had been cut off, so their "
+            "true lengths are unknown. With a larger max_tokens or context, a run may cost many "
+            "times this estimate."
+        )
+    silent = sum(not count_broadcasts(trace.steps) for trace in traces)
+    if 2 * silent >= len(traces):
+        yield (
+            f"{silent} of the {len(traces)} results that were played had no broadcast, so the "
+            "layouts hardly differ here. A run that broadcasts costs more."
+        )
 
 
 def _ignored_keys(server: ServerSettings, model: Architecture) -> Iterator[str]:

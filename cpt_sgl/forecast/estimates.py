@@ -1,6 +1,7 @@
 """What each layout and extractor would cost, for a planned run or a finished one."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 from statistics import fmean
 
@@ -9,6 +10,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.choices import Choice
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.result_costs import result_costs
+from cpt_sgl.forecast.caveats import sample_caveats
 from cpt_sgl.forecast.context import within_context
 from cpt_sgl.forecast.costs import Row, mean_row, row_for
 from cpt_sgl.forecast.forecast import Forecast, forecast, priced_method
@@ -47,16 +49,18 @@ def finished_costs(
     each_requests = fmean(each.requests for each in found)
     count = int(min(len(found), max(1, requests / each_requests)))
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]
-    results = (run.result_at(each.offset, each.line) for each in sample)
+    results = [run.result_at(each.offset, each.line) for each in sample]
+    traces = [run.trace(result.id, result.repeat) for result in results]
     # Beyond the run's own branches, each of those stands for several.
     own = settings.replace(branches=min(settings.branches, stored.branches))
     weight = settings.branches / own.branches
-    workloads = [workload_of(own, ran, r, run.trace(r.id, r.repeat)) for r in results]
+    workloads = [workload_of(own, ran, *each) for each in zip(results, traces, strict=True)]
     variants = [each.under(variant.method) for variant in _variants(settings) for each in workloads]
     rows = in_parallel(lambda each: row_for(settings, model, Forecast(each, weight)), variants)
     whole, played = (fmean(each.flops for each in part) for part in (found, sample))
     means = [mean_row(rows[at : at + count], whole / played) for at in range(0, len(rows), count)]
-    return means, count, len(found)
+    doubts = tuple(sample_caveats(results, traces, settings.max_tokens > stored.max_tokens))
+    return [replace(row, warnings=doubts + row.warnings) for row in means], count, len(found)
 
 
 def _variants(settings: Settings) -> list[Settings]:

@@ -68,3 +68,19 @@ def test_a_method_on_cpt_is_priced_as_cpt_and_is_never_the_fastest(cpt, monkeypa
     assert flops(estimate(cpt, *own, "seed=0,1")["seed=0"]) == flops(plain)
     assert "Fastest" not in cpt("estimate", *own, "seed=0,1").out
     assert "problem: method=cpt." in cpt("estimate", *sizes[:3], "method=cpt,leap").out
+
+
+def test_a_run_that_was_cut_off_or_never_broadcast_is_no_basis(cpt, small, tmp_path):
+    def warnings(name, *keys):
+        folder = tmp_path / name
+        cpt("run", *small, "dataset.limit=1", "branches=2", f"output_dir={folder}", *keys)
+        return " ".join(estimate(cpt, "--from", folder)["parallel"]["warnings"]), folder
+
+    said, _ = warnings("silent", "method.schedule.enabled=false")
+    assert "2 of the 2 branches that were played had been cut off" in said
+    assert "1 of the 1 results that were played had no broadcast" in said
+    said, folder = warnings("shared", "method.schedule.start_step=1")
+    assert ("cut off" in said, "no broadcast" in said) == (True, False)
+    results = folder / "results.jsonl"
+    results.write_text(results.read_text().replace('"length"', '"stop"'))
+    assert estimate(cpt, "--from", folder)["parallel"]["warnings"] == []

@@ -26,7 +26,7 @@ KV_READ = Column("KV read", units.size)
 LOST = Column("FLOPs lost to eviction", units.scaled)
 WHOLE = "{:,.0f}".format
 GAPS = [
-    *(Column(f"Δ {name}, points", lambda gap: f"{100 * gap:+.1f}") for name in ("Pass@1", "MV@K")),
+    *(Column(f"Δ {name}, points", "{:+.1f}".format) for name in ("Pass@1", "MV@K")),
     Column("Δ latency", units.seconds),
     Column("Δ FLOPs", units.scaled),
 ]
@@ -201,11 +201,18 @@ def _gaps(run: Run, other: Run) -> list[Estimate | None]:
         return [ours - theirs for ours, theirs in _paired(run, other, measure)]
 
     return [
-        difference_estimate(gaps(lambda s: s.pass_at(1)), all_or_nothing=False),
-        difference_estimate(gaps(lambda s: s.correct), all_or_nothing=True),
+        _in_points(difference_estimate(gaps(lambda s: s.pass_at(1)), all_or_nothing=False)),
+        _in_points(difference_estimate(gaps(lambda s: s.correct), all_or_nothing=True)),
         mean_estimate(gaps(lambda s: s.seconds)),
         mean_estimate(gaps(lambda s: s.computed_flops)),
     ]
+
+
+def _in_points(share: Estimate | None) -> Estimate | None:
+    if share is None:
+        return None
+    low, high = (None if bound is None else 100 * bound for bound in (share.low, share.high))
+    return Estimate(mean=100 * share.mean, low=low, high=high)
 
 
 def _paired(run: Run, other: Run, measure: Measure) -> list[tuple[float, float]]:

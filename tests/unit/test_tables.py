@@ -106,7 +106,7 @@ def test_the_overview(ours, cells):
 def test_differences_are_ours_minus_the_yardstick_s_on_common_problems(ours, cells, tmp_path):
     yardstick = invent(tmp_path / "yardstick", [1, 3, 1, 0], 4)
     (row,) = cells(tables.differences([ours], yardstick))
-    expected = {"problems": 3, "Δ Pass@1, points": 1 / 3, "Δ MV@K, points": 1 / 3}
+    expected = {"problems": 3, "Δ Pass@1, points": 100 / 3, "Δ MV@K, points": 100 / 3}
     assert holds(row, expected | {"Δ latency": -72, "Δ FLOPs": -60, "fewer FLOPs": 4})
 
 
@@ -114,8 +114,8 @@ def test_an_ablation_is_paired_with_the_paper_s_default(ours, cells, tmp_path):
     default = invent(tmp_path / "default", [4, 4, 4], 2, method__board_size=512)
     first, second = cells(tables.ablation([default, ours], "method.board_size"))
     expected = {"method.board_size": 32, "Pass@1": 0.75, "MV@K": 2 / 3, "generated tokens": 18}
-    expected |= {"latency": 24, "FLOPs computed": 20, "Δ Pass@1, points": -0.25}
-    assert holds(first, expected | {"Δ MV@K, points": -1 / 3, "Δ latency": -24, "Δ FLOPs": -20})
+    expected |= {"latency": 24, "FLOPs computed": 20, "Δ Pass@1, points": -25}
+    assert holds(first, expected | {"Δ MV@K, points": -100 / 3, "Δ latency": -24, "Δ FLOPs": -20})
     assert (second["Pass@1"], second["Δ FLOPs"]) == (1, "")
 
 

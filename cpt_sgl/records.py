@@ -344,12 +344,16 @@ class Environment(Record):
     """Where a run, or a resumed part of it, took place."""
 
     started: str
+    # When it last finished a problem.
+    ended: str | None = None
     versions: dict[str, str]
     # Of the machine that ran the coordinator, which is the server's if `server_is_local`.
     cpu: str
     cores: int
     gpus: list[str]
     server_is_local: bool
+    # The server's host and port.
+    server: str | None = None
     server_flags: dict[str, JsonValue]
     replicas: int = 1
     # The tokens that the server checked in a speculative step; 0 without speculation.

@@ -25,6 +25,7 @@ from cpt_sgl.records import (
     Trace,
     count_broadcasts,
 )
+from cpt_sgl.report.overlaps import Use, uses_of
 from cpt_sgl.server.devices import describe_hardware
 from cpt_sgl.settings import Settings
 
@@ -58,6 +59,7 @@ class Run:
     metrics: Metrics
     # The settings that affect results, by dotted key.
     keys: dict[str, Any]
+    uses: list[Use]
     # Runs that differ only in K have one series.
     series: str = ""
 
@@ -139,6 +141,7 @@ def _pool(runs: Sequence[Run], name: str) -> Run:
         scores=scores,
         sources=[source for run in runs for source in run.sources],
         metrics=summarise(scores),
+        uses=[use for run in runs for use in run.uses],
     )
 
 
@@ -228,8 +231,22 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
+        elif rival := _rival_of(run, runs):
+            yield (
+                f"{name} shared a server with {rival.label} ({rival.setting}) at the same time, so "
+                "its latency is not comparable."
+            )
     if any(run.settings.model.is_demo for run in runs):
         yield DEMO_NOTICE
+
+
+def _rival_of(run: Run, runs: Sequence[Run]) -> Run | None:
+    """Returns a run that used its server at the same time. In a pooled run, it may be itself."""
+    for other in runs:
+        # A copy of a folder has equal uses, and is no rival.
+        if any(a != b and a.overlaps(b) for a in run.uses for b in other.uses):
+            return other
+    return None
 
 
 def _drafts_of(environment: Environment) -> str:
@@ -256,9 +273,9 @@ def _load(reader: RunReader) -> Run:
         scores.append(Score.of(result))
     scores = judged_alike(scores)
     problems, keys = frozenset(reader.problems()), binding_settings(settings)
-    return Run(
-        reader, settings, reader.summary(), problems, scores, sources, summarise(scores), keys
-    )
+    summary = reader.summary()
+    uses = list(uses_of(settings, summary, scores))
+    return Run(reader, settings, summary, problems, scores, sources, summarise(scores), keys, uses)
 
 
 def _series(run: Run, kin: Sequence[Run]) -> str:

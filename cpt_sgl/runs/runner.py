@@ -17,6 +17,7 @@ from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
+from cpt_sgl.runs.environment import now
 from cpt_sgl.runs.heap import release_freed_memory
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.server.served_model import check_same_server
@@ -125,7 +126,8 @@ class _Progress:
         self.summary = with_scores(self.summary, self._scores)
         self.observer.finished(result)
         self.note(result.warnings)
-        self.save()
+        *earlier, current = self.summary.environments
+        self.save(environments=[*earlier, current.replace(ended=now())])
 
     def fail(self, search: Search, error: CptError) -> None:
         failure = Failure(id=search.problem.id, repeat=search.repeat, error=str(error))

@@ -4,6 +4,7 @@ import os
 import socket
 from contextlib import suppress
 from random import SystemRandom
+from urllib.parse import urlsplit
 
 from cpt_sgl.errors import ServerError
 
@@ -33,3 +34,14 @@ def server_listener(host: str, port: int | None) -> socket.socket:
         with suppress(ServerError):
             return listen(host, candidate, "")
     return listen(host, 0, "check server.host")
+
+
+def is_local(url: str) -> bool:
+    return urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1")
+
+
+def server_address(url: str) -> str:
+    """Names a server in one way, so that loopback on two machines gives two names."""
+    parts = urlsplit(url)
+    host = socket.gethostname().lower() if is_local(url) else parts.hostname
+    return f"{host}:{parts.port or parts.scheme}"

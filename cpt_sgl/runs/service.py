@@ -157,7 +157,7 @@ def _thinking_tokens(search: Search) -> int:
     It subtracts those, since they are far shorter to tokenise.
     """
     chat, total = search.chat, 0
-    for branch in search.branches:
+    for branch in search.every_branch:
         thought, reply = chat.thinking.split(search.text(branch), search.outcome.began_thinking)
         if thought:
             total += max(0, len(branch.own) - len(chat.encode_markup(reply or "")))

@@ -5,6 +5,7 @@ import pytest
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.attempt import Attempt, EarlyStopError
 from cpt_sgl.records import Conclusion, Note, Problem
+from cpt_sgl.runs.service import _thinking_tokens
 from tests.support.scripted import THINKING, Model, chat_for, settings_for, solver_for
 
 TEXTS = [r"a</think> \boxed{1} ", r"bbbb</think>\boxed{2}", "cccccccc</think>none", "dd", "ee"]
@@ -218,3 +219,11 @@ def test_every_call_fails_once_the_problem_is_cancelled(begin):
     search.session.cancel()
     with pytest.raises(CancelledError):
         attempt.running()
+
+
+def test_reasoning_tokens_cover_the_generations_before_a_restart(begin):
+    attempt, search = begin()
+    attempt.advance()
+    first = _thinking_tokens(search)
+    attempt.restart(["Again?"])
+    assert _thinking_tokens(search) == first > 0

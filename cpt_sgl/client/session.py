@@ -202,7 +202,8 @@ def _joined(parts: list[Reply]) -> Reply:
     return replace(
         parts[-1],
         tokens=tuple(token for part in parts for token in part.tokens),
-        text="".join(part.text for part in parts),
+        # The slices' texts do not add up to the text of the tokens, so the caller decodes those.
+        text="",
         top_logprobs=tuple(top for part in parts for top in part.top_logprobs),
     )
 

@@ -39,7 +39,10 @@ def ask_forks(
 
     def on_a_fork(branch: Branch, fork: Fork) -> None:
         label = replace(branch.label("summary", step), draw=draw)
-        answers[branch.index] = fork.generate(label, decoding, after=opening(branch)).text
+        reply = fork.generate(label, decoding, after=opening(branch))
+        # Without a stop string it may come in slices, and a slice may end inside a character.
+        whole = search.chat.decode(search.chat.without_special(reply.kept))
+        answers[branch.index] = reply.text if decoding.stop else whole
 
     added = max((len(opening(b)) for b in branches), default=0) + decoding.max_tokens
     roomy = [branch for branch in branches if branch.length + added <= search.context_limit]

@@ -2,6 +2,7 @@
 
 import pytest
 
+from cpt_sgl.client.engine import Reply
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.attempt import Attempt, EarlyStopError
 from cpt_sgl.records import Conclusion, Note, Problem
@@ -227,3 +228,17 @@ def test_reasoning_tokens_cover_the_generations_before_a_restart(begin):
     first = _thinking_tokens(search)
     attempt.restart(["Again?"])
     assert _thinking_tokens(search) == first > 0
+
+
+def test_ask_decodes_a_character_that_straddles_two_slices(begin, model, monkeypatch):
+    attempt, search = begin()
+    left = list(chat_for().encode("π ≈ 3") + chat_for().encode_markup("<|im_end|>"))
+
+    def generate(call):
+        tokens = tuple(left.pop(0) for _ in range(min(len(left), call.decoding.max_tokens)))
+        return Reply(tokens, chat_for().decode(tokens), not left, len(call.prompt.tokens), 0)
+
+    attempt.advance(1)
+    monkeypatch.setattr(model, "generate", generate)
+    search.session.longest_request = 1
+    assert attempt.ask("So:", 20, attempt.branches[:1]) == {0: "π ≈ 3"}

@@ -8,14 +8,14 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
 import yaml
-from filelock import FileLock, Timeout
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.lock import locked
 from cpt_sgl.folder.reader import RunReader, is_torn
 from cpt_sgl.folder.resume import without
 from cpt_sgl.records import Problem, Record, Result, Summary, Trace
@@ -23,20 +23,17 @@ from cpt_sgl.settings import Settings
 
 
 class RunFolder(RunReader):
-    """Holds the folder's lock while open. The system frees it if the process dies."""
+    """Holds the folder's lock while open."""
 
     def __enter__(self) -> Self:
-        self._lock = FileLock(self.path / ".lock", timeout=0)
+        self._lock = ExitStack()
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                self._lock.acquire()
-            except Timeout:
-                raise CptError(f"another process is writing to {self.path}") from None
+            self.warnings = self._lock.enter_context(locked(self.path))
         return self
 
     def __exit__(self, *_error: object) -> None:
-        self._lock.release()
+        self._lock.close()
 
     def earlier_summary(self) -> Summary | None:
         """Raises CptError if writing here would overwrite files that are not a run's."""

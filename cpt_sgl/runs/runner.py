@@ -92,6 +92,7 @@ def run(
         )
         summary = earlier.replace(planned=len(done) + len(pending), failures=[], prompts=prompts)
         progress = _Progress(folder, summary, scores, observer)
+        progress.note(folder.warnings)
         known = {problem.id for problem in problems} | {name for name, _ in done}
         folder.begin(settings, [p for p in dataset if p.id in known], progress.summary, lacking)
         try:

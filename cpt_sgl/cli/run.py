@@ -17,6 +17,7 @@ from cpt_sgl.cli.one_search import show_search
 from cpt_sgl.config import compose, config_errors, override, take_api_key, validate
 from cpt_sgl.config.loader import CONF_DIR, VERSION_BASE
 from cpt_sgl.config.sweep import Sweep, job_folder, plan_sweep
+from cpt_sgl.config.texts import as_typed
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.resume import as_begun, earlier_values
@@ -93,7 +94,7 @@ class _Task:
 
 
 def main(options: Namespace) -> int:
-    overrides = take_api_key(options.overrides)
+    overrides = as_typed(take_api_key(options.overrides))
     flags = ["--config-name", options.config_name]
     if options.config_dir is not None:
         if not Path(options.config_dir).is_dir():

@@ -19,6 +19,7 @@ from yaml import YAMLError
 from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.config.headers import hidden_headers
 from cpt_sgl.config.loader import loader_for
+from cpt_sgl.config.texts import as_typed
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS
@@ -67,6 +68,7 @@ def compose(
     config_dir: str | None = None,
 ) -> DictConfig:
     """Leaves Hydra's global state as it is, so that this works inside a user's own Hydra app."""
+    overrides = as_typed(overrides)
     with _hydra_lock, config_errors():
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
         loader = loader_for(None if config_dir is None else Path(config_dir).resolve())

@@ -1,5 +1,8 @@
 """Errors whose message is meant for the user."""
 
+# How SGLang words its refusal of a request beyond its context or its KV pool.
+TOO_LONG = ("context length", "maximum allowed length")
+
 
 class CptError(Exception):
     """Bad input or a failed service. Commands print the message and no traceback."""
@@ -25,6 +28,7 @@ class RefusedError(ServerError):
     def __init__(self, status: int, message: str) -> None:
         super().__init__(f"the server refused a request with HTTP {status}: {message}")
         self.status = status
+        self.is_too_long = status == 400 and any(words in message for words in TOO_LONG)
 
 
 class CancelledError(CptError):

@@ -20,6 +20,7 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, RefusedError, ServerError
 from cpt_sgl.records import EXTRACTION, Purpose
 
+LARGER_POOL = "Raise server.kv_tokens (--max-total-tokens), or lower max_tokens."
 STALLED = (
     "Requests waited for room in the KV pool while none was in flight, so the branches that held "
     "the room lost it, and the run went on. Latency includes the wait. A slow extractor or method "
@@ -124,6 +125,9 @@ class Session:
                 part = NOT_STARTED
             except RefusedError as error:
                 if not was_clipped:
+                    # Where SGLang 0.5 clips, SGLang 1.0 refuses, and blames the model's context.
+                    if error.is_too_long:
+                        raise ServerError(f"{error}\n{_too_long(prompt, count)}") from None
                     raise
                 raise ServerError(f"{_clipped(prompt, missing)} Going on failed: {error}") from None
             parts.append(part)
@@ -211,5 +215,13 @@ def _joined(parts: list[Reply]) -> Reply:
 def _clipped(prompt: Prompt, missing: int) -> str:
     return (
         f"the server clipped a request at {len(prompt.tokens)} tokens, {missing} short: its KV "
-        "pool is too small. Raise server.kv_tokens (--max-total-tokens), or lower max_tokens."
+        f"pool is too small. {LARGER_POOL}"
+    )
+
+
+def _too_long(prompt: Prompt, count: int) -> str:
+    return (
+        f"No request exceeds the context that the server reports, so its KV pool is too small for "
+        f"these {len(prompt.tokens) + count} tokens. {LARGER_POOL} Behind a router, which reports "
+        "no context, also check model.context_length."
     )

@@ -26,7 +26,7 @@ from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.server.drafts import empty_the_trie
-from cpt_sgl.server.facts import ServerFacts, is_a_router
+from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands
 from cpt_sgl.server.probes import PROBE_TEXT
 from cpt_sgl.server.rehearsal import SCOPE, rehearse
@@ -98,7 +98,7 @@ def set_up(
             pool,
             rules,
             in_flight,
-            can_abort=not is_a_router(facts.flags),
+            can_abort=facts.can_abort,
             draft_slots=facts.speculation.reserve if facts.speculation else 0,
         )
         context = min(lengths)

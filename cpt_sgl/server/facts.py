@@ -75,6 +75,7 @@ class ServerFacts:
     routes: tuple[Route, ...] = (Route(),)
     flags: dict[str, JsonValue] = field(default_factory=dict)
     speculation: Speculation | None = None
+    can_abort: bool = True
     warnings: tuple[str, ...] = ()
 
     @staticmethod
@@ -94,6 +95,9 @@ class ServerFacts:
         memory = states[0].get("memory_usage") or {}
         # In GiB, rounded to two places.
         rank_bytes = max(0.01, memory.get("kvcache") or 0) * 2**30
+        # The scheduler may have shrunk the host cache, and only its own state tells.
+        if states[0].get("hicache_ratio"):
+            info = info | {"hicache_ratio": states[0]["hicache_ratio"]}
         pools = 1e9 * (info.get("hicache_size") or 0) / rank_bytes or info.get("hicache_ratio") or 0
         return ServerFacts(
             context_length=longest + 6

@@ -16,7 +16,7 @@ from cpt_sgl.runtime.switches import CPU_BACKEND, INT8_METHOD, SHARED_BACKEND
 from cpt_sgl.server.drafts import draft_warnings, refuse_with_drafts, speculation_on
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
-from cpt_sgl.server.probes import PROBE_TEXT, probe, server_info
+from cpt_sgl.server.probes import PROBE_TEXT, abort_refusal, probe, server_info
 from cpt_sgl.server.routes import router_routes
 from cpt_sgl.server.served_model import check_named_model, reported_path
 from cpt_sgl.settings import Settings
@@ -78,7 +78,14 @@ def shake_hands(
             "before it. Launch the server with SGLANG_RETURN_ORIGINAL_LOGPROB=1."
         )
     warnings += draft_warnings(speculation, info, settings)
-    facts = replace(facts, speculation=speculation)
+    refusal = abort_refusal(connection) if info else None
+    if refusal:
+        warnings.append(
+            f"The server refuses /abort_request ({refusal}). So early_stop acts only between "
+            "short requests, and a cancelled request runs on for seconds. Launch it without "
+            "--admin-api-key."
+        )
+    facts = replace(facts, speculation=speculation, can_abort=bool(info) and not refusal)
     if facts.kv_tokens is None:
         routes, unpinned = router_routes(connection)
         facts = replace(facts, routes=tuple(routes), kv_tokens=settings.server.kv_tokens)

@@ -35,6 +35,19 @@ def probe(
     return ask(connection, "/generate", body | fields, route)["meta_info"]
 
 
+def abort_refusal(connection: Connection) -> str | None:
+    """Aborts a request that does not exist. Returns the cause if the server refuses that."""
+    body = {"rid": f"cpt-{uuid.uuid4().hex}"}
+    try:
+        with suppress(TransientError):
+            connection.run(connection.send("/abort_request", body, timeout=5, is_json=False))
+    except RefusedError as error:
+        return f"HTTP {error.status}"
+    except ServerError:
+        return "it wants another key"
+    return None
+
+
 def is_answering(connection: Connection) -> bool:
     """Tells whether the server answers within seconds.
 

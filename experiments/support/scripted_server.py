@@ -93,6 +93,10 @@ def _serve(script: Script, listener: socket.socket) -> None:
         facts = {"context_length": script.context_length, "sampling_backend": "cpt_cpu"}
         return web.json_response(facts | {"model_path": str(Path(script.tokenizer_file).parent)})
 
+    async def abort(_: web.Request) -> web.Response:
+        return web.Response()
+
     app = web.Application(client_max_size=2**26)
     app.add_routes([web.post("/generate", generate), web.get("/server_info", info)])
+    app.add_routes([web.post("/abort_request", abort)])
     web.run_app(app, sock=listener, print=None, backlog=1024)

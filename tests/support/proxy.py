@@ -62,6 +62,8 @@ class Handler(BaseHTTPRequestHandler):
             fault = self.server.fault(body) if is_a_problem_s(body) else None
         if isinstance(fault, int):
             return self.answer(fault, b"injected")
+        if isinstance(fault, tuple):
+            return self.answer(fault[0], json.dumps({"error": {"message": fault[1]}}).encode())
         if fault == "stall":
             self.server.closing.wait(60)
         if fault in ("reset", "stall"):

@@ -62,7 +62,8 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         raise CptError(f"{source} holds no problems")
     for name in columns.unseen.values():
         raise CptError(f"{entries[0].place}: there is no column {name!r}")
-    letters = iter(letters_for([e.choice for e in entries if e.choice], settings.answer_base))
+    choices, doubts = [entry.choice for entry in entries if entry.choice], list[str]()
+    letters = iter(letters_for(choices, settings.answer_base, doubts.append))
     problems = [
         Problem(
             id=name,
@@ -79,7 +80,7 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
             for p in problems
         ]
     notify(_summary(source, problems, columns))
-    for warning in columns.unused.warnings(columns.used_names(), settings):
+    for warning in (*doubts, *columns.unused.warnings(columns.used_names(), settings)):
         notify(warning)
     if hopeless := [
         p for p in problems if p.answer and (is_prose(p.answer) or NO_VALUE.fullmatch(p.answer))

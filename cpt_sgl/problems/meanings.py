@@ -1,6 +1,6 @@
 """What the golds beside options mean. `2` may be a place or a text, so the whole file decides."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,41 +31,45 @@ class Choice:
     may_stand_apart: bool = False
 
 
-def letters_for(golds: Sequence[Choice], given: Meaning | None) -> list[str]:
+def letters_for(
+    golds: Sequence[Choice], given: Meaning | None, warn: Callable[[str], object]
+) -> list[str]:
     """Raises CptError unless the meaning is `given`, or follows from all the golds."""
-    meanings = _likely_meanings(golds) if given is None else [given]
-    if golds and given is None and all(gold.may_stand_apart for gold in golds):
-        places = [m for m in meanings if all(m in gold.readings for gold in golds)]
-        raise CptError(
-            f"{golds[0].place}: no answer is the text of one of its options, so these may be only "
-            "the wrong ones."
-            + advice.to_use("distractors", True, "If they are")
-            + _advice(places, "the answers")
-        )
+    meanings = list(MEANINGS) if given is None else [given]
     for gold in golds:
         meanings = [meaning for meaning in meanings if meaning in gold.readings]
         if not meanings:
             raise _no_option_error(gold)
-    if "letter" in meanings:
-        # A gold that is a letter reads the same with either base.
-        shown = {gold.shows for gold in golds} - {None}
-        meanings = ["letter"] if shown == {"letter"} else [m for m in meanings if m not in (0, 1)]
-    for gold in golds:
-        if len({gold.readings[meaning] for meaning in meanings}) > 1:
-            raise CptError(
-                f"{gold.place}: it is not clear which option an answer such as {gold.text[:40]!r} "
-                "means." + _advice(meanings, "they")
+    shown = {gold.shows for gold in golds} - {None}
+    if shown == {"text"} and "text" in meanings:
+        meanings = ["text"]
+    unclear = [gold for gold in golds if len({gold.readings[m] for m in meanings}) > 1]
+    if number := next((gold for gold in unclear if "letter" not in gold.readings), None):
+        raise _unclear_number_error(number, meanings)
+    if given is None and golds:
+        if unclear and shown != {"letter"}:
+            warn(
+                f"warning: {unclear[0].place}: the answer {unclear[0].text[:40]!r} is read as a "
+                "letter, but it is also another option's text."
+                + _advice([m for m in meanings if m in ("letter", "text")], "the answers")
+            )
+        # Among golds that are texts, a number may be a text that the options lack.
+        is_mixed = shown == {"text"} and meanings != ["text"]
+        if is_mixed or all(gold.may_stand_apart for gold in golds):
+            warn(
+                f"warning: the numbers in the answers are read as places that {MEANINGS[meanings[0]]}."
+                + advice.to_use("answer_base", meanings[0], "To confirm that")
+                + _distractors_advice()
             )
     return [gold.readings[meanings[0]] for gold in golds]
 
 
-def _likely_meanings(golds: Sequence[Choice]) -> list[Meaning]:
-    """Returns the meanings that are worth trying for this file.
-
-    Among golds that are texts, a number is a text too, even if no option has it.
-    """
-    shown = {gold.shows for gold in golds} - {None}
-    return ["text"] if shown == {"text"} else list(MEANINGS)
+def _unclear_number_error(gold: Choice, meanings: Sequence[Meaning]) -> CptError:
+    message = (
+        f"{gold.place}: it is not clear which option an answer such as {gold.text[:40]!r} means."
+    )
+    message += _advice(meanings, "they")
+    return CptError(message + _distractors_advice() if gold.may_stand_apart else message)
 
 
 def _no_option_error(gold: Choice) -> CptError:
@@ -73,9 +77,12 @@ def _no_option_error(gold: Choice) -> CptError:
         f"{gold.place}: the answer {gold.text[:40]!r} names none of its options "
         "in the way that the other rows do. Check dataset.answer_column and answer_base."
     )
-    if gold.may_stand_apart:
-        message += advice.to_use("distractors", True, "If the options are only the wrong ones")
-    return CptError(message)
+    return CptError(message + _distractors_advice() if gold.may_stand_apart else message)
+
+
+def _distractors_advice() -> str:
+    case = "If the options are only the wrong ones, and the answer is the right one's text"
+    return advice.to_use("distractors", True, case)
 
 
 def _advice(meanings: Sequence[Meaning], subject: str) -> str:

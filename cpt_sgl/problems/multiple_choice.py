@@ -51,7 +51,9 @@ def choice_of(cells: Cells, options: Options, gold: Gold) -> Choice:
     if not settings.infer_shapes or gold.items:
         return Choice(cells.place, gold.text, readings)
     may_stand_apart = _may_hold_distractors(cells) and options.could_lack(gold.text)
-    return Choice(cells.place, gold.text, readings, options.shown_by(gold.text), may_stand_apart)
+    is_named = any("letter" in key_of(name) for name in cells.columns.used.get("answer", ()))
+    shows = "letter" if is_named else options.shown_by(gold.text)
+    return Choice(cells.place, gold.text, readings, shows, may_stand_apart)
 
 
 def _may_hold_distractors(cells: Cells) -> bool:

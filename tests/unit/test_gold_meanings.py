@@ -15,17 +15,25 @@ def right_texts(problems):
     return [re.search(rf"^{p['answer']}\) (.*)", p["question"], re.M)[1] for p in problems]
 
 
+def everything_said(folder, name, content, *keys):
+    """The problems, and the warnings or the refusal."""
+    said = []
+    found = read_file(folder, name, content, *keys, said=said)
+    return found, found if isinstance(found, str) else " ".join(said[1:])
+
+
 @pytest.mark.parametrize(("table", "right"), [(NUMBERS, ["0", "1"]), (MIXED, ["0", "a diamond"])])
-def test_an_answer_beside_wrong_options_is_refused_until_they_are_declared(tmp_path, table, right):
-    assert "add dataset.distractors=true" in read_file(tmp_path, "a.csv", table)
+def test_an_answer_beside_wrong_options_is_never_misread_in_silence(tmp_path, table, right):
+    assert "add dataset.distractors=true" in everything_said(tmp_path, "a.csv", table)[1]
     problems = read_file(tmp_path, "a.csv", table, "dataset.distractors=true")
     assert right_texts(problems) == right
     assert sorted(re.findall(r"^[A-D]\) (.*)", problems[0]["question"], re.M)) == list("0246")
 
 
-def test_the_same_numbers_may_be_declared_as_places(tmp_path):
-    assert "add dataset.answer_base=0" in read_file(tmp_path, "a.csv", NUMBERS)
-    assert right_texts(read_file(tmp_path, "a.csv", NUMBERS, "dataset.answer_base=0")) == ["2", "5"]
+def test_the_same_numbers_are_read_as_places_with_a_warning_until_they_are_declared(tmp_path):
+    problems, said = everything_said(tmp_path, "a.csv", NUMBERS)
+    assert (right_texts(problems), "add dataset.answer_base=0" in said) == (["2", "5"], True)
+    assert everything_said(tmp_path, "a.csv", NUMBERS, "dataset.answer_base=0") == (problems, "")
 
 
 @pytest.mark.parametrize(
@@ -37,7 +45,8 @@ def test_the_same_numbers_may_be_declared_as_places(tmp_path):
     ids=["by the column's name", "by a row of words"],
 )
 def test_numbers_that_are_plainly_places_need_no_key(tmp_path, table):
-    assert right_texts(read_file(tmp_path, "a.csv", table))[:2] == ["2", "5"]
+    problems, said = everything_said(tmp_path, "a.csv", table)
+    assert (right_texts(problems)[:2], said) == (["2", "5"], "")
 
 
 def test_the_right_option_does_not_always_stand_in_one_place(tmp_path):
@@ -68,10 +77,11 @@ METAL = {"question": "A metal?", "options": ["neon", "iron", "salt"]}
 VITAMIN = {"question": "Scurvy is a lack of?", "options": ["C", "D", "K"], "answer": "C"}
 
 
-def test_among_texts_a_number_is_no_place(tmp_path):
+def test_among_texts_a_number_is_a_text_or_gets_a_warning(tmp_path):
     count = {"question": "Wings of a cow?", "options": ["2", "4", "none"], "answer": 0}
-    refusal = read_file(tmp_path, "a.jsonl", [{**METAL, "answer": "iron"}, count])
-    assert "line 2: the answer '0' names none of its options" in refusal
+    _, said = everything_said(tmp_path, "a.jsonl", [{**METAL, "answer": "iron"}, count])
+    assert "read as places that count from 0" in said
+    assert "dataset.distractors" in said
     count = {**count, "options": ["2", "4", "0"]}
     problems = read_file(tmp_path, "a.jsonl", [{**METAL, "answer": "iron"}, count])
     assert right_texts(problems) == ["iron", "0"]
@@ -84,9 +94,10 @@ def test_the_other_rows_tell_whether_a_letter_is_a_text(tmp_path, other, right):
 
 
 @pytest.mark.parametrize(("meaning", "right"), [("text", "C"), ("letter", "K")])
-def test_without_other_rows_the_user_is_asked(tmp_path, meaning, right):
+def test_without_other_rows_it_is_a_letter_with_a_warning(tmp_path, meaning, right):
     key = f"dataset.answer_base={meaning}"
-    assert f"add {key}" in read_file(tmp_path, "a.jsonl", [VITAMIN])
+    problems, said = everything_said(tmp_path, "a.jsonl", [VITAMIN])
+    assert (right_texts(problems), f"add {key}" in said) == (["K"], True)
     assert right_texts(read_file(tmp_path, "a.jsonl", [VITAMIN], key)) == [right]
 
 
@@ -94,3 +105,9 @@ def test_a_letter_that_we_gave_is_never_taken_for_a_text(tmp_path):
     wrong = {f"Incorrect Answer {n}": text for n, text in enumerate("ABD", 1)}
     rows = [{"Question": f"Q{n}", "Correct Answer": "C", **wrong} for n in range(8)]
     assert right_texts(read_file(tmp_path, "a.jsonl", rows)) == ["C"] * 8
+
+
+def test_a_column_that_says_letter_holds_letters(tmp_path):
+    row = {"question": "Who is first?", "options": ["B", "A", "D", "C"], "answer_letter": "A"}
+    problems, said = everything_said(tmp_path, "a.jsonl", [row])
+    assert (right_texts(problems), said) == (["B"], "")

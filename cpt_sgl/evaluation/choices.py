@@ -6,6 +6,8 @@ _STYLE = re.compile(r"\\(?:text|textbf|mathrm|mathbf|textrm)\b|[{}$*]")
 _SPACE = re.compile(r"\\[ ,;!]|\\q?quad|~")
 _AND = r"(?>\s*[,;&、]\s*(?:and\s+)?|\s+and\s+|\s+)"
 _LETTERS = re.compile(rf"[(\[]?[A-Za-z][)\]]?(?:(?:{_AND}|(?<=\)))\(?[A-Za-z][)\]]?)*\.?")
+# In `B) C`, the C is the text of option B.
+_LETTER_AS_TEXT = re.compile(r"\(?[A-Za-z]\)\s*[A-Za-z](?![)\w])")
 _LABELLED = re.compile(r"\(?([A-Za-z])\s*(?:[):]|\.(?=\s|$))(.*)", re.DOTALL)
 # A further option after the first one's text, and the word that joins them.
 _FURTHER = re.compile(r"(?:(\bor|/)|[,;&]|\band)\s*(?:\(([A-Z])\)|([A-Z])(?:[):]|\.\s))")
@@ -18,7 +20,7 @@ def letters_in(answer: str) -> str | None:
     Returns None if the answer is something else, or leaves the choice open.
     """
     text = " ".join(_SPACE.sub(" ", _STYLE.sub("", answer)).split())
-    if _LETTERS.fullmatch(text):
+    if _LETTERS.fullmatch(text) and not _LETTER_AS_TEXT.match(text):
         return listed(re.findall(r"\b[A-Za-z]\b", text))
     if re.fullmatch("[A-J]+", text) and len(set(text)) == len(text):
         return listed(list(text))

@@ -111,3 +111,12 @@ def test_a_column_that_says_letter_holds_letters(tmp_path):
     row = {"question": "Who is first?", "options": ["B", "A", "D", "C"], "answer_letter": "A"}
     problems, said = everything_said(tmp_path, "a.jsonl", [row])
     assert (right_texts(problems), said) == (["B"], "")
+
+
+@pytest.mark.parametrize("gold", ["B) C", "(B) C", "b) C", "B. C", "B: C"])
+def test_a_letter_with_its_text_is_one_answer_even_if_the_text_is_a_letter(tmp_path, gold):
+    options = {"question": "Scurvy is a lack of?", "options": ["D", "C", "K", "A"]}
+    listed = {"question": "Scurvy is a lack of? A) D B) C C) K D) A"}
+    for row in (options, listed) if gold[0] != "b" else (options,):
+        (problem,) = read_file(tmp_path, "a.jsonl", [row | {"answer": gold}])
+        assert (problem["answer"], "More than one" in problem["question"]) == ("B", False)

@@ -56,8 +56,9 @@ def letters_for(
         # Among golds that are texts, a number may be a text that the options lack.
         is_mixed = shown == {"text"} and meanings != ["text"]
         if is_mixed or all(gold.may_stand_apart for gold in golds):
+            places = f"places that {MEANINGS[meanings[0]]}"
             warn(
-                f"warning: the numbers in the answers are read as places that {MEANINGS[meanings[0]]}."
+                f"warning: the numbers in the answers are read as {places}."
                 + advice.to_use("answer_base", meanings[0], "To confirm that")
                 + _distractors_advice()
             )

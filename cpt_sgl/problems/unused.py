@@ -67,7 +67,9 @@ def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> F
             return None
         # One number is more often a level or a score, unless the question has a gap for it.
         has_gap = re.search(rf"[{{<\[$]{re.escape(name)}\b", question, re.IGNORECASE)
-        is_bare = not (asked or has_options or is_label)
+        # pandas saves its index under no name, and reads that back as `Unnamed: 0`.
+        is_index = words <= {"unnamed"}
+        is_bare = not (asked or has_options or is_label or is_index)
         if len(numbers) > 1 or has_gap or is_bare:
             return "holds numbers that the question lacks"
     elif _is_text(text, value, is_label) and not _repeats(text, question):

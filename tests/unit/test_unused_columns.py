@@ -90,3 +90,11 @@ def test_one_long_value_among_short_ones_makes_no_passage(tmp_path):
 def test_the_collected_files(cpt, cases, file, column):
     done = cpt("data", cases / "wanted" / "problems" / file)
     assert f"warning: the column {column!r} is not used" in done.err
+
+
+@pytest.mark.parametrize("names", ["", "Unnamed: 0", ",Unnamed: 0.1", "index", "level_0"])
+def test_the_index_of_pandas_is_no_part_of_a_problem(tmp_path, names):
+    index, said = ",".join("3" * len(names.split(","))), []
+    table = f"{names},question,answer\n{index},How many sides has a hexagon?,6\n"
+    assert read_file(tmp_path, "a.csv", table, said=said)[0]["answer"] == "6"
+    assert said[1:] == []

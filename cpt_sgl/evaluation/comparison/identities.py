@@ -1,33 +1,30 @@
-"""Whether two formulas in some variables are one function, by their values at several points.
+"""Whether two formulas in some variables are one function.
 
-Variables are real. Each is tried with both signs, and a point counts only where both formulas are
-defined. So `ln(1/x)` equals `-ln x`, which needs a positive x, but `sqrt(x^2)` is not x.
+Variables are real, and only points where both formulas are defined count. So `ln(1/x)` equals
+`-ln x`, which needs a positive x, but `sqrt(x^2)` is not x. One point can refute an identity. A few
+points prove it only if the formulas have no corner or jump except where a variable is 0.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from random import Random
 from typing import Any
 
 import sympy
-from sympy.core.function import AppliedUndef
 from sympy.functions.elementary.hyperbolic import HyperbolicFunction
 from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 Point = dict[Any, Any]
 
-# The sizes of the variables at the points. Formulas that have pieces get the further ones too.
-SIZES, FURTHER_SIZES = (1, 0.3, 0.05, 2), (0.6, 1, 4, 9)
-FEWEST_POINTS = 3
-DIGITS = 120
-# Beside a larger constant, a difference could hide beyond our digits.
-LARGEST_CONSTANT = 10**60
+# The sizes of the variables at the points.
+SIZES, FEWEST_POINTS, DIGITS = (1, 0.3, 0.05, 2, 7), 3, 120
+# Beside a larger or smaller term, a difference could hide beyond our digits.
+LARGEST_TERM = 10**45
 _SMOOTH = (
     *(sympy.exp, TrigonometricFunction, HyperbolicFunction),
     *(sympy.factorial, sympy.binomial, sympy.gamma),
 )
 _SERIES = (sympy.Sum, sympy.Product, sympy.Integral)
-# Points say little about these. `floor(x) + 1` is `ceiling(x)` at all of them, but not at 2.
-_OPAQUE = (AppliedUndef, sympy.floor, sympy.ceiling, sympy.Max, sympy.Min, *_SERIES)
 
 
 class _UndefinedError(ArithmeticError):
@@ -35,21 +32,44 @@ class _UndefinedError(ArithmeticError):
 
 
 def is_identity(x: Any, y: Any) -> bool:
-    verdict = None if x.has(*_SERIES) or y.has(*_SERIES) else _agree_at_points(x, y)
-    if verdict is False:
+    if not (x.has(*_SERIES) or y.has(*_SERIES)) and _agree_at_points(x, y) is False:
         return False
-    if opaque := x.atoms(*_OPAQUE) | y.atoms(*_OPAQUE):
-        # What holds for any value in their place holds for their own.
-        unknowns = {part: sympy.Dummy() for part in sorted(opaque, key=sympy.default_sort_key)}
-        verdict = _agree_at_points(x.xreplace(unknowns), y.xreplace(unknowns))
-    return verdict is True or bool(sympy.simplify(x - y) == 0)
+    reals = {each: sympy.Symbol(each.name, real=True) for each in x.free_symbols | y.free_symbols}
+    x, y = x.xreplace(reals), y.xreplace(reals)
+    unknowns: dict[Any, Any] = defaultdict(lambda: sympy.Symbol(f"${len(unknowns)}"))
+    agree = _agree_at_points(_without_corners(x, unknowns), _without_corners(y, unknowns))
+    return agree is True or bool(sympy.simplify(x - y) == 0)
+
+
+def _without_corners(formula: Any, unknowns: Mapping[Any, Any]) -> Any:
+    """Puts a new variable in place of each term that can make a corner: `|x^2 - 4|` becomes `|ab|`.
+
+    An identity for all values of the new variables implies the original one.
+    """
+    if formula.is_number or formula.is_Symbol:
+        return formula
+    has_corner = isinstance(formula, sympy.Abs | sympy.log) or _is_root(formula)
+    if not (has_corner or isinstance(formula, (sympy.Add, sympy.Mul, sympy.Pow, *_SMOOTH))):
+        return unknowns[formula]
+    first, *others = formula.args
+    others = [_without_corners(part, unknowns) for part in others]
+    if not has_corner:
+        return formula.func(_without_corners(first, unknowns), *others)
+    inside = sympy.S.One
+    for factor in sympy.Mul.make_args(sympy.factor(first.rewrite("sincos"))):
+        base, power = factor.as_base_exp()
+        is_safe = base.is_Symbol or base.is_number or base.is_nonnegative
+        base = _without_corners(base, unknowns) if is_safe else unknowns[base]
+        inside *= base ** _without_corners(power, unknowns)
+    return formula.func(inside, *others)
+
+
+def _is_root(formula: Any) -> bool:
+    return bool(formula.is_Pow and formula.base.free_symbols and not formula.exp.is_Integer)
 
 
 def _agree_at_points(x: Any, y: Any) -> bool | None:
-    """Tells whether the formulas agree at the test points.
-
-    Returns None if those cannot decide it, as when too few lie where both formulas are defined.
-    """
+    """Returns None if the points cannot tell, as when too few lie where both are defined."""
     # Who writes `ln|x|` means negative values too, so it is not `ln x`.
     needs_one_domain = x.has(sympy.Abs) or y.has(sympy.Abs)
     agreed = 0
@@ -59,27 +79,27 @@ def _agree_at_points(x: Any, y: Any) -> bool | None:
             if all(defined):
                 if _differ_at(x, y, point):
                     return False
-                agreed += 1
+                agreed += is_moderate(x, point) and is_moderate(y, point)
             elif any(defined) and needs_one_domain:
                 return False
     except (TypeError, ValueError):  # One of them has no number as its value, as f(x) has none.
         return None
-    is_settled = agreed >= FEWEST_POINTS and _largest_constant(x, y) <= LARGEST_CONSTANT
-    return True if is_settled else None
+    return True if agreed >= FEWEST_POINTS else None
+
+
+def is_moderate(formula: Any, point: Point) -> bool:
+    """Tells whether no term is huge or tiny at the point, as that of `2^{n+2024} - 1` is."""
+    terms = sympy.preorder_traversal(formula.rewrite(sympy.tanh, sympy.coth, sympy.exp))
+    sizes = (abs(value_at(term, point, 20)) for term in terms if not term.is_Add)
+    return all(size == 0 or 1 / LARGEST_TERM < size < LARGEST_TERM for size in sizes)
 
 
 def _points(x: Any, y: Any) -> Iterator[Point]:
     variables, random = sorted(x.free_symbols | y.free_symbols, key=str), Random(0)
-    pieces, sizes = _pieces(x) + _pieces(y), list(SIZES)
-    if pieces:
-        # The pieces of `|x - 500|` meet at its constant.
-        beyond = 2 * _largest_constant(*pieces)
-        sizes += [*FURTHER_SIZES, beyond, sympy.Rational(1, beyond)]
-    for size in map(sympy.Rational, sizes):
+    for size in map(sympy.Rational, SIZES):
         positive = {each: size * sympy.Rational(random.uniform(0.6, 1.6)) for each in variables}
         yield positive
-        if pieces:
-            yield from _with_other_signs(positive, x, y)
+        yield from _with_other_signs(positive, x, y)
 
 
 def _with_other_signs(positive: Point, x: Any, y: Any) -> Iterator[Point]:
@@ -94,23 +114,9 @@ def _with_other_signs(positive: Point, x: Any, y: Any) -> Iterator[Point]:
         yield positive | negative
 
 
-def _pieces(formula: Any) -> list[Any]:
-    """Returns its roots, logarithms and the like, which may agree in one range and not in the
-    next."""
-    powers = formula.atoms(sympy.Pow)
-    roots = [each for each in powers if each.base.free_symbols and not each.exp.is_Integer]
-    functions = formula.atoms(sympy.Function, sympy.Max, sympy.Min)
-    return roots + [each for each in functions if not isinstance(each, _SMOOTH)]
-
-
-def _largest_constant(*formulas: Any) -> int:
-    numbers = [number for formula in formulas for number in formula.atoms(sympy.Rational)]
-    return max((max(abs(number.p), number.q) for number in numbers), default=1)
-
-
 def _is_defined(formula: Any, point: Point) -> bool:
     try:
-        _value(formula, point, 20)
+        value_at(formula, point, 20)
     except _UndefinedError:
         return False
     return True
@@ -122,19 +128,19 @@ def _differ_at(x: Any, y: Any, point: Point) -> bool:
     A true difference stays the same with twice the digits, while a rounding error shrinks.
     """
     try:
-        rough, fine = (_value(x, point, n) - _value(y, point, n) for n in (DIGITS, 2 * DIGITS))
+        rough, fine = (value_at(x, point, n) - value_at(y, point, n) for n in (DIGITS, 2 * DIGITS))
     except _UndefinedError:
         return False
     return bool(abs(fine - rough) < abs(fine) / 1000)
 
 
-def _value(formula: Any, point: Point, digits: int) -> Any:
+def value_at(formula: Any, point: Point, digits: int) -> Any:
     """Evaluates a formula from the inside, so that `sqrt(a) sqrt(b)` is undefined where a root
     is."""
     if not formula.free_symbols or formula.is_Symbol:
         return point.get(formula, formula).evalf(digits)
     # A whole exponent stays exact, so that a negative base gives a real power.
-    parts = [part if part.is_Integer else _value(part, point, digits) for part in formula.args]
+    parts = [part if part.is_Integer else value_at(part, point, digits) for part in formula.args]
     value = formula.func(*parts).evalf(digits)
     if not value.is_number:
         raise TypeError

@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy
 
-from cpt_sgl.evaluation.comparison.identities import is_identity
+from cpt_sgl.evaluation.comparison.identities import is_identity, is_moderate
 from cpt_sgl.evaluation.comparison.shapes import Value
 
 DIGITS = 60
@@ -41,7 +41,8 @@ def same_formula(x: Any, y: Any) -> bool:
         return is_identity(x, y)
     gap = sympy.N(x - y, DIGITS, maxn=10 * DIGITS)
     # Where the terms cancel wholly, evalf gives a zero or a number without a single good digit.
-    return all(part == 0 or getattr(part, "_prec", 0) == 1 for part in gap.as_real_imag())
+    cancels = all(part == 0 or getattr(part, "_prec", 0) == 1 for part in gap.as_real_imag())
+    return cancels and (is_moderate(x - y, {}) or bool(sympy.simplify(x - y) == 0))
 
 
 def constant_ratio(x: Any, y: Any) -> Any:

@@ -10,6 +10,7 @@ import sympy
 from cpt_sgl.evaluation.comparison import measures
 from cpt_sgl.evaluation.comparison.formulas import TRIGONOMETRY, formula
 from cpt_sgl.evaluation.comparison.notation import Token, Tokens, split, walk, written
+from cpt_sgl.evaluation.comparison.remarks import THAT_IS, THAT_IS_ABOUT
 from cpt_sgl.evaluation.comparison.shapes import (
     RATIO,
     SENTENCE,
@@ -26,7 +27,7 @@ from cpt_sgl.evaluation.comparison.shapes import (
 from cpt_sgl.evaluation.comparison.values import SIGNIFICANT
 
 _JOINTS = {",": ",", "and": "and", "or": "or", "或": "or", "和": "and", r"\\": ","}
-_RELATIONS = ("=", r"\approx", r"\in", "<", ">", r"\le", r"\ge", r"\ne")
+_RELATIONS = ("=", r"\approx", r"\in", "<", ">", r"\le", r"\ge", r"\ne", THAT_IS, THAT_IS_ABOUT)
 _EITHER_SIGN = (r"\pm", r"\mp")
 _IN_A_BASE = re.compile(r"(-?)\(?(\d[\dA-Fa-f.]*|[A-F]+\d[\dA-F]*)\)?_\{\(?(\d+)\)?\}")
 # `2nd last` and `5th onwards` are no places that are counted from the start.

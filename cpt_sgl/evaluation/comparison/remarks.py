@@ -2,6 +2,9 @@
 
 import re
 
+# Unlike an equals sign, these never make a name of what stands before them.
+THAT_IS, THAT_IS_ABOUT = r"\thatis", r"\thatisabout"
+
 _TEXT = re.compile(r"\\text\s*\{([^{}]*)\}")
 _LEAD = r"(?:\\text\{\s*)?"
 _ROUGHLY = r"(?:or )?(?:\\approx|\\sim|about|approx(?:imately|\.)?|roughly|around|nearly)"
@@ -13,11 +16,11 @@ _REMARK = re.compile(
 
 
 def as_relation(text: str) -> str:
-    """Gives `1/3 ≈ 0.33`. That stands for 1/3 only if it is true, so no remark is dropped."""
+    """Makes a relation of it. That stands for the value only if it is true."""
     found = _REMARK.fullmatch(_TEXT.sub(_with_brackets_outside, text))
     if found is None:
         return text
-    sign = r"\approx" if found["roughly"] else "="
+    sign = THAT_IS_ABOUT if found["roughly"] else THAT_IS
     return f"{found['value']} {sign} {found['lead']}{found['again']}"
 
 

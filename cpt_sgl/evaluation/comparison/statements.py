@@ -7,6 +7,7 @@ from typing import Any
 import sympy
 from sympy.core.function import AppliedUndef
 
+from cpt_sgl.evaluation.comparison.remarks import THAT_IS, THAT_IS_ABOUT
 from cpt_sgl.evaluation.comparison.shapes import Listing, Relation, Row, Shape, Text, Value
 from cpt_sgl.evaluation.comparison.values import same_formula
 
@@ -27,12 +28,14 @@ def statement_of(shape: Shape) -> Statement | None:
 
     None for the equation of a curve, and for a calculation that is wrong.
     """
-    if not isinstance(shape, Relation) or not set(shape.signs) <= {"=", r"\approx", r"\in"}:
+    if not isinstance(shape, Relation):
         return None
     sides, signs = list(shape.sides), list(shape.signs)
     while len(sides) > 1 and _restates(sides[-2], signs[-1], sides[-1]):
         last, sign = sides.pop(), signs.pop()
-        sides[-1] = last if sign == "=" else sides[-1]
+        sides[-1] = last if sign in ("=", THAT_IS) else sides[-1]
+    if not set(signs) <= {"=", r"\approx", r"\in"}:
+        return None
     *others, value = sides
     is_open_chain = len(others) > 1 and isinstance(value, Value) and not value.formula.is_number
     names = tuple(side for side in others if _is_name(side, value))
@@ -84,9 +87,10 @@ def _restates(first: Shape, sign: str, second: Shape) -> bool:
     x, y = first.formula, second.formula
     if first.unit and second.unit and first.unit != second.unit:
         return False
-    if sign == r"\approx" and x.is_number and y.is_number:
+    if sign in (r"\approx", THAT_IS_ABOUT) and x.is_number and y.is_number:
         return bool(abs(x - y) <= _ROUGHLY * abs(x))
-    return sign == "=" and same_formula(x, y / 100 if second.unit == "%" != first.unit else y)
+    y = y / 100 if second.unit == "%" != first.unit else y
+    return sign in ("=", THAT_IS) and same_formula(x, y)
 
 
 def _is_name(name: Shape, value: Shape) -> bool:

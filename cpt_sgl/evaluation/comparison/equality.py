@@ -44,7 +44,8 @@ def equal(first: str, second: str, strict: bool) -> bool:
         pairs += [(x, b[0]) for x in a[1:]] + [(a[0], y) for y in b[1:]]
         pairs += [(x, b[0]) for x in _as_letters(first, second)]
         pairs += [(a[0], y) for y in _as_letters(second, first)]
-    return any(_Comparison(strict).same(x, y) for x, y in pairs)
+    pairs.append((with_plain_arguments(a[0]), with_plain_arguments(b[0])))
+    return any(_Comparison(strict).same(x, y) for x, y in dict.fromkeys(pairs))
 
 
 @lru_cache(maxsize=1024)
@@ -90,10 +91,7 @@ class _Comparison:
             case Listing(), Listing():
                 return self._same_listing(a, b)
             case Relation(), Relation():
-                renamed = (with_plain_arguments(a), with_plain_arguments(b))
-                return self._same_relation(a, b) or (
-                    renamed != (a, b) and self._same_relation(*renamed)
-                )
+                return self._same_relation(a, b)
         return False
 
     def _stands_for(self, a: Shape, b: Shape) -> bool:

@@ -1,7 +1,7 @@
 """What an equation says of its left side: `n = 11` gives the answer 11 the name n."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
@@ -58,8 +58,19 @@ def spread(shape: Shape) -> Shape:
     return shape
 
 
-def with_plain_arguments(shape: Relation) -> Relation:
-    """Renames the arguments of a definition, so that `f(x) = 3x` and `f(n) = 3n` are the same."""
+def with_plain_arguments(shape: Shape) -> Shape:
+    """Renames the arguments of definitions, so that `f(x) = 3x` and `f(n) = 3n` are the same.
+
+    All must have the same arguments, since `f(a) = 2, f(b) = 1` gives two values of one function.
+    """
+    found = [_renamed(part) for part in (shape.parts if isinstance(shape, Listing) else [shape])]
+    if len({arguments for arguments, _ in found}) > 1:
+        return shape
+    parts = tuple(part for _, part in found)
+    return replace(shape, parts=parts) if isinstance(shape, Listing) else parts[0]
+
+
+def _renamed(shape: Shape) -> tuple[tuple[Any, ...], Shape]:
     match shape:
         case Relation((Value(name), Value() as body), ("=",)):
             if isinstance(name, AppliedUndef) and all(each.is_Symbol for each in name.args):
@@ -69,12 +80,12 @@ def with_plain_arguments(shape: Relation) -> Relation:
                 plain = {sympy.Symbol(term[2]): sympy.Symbol("#0")}
                 new_name = sympy.Symbol(f"{term[1]}_#0")
             else:
-                return shape
-            # A constant does not show that its name holds a variable: `v_k = 3` is not `v_n = 3`.
-            if body.formula.has(*plain) or isinstance(name, AppliedUndef):
+                return (), shape
+            # A constant does not show that its name holds a variable: `f(a) = 3` is not `f(b) = 3`.
+            if body.formula.has(*plain) or (name.args and set(map(str, plain)) <= set("xnt")):
                 new_body = Value(body.formula.xreplace(plain), body.unit)
-                return Relation((Value(new_name), new_body), ("=",))
-    return shape
+                return tuple(plain), Relation((Value(new_name), new_body), ("=",))
+    return (), shape
 
 
 def _has_variables(shape: Shape) -> bool:

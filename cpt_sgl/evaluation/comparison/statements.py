@@ -38,12 +38,11 @@ def statement_of(shape: Shape) -> Statement | None:
         return None
     *others, value = sides
     is_open_chain = len(others) > 1 and isinstance(value, Value) and not value.formula.is_number
-    names = tuple(side for side in others if _is_name(side, value))
-    # In `L = 2a = 8`, the side that is no name is a step of the calculation.
-    steps = [side for side in others if side not in names]
-    if is_open_chain or (steps and not (names and all(map(_has_variables, steps)))):
+    # In `L = 2a = 8`, the step `2a` is no name by itself. Another equation must have it too.
+    steps = [side for side in others if not _is_name(side, value)]
+    if is_open_chain or (steps and (steps == others or not all(map(_has_variables, steps)))):
         return None
-    return Statement(names, value)
+    return Statement(tuple(others), value)
 
 
 def spread(shape: Shape) -> Shape:

@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar, get_args
 
 from cpt_sgl.evaluation.answers import answer_line, final_answer, gold_in, without_option_text
 from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
+from cpt_sgl.evaluation.poll import Poll
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
 from cpt_sgl.settings import Task, VoteName
 from cpt_sgl.text.thinking import ThinkingFormat, split_completion
@@ -95,39 +95,18 @@ def answer_of(
 
 def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:
     """Groups equivalent answers, heaviest first. A tie goes to the lowest branch number."""
-    weights, spellings = vote_weights(branches, voting), defaultdict(list)
+    weights, poll = vote_weights(branches, voting), Poll()
     for index in weights:
-        spellings[branches[index].answer or ""].append(index)
-    groups: list[list[str]] = []
-    # In an order that does not depend on the branches', since an answer may fit several groups.
-    for answer in sorted(spellings, key=lambda text: (-len(spellings[text]), len(text), text)):
-        if (group := _group_of(answer, groups)) is None:
-            groups.append([answer])
-        else:
-            group.append(answer)
+        poll.add(index, branches[index].answer or "")
     votes = [
         Vote(
-            answer=branches[min(members)].answer or "",
-            weight=math.fsum(weights[i] for i in members),
-            branches=sorted(members),
+            answer=branches[group[0]].answer or "",
+            weight=math.fsum(weights[index] for index in group),
+            branches=group,
         )
-        for members in ([i for answer in group for i in spellings[answer]] for group in groups)
+        for group in poll.groups()
     ]
     return sorted(votes, key=lambda vote: (-vote.weight, vote.branches[0]))
-
-
-def _group_of(answer: str, groups: list[list[str]]) -> list[str] | None:
-    """Returns the group that an answer joins, if any.
-
-    It must equal every member, or `12` would join `12 cm` and `12 m` into one vote.
-    """
-    for group in groups:
-        verdicts = (compare(other, answer, strict=True) for other in group)
-        verdict = next((each for each in verdicts if each != "equal"), "equal")
-        if verdict != "different":
-            # After one limit it stands alone, rather than hit it again for each group.
-            return group if verdict == "equal" else None
-    return None
 
 
 def _marked(branch: BranchResult, gold: str | None) -> BranchResult:

@@ -11,15 +11,24 @@ import re
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 from functools import lru_cache
-from typing import Literal, cast, get_args
+from typing import Any, Literal, NamedTuple
 
 from cpt_sgl.errors import CptError
 
 Verdict = Literal["equal", "different", "limit"]
 
+REMEMBERED = 16_384
 _INTEGER = re.compile(r"-?(?:[0-9]{1,3}|[1-9][0-9]{3,99})")
 _LETTER = re.compile(r"[A-Z]")
+
+
+class Fingerprint(NamedTuple):
+    # Answers with the same form are read alike.
+    form: str
+    # Equal answers share one of these, unless one of them has None.
+    keys: tuple[int, ...] | None
 
 
 class _Worker:
@@ -27,15 +36,15 @@ class _Worker:
         self._lock = threading.Lock()
         self._process: subprocess.Popen[str] | None = None
 
-    def ask(self, first: str, second: str, strict: bool) -> Verdict:
+    def ask(self, *question: object) -> Any:
         with self._lock:
             try:
-                verdict = self._exchange(json.dumps([first, second, strict]))
+                line = self._exchange(json.dumps(question))
             except BaseException:
                 self.stop()  # Or the answer still to come would be taken for the next one's.
                 raise
-            if verdict in get_args(Verdict):
-                return cast(Verdict, verdict)
+            with suppress(ValueError):
+                return json.loads(line)
             self.stop()
             raise CptError("the grading process ended unexpectedly")
 
@@ -94,12 +103,30 @@ def is_tractable(answer: str) -> bool:
     return bool(_LETTER.fullmatch(answer)) or compare("1", answer) != "limit"
 
 
+@lru_cache(maxsize=REMEMBERED)
+def fingerprint(answer: str) -> Fingerprint:
+    if _INTEGER.fullmatch(answer):
+        return Fingerprint(str(int(answer)), (key_of_number(int(answer)),))
+    match _worker.ask(answer):
+        case [form, keys]:
+            return Fingerprint(form, keys and tuple(keys))
+    return Fingerprint(answer, None)
+
+
+def key_of_number(value: complex) -> int:
+    """Ignores the rounding error that is left where terms cancel."""
+    return hash((round(float(value.real), 60), round(float(value.imag), 60)))
+
+
 def warm_up() -> None:
     """Starts the worker now, so that a method which compares answers does not pay for that in
     latency."""
     _ask("1", "x", False)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=REMEMBERED)
 def _ask(first: str, second: str, strict: bool) -> Verdict:
-    return _worker.ask(first, second, strict)
+    found = _worker.ask(first, second, strict)
+    if found == "limit":
+        return "limit"
+    return "equal" if found else "different"

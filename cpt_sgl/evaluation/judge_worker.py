@@ -1,4 +1,4 @@
-"""The judge's child process: a line of two answers in, a line with the verdict out."""
+"""The judge's child process: a line with a question in, a line with its answer out, both JSON."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import sys
 
 import psutil
 
-from cpt_sgl.evaluation.comparison.equality import equal
+from cpt_sgl.evaluation.comparison.equality import equal, fingerprint
 
 CPU_SECONDS = 3.0
 EXTRA_MEMORY = 512 * 2**20
@@ -21,14 +21,15 @@ def _serve() -> None:
     for line in sys.stdin:
         # Unhandled, this timer's signal kills us wherever we are.
         signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+        question = json.loads(line)
         try:
-            verdict = "equal" if equal(*json.loads(line)) else "different"
+            found = fingerprint(*question) if len(question) == 1 else equal(*question)
         except (MemoryError, OverflowError, RecursionError):
             os._exit(OVER_LIMIT)
         except Exception:  # SymPy raises all sorts for things that it cannot compare.
-            verdict = "different"
+            found = False
         signal.setitimer(signal.ITIMER_PROF, 0)
-        print(verdict, flush=True)
+        print(json.dumps(found), flush=True)
     os._exit(0)
 
 
@@ -41,7 +42,7 @@ def main() -> None:
             _serve()
         if os.wait()[1] == 0:
             return
-        print("limit", flush=True)
+        print(json.dumps("limit"), flush=True)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.grading import count_votes
-from cpt_sgl.evaluation.judge import compare
+from cpt_sgl.evaluation.poll import Poll
 from cpt_sgl.records import BranchResult, Voting
 
 # A trace's length and its number.
@@ -27,8 +27,8 @@ class Consensus:
         self._voters = list(warmups)
         self._turns: list[Turn] = [(-1, 0)] * len(warmups)
         self._lock = threading.Lock()
-        # Answers that could ever vote together have the same family, named by one of them.
-        self._families: dict[str, str] = {}
+        # It serves only to tell the answers' families.
+        self._poll = Poll()
         for result in warmups:
             self._meet(result)
         # The first turn at which the traces that have ended agree. A shorter trace that ends
@@ -98,12 +98,8 @@ class Consensus:
         return max(sums.values()) >= SLACK * self._share * sure
 
     def _family(self, at: int) -> str:
-        return self._families[self._voters[at].answer or ""]
+        return self._poll.family(self._voters[at].answer or "")
 
     def _meet(self, result: BranchResult) -> None:
-        answer, families = result.answer, self._families
-        if answer is None or answer in families or result.grading_limit:
-            return
-        kin = {families[old] for old in families if compare(old, answer, strict=True) == "equal"}
-        families.update({old: answer for old in families if families[old] in kin})
-        families[answer] = answer
+        if result.answer is not None and not result.grading_limit:
+            self._poll.add(0, result.answer)

@@ -3,12 +3,12 @@
 import math
 import threading
 from collections.abc import Collection, Sequence
+from heapq import nsmallest
 
-from cpt_sgl.evaluation.grading import count_votes
+from cpt_sgl.evaluation.confidence import vote_weights
+from cpt_sgl.evaluation.poll import Poll
 from cpt_sgl.records import BranchResult, Vote, Voting
 from cpt_sgl.settings import Settings
-
-NO_VOTE = BranchResult(text="", tokens=0, finish_reason="stop")
 
 
 def is_decided(votes: Sequence[Vote], remaining: Collection[int]) -> bool:
@@ -37,16 +37,19 @@ class Tally:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._results = [NO_VOTE] * settings.branches
+        self._poll = Poll()
         self._remaining = set(range(settings.branches))
         self._lock = threading.Lock()
 
     def add(self, index: int, result: BranchResult) -> bool:
         """Takes a branch that has ended. Returns whether to stop the others."""
         with self._lock:
-            self._results[index] = result
+            if index in self._remaining and vote_weights([result], Voting()):
+                self._poll.add(index, result.answer or "")
             self._remaining.discard(index)
-            votes = count_votes(self._results, Voting())
+            # Only the leader and the runner-up matter.
+            best = nsmallest(2, self._poll.groups(), key=lambda group: (-len(group), group[0]))
+            votes = [Vote(answer="", weight=len(group), branches=group) for group in best]
             is_sure = lead_probability(votes) >= self._settings.early_stop_confidence
             confident = is_sure and self._settings.early_stop == "confident"
             return bool(self._remaining) and (confident or is_decided(votes, self._remaining))

@@ -11,19 +11,24 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import count_votes
 from cpt_sgl.evaluation.metrics import Score, summarise
-from cpt_sgl.methods.early_stop import NO_VOTE, is_decided, lead_probability
-from cpt_sgl.records import Voting
+from cpt_sgl.methods.early_stop import Tally, is_decided, lead_probability
+from cpt_sgl.records import BranchResult, Voting
 from cpt_sgl.report.runs import cautions, load_runs
 from experiments.early_stop import Group, play
 from experiments.support.lock_step import Script
 from tests.support.scripted import Model, chat_for, settings_for, solve
 
 BOXED = r"\boxed{42}"
+SPELLINGS = [None, "12", r"12\text{ cm}", r"12\text{ kg}", r"\frac{24}{2}", "n=12", "x+1", "1+x"]
 STEPS = ("branches=5", "max_tokens=400", "method.step_tokens=20", "early_stop=decided")
 
 
+def voting_for(answer):
+    return BranchResult(text="", tokens=0, finish_reason="stop", answer=answer)
+
+
 def votes_of(answers):
-    return count_votes([NO_VOTE.replace(answer=answer) for answer in answers], Voting())
+    return count_votes(list(map(voting_for, answers)), Voting())
 
 
 def played(mode, lengths, answers):
@@ -56,6 +61,18 @@ def test_decided_gives_the_answer_of_the_full_run_ties_included(branches):
     full, early = (played(mode, *zip(*branches, strict=True)) for mode in ("never", "decided"))
     assert float(early.answer or 0) == float(full.answer or 0)
     assert early.usage.completion_tokens == sum(branch.tokens for branch in early.branches)
+
+
+@settings(max_examples=60)
+@given(st.lists(st.sampled_from(SPELLINGS), min_size=1, max_size=12), st.randoms())
+def test_the_tally_stops_where_a_count_of_all_the_votes_would(answers, random):
+    tally = Tally(settings_for("early_stop=decided").replace(branches=len(answers)))
+    remaining = random.sample(range(len(answers)), len(answers))
+    while remaining:
+        index = remaining.pop()
+        votes = votes_of([None if i in remaining else each for i, each in enumerate(answers)])
+        expected = bool(remaining) and is_decided(votes, remaining)
+        assert tally.add(index, voting_for(answers[index])) == expected
 
 
 @pytest.mark.parametrize(("first", "second"), [(0, 0), (9, 0), (20, 5)])

@@ -5,7 +5,10 @@ missing on one side. Grading is more lenient than a vote, which is `strict`: `40
 0.333333 equals 1/3, and `34_7` equals 34.
 """
 
+import hashlib
+import pickle
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -14,6 +17,7 @@ from typing import Any
 import sympy
 
 from cpt_sgl.evaluation.comparison import lists, spelling
+from cpt_sgl.evaluation.comparison.fingerprints import keys_of
 from cpt_sgl.evaluation.comparison.notation import Tokens, tokens_of, walk, written
 from cpt_sgl.evaluation.comparison.reading import read
 from cpt_sgl.evaluation.comparison.regions import INEQUALITIES, region_of
@@ -25,6 +29,7 @@ from cpt_sgl.evaluation.comparison.shapes import (
     Relation,
     Row,
     Shape,
+    Text,
     Value,
 )
 from cpt_sgl.evaluation.comparison.statements import spread, statement_of, with_plain_arguments
@@ -46,6 +51,17 @@ def equal(first: str, second: str, strict: bool) -> bool:
         pairs += [(a[0], y) for y in _as_letters(second, first)]
     pairs.append((with_plain_arguments(a[0]), with_plain_arguments(b[0])))
     return any(_Comparison(strict).same(x, y) for x, y in dict.fromkeys(pairs))
+
+
+def fingerprint(text: str) -> tuple[str, list[int] | None]:
+    """Returns a name for how the answer is read, and its keys, or None if it has none."""
+    shape, keys = _readings(text)[0], None
+    with suppress(ArithmeticError, TypeError, ValueError, AttributeError):
+        spelt = Text(written(_tokens(text)))
+        keys = [
+            key for each in {shape, with_plain_arguments(shape), spelt} for key in keys_of(each)
+        ]
+    return hashlib.sha256(pickle.dumps(shape)).hexdigest(), keys
 
 
 @lru_cache(maxsize=1024)

@@ -67,7 +67,7 @@ def _have_equal_weights(one: Path, other: Path) -> bool | None:
             opened = map(stack.enter_context, files)
             return {name: file.get_slice(name) for file in opened for name in file.keys()}  # noqa: SIM118
 
-        def start_of(tensor: Any) -> torch.Tensor:
+        def start_of(tensor: Any) -> Any:
             values = tensor[:1] if len(tensor.get_shape()) > 1 else tensor[...]
             return values.flatten()[:SAMPLED_VALUES].to(torch.bfloat16)
 

@@ -58,7 +58,9 @@ def _without_corners(formula: Any, unknowns: Mapping[Any, Any]) -> Any:
     inside = sympy.S.One
     for factor in sympy.Mul.make_args(sympy.factor(first.rewrite("sincos"))):
         base, power = factor.as_base_exp()
-        is_safe = base.is_Symbol or base.is_number or base.is_nonnegative
+        is_safe = (
+            isinstance(base, sympy.Symbol | sympy.Abs) or base.is_number or base.is_nonnegative
+        )
         base = _without_corners(base, unknowns) if is_safe else unknowns[base]
         inside *= base ** _without_corners(power, unknowns)
     return formula.func(inside, *others)

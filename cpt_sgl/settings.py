@@ -297,7 +297,7 @@ class HardwareSettings(Section):
     host_load_gb_s: Positive = 25
     step_ms: NonNegative = 2.0
     request_ms: NonNegative = 0
-    draft_step_ms: NonNegative = 3.9
+    draft_request_ms: NonNegative = 0.122
     expert_layer_us: NonNegative = 30
     expert_token_us: NonNegative = 20
     has_nvlink: bool = True

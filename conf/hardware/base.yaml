@@ -17,7 +17,7 @@ host_load_gb_s: 25 # from the host cache; an assumption
 
 step_ms: 2.0 # a decode step's fixed cost: small kernels, sampling and scheduling
 request_ms: 0.0 # what each request adds to that
-draft_step_ms: 3.9 # what the host adds to a step with drafts; SGLang pull request 20744, at 32 requests
+draft_request_ms: 0.122 # what each request adds with drafts, on the host: 3.9 ms at 32 requests
 expert_layer_us: 30 # what each layer of experts adds to it, for routing, sorting and summing
 expert_token_us: 20 # what each token adds to it in such a model
 

@@ -76,8 +76,8 @@ class Timing:
         rates, tokens = self.hardware, batch * self.positions
         fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
         if self.positions > 1 and rates.device != "cpu":
-            # The GPU stands idle while the host looks drafts up and builds their masks.
-            fixed += rates.draft_step_ms
+            # The GPU stands idle while the host builds each request's mask.
+            fixed += rates.draft_request_ms * batch
         reading = weight_bytes_read(self.model, self.server, tokens) / rates.weights_read_tb_s
         computing = product_flops(self.model, tokens, tokens) / rates.matmul_tflop_s
         products = max(reading, computing) / TERA / self.gpus

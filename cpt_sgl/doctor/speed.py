@@ -34,7 +34,7 @@ UNSTEADY = (
 NOISE_TEMPERATURE, NOISE_TOKENS = 100.0, 256
 NOT_MEASURED = {
     *("caveat", "shared_read_share", "host_load_gb_s", "expert_layer_us", "expert_token_us"),
-    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s", "draft_step_ms"),
+    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s", "draft_request_ms"),
 }
 
 

@@ -8,7 +8,8 @@ import sys
 
 import psutil
 
-from cpt_sgl.evaluation.comparison.equality import equal, fingerprint
+from cpt_sgl.evaluation.comparison.equality import equal
+from cpt_sgl.evaluation.fingerprints import fingerprint
 
 CPU_SECONDS = 3.0
 EXTRA_MEMORY = 512 * 2**20

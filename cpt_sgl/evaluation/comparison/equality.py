@@ -5,10 +5,7 @@ missing on one side. Grading is more lenient than a vote, which is `strict`: `40
 0.333333 equals 1/3, and `34_7` equals 34.
 """
 
-import hashlib
-import pickle
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -17,7 +14,6 @@ from typing import Any
 import sympy
 
 from cpt_sgl.evaluation.comparison import lists, spelling
-from cpt_sgl.evaluation.comparison.fingerprints import keys_of
 from cpt_sgl.evaluation.comparison.notation import Tokens, tokens_of, walk, written
 from cpt_sgl.evaluation.comparison.reading import read
 from cpt_sgl.evaluation.comparison.regions import INEQUALITIES, region_of
@@ -29,7 +25,6 @@ from cpt_sgl.evaluation.comparison.shapes import (
     Relation,
     Row,
     Shape,
-    Text,
     Value,
 )
 from cpt_sgl.evaluation.comparison.statements import spread, statement_of, with_plain_arguments
@@ -40,9 +35,9 @@ _MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le", "=": "=", r"\ne
 
 
 def equal(first: str, second: str, strict: bool) -> bool:
-    if written(_tokens(first)) == written(_tokens(second)):
+    if written(likeliest_tokens(first)) == written(likeliest_tokens(second)):
         return True
-    a, b = _readings(first), _readings(second)
+    a, b = readings_of(first), readings_of(second)
     pairs = [(a[0], b[0])]
     if not strict:
         # A less likely reading needs the other answer to suggest it.
@@ -53,32 +48,23 @@ def equal(first: str, second: str, strict: bool) -> bool:
     return any(_Comparison(strict).same(x, y) for x, y in dict.fromkeys(pairs))
 
 
-def fingerprint(text: str) -> tuple[str, list[int] | None]:
-    """Returns a name for how the answer is read, and its keys, or None if it has none."""
-    shape, keys = _readings(text)[0], None
-    with suppress(ArithmeticError, TypeError, ValueError, AttributeError):
-        spelt = Text(written(_tokens(text)))
-        keys = [
-            key for each in {shape, with_plain_arguments(shape), spelt} for key in keys_of(each)
-        ]
-    return hashlib.sha256(pickle.dumps(shape)).hexdigest(), keys
-
-
 @lru_cache(maxsize=1024)
-def _tokens(text: str, *, spelt_out: bool = False) -> Tokens:
+def likeliest_tokens(text: str, *, spelt_out: bool = False) -> Tokens:
     """Returns the tokens of the text's likeliest form."""
     return tokens_of(spelling.forms(spelling.spelt_plainly(text))[0], spelt_out=spelt_out)
 
 
 @lru_cache(maxsize=1024)
-def _readings(text: str) -> tuple[Shape, ...]:
+def readings_of(text: str) -> tuple[Shape, ...]:
     return tuple(read(tokens_of(form)) for form in spelling.forms(spelling.spelt_plainly(text)))
 
 
 def _as_letters(text: str, other: str) -> list[Shape]:
     """Reads `1/2 at` as a product, if the other answer has the variables a and t."""
-    tokens = _tokens(text, spelt_out=True)
-    if tokens == _tokens(text) or not _letters_in(tokens) <= _letters_in(_tokens(other)):
+    tokens = likeliest_tokens(text, spelt_out=True)
+    if tokens == likeliest_tokens(text) or not _letters_in(tokens) <= _letters_in(
+        likeliest_tokens(other)
+    ):
         return []
     return [read(tokens)]
 
@@ -241,14 +227,14 @@ def _differs_in_kind(a: Shape, b: Shape) -> bool:
     return type(a) is not type(b) or getattr(a, "unit", None) != getattr(b, "unit", None)
 
 
-def _formulas(shapes: Sequence[Shape]) -> list[Any]:
+def formulas_in(shapes: Sequence[Shape]) -> list[Any]:
     """Returns the shapes' formulas if all are values without a unit, and else nothing."""
     found = [shape.formula for shape in shapes if isinstance(shape, Value) and not shape.unit]
     return found if len(found) == len(shapes) else []
 
 
 def _in_proportion(a: Row, b: Row) -> bool:
-    x, y = _formulas(a.parts), _formulas(b.parts)
+    x, y = formulas_in(a.parts), formulas_in(b.parts)
     if not x or len(x) != len(y) or 0 in (*x, *y):
         return False
     # 2:30 and 1:15 may be times of day.
@@ -260,7 +246,7 @@ def _in_proportion(a: Row, b: Row) -> bool:
 
 def _rearranges(a: Relation, b: Relation) -> bool:
     """Tells whether one relation is the other with its terms moved, or scaled."""
-    x, y = _formulas(a.sides), _formulas(b.sides)
+    x, y = formulas_in(a.sides), formulas_in(b.sides)
     if not x or not y or not set(a.signs) <= _MIRRORED.keys():
         return False
     for sign, (p, q), (r, s) in zip(a.signs, pairwise(x), pairwise(y), strict=True):

@@ -3,8 +3,11 @@
 A vote then compares only answers that share one. Unequal answers may share one too.
 """
 
+import hashlib
+import pickle
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import pairwise
 from random import Random
 from typing import Any
@@ -12,33 +15,45 @@ from typing import Any
 import sympy
 from sympy.core.function import AppliedUndef
 
+from cpt_sgl.evaluation.comparison.equality import formulas_in, likeliest_tokens, readings_of
 from cpt_sgl.evaluation.comparison.identities import DIGITS, value_at
+from cpt_sgl.evaluation.comparison.notation import written
 from cpt_sgl.evaluation.comparison.regions import region_of
-from cpt_sgl.evaluation.comparison.shapes import RATIO, Listing, Relation, Row, Shape, Value
-from cpt_sgl.evaluation.comparison.statements import statement_of
+from cpt_sgl.evaluation.comparison.shapes import RATIO, Listing, Relation, Row, Shape, Text, Value
+from cpt_sgl.evaluation.comparison.statements import statement_of, with_plain_arguments
 from cpt_sgl.evaluation.judge import key_of_number
 
 MOST_KEYS = 256
 
 
-def keys_of(shape: Shape) -> set[int]:
+def fingerprint(text: str) -> tuple[str, list[int] | None]:
+    """Returns a name for how the answer is read, and its keys, or None if it has none."""
+    shape, keys = readings_of(text)[0], None
+    with suppress(ArithmeticError, TypeError, ValueError, AttributeError):
+        forms = {shape, with_plain_arguments(shape), Text(written(likeliest_tokens(text)))}
+        keys = [key for form in forms for key in _keys_of(form)]
+    return hashlib.sha256(pickle.dumps(shape)).hexdigest(), keys
+
+
+def _keys_of(shape: Shape) -> set[int]:
     """Raises an error for a formula that has no value at our point, or for too many keys."""
     region = region_of(shape)
     keys = {sum(map(_key, _ends(region.numbers)))} if region else set()
     match shape:
         case Value(formula, as_measure=measure):
             keys.add(sum(map(_key, formula)) if formula.is_Matrix else _key(formula))
-            return keys | keys_of(measure) if measure else keys
-        case Row(kind, parts) if kind == RATIO and (terms := _formulas(parts)):
+            return keys | _keys_of(measure) if measure else keys
+        case Row(kind, parts) if kind == RATIO and (terms := formulas_in(parts)):
             return {_key(sum(terms[:-1]) / terms[-1])}
         case Row(_, parts) | Listing(parts):
             return keys | _sums(parts)
         case Relation(sides):
             # Moving terms and scaling both sides keep the ratio of their gap at two points.
-            if gaps := [a - b for a, b in pairwise(_formulas(sides))]:
+            pairs = pairwise(formulas_in(sides))
+            if gaps := [a - b for a, b in pairs if not (a.is_Matrix or b.is_Matrix)]:
                 keys.add(sum(_key(_at(gap, 0) / _at(gap, 1)) for gap in gaps))
             said = statement_of(shape)
-            return keys | _sums(sides) | (keys_of(said.value) if said else set())
+            return keys | _sums(sides) | (_keys_of(said.value) if said else set())
     return keys | {zlib.crc32(ascii(shape).encode())}
 
 
@@ -46,15 +61,10 @@ def _sums(parts: Iterable[Shape]) -> set[int]:
     """Combines the parts' keys in a way that ignores their order and their brackets."""
     sums = {0}
     for part in parts:
-        sums = {key + total for key in keys_of(part) for total in sums}
+        sums = {key + total for key in _keys_of(part) for total in sums}
         if len(sums) > MOST_KEYS:
             raise ValueError
     return sums
-
-
-def _formulas(shapes: Iterable[Shape]) -> list[Any]:
-    found = [each.formula if isinstance(each, Value) else None for each in shapes]
-    return [] if any(each is None or each.is_Matrix for each in found) else found
 
 
 def _ends(numbers: Any) -> list[Any]:

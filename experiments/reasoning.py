@@ -1,7 +1,7 @@
 """Five methods on SmolLM3, with real notes and the adaptive schedule.
 
-The problems and steps are short, so that each problem takes 25 minutes on two cores. The same command
-continues a run that was stopped.
+The problems and steps are short, so that each problem takes 25 minutes on two cores. The same
+command continues a run that was stopped.
 """
 
 import sys

@@ -21,7 +21,7 @@ SIZES, FEWEST_POINTS, DIGITS = (1, 0.3, 0.05, 2, 7), 3, 120
 # Beside a larger or smaller term, a difference could hide beyond our digits.
 LARGEST_TERM = 10**45
 _SMOOTH = (
-    *(sympy.exp, TrigonometricFunction, HyperbolicFunction),
+    *(sympy.Add, sympy.Mul, sympy.Pow, sympy.exp, TrigonometricFunction, HyperbolicFunction),
     *(sympy.factorial, sympy.binomial, sympy.gamma),
 )
 _SERIES = (sympy.Sum, sympy.Product, sympy.Integral)
@@ -48,26 +48,18 @@ def _without_corners(formula: Any, unknowns: Mapping[Any, Any]) -> Any:
     """
     if formula.is_number or formula.is_Symbol:
         return formula
-    has_corner = isinstance(formula, sympy.Abs | sympy.log) or _is_root(formula)
-    if not (has_corner or isinstance(formula, (sympy.Add, sympy.Mul, sympy.Pow, *_SMOOTH))):
+    is_root = formula.is_Pow and formula.base.free_symbols and not formula.exp.is_Integer
+    if not (is_root or isinstance(formula, sympy.Abs | sympy.log)):
+        if isinstance(formula, _SMOOTH):
+            return formula.func(*(_without_corners(part, unknowns) for part in formula.args))
         return unknowns[formula]
-    first, *others = formula.args
-    others = [_without_corners(part, unknowns) for part in others]
-    if not has_corner:
-        return formula.func(_without_corners(first, unknowns), *others)
     inside = sympy.S.One
-    for factor in sympy.Mul.make_args(sympy.factor(first.rewrite("sincos"))):
+    for factor in sympy.Mul.make_args(sympy.factor(formula.args[0].rewrite("sincos"))):
         base, power = factor.as_base_exp()
-        is_safe = (
-            isinstance(base, sympy.Symbol | sympy.Abs) or base.is_number or base.is_nonnegative
-        )
+        is_safe = base.is_Symbol or base.is_number or base.is_nonnegative or base.func is sympy.Abs
         base = _without_corners(base, unknowns) if is_safe else unknowns[base]
         inside *= base ** _without_corners(power, unknowns)
-    return formula.func(inside, *others)
-
-
-def _is_root(formula: Any) -> bool:
-    return bool(formula.is_Pow and formula.base.free_symbols and not formula.exp.is_Integer)
+    return formula.func(inside, *(_without_corners(part, unknowns) for part in formula.args[1:]))
 
 
 def _agree_at_points(x: Any, y: Any) -> bool | None:
@@ -97,23 +89,15 @@ def is_moderate(formula: Any, point: Point) -> bool:
 
 
 def _points(x: Any, y: Any) -> Iterator[Point]:
+    """For each size: all variables positive, each negative in turn, and all that may be at once."""
     variables, random = sorted(x.free_symbols | y.free_symbols, key=str), Random(0)
     for size in map(sympy.Rational, SIZES):
         positive = {each: size * sympy.Rational(random.uniform(0.6, 1.6)) for each in variables}
-        yield positive
-        yield from _with_other_signs(positive, x, y)
-
-
-def _with_other_signs(positive: Point, x: Any, y: Any) -> Iterator[Point]:
-    """Makes each variable negative in turn, and then all that may be negative at once."""
-    negative = {}
-    for variable, value in positive.items():
-        point = positive | {variable: -value}
-        yield point
-        if _is_defined(x, point) and _is_defined(y, point):
-            negative[variable] = -value
-    if len(negative) > 1:
-        yield positive | negative
+        flipped = {each: positive | {each: -positive[each]} for each in variables}
+        yield from (positive, *flipped.values())
+        free = [each for each in variables if all(_is_defined(f, flipped[each]) for f in (x, y))]
+        if len(free) > 1:
+            yield positive | {each: -positive[each] for each in free}
 
 
 def _is_defined(formula: Any, point: Point) -> bool:
@@ -137,8 +121,7 @@ def _differ_at(x: Any, y: Any, point: Point) -> bool:
 
 
 def value_at(formula: Any, point: Point, digits: int) -> Any:
-    """Evaluates a formula from the inside, so that `sqrt(a) sqrt(b)` is undefined where a root
-    is."""
+    """Evaluates from the inside, so that `sqrt(a) sqrt(b)` is undefined where a root is."""
     if not formula.free_symbols or formula.is_Symbol:
         return point.get(formula, formula).evalf(digits)
     # A whole exponent stays exact, so that a negative base gives a real power.

@@ -1,6 +1,5 @@
 """What an equation says of its left side: `n = 11` gives the answer 11 the name n."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,6 @@ from cpt_sgl.evaluation.comparison.shapes import Listing, Relation, Row, Shape, 
 from cpt_sgl.evaluation.comparison.values import same_formula
 
 _COORDINATES = set("xyz")
-_TERM_OF_A_SEQUENCE = re.compile(r"(.+)_\{([jkmn])\}")
 # How far the decimal in `1/3 ≈ 0.33` may be off.
 _ROUGHLY = 0.05
 
@@ -24,10 +22,7 @@ class Statement:
 
 
 def statement_of(shape: Shape) -> Statement | None:
-    """Splits an equation into the value that it gives, and that value's names.
-
-    None for the equation of a curve, and for a calculation that is wrong.
-    """
+    """Splits an equation into its value and names. None for a curve, or a wrong calculation."""
     if not isinstance(shape, Relation):
         return None
     sides, signs = list(shape.sides), list(shape.signs)
@@ -40,7 +35,8 @@ def statement_of(shape: Shape) -> Statement | None:
     is_open_chain = len(others) > 1 and isinstance(value, Value) and not value.formula.is_number
     # In `L = 2a = 8`, the step `2a` is no name by itself. Another equation must have it too.
     steps = [side for side in others if not _is_name(side, value)]
-    if is_open_chain or (steps and (steps == others or not all(map(_has_variables, steps)))):
+    have_variables = all(isinstance(step, Value) and step.formula.free_symbols for step in steps)
+    if is_open_chain or not have_variables or (steps and steps == others):
         return None
     return Statement(tuple(others), value)
 
@@ -62,33 +58,25 @@ def with_plain_arguments(shape: Shape) -> Shape:
 
     All must have the same arguments, since `f(a) = 2, f(b) = 1` gives two values of one function.
     """
-    found = [_renamed(part) for part in (shape.parts if isinstance(shape, Listing) else [shape])]
-    if len({arguments for arguments, _ in found}) > 1:
+    parts: Any = shape.parts if isinstance(shape, Listing) else (shape,)
+    arguments, *others = set(map(_arguments_of, parts))
+    if others or not arguments:
         return shape
-    parts = tuple(part for _, part in found)
+    plain = {old: sympy.Symbol(f"#{place}") for place, old in enumerate(arguments)}
+    parts = tuple(
+        Relation(tuple(Value(s.formula.xreplace(plain), s.unit) for s in part.sides), part.signs)
+        for part in parts
+    )
     return replace(shape, parts=parts) if isinstance(shape, Listing) else parts[0]
 
 
-def _renamed(shape: Shape) -> tuple[tuple[Any, ...], Shape]:
+def _arguments_of(shape: Shape) -> tuple[Any, ...]:
     match shape:
-        case Relation((Value(name), Value() as body), ("=",)):
-            if isinstance(name, AppliedUndef) and all(each.is_Symbol for each in name.args):
-                plain = {old: sympy.Symbol(f"#{place}") for place, old in enumerate(name.args)}
-                new_name = name.xreplace(plain)
-            elif name.is_Symbol and (term := _TERM_OF_A_SEQUENCE.fullmatch(str(name))):
-                plain = {sympy.Symbol(term[2]): sympy.Symbol("#0")}
-                new_name = sympy.Symbol(f"{term[1]}_#0")
-            else:
-                return (), shape
-            # A constant does not show that its name holds a variable: `f(a) = 3` is not `f(b) = 3`.
-            if body.formula.has(*plain) or (name.args and set(map(str, plain)) <= set("xnt")):
-                new_body = Value(body.formula.xreplace(plain), body.unit)
-                return tuple(plain), Relation((Value(new_name), new_body), ("=",))
-    return (), shape
-
-
-def _has_variables(shape: Shape) -> bool:
-    return isinstance(shape, Value) and bool(shape.formula.free_symbols)
+        case Relation((Value(AppliedUndef(args=arguments)), Value(body)), ("=",)):
+            # A constant does not show that they are variables: `f(a) = 3` is not `f(b) = 3`.
+            are_used = body.has(*arguments) or set(map(str, arguments)) <= set("xnt")
+            return arguments if are_used and all(each.is_Symbol for each in arguments) else ()
+    return ()
 
 
 def _restates(first: Shape, sign: str, second: Shape) -> bool:

@@ -6,6 +6,7 @@ and reports every count.
 
 import zlib
 from collections.abc import Sequence
+from copy import copy
 from functools import lru_cache
 
 import numpy as np
@@ -59,9 +60,10 @@ def play(
     )
     played = WorkloadEngine(workload, engine or HttpEngine(served.connection, facts.routes))
     model = architecture_of(settings.model)
-    searcher = Searcher(
-        settings, run, played, served.chat, Prompts(), model, served.context, 1, replicas
-    )
+    # A played token stands for many, so its random byte is no part of a character.
+    chat = copy(served.chat)
+    chat.unfinished_tokens = lambda tokens: 0  # type: ignore[method-assign]
+    searcher = Searcher(settings, run, played, chat, Prompts(), model, served.context, 1, replicas)
     return searcher.solve(searcher.begin(Problem(id="workload", question="scripted"), 0))
 
 

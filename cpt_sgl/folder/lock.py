@@ -75,6 +75,7 @@ def locked(folder: Path) -> Iterator[list[str]]:
             try:
                 yield []
             finally:
+                file.truncate(0)
                 # A forked child would otherwise hold the lock until it ends.
                 fcntl.flock(file, fcntl.LOCK_UN)
 

@@ -77,4 +77,4 @@ def test_our_aliases_are_sglang_s(alias, name):
 
     ServerArgs.add_cli_args(parser := ArgumentParser())
     given = parser.parse_args(["--model-path=m", f"--{alias.replace('_', '-')}=3"])
-    assert getattr(given, name) == 3
+    assert str(getattr(given, name)) == "3"

@@ -12,14 +12,16 @@ from statistics import median_low
 
 from cpt_sgl.client.engine import Call, Engine, Reply
 from cpt_sgl.client.http_engine import HttpEngine
-from cpt_sgl.client.lanes import Fork, Lane
-from cpt_sgl.client.programs import SglPrograms
+from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.evaluation.judge import compare
+from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.requests import Requests, Work
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.resources import RunResources
@@ -61,27 +63,22 @@ def play(group: Group, settings: Settings, chat: Chat) -> Result:
     model = LockStepModel(group.scripts, chat)
     searcher = solver_on(model, settings.replace(branches=len(group.scripts)), chat)
     search = searcher.begin(Problem(id="group", question="?", answer=group.gold), 0)
-    return searcher.solve(replace(search, programs=_Paced(search.session, model.next_end)))[0]
+    return searcher.solve(replace(search, driver=_Paced(search.session, model.next_end)))[0]
 
 
-class _Paced(SglPrograms):
+class _Paced(SglDriver):
     """Tells the model when the client has dealt with a branch's end."""
 
     def __init__(self, session: Session, done: Callable[[], None]) -> None:
         super().__init__(session)
         self._done = done
 
-    def run_round(self, lanes: Sequence[Lane]) -> None:
-        def paced(lane: Lane) -> Lane:
-            def work(fork: Fork) -> None:
-                try:
-                    lane.work(fork)
-                finally:
-                    self._done()
+    def run_round(self, branches: Sequence[Branch], lanes: Sequence[Lane], work: Work) -> None:
+        def paced(branch: Branch) -> Requests:
+            yield from work(branch)
+            self._done()
 
-            return replace(lane, work=work)
-
-        super().run_round(list(map(paced, lanes)))
+        super().run_round(branches, lanes, paced)
 
 
 class OnServer:

@@ -15,13 +15,13 @@ from statistics import fmean
 
 from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.client.http_engine import HttpEngine
-from cpt_sgl.client.programs import SglPrograms
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings
 from cpt_sgl.evaluation.intervals import share_estimate
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.methods.search import Search
+from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Note, Problem
 from cpt_sgl.settings import Settings
@@ -76,8 +76,8 @@ def trial(
     if not isinstance(method, Cpt):
         raise TypeError("the study needs method=cpt")
     with Session(HttpEngine(served.connection), seed) as session:
-        problem, programs = Problem(id="crates", question=QUESTION), SglPrograms(session)
-        search = Search(problem, 0, settings, session, programs, chat, Prompts(), served.context)
+        problem, driver = Problem(id="crates", question=QUESTION), SglDriver(session)
+        search = Search(problem, 0, settings, session, driver, chat, Prompts(), served.context)
         _, broadcaster = method.start(search, prompt_parts(search))
         (branch,) = search.branches
         branch.write(muse(HISTORY), chat)

@@ -1,34 +1,10 @@
-"""What a method asks of the SGLang programs. Importing this does not import SGLang."""
+"""A branch's part in one round, as admission sees it."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
 
-from cpt_sgl.admission.claim import Activity, Claim
-from cpt_sgl.client.engine import Decoding, Label, Reply
+from cpt_sgl.admission.claim import Claim
+from cpt_sgl.client.engine import Label
 from cpt_sgl.text.tokens import Tokens
-
-
-class Fork(Protocol):
-    """A context that grows. Only one thread at a time may use it."""
-
-    def append(self, tokens: Tokens) -> None: ...
-
-    def generate(self, label: Label, decoding: Decoding, after: Tokens = ()) -> Reply:
-        """Appends `after`, and then what the model writes."""
-
-    def aside(self) -> "Fork":
-        """A fork of the context as it is now. Leaving its `with` block throws it away."""
-
-    def turn_to(self, activity: Activity) -> None:
-        """Tells admission what the branch does next.
-
-        Call it before any wait but that for a reply.
-        """
-
-    def __enter__(self) -> Self: ...
-
-    def __exit__(self, *_error: object) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -54,7 +30,6 @@ class Lane:
     # The board and the prompt. Lanes with equal heads on one replica are forks of one state.
     head: Tokens
     history: Tokens
-    work: Callable[[Fork], object]
     # For a head that is not cached yet: the request that computes it once for all its lanes.
     warm_up: Label | None
     needs: RoomNeeds = RoomNeeds()
@@ -73,10 +48,3 @@ class Lane:
             inserted=history - needs.written,
             likely_length=needs.likely_length,
         )
-
-
-class Programs(Protocol):
-    def run_round(self, lanes: Sequence[Lane]) -> None:
-        """Returns when every lane's work is done. The first failure ends them all."""
-
-    def run_chat(self, prompt: Tokens, label: Label, decoding: Decoding) -> Reply: ...

@@ -1,16 +1,18 @@
 """One attempt at one problem: its own part of the cache, its room, seeds and ledger."""
 
 import hashlib
+import sys
 import threading
 import uuid
 import weakref
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Self
 
-from cpt_sgl.admission.claim import Claim
+from cpt_sgl.admission.claim import Activity, Claim
 from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.client.engine import NOT_STARTED, WARM, Call, Decoding, Engine, Prompt, Reply
 from cpt_sgl.client.grafts import GraftSender
@@ -40,6 +42,10 @@ class Session:
         self.ledger = Ledger(self.replicas.rules)
         self._number, self.own_replicas = self.replicas.begin()
         self.warnings: set[str] = set()
+        # The room in the KV pool of each branch in the current round.
+        self.claims: dict[int | None, Claim] = {}
+        # Tasks wait for each other, so each needs a thread. Idle threads are reused.
+        self.threads = ThreadPoolExecutor(max_workers=sys.maxsize)
         self._engine = engine
         self._identity = identity
         self.scope = name + uuid.uuid4().hex
@@ -60,6 +66,7 @@ class Session:
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         self._close()
+        self.threads.shutdown()
         if self._failure is not None and (error is None or isinstance(error, CancelledError)):
             raise self._failure
 
@@ -75,16 +82,6 @@ class Session:
         self.replicas.end(self._number)
         self._engine.interrupt(self.scope)
 
-    @contextmanager
-    def cancelling_on_error(self) -> Iterator[None]:
-        """Cancels the session if the block raises, so that the requests of other threads end
-        too."""
-        try:
-            yield
-        except BaseException as error:
-            self.cancel(error)
-            raise
-
     def seed(self, *use: object) -> int:
         digest = hashlib.sha256(repr((*self._identity, *use)).encode()).digest()
         return int.from_bytes(digest[:8]) >> 1
@@ -97,13 +94,18 @@ class Session:
         """Gives access to a replica's scheduler, to report an event to it."""
         return self.replicas.schedulers[replica].event()
 
-    def claim(self, lanes: Sequence[Lane]) -> list[tuple[Lane, Claim]]:
+    def claim(self, lanes: Sequence[Lane]) -> list[Lane]:
         """Queues a round's lanes, and gives them in the order in which they will be admitted."""
-        claimed = [(lane, lane.claim(self._number)) for lane in lanes]
+        self.claims = claims = {lane.branch: lane.claim(self._number) for lane in lanes}
         for replica in {lane.replica for lane in lanes}:
             with self.scheduler(replica) as scheduler:
-                scheduler.open([claim for lane, claim in claimed if lane.replica == replica])
-        return sorted(claimed, key=lambda pair: pair[1].rank)
+                scheduler.open([claims[lane.branch] for lane in lanes if lane.replica == replica])
+        return sorted(lanes, key=lambda lane: claims[lane.branch].rank)
+
+    def report(self, branch: int, replica: int, activity: Activity) -> None:
+        """Tells admission what a branch does next. Call it before any wait but that for a reply."""
+        with self.scheduler(replica):
+            self.claims[branch].activity = activity
 
     def generate(self, prompt: Prompt, decoding: Decoding, claim: Claim | None = None) -> Reply:
         """Waits for room, and returns a reply that has stopped or has all the tokens asked for.

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from cpt_sgl.client.lanes import Fork
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.heads import start_on_question
+from cpt_sgl.methods.requests import Requests
 from cpt_sgl.methods.rounds import advance, run_round
 from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
 from cpt_sgl.records import Problem
@@ -51,8 +51,9 @@ def check_notes(searcher: Searcher) -> Check:
         for branch in search.branches:
             branch.write(chat.own_opening + chat.encode(REASONING), chat)
 
-        def extract(branch: Branch, fork: Fork) -> None:
-            notes.extend(note_taker.extract(branch, fork.aside(), 0) or ())
+        def extract(branch: Branch) -> Requests:
+            drafts = yield from note_taker.extract(branch, 0)
+            notes.extend(drafts or ())
 
         run_round(search, search.branches, 0, extract, 0, note_taker.aside)
     unparsed = [reply.text[:80] for reply in search.outcome.unparsed]

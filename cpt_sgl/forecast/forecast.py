@@ -12,11 +12,12 @@ from cpt_sgl.client.replicas import replicas_per_problem
 from cpt_sgl.cost.flops import price, weighted_sum
 from cpt_sgl.extensions.choices import TARGET
 from cpt_sgl.forecast.drafts import Drafts
-from cpt_sgl.forecast.recording import RecordedRound, record
+from cpt_sgl.forecast.recording import record
 from cpt_sgl.forecast.replay import Replay
 from cpt_sgl.forecast.workload import Workload, factor_for
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.dry_run import RecordedRound
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops, Priced

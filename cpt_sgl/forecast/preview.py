@@ -11,10 +11,10 @@ from cpt_sgl.blackboard.pool import Embed
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
-from cpt_sgl.forecast.recording import LockStep, Recorder
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
@@ -40,15 +40,15 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
     settings, method = settings.replace(branches=min(2, settings.branches)), method_of(settings)
     prompts = Prompts.of(settings)
     engine = _Placeholders(chat, prompts.reply_tags.close)
-    recorder, session = Recorder(engine), Session(BlankEngine(), settings.seed, problem.id, 0)
-    search = Search(problem, 0, settings, session, recorder, chat, prompts, sys.maxsize)
+    dry_run, session = DryRun(engine.generate), Session(BlankEngine(), settings.seed, problem.id, 0)
+    search = Search(problem, 0, settings, session, dry_run, chat, prompts, sys.maxsize)
     with suppress(_EnoughError):
         if isinstance(method, Cpt):
             method = method.replace(
                 schedule=method.schedule.replace(start_step=1, stop_step=None),
                 extraction=method.extraction.replace(merge_history=False),
             )
-            method.play(search, ExactPool(), method.parts_for(search), LockStep)
+            method.play(search, ExactPool(), method.parts_for(search))
         else:
             method.load(_NoResources())(search)
     shown: dict[str, str] = {}
@@ -65,7 +65,7 @@ class _EnoughError(CptError):
     """
 
 
-class _Placeholders(BlankEngine):
+class _Placeholders:
     def __init__(self, chat: Chat, closing_tag: str) -> None:
         self.calls: list[Call] = []
         self._chat, self._closing_tag = chat, closing_tag

@@ -12,13 +12,13 @@ import numpy as np
 from pydantic import Field
 
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.client.lanes import Fork
 from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.consensus import Consensus
 from cpt_sgl.methods.heads import start_on_question
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
+from cpt_sgl.methods.requests import Requests
 from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import answered
@@ -109,11 +109,11 @@ class _Traces:
         turn = (branch.generated, branch.index)
         return self._consensus is not None and self._consensus.comes_before(turn)
 
-    def write(self, branch: Branch, fork: Fork) -> None:
+    def write(self, branch: Branch) -> Requests:
         search, method, values = self._search, self._method, self._confidences[branch.index]
         while self.may_count(branch):
             step = self._chunks[branch.index]
-            reply = think(search, branch, fork, step, self._chunk(branch), method.top_logprobs)
+            reply = yield from think(search, branch, step, self._chunk(branch), method.top_logprobs)
             values += map(token_confidence, reply.top_logprobs if reply else ())
             branch.confidence = measure(values, method.window)
             if branch.running and len(values) >= method.window and self._is_low(branch):

@@ -1,6 +1,6 @@
 """LeaP: after each block, branches sum up and read some of their peers' summaries."""
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -10,10 +10,10 @@ from typing import Literal
 from rapidfuzz.distance import Indel
 
 from cpt_sgl.blackboard.notes import disarm
-from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.heads import answer_rule, render
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
+from cpt_sgl.methods.requests import Request, Requests, ask
 from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.writing import force_answer, think
@@ -73,25 +73,23 @@ class Leap(BaseMethod):
         return least + most[: count - unlike]
 
     def _block(
-        self, search: Search, step: int, summaries: dict[int, str], branch: Branch, fork: Fork
-    ) -> None:
+        self, search: Search, step: int, summaries: dict[int, str], branch: Branch
+    ) -> Requests:
         before = replace(branch)
-        # On a fork of its own, since the block's end may be dropped.
-        with fork.aside() as draft:
-            think(search, branch, draft, step, self.step_tokens)
+        yield from think(search, branch, step, self.step_tokens)
         if branch.running:
             _drop_open_paragraph(search.chat, branch, before)
-        fork.append(branch.body[len(before.body) :])
-        if branch.running:
-            summary = self._summarise(search, branch, step, fork)
+            summary = yield from self._summarise(search, branch, step)
             if summary is None:
                 branch.finish_reason = branch.finish_reason or "context"
             else:
                 summaries[branch.index] = summary
         if branch.finish_reason in ("length", "context") and not branch.was_asked_for_a_box:
-            force_answer(search, branch, fork, step, self.answer_tokens)
+            yield from force_answer(search, branch, step, self.answer_tokens)
 
-    def _summarise(self, search: Search, branch: Branch, step: int, fork: Fork) -> str | None:
+    def _summarise(
+        self, search: Search, branch: Branch, step: int
+    ) -> Generator[Request, None, str | None]:
         chat, random = search.chat, Random(search.session.seed("summary", step, branch.index))
         recap = random.choice(search.prompts.choices("leap_recaps"))
         lead_in = random.choice(search.prompts.choices("leap_lead_ins"))
@@ -99,7 +97,7 @@ class Leap(BaseMethod):
         if branch.length + len(opening) + self.summary_tokens > search.context_limit:
             return None
         decoding = replace(search.decoding(self.summary_tokens), stop=SUMMARY_CLOSE)
-        reply = fork.generate(branch.label("summary", step), decoding, after=opening)
+        reply = yield from ask(branch.label("summary", step), decoding, opening)
         if reply.interrupted:
             branch.stop_early()
             return None

@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.client.lanes import Fork, Lane, RoomNeeds
+from cpt_sgl.client.lanes import Lane, RoomNeeds
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.requests import Requests, Work, ask
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import vote_if_cut_off
 from cpt_sgl.methods.writing import think
@@ -37,9 +38,9 @@ def ask_forks(
     room."""
     step, answers = search.status.step, {}
 
-    def on_a_fork(branch: Branch, fork: Fork) -> None:
+    def on_a_fork(branch: Branch) -> Requests:
         label = replace(branch.label("summary", step), draw=draw)
-        reply = fork.generate(label, decoding, after=opening(branch))
+        reply = yield from ask(label, decoding, opening(branch))
         # Without a stop string it may come in slices, and a slice may end inside a character.
         whole = search.chat.decode(search.chat.without_special(reply.kept))
         answers[branch.index] = reply.text if decoding.stop else whole
@@ -54,36 +55,43 @@ def run_round(
     search: Search,
     branches: Sequence[Branch],
     step: int,
-    work: Callable[[Branch, Fork], object],
+    work: Work,
     most: int | None = None,
     aside: int = 0,
 ) -> None:
-    """Does `work` for the branches side by side, each on a fork that holds its context.
+    """Does `work` for the branches side by side. `most` and `aside` are as in `open_lanes`."""
 
-    It lets a branch write at most `most` tokens, and puts at most `aside` others after them.
-    """
-
-    def work_and_vote(branch: Branch, fork: Fork) -> None:
-        work(branch, fork)
+    def work_and_vote(branch: Branch) -> Requests:
+        yield from work(branch)
         vote_if_cut_off(search, branch)
 
+    lanes = open_lanes(search, branches, step, most, aside)
+    search.driver.run_round(branches, lanes, work_and_vote)
+
+
+def open_lanes(
+    search: Search, branches: Sequence[Branch], step: int, most: int | None, aside: int
+) -> list[Lane]:
+    """Returns a lane for each branch. Their heads count as cached from now on.
+
+    A branch may write `most` tokens in the round, and a fork of it may add `aside` more.
+    """
     cold = {branch.head for branch in branches if branch.has_cold_head}
     lanes = [
         Lane(
-            b.index,
-            b.replica,
-            b.head,
-            b.body,
-            partial(work_and_vote, b),
-            b.head_label(step) if b.head in cold else None,
-            room_needs(search, b, most, aside),
+            branch.index,
+            branch.replica,
+            branch.head,
+            branch.body,
+            branch.head_label(step) if branch.head in cold else None,
+            room_needs(search, branch, most, aside),
         )
-        for b in branches
+        for branch in branches
     ]
     for branch in search.branches:
         if branch.has_cold_head and branch.head in cold:
             branch.has_cold_head = False
-    search.programs.run_round(lanes)
+    return lanes
 
 
 def room_needs(search: Search, branch: Branch, most: int | None, aside: int) -> RoomNeeds:

@@ -7,13 +7,13 @@ from itertools import cycle
 
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.client.lanes import Programs
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import PromptTooLongError
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.replies import Replies
+from cpt_sgl.methods.requests import Driver
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Conclusion, Note, Problem, Step, UnparsedReply, Voting
@@ -55,7 +55,7 @@ class Search:
     repeat: int
     settings: Settings
     session: Session
-    programs: Programs
+    driver: Driver
     chat: Chat
     prompts: Prompts
     # The most tokens that one request may hold, output included.

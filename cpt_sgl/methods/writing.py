@@ -1,10 +1,11 @@
-"""What one branch writes on its fork: a chunk of thought, and a boxed answer if it gave none."""
+"""What one branch writes: a chunk of thought, and a boxed answer if it gave none."""
 
+from collections.abc import Generator
 from dataclasses import replace
 
 from cpt_sgl.client.engine import Reply
-from cpt_sgl.client.lanes import Fork
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.requests import Request, Requests, ask
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import vote
 
@@ -16,11 +17,10 @@ ASKED_TOKENS = 48
 def think(
     search: Search,
     branch: Branch,
-    fork: Fork,
     step: int,
     most: int | None = None,
     top_logprobs: int = 0,
-) -> Reply | None:
+) -> Generator[Request, None, Reply | None]:
     """Lets the branch write up to `most` tokens.
 
     Returns None if its context was already full.
@@ -29,7 +29,7 @@ def think(
     count = min(most or budget, budget, search.context_limit - branch.length)
     reply, branch.chunk_start = None, len(branch.own)
     if count > 0:
-        reply = fork.generate(branch.label("sampling", step), search.decoding(count, top_logprobs))
+        reply = yield from ask(branch.label("sampling", step), search.decoding(count, top_logprobs))
         branch.generated += len(reply.tokens)
         branch.write(reply.kept, search.chat)
     if reply is not None and reply.stopped:
@@ -37,22 +37,24 @@ def think(
             scheduler.capacity.note_end(branch.generated)
         branch.finish_reason = "stop"
         if search.dialogue.has_own_form:
-            _ask_for_the_answer(search, branch, fork, step)
+            yield from _ask_for_the_answer(search, branch, step)
         elif search.settings.ask_for_box and search.replies.lacks_a_box(branch):
-            force_answer(search, branch, fork, step, min(BOX_TOKENS, budget - len(reply.tokens)))
+            yield from force_answer(
+                search, branch, step, min(BOX_TOKENS, budget - len(reply.tokens))
+            )
         vote(search, branch)
     elif reply is not None and reply.interrupted:
         branch.stop_early()
     elif branch.generated >= search.settings.max_tokens:
         branch.finish_reason = "length"
         if search.settings.box_at_limit and search.replies.lacks_a_box(branch):
-            force_answer(search, branch, fork, step, BOX_TOKENS)
+            yield from force_answer(search, branch, step, BOX_TOKENS)
     elif branch.length >= search.context_limit:
         branch.finish_reason = "context"
     return reply
 
 
-def _ask_for_the_answer(search: Search, branch: Branch, fork: Fork, step: int) -> None:
+def _ask_for_the_answer(search: Search, branch: Branch, step: int) -> Requests:
     """Lets a fork box the answer, in whatever form the reply gave it.
 
     The reply stays as it is.
@@ -64,12 +66,11 @@ def _ask_for_the_answer(search: Search, branch: Branch, fork: Fork, step: int) -
     room = min(ASKED_TOKENS, search.context_limit - branch.length - len(opening))
     if room > 0:
         decoding = replace(search.decoding(room), temperature=0, ignore_eos=False, stop="\n")
-        with fork.aside() as aside:
-            said = aside.generate(branch.label("answer", step), decoding, after=opening)
+        said = yield from ask(branch.label("answer", step), decoding, opening)
         branch.asked_answer = search.replies.boxed_in(said.text)
 
 
-def force_answer(search: Search, branch: Branch, fork: Fork, step: int, most: int) -> None:
+def force_answer(search: Search, branch: Branch, step: int, most: int) -> Requests:
     """Opens a box for the branch. The opening joins its text, where grading will find it."""
     branch.was_asked_for_a_box = True
     closing = search.chat.thinking.close if branch.is_thinking else "\n\n"
@@ -78,7 +79,7 @@ def force_answer(search: Search, branch: Branch, fork: Fork, step: int, most: in
     opening = search.chat.encode_markup(closing + words)
     room = min(most, search.context_limit - branch.length - len(opening))
     if room > 0:
-        reply = fork.generate(branch.label("answer", step), search.decoding(room), after=opening)
+        reply = yield from ask(branch.label("answer", step), search.decoding(room), opening)
         branch.generated += len(reply.tokens)
         branch.write(opening + reply.kept, search.chat)
         if reply.interrupted:

@@ -6,23 +6,25 @@ from dataclasses import dataclass, field, replace
 from pydantic import JsonValue
 
 from cpt_sgl.client.engine import Engine
-from cpt_sgl.client.programs import SglPrograms
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import as_served
 from cpt_sgl.cost.usage import kv_read_bytes, tokens_per_step, usage_of
+from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
+from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.catalogue import method_of
+from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator, Method
 from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.trial import refuse_what_early_stop_breaks
 from cpt_sgl.methods.votes import result_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unclosed_warnings, unknown_format_warnings
+from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace, count_broadcasts
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
@@ -32,6 +34,8 @@ from cpt_sgl.settings import Settings
 CONTEXT_MARGIN = 8
 # Behind a router, which cannot abort a request and report its tokens.
 TOKENS_BETWEEN_STOPS = 256
+# In a trial, a method may wait for an answer that never comes.
+TRIAL_ROUNDS = 100
 SHARED_TRIE = (
     "Drafts could come from the text of other problems or repeats, so latency, FLOPs and KV reads "
     "may be too low. Only a run with a server of its own and concurrency=1 empties the trie."
@@ -72,9 +76,9 @@ class Searcher:
         )
         if tally is not None and not self.replicas.can_abort:
             session.longest_request = TOKENS_BETWEEN_STOPS
-        programs = SglPrograms(session)
+        driver = SglDriver(session)
         search = Search(
-            problem, repeat, settings, session, programs, self.chat, self.prompts, limit, tally
+            problem, repeat, settings, session, driver, self.chat, self.prompts, limit, tally
         )
         if shared_trie:
             search.outcome.shared_trie = True
@@ -88,8 +92,16 @@ class Searcher:
 
     def check_early_stop(self, problem: Problem) -> None:
         """Raises CptError if the method is a researcher's, and does what `early_stop` breaks."""
-        if self.settings.early_stop != "never" and isinstance(method_of(self.settings), Method):
-            refuse_what_early_stop_breaks(self.coordinator, self.for_a_trial().begin(problem, 0))
+        if self.settings.early_stop == "never" or not isinstance(method_of(self.settings), Method):
+            return
+        search = self.for_a_trial().begin(problem, 0)
+        with search.session:
+            try:
+                self.coordinator(replace(search, driver=DryRun(most_rounds=TRIAL_ROUNDS)))
+            except EarlyStopError:
+                raise
+            except CptError:
+                pass  # The empty replies may be its cause, so it is left to the real run.
 
     def solve(self, search: Search) -> tuple[Result, Trace]:
         with search.session as session:

@@ -5,11 +5,12 @@ import threading
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, NoReturn, Self
+from typing import NamedTuple, Self
 
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dialogue import Dialogue
+from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
@@ -80,7 +81,7 @@ class Service:
         limit = min(searcher.context_length, self.setup.facts.kv_tokens or searcher.context_length)
         with search.session, suppress(CancelledError):
             searcher.coordinator(
-                replace(search, programs=_NoPrograms(), context_limit=limit - searcher.margin)
+                replace(search, driver=DryRun(most_rounds=0), context_limit=limit - searcher.margin)
             )
 
     def solve(self, question: "Question") -> Solved:
@@ -142,13 +143,6 @@ class Question:
         self._is_cancelled = True
         if self._search is not None:
             self._search.session.cancel()
-
-
-class _NoPrograms:
-    def run_round(self, *_given: object, **_named: object) -> NoReturn:
-        raise CancelledError("this was only a check")
-
-    run_chat = run_round
 
 
 def _thinking_tokens(search: Search) -> int:

@@ -4,7 +4,6 @@ A GPU server compiles a kernel when it is first needed, which can take minutes.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from cpt_sgl.client.engine import WARM, Decoding, Grafts, Prompt
@@ -29,12 +28,11 @@ def rehearse(session: Session, head: Tokens, decodings: Sequence[Decoding], graf
         forks = [replace(start, tokens=head + head[i : i + 2], branch=i) for i in range(2)]
         for decoding in decodings:
             short = [replace(decoding, max_tokens=OUTPUT_TOKENS)] * len(forks)
-            with ThreadPoolExecutor(len(forks)) as threads:
-                list(threads.map(session.generate, forks, short))
+            list(session.threads.map(session.generate, forks, short))
         if grafts:
             history = forks[0].tokens
             span = Grafts(len(head), ((len(history), len(history) + 4),))
             session.generate(replace(forks[0], tokens=history + head[-6:], grafts=span), WARM)
 
-    with session, ThreadPoolExecutor() as threads, session.cancelling_on_error():
-        list(threads.map(on, range(len(session.replicas.schedulers))))
+    with session:
+        list(session.threads.map(on, range(len(session.replicas.schedulers))))

@@ -3,8 +3,8 @@
 from cpt_sgl.client.engine import Prompt, Reply
 from cpt_sgl.client.lanes import Lane, RoomNeeds
 from cpt_sgl.forecast.drafts import Drafts
-from cpt_sgl.forecast.recording import Exchange, RecordedRound
 from cpt_sgl.forecast.replay import Replay
+from cpt_sgl.methods.dry_run import Exchange, RecordedRound
 
 HEAD = (1,) * 10
 WARM_UP = Exchange(Prompt(HEAD, "warmup"), 0, Reply((), "", False, 0, 0))
@@ -26,7 +26,7 @@ def extraction(branch, prompt, tokens, step=0):
 
 def round_of(*exchanges, history=lambda branch: (), **needs):
     branches = sorted({each.prompt.branch for each in exchanges} - {None})
-    lanes = [Lane(b, 0, HEAD, history(b), print, None, RoomNeeds(**needs)) for b in branches]
+    lanes = [Lane(b, 0, HEAD, history(b), None, RoomNeeds(**needs)) for b in branches]
     recorded = RecordedRound(lanes)
     for each in exchanges:
         recorded.exchanges[each.prompt.branch].append(each)

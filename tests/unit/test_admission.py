@@ -219,9 +219,9 @@ def test_a_branch_that_holds_room_and_never_goes_on_loses_it_and_the_run_says_so
     second_has_written = threading.Event()
 
     def run(search):
-        def work(branch, fork):
+        def work(branch):
             assert branch.index == 1 or second_has_written.wait(20)
-            think(search, branch, fork, 0)
+            yield from think(search, branch, 0)
             second_has_written.set()
 
         start_on_question(search)

@@ -1,6 +1,6 @@
 """Every order of events in small rounds of CPT, on the real scheduler: each must come to an end.
 
-A branch has two threads, as in `methods/cpt/rounds.py`. Each is a list of moves here, and any move
+A branch has two threads, as in `programs/cpt.py`. Each is a list of moves here, and any move
 that is not blocked may come next.
 """
 

@@ -1,13 +1,16 @@
 """Algorithm 1 of the paper."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.progress import StepOutput
-from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.cpt.round import Round, StepRules
+from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.writing import think
 from cpt_sgl.records import Broadcast, Phase, Step
 
 
@@ -16,7 +19,7 @@ def coordinate(
     pool: Pool,
     schedule: Schedule,
     broadcaster: Broadcaster,
-    rounds: Rounds,
+    rules: StepRules,
     overlap: bool,
     pauses: bool = False,
 ) -> Iterator[int]:
@@ -25,7 +28,7 @@ def coordinate(
     With `pauses`, every step is a round of its own, even in the free run.
     """
     steps, status = search.outcome.steps, search.status
-    most_steps = search.settings.max_tokens // rounds.step_tokens + 1
+    most_steps = search.settings.max_tokens // rules.step_tokens + 1
 
     while search.running() and schedule.phase != "free_run":
         phase, broadcasts = schedule.phase, []
@@ -35,8 +38,9 @@ def coordinate(
 
         # Until the schedule can next change phase, branches run ahead of this loop.
         count = int(min(schedule.quiet_steps(), most_steps)) if overlap and not pauses else 1
-        with rounds.run(range(len(steps), len(steps) + count)) as outputs:
-            for output in outputs:
+        round = Round(search, rules, range(len(steps), len(steps) + count))
+        with search.driver.running_cpt(round):
+            for output in round.progress.outputs():
                 step = _record(output, len(steps), phase, broadcasts)
                 if output.drafts is not None:
                     drafts = [(b, draft) for b, own in output.drafts.items() for draft in own or ()]
@@ -57,10 +61,17 @@ def coordinate(
         status.phase, broadcasts = "free_run", []
         if schedule.has_last_board and steps[-1].phase == "broadcast":
             broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
-        output = rounds.run_free(len(steps), rounds.step_tokens if pauses else None)
+        output = _run_free(search, len(steps), rules.step_tokens if pauses else None)
         steps.append(_record(output, len(steps), "free_run", broadcasts))
         status.step = len(steps)
         yield len(steps) - 1
+
+
+def _run_free(search: Search, step: int, most: int | None) -> StepOutput:
+    running = search.running()
+    before = sum(branch.generated for branch in running)
+    run_round(search, running, step, partial(think, search, step=step, most=most), most)
+    return StepOutput(len(running), sum(branch.generated for branch in running) - before)
 
 
 def _record(output: StepOutput, index: int, phase: Phase, broadcasts: list[Broadcast]) -> Step:

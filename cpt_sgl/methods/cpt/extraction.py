@@ -1,7 +1,7 @@
 """Sending an extractor's requests, and reading the notes in the replies."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import cache
 
@@ -10,12 +10,12 @@ from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import ParserName, read_notes
 from cpt_sgl.client.engine import WARM, Decoding, Label
-from cpt_sgl.client.lanes import Fork
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
 from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS, PromptParts
+from cpt_sgl.methods.requests import Request
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import UnparsedReply
 from cpt_sgl.settings import Count, NonNegative, PositiveShare, Section
@@ -80,25 +80,23 @@ class NoteTaker:
         for replica, branches in Counter(b.replica for b in self._search.branches).items():
             if shared and branches > 1:
                 label = Label("extraction_warmup", replica=replica)
-                self._search.programs.run_chat(shared, label, WARM)
+                self._search.driver.run_chat(Request(label, WARM, shared, is_separate_chat=True))
 
-    def extract(self, branch: Branch, aside: Fork, step: int) -> list[Draft] | None:
-        """Uses `aside` up, a fork of the branch. None if the context has no room for notes."""
-        with aside:
-            request = self._request(self._extractor, branch)
-            length = len(request.tokens)
-            if request.on_fork:
-                length += branch.length
-            room = min(self.keys.max_tokens, self._search.context_limit - length)
-            if room <= 0:
-                return None
-            label = branch.label("extraction", step)
-            decoding = self._decoding(room)
-            if request.on_fork:
-                reply = aside.generate(label, decoding, after=request.tokens)
-            else:
-                label = replace(label, grafts=None)
-                reply = self._search.programs.run_chat(request.tokens, label, decoding)
+    def extract(self, branch: Branch, step: int) -> Generator[Request, None, list[Draft] | None]:
+        """Asks for the branch's notes. Returns None if the context has no room for them."""
+        asked = self._request(self._extractor, branch)
+        tokens, on_fork = asked.tokens, asked.on_fork
+        label, length = branch.label("extraction", step), len(tokens)
+        if on_fork:
+            length += branch.length
+        else:
+            label = replace(label, grafts=None)
+        room = min(self.keys.max_tokens, self._search.context_limit - length)
+        if room <= 0:
+            return None
+        request = Request(label, self._decoding(room), tokens, is_separate_chat=not on_fork)
+        yield request
+        reply = request.reply
         drafts = read_notes(self.keys.parser, reply.text, self._tags, cut_off=not reply.stopped)
         if (
             not drafts

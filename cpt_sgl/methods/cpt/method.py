@@ -14,7 +14,7 @@ from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.coordinator import coordinate
 from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS, Extractor
-from cpt_sgl.methods.cpt.rounds import Rounds
+from cpt_sgl.methods.cpt.round import StepRules
 from cpt_sgl.methods.cpt.verbatim import made_verbatim
 from cpt_sgl.methods.cpt.warnings import search_warnings
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
@@ -101,24 +101,17 @@ class Cpt(BaseMethod):
             keep_shorter=keys.keep_shorter,
         )
 
-    def play(
-        self, search: Search, pool: Pool, parts: PromptParts, make_rounds: type[Rounds] = Rounds
-    ) -> None:
-        for _ in self.in_rounds(search, pool, parts, make_rounds):
+    def play(self, search: Search, pool: Pool, parts: PromptParts) -> None:
+        for _ in self.in_rounds(search, pool, parts):
             pass
 
     def in_rounds(
-        self,
-        search: Search,
-        pool: Pool,
-        parts: PromptParts,
-        make_rounds: type[Rounds] = Rounds,
-        pauses: bool = False,
+        self, search: Search, pool: Pool, parts: PromptParts, pauses: bool = False
     ) -> Iterator[int]:
         note_taker, broadcaster = self.start(search, parts, partial(self._new_history, pool))
-        rounds = make_rounds(search, note_taker, self.step_tokens, self.rewrite_reply)
+        rules = StepRules(note_taker, self.step_tokens, self.rewrite_reply)
         schedule = Schedule(self.schedule, self.step_tokens)
-        yield from coordinate(search, pool, schedule, broadcaster, rounds, self.overlap, pauses)
+        yield from coordinate(search, pool, schedule, broadcaster, rules, self.overlap, pauses)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early
         )

@@ -1,7 +1,9 @@
 """The authors' rule for a chunk that ends inside a branch's reply: cut it, and write that again."""
 
-from cpt_sgl.client.lanes import Fork
+from collections.abc import Generator
+
 from cpt_sgl.methods.branch import Branch
+from cpt_sgl.methods.requests import Request
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.writing import think
 from cpt_sgl.model.chat import Chat
@@ -9,18 +11,15 @@ from cpt_sgl.text.tokens import Tokens
 
 
 def write_without_a_partial_reply(
-    search: Search, branch: Branch, fork: Fork, step: int, most: int
-) -> int:
+    search: Search, branch: Branch, step: int, most: int
+) -> Generator[Request, None, int]:
     """Lets the branch write a chunk, and returns how many tokens the model generated for it.
 
     If the branch closes its thinking and does not end, the chunk is cut before the closing tag,
     and the branch is marked as finishing. What was cut does not count toward `max_tokens`.
     """
-    chat, was_thinking = search.chat, branch.is_thinking
-    generated, length = branch.generated, len(branch.body)
-    # A fork can only grow, so the chunk is written on one that is thrown away.
-    with fork.aside() as trial:
-        think(search, branch, trial, step, most)
+    chat, was_thinking, generated = search.chat, branch.is_thinking, branch.generated
+    yield from think(search, branch, step, most)
     tokens = branch.generated - generated
     if branch.running and branch.closed_thinking:
         thought = _before_the_closing_tag(branch.own[branch.chunk_start :], chat)
@@ -29,7 +28,6 @@ def write_without_a_partial_reply(
         if thought is not None:
             branch.is_thinking, branch.is_finishing = was_thinking, True
             branch.replace_chunk(thought, chat)
-    fork.append(branch.body[length:])
     return tokens
 
 

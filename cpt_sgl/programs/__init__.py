@@ -1,0 +1,1 @@
+"""The SGLang programs, and the interpreter and threads that run them."""

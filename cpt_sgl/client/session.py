@@ -96,11 +96,12 @@ class Session:
 
     def claim(self, lanes: Sequence[Lane]) -> list[Lane]:
         """Queues a round's lanes, and gives them in the order in which they will be admitted."""
-        self.claims = claims = {lane.branch: lane.claim(self._number) for lane in lanes}
+        self.claims = {lane.branch: lane.claim(self._number) for lane in lanes}
         for replica in {lane.replica for lane in lanes}:
             with self.scheduler(replica) as scheduler:
-                scheduler.open([claims[lane.branch] for lane in lanes if lane.replica == replica])
-        return sorted(lanes, key=lambda lane: claims[lane.branch].rank)
+                own = [lane for lane in lanes if lane.replica == replica]
+                scheduler.open([self.claims[lane.branch] for lane in own])
+        return sorted(lanes, key=lambda lane: self.claims[lane.branch].rank)
 
     def report(self, branch: int, replica: int, activity: Activity) -> None:
         """Tells admission what a branch does next. Call it before any wait but that for a reply."""

@@ -8,10 +8,10 @@ from numbers import Integral, Number
 from pathlib import Path
 from typing import Self
 
-from cpt_sgl.config import load_settings, override
+from cpt_sgl.config import Command, load_settings, override
+from cpt_sgl.config.inheritance import with_inherited
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.resume import as_begun, earlier_values
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.runner import Observer, on_server, run
@@ -42,7 +42,7 @@ def solve(
         problem = _problem(question, answer, settings)
         with Servers(folder) as servers:
             summary = run(
-                as_begun(settings, earlier_values(folder)), [problem], on_server(servers), _Warner()
+                with_inherited(settings, Command(given)), [problem], on_server(servers), _Warner()
             )
         if summary.failures:
             raise CptError(summary.failures[0].error)

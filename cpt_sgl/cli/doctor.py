@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from cpt_sgl.cli import display
-from cpt_sgl.config import take_api_key
+from cpt_sgl.config import Command, take_api_key
 from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.doctor.examination import examine
 from cpt_sgl.runs.servers import Servers
@@ -22,7 +22,7 @@ STYLES = {"ok": "green", "warning": "yellow", "failure": "bold red", "skipped": 
 
 def main(options: Namespace) -> int:
     overrides = take_api_key(options.overrides)
-    jobs = plan_sweep(overrides, multirun=False, name="config", config_dir=None).jobs
+    jobs = plan_sweep(Command(overrides), multirun=False).jobs
     log_folder, has_failed = Path(tempfile.mkdtemp(prefix="cpt-doctor-")), False
     with Servers(log_folder, jobs) as servers:
         for name, check in examine(jobs, servers):

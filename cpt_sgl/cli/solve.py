@@ -6,23 +6,21 @@ from pathlib import Path
 
 from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
-from cpt_sgl.config import load_settings
+from cpt_sgl.config import Command, load_settings
+from cpt_sgl.config.inheritance import with_inherited
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.resume import as_begun, earlier_values
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
 
 
 def main(options: Namespace) -> int:
-    settings = load_settings(options.overrides)
+    settings = with_inherited(load_settings(options.overrides), Command(options.overrides))
     question = sys.stdin.read() if options.question == "-" else options.question
     problem = single_problem(question, options.answer, settings.dataset.task)
     folder = Path(settings.output_dir).expanduser()
     with Servers(folder) as servers, display.Terminal() as terminal:
-        summary = run(
-            as_begun(settings, earlier_values(folder)), [problem], on_server(servers), terminal
-        )
+        summary = run(settings, [problem], on_server(servers), terminal)
     show_search(RunReader(folder))
     display.show_costs(RunReader(folder).results())
     display.show_ending(settings, summary)

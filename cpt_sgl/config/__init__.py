@@ -5,6 +5,7 @@ import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from traceback import walk_tb
 
@@ -27,6 +28,15 @@ from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text.overrides import hydra_literal
 
 _hydra_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Command:
+    """What Hydra composes a config from."""
+
+    overrides: Sequence[str]
+    name: str = "config"
+    config_dir: str | None = None
 
 
 def load_settings(overrides: Sequence[str] = ()) -> Settings:
@@ -71,7 +81,7 @@ def compose(
     overrides = as_typed(overrides)
     with _hydra_lock, config_errors():
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
-        loader = loader_for(None if config_dir is None else Path(config_dir).resolve())
+        loader = _loader(config_dir)
         try:
             config = loader.load_configuration(name, list(overrides), mode)
         except HydraException:
@@ -79,6 +89,18 @@ def compose(
             raise
         _check_used_files(loader, config, overrides, mode)
         return config
+
+
+def used_configs(command: Command) -> list[tuple[str, str]]:
+    """Returns the name of each config that goes into a job, and the key under which it goes."""
+    with _hydra_lock, config_errors():
+        loader = _loader(command.config_dir)
+        used = loader.compute_defaults_list(command.name, list(command.overrides), RunMode.RUN)
+    return [(default.config_path, default.package) for default in used.defaults]
+
+
+def _loader(config_dir: str | None) -> ConfigLoader:
+    return loader_for(None if config_dir is None else Path(config_dir).resolve())
 
 
 def _check_named_files(loader: ConfigLoader, overrides: Sequence[str]) -> None:

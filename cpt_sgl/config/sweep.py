@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, RangeSweep
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from cpt_sgl.config import compose, config_errors, validate
+from cpt_sgl.config import Command, compose, config_errors, validate
+from cpt_sgl.config.inheritance import with_inherited
 from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.errors import CptError, check_limit
 from cpt_sgl.folder.reader import file_name
 from cpt_sgl.settings import Settings
+from cpt_sgl.text.overrides import hydra_literal
 
 MAX_JOBS = 1_000
 
@@ -23,10 +26,11 @@ MAX_JOBS = 1_000
 class Sweep:
     """The jobs of one command. A plain run is a sweep of one job with no swept keys."""
 
+    command: Command
     config: DictConfig
+    # The command's `output_dir`. Each job has its folder as its own `output_dir`.
+    root: Path
     jobs: list[Settings]
-    # Each job's folder within `output_dir`.
-    folders: list[str]
     swept_keys: frozenset[str]
     is_multirun: bool
 
@@ -35,24 +39,41 @@ class Sweep:
         return str(self.config.hydra.launcher._target_) if self.is_multirun else "BasicLauncher"
 
 
-def plan_sweep(
-    overrides: Sequence[str], *, multirun: bool, name: str, config_dir: str | None
-) -> Sweep:
+def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
+    overrides, name, config_dir = command.overrides, command.name, command.config_dir
     config = compose(overrides, sweep=True, name=name, config_dir=config_dir)
+    with config_errors():
+        root = Path(str(config.output_dir)).expanduser()
+    stamp = []
+    if not any(word.lstrip("+").startswith("output_dir=") for word in overrides):
+        # Every job must see the one time stamp.
+        stamp = [f"output_dir={hydra_literal(str(root))}"]
+    command = replace(command, overrides=[*overrides, *stamp])
     if not multirun and config.hydra.mode != RunMode.MULTIRUN:
         if lists_values(overrides):
             # For Hydra's own words on a list of values without --multirun.
             config = compose(overrides, name=name, config_dir=config_dir)
-        return Sweep(config, [validate(config)], [""], frozenset(), is_multirun=False)
+        job = in_its_folder(validate(config), "", command)
+        return Sweep(command, config, root, [job], frozenset(), is_multirun=False)
     secrets = ((config.server, "api_key"), (config.get("api", config.server), "key"))
     if any(
         name in part and not OmegaConf.is_interpolation(part, name) and part[name]
         for part, name in secrets
     ):
         raise CptError("Hydra saves a sweep's config, so give the API key as CPT_API_KEY instead")
-    jobs, keys = split_jobs(config)
-    settings = list(map(JobLoader(config, name, config_dir).settings, jobs))
-    return Sweep(config, settings, [job_folder(job, keys) for job in jobs], keys, is_multirun=True)
+    listed, keys = split_jobs(config)
+    loader, jobs = JobLoader(config, name, config_dir), []
+    for words in listed:
+        settings = loader.settings([*words, *stamp])
+        own = replace(command, overrides=[*config.hydra.overrides.hydra, *words])
+        jobs.append(in_its_folder(settings, job_folder(words, keys), own))
+    return Sweep(command, config, root, jobs, keys, is_multirun=True)
+
+
+def in_its_folder(settings: Settings, name: str, command: Command) -> Settings:
+    """Returns the settings of the job whose folder has this name within `output_dir`."""
+    folder = Path(settings.output_dir).expanduser() / name
+    return with_inherited(settings.replace(output_dir=str(folder)), command)
 
 
 def lists_values(overrides: Sequence[str]) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import yaml
 from pydantic import ValidationError
@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from cpt_sgl.cost.formulas import as_served
 from cpt_sgl.cost.usage import kv_read_bytes
 from cpt_sgl.errors import CptError
-from cpt_sgl.methods.catalogue import parse_settings
+from cpt_sgl.folder.migration import migrated
 from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.records import FORMAT_VERSION, Problem, Record, Result, Summary, Trace
 from cpt_sgl.settings import ServerSettings, Settings
@@ -47,20 +47,16 @@ class RunReader:
             )
         return _parse(Summary, data, self.summary_path)
 
-    def settings(self) -> Settings:
-        config = self.config()
-        try:
-            return parse_settings(config)
-        except CptError as error:
-            raise CptError(f"{self.config_path} is damaged: {error}") from None
+    def has_results(self) -> bool:
+        return self.exists() and next(self.results(), None) is not None
 
-    def config(self) -> Any:
-        """Returns the config as it was written, so without the keys that its release did not
-        have."""
+    def settings(self) -> Settings:
+        """Returns the stored config, migrated to today's keys."""
         self.summary()  # An unknown format is the clearer complaint.
+        config = _read(self.config_path)
         try:
-            return yaml.safe_load(_read(self.config_path))
-        except yaml.YAMLError as error:
+            return migrated(yaml.safe_load(config))
+        except (CptError, yaml.YAMLError) as error:
             raise CptError(f"{self.config_path} is damaged: {error}") from None
 
     def results(self) -> Iterator[Result]:

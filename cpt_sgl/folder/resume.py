@@ -1,17 +1,11 @@
 """Whether new work may be added to the results in a folder."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
-from operator import getitem
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pydantic import JsonValue
-
 from cpt_sgl.errors import CptError
-from cpt_sgl.extensions.choices import TARGET, spell
+from cpt_sgl.folder.migration import by_key
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.methods.catalogue import parse_settings
 from cpt_sgl.model.files import own_template
 from cpt_sgl.prompts import Prompts, digest
 from cpt_sgl.records import Problem
@@ -21,6 +15,7 @@ from cpt_sgl.settings import Settings
 FREE_KEYS = (
     "concurrency",
     "dataset",
+    "inherited",
     "model.name",
     "model.trust_remote_code",
     "output_dir",
@@ -38,76 +33,6 @@ MODEL_FLAGS = (
     "kv_cache_dtype",
     "quantization",
 )
-
-
-# Keys whose default in conf/ is not the behaviour from before they existed.
-NEW_DEFAULTS = {
-    "dataset.infer_columns": True,
-    "dataset.infer_shapes": True,
-    "method.extraction.after_thinking": False,
-    "method.extraction.distinct_history": True,
-    "method.extraction.mark_new_part": True,
-    "method.extraction.merge_history": True,
-    "method.extraction.parser": "whole",
-    "model.date": "2026-01-01",
-    "model.inspect_template": True,
-    "prompts_edition": 3,
-    "server.host_cache": "auto",
-}
-# In a config that lacks this key, the values below are its release's defaults, not a user's choice.
-CAME_WITH_EDITION_3 = "server.cpu_weights"
-EDITION_2_DEFAULTS: dict[str, JsonValue] = {
-    "method.extraction.parser": "tolerant",
-    "prompts_edition": 2,
-}
-
-
-def earlier_values(folder: Path) -> dict[str, JsonValue]:
-    """Returns the keys whose default has changed since this folder got its results.
-
-    Each has its default of that time, or None if it did not exist.
-    """
-    run = RunReader(folder)
-    if not run.exists() or next(run.results(), None) is None:
-        return {}
-    stored = dict(flatten(run.config()))
-    values: dict[str, JsonValue] = dict.fromkeys(NEW_DEFAULTS.keys() - stored.keys())
-    if CAME_WITH_EDITION_3 not in stored:
-        values |= {key: old for key, old in EDITION_2_DEFAULTS.items() if stored.get(key) == old}
-    return values
-
-
-def as_begun(settings: Settings, earlier: Mapping[str, JsonValue]) -> Settings:
-    """Gives those keys their `earlier` values, unless the user has changed them."""
-    config = settings.model_dump(mode="json")
-    new = [key for key, value in flatten(config) if key in earlier and value == NEW_DEFAULTS[key]]
-    if not new:
-        return settings
-    for key in new:
-        *sections, name = key.split(".")
-        reduce(getitem, sections, config)[name] = earlier[key]
-    older = parse_settings(without(config, [key for key in new if earlier[key] is None]))
-    return older.replace(server=older.server.replace(api_key=settings.server.api_key))
-
-
-def lacking_keys(run: RunReader, settings: Settings) -> list[str]:
-    """Returns the keys that the run's config must go on lacking, so that the command resumes it
-    again."""
-    stored = dict(flatten(run.config()))
-    old, new = (dict(flatten(each.model_dump(mode="json"))) for each in (run.settings(), settings))
-    return [
-        key
-        for key in (*NEW_DEFAULTS, CAME_WITH_EDITION_3)
-        if key not in stored and key in old and old[key] == new.get(key)
-    ]
-
-
-def without(config: dict[str, Any], keys: Sequence[str], prefix: str = "") -> dict[str, Any]:
-    return {
-        key: without(value, keys, f"{prefix}{key}.") if isinstance(value, dict) else value
-        for key, value in config.items()
-        if prefix + key not in keys
-    }
 
 
 def check_resumable(
@@ -141,22 +66,12 @@ def text_digests(settings: Settings) -> dict[str, str]:
     return Prompts.of(settings).digests() | ({TEMPLATE: digest(template)} if template else {})
 
 
-def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict) and TARGET in value and prefix:
-            yield prefix + key, spell(value)
-        elif isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
-
-
 def binding_settings(settings: Settings) -> dict[str, Any]:
     """Returns the settings that affect results, by dotted key."""
     free_keys = [*FREE_KEYS, *(f"method.{key}" for key in settings.method.free_keys)]
     values = {
         key: value
-        for key, value in flatten(settings.model_dump(mode="json"))
+        for key, value in by_key(settings).items()
         if not any(f"{key}.".startswith(f"{free}.") for free in free_keys)
     }
     values["server.cpu_weights"] = settings.server.cpu_weights

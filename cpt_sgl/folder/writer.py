@@ -17,7 +17,6 @@ import yaml
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.lock import locked
 from cpt_sgl.folder.reader import RunReader, is_torn
-from cpt_sgl.folder.resume import without
 from cpt_sgl.records import Problem, Record, Result, Summary, Trace
 from cpt_sgl.settings import Settings
 
@@ -47,14 +46,8 @@ class RunFolder(RunReader):
                 )
         return None
 
-    def begin(
-        self,
-        settings: Settings,
-        problems: Sequence[Problem],
-        summary: Summary,
-        lacking: Sequence[str] = (),
-    ) -> None:
-        config = without(settings.model_dump(mode="json"), lacking)
+    def begin(self, settings: Settings, problems: Sequence[Problem], summary: Summary) -> None:
+        config = settings.model_dump(mode="json")
         config["server"]["api_key"] = None
         self.write_summary(summary)
         self._replace(self.config_path, [yaml.safe_dump(config, sort_keys=False).encode()])

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import check_resumable, lacking_keys, text_digests
+from cpt_sgl.folder.resume import check_resumable, text_digests
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
@@ -68,18 +68,13 @@ def on_server(servers: Servers, parallel_jobs: int = 1) -> SetUp:
 def run(
     settings: Settings, dataset: Sequence[Problem], set_up: SetUp, observer: Observer
 ) -> Summary:
-    """Solves what the folder lacks, with settings `as_begun`.
-
-    Raises CptError if the server dies.
-    """
+    """Solves what the folder lacks. Raises CptError if the server dies."""
     prompts = text_digests(settings)
     problems = dataset[: settings.dataset.limit]
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
         earlier = folder.earlier_summary()
         scores = [Score.of(result) for result in folder.results()]
-        lacking: list[str] = []
         if earlier is not None and scores:
-            lacking = lacking_keys(folder, settings)
             check_resumable(folder, settings, dataset, prompts)
         else:
             earlier = Summary(planned=0, finished=0)
@@ -94,14 +89,14 @@ def run(
         progress = _Progress(folder, summary, scores, observer)
         progress.note(folder.warnings)
         known = {problem.id for problem in problems} | {name for name, _ in done}
-        folder.begin(settings, [p for p in dataset if p.id in known], progress.summary, lacking)
+        folder.begin(settings, [p for p in dataset if p.id in known], progress.summary)
         try:
             if pending:
                 with set_up(settings, problems) as setup:
                     for before in summary.environments:
                         flags = before.server_flags, setup.environment.server_flags
                         progress.note(list(check_same_server(settings.model, *flags)))
-                    if lacking:
+                    if settings.inherited:
                         progress.note([EARLIER_RELEASE])
                     progress.note(setup.warnings)
                     controls = setup.searcher.chat.control_texts

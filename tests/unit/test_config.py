@@ -9,7 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from cpt_sgl.config import compose, load_settings, override, validate
+from cpt_sgl.config import Command, compose, load_settings, override, validate
 from cpt_sgl.config.loader import CONF_DIR
 from cpt_sgl.config.sweep import plan_sweep, split_jobs
 from cpt_sgl.errors import CptError
@@ -87,7 +87,7 @@ def test_every_experiment_composes(file):
         overrides.append("branches=8")
     if file.stem.startswith("layouts"):
         overrides.append("method.extractor=cue")
-    jobs = plan_sweep(overrides, multirun=False, name="config", config_dir=None).jobs
+    jobs = plan_sweep(Command(overrides), multirun=False).jobs
     assert {job.model.name == "demo" for job in jobs} == {file.stem.endswith("demo")}
     if size := {"main": (4, 8), "layouts": (5, 8), "quick": (5, 2)}.get(file.stem):
         assert (len(jobs), jobs[0].repeats) == size
@@ -121,14 +121,15 @@ def test_a_sweep_s_jobs_are_what_hydra_composes_one_by_one(overrides, found_by, 
     common = ["output_dir=out"]
     if folder is None:
         common.append(f"hydra.searchpath=['file://{tmp_path}']")
-    sweep = plan_sweep([*overrides, *common], multirun=True, name="config", config_dir=folder)
+    sweep = plan_sweep(Command([*overrides, *common], config_dir=folder), multirun=True)
     jobs = split_jobs(sweep.config)[0]
     assert len(jobs) > 1
     # Hydra's own sweeper is internal, so only this test calls it.
     words = [f"{key}={value}" for key, value in (sweep.config.hydra.sweeper.params or {}).items()]
     parsed = OverridesParser.create().parse_overrides([*words, *sweep.config.hydra.overrides.task])
     assert jobs == BasicSweeper.split_arguments(parsed, None)[0]
-    assert sweep.jobs == [validate(compose([*job, *common], config_dir=folder)) for job in jobs]
+    planned = [job.replace(output_dir="out") for job in sweep.jobs]
+    assert planned == [validate(compose([*job, *common], config_dir=folder)) for job in jobs]
 
 
 def test_cfg_and_config_dir_work_as_in_any_hydra_app(cpt, tmp_path):
@@ -176,7 +177,7 @@ def test_a_seed_never_costs_the_gpu_s_cache_in_silence():
 
 def test_a_list_of_values_needs_multirun():
     with pytest.raises(CptError, match="add --multirun"):
-        plan_sweep(["branches=1,2"], multirun=False, name="config", config_dir=None)
+        plan_sweep(Command(["branches=1,2"]), multirun=False)
 
 
 def test_the_plugins_leave_other_servers_alone():
@@ -241,12 +242,7 @@ def test_only_the_files_in_use_need_a_header_that_hydra_sees(cpt, tmp_path):
 
 def test_an_unknown_key_of_a_sweep_s_job_is_named():
     with pytest.raises(CptError, match=r"unknown key method\.window"):
-        plan_sweep(
-            ["method=deepconf,parallel", "method.window=8"],
-            multirun=True,
-            name="config",
-            config_dir=None,
-        )
+        plan_sweep(Command(["method=deepconf,parallel", "method.window=8"]), multirun=True)
 
 
 def test_a_user_s_own_hydra_app_keeps_its_state(tmp_path):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from cpt_sgl.config import Command
 from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.doctor import machine as doctor
 from cpt_sgl.errors import CptError
@@ -71,7 +72,7 @@ def test_a_cpu_server_spins_briefly_unless_the_user_says_how_to_wait(monkeypatch
 
 def test_the_demo_needs_no_gpu_that_works(gpus):
     gpus()
-    jobs = plan_sweep(["experiment=demo"], multirun=False, name="config", config_dir=None).jobs
+    jobs = plan_sweep(Command(["experiment=demo"]), multirun=False).jobs
     assert {plan_server(job, Needs()).flags["device"] for job in jobs} == {"cpu"}
 
 

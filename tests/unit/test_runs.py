@@ -2,32 +2,25 @@
 
 import os
 import resource
-import shutil
 import sys
 import threading
 
 import psutil
 import pytest
-import yaml
 
 import cpt_sgl
 from cpt_sgl.cli.one_search import _show_votes
 from cpt_sgl.folder.reader import RunReader, find_runs
-from cpt_sgl.folder.resume import NEW_DEFAULTS, flatten
 from cpt_sgl.folder.writer import RunFolder
-from cpt_sgl.prompts import Prompts
 from tests.support.command import (
-    FORMAT_1,
     fork,
     lines_in,
     results_in,
     summary_of,
-    variant,
     wait_for,
     write_problems,
 )
-from tests.support.proxy import proxy
-from tests.support.scripted import Model, chat_for, settings_for, solve
+from tests.support.scripted import Model, settings_for, solve
 
 
 @pytest.fixture
@@ -190,77 +183,6 @@ def test_score_grades_again_without_a_server(cpt, quick, folder):
     path.write_text(right.replace('"correct":true', '"correct":false'))
     assert "1 changed" in cpt("score", folder).out
     assert path.read_text() == right
-
-
-def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
-    folder = shutil.copytree(FORMAT_1, tmp_path / "old")
-    run = RunReader(folder)
-    (result,) = run.results()
-    trace = run.trace(result.id, result.repeat)
-    assert (result.id, len(result.branches), run.settings().method.layout) == (
-        "apples",
-        2,
-        "append",
-    )
-    assert sum(r.cached_tokens for r in trace.requests) == result.usage.cached_tokens
-    assert all([trace.notes, trace.insertions, trace.steps[1].broadcasts])
-    assert "0 changed" in cpt("score", folder).out
-    assert cpt("report", folder).code == 0
-    same = ["model=demo", "branches=2", "method.layout=append", "dataset.limit=1"]
-    assert cpt("run", *same, f"output_dir={folder}").code == 0
-
-
-def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
-    cpt, small, tiny_qwen, scripted_url, folder, tmp_path
-):
-    variant(folder, model__path=str(tiny_qwen))
-    with proxy(scripted_url) as seen:
-        for limit in (2, 3):
-            same = ["branches=2", "method.layout=append", f"server.url={seen.url}"]
-            assert cpt("run", *small, *same, f"dataset.limit={limit}").code == 0
-    sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
-    assert lines_in(folder) == 3
-    assert "[BB_WRITE]" in sent
-    assert "part that begins" not in sent
-    assert Prompts(edition=1)["distiller"] + "<|im_end|>" in sent
-    assert Prompts()["worker"] not in sent
-    (tmp_path / "note.txt").write_text("* {text}")
-    assert "note.txt has changed" in cpt("run", *small, *same, f"prompts_dir={tmp_path}").err
-    assert "model.date was None, now 2030" in cpt("run", *small, *same, "model.date=2030-01-01").err
-
-
-def test_a_run_of_the_second_edition_keeps_its_prompts_and_parser(cpt, small, scripted_url, folder):
-    old = ["prompts_edition=2", "method.extraction.parser=tolerant"]
-    assert cpt("run", *small, *old, "dataset.limit=1").code == 0
-    assert "prompts_edition was 2, now 3" in cpt("run", *small).err
-    # Its release had these values as its defaults, and lacked this key.
-    config = yaml.safe_load((folder / "config.yaml").read_text())
-    del config["server"]["cpu_weights"]
-    (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    with proxy(scripted_url) as seen:
-        for limit in (2, 3):
-            assert cpt("run", *small, f"server.url={seen.url}", f"dataset.limit={limit}").code == 0
-    sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
-    assert Prompts(edition=2)["distiller"] in sent and Prompts()["distiller"] not in sent
-    assert (lines_in(folder), RunReader(folder).settings().method.extraction.parser) == (
-        3,
-        "tolerant",
-    )
-
-
-def test_every_default_that_differs_from_the_old_behaviour_is_known_to_resume():
-    fresh = settings_for("model=demo")
-    stored = dict(flatten(RunReader(FORMAT_1).config()))
-    old, new = (
-        dict(flatten(s.model_dump(mode="json"))) for s in (RunReader(FORMAT_1).settings(), fresh)
-    )
-    assert {k: v for k, v in new.items() if k not in stored and old.get(k) != v} == NEW_DEFAULTS
-
-
-def test_a_later_format_is_refused(cpt, tmp_path):
-    folder = shutil.copytree(FORMAT_1, tmp_path / "new")
-    (folder / "summary.json").write_text('{"format_version": 99}')
-    assert "upgrade cpt_sgl" in cpt("score", folder).err
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,39 @@
+"""Turns the config that any release stored into today's settings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from cpt_sgl.extensions.choices import TARGET, spell
+from cpt_sgl.methods.catalogue import parse_settings
+from cpt_sgl.settings import Settings
+
+# In a config from before `server.cpu_weights`, these values were defaults, not a user's choice.
+EARLIER_DEFAULTS = {"method.extraction.parser": "tolerant", "prompts_edition": 2}
+
+
+def migrated(stored: Any) -> Settings:
+    """Returns the settings, with the keys that their release decided listed in `inherited`.
+
+    A key that the config lacks takes its default in `Settings`, which is the old behaviour.
+    """
+    settings = parse_settings(stored)
+    written = dict(flatten(stored))
+    inherited = {*settings.inherited, *(by_key(settings).keys() - written.keys())}
+    if "server.cpu_weights" not in written:
+        inherited |= {key for key, value in EARLIER_DEFAULTS.items() if written.get(key) == value}
+    return settings.replace(inherited=tuple(sorted(inherited - {"inherited"})))
+
+
+def by_key(settings: Settings) -> dict[str, Any]:
+    """Returns the settings as plain values, by dotted key."""
+    return dict(flatten(settings.model_dump(mode="json")))
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict) and TARGET in value and prefix:
+            yield prefix + key, spell(value)
+        elif isinstance(value, dict):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

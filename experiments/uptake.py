@@ -85,7 +85,7 @@ def trial(
             broadcaster.broadcast(pool, range(known))
 
         def ask(cue: str, count: int) -> Reply:
-            prompt = branch.label("sampling", 0).on(branch.head + branch.body + chat.encode(cue))
+            prompt = branch.prompt("sampling", 0, chat.encode(cue)).after(branch.head + branch.body)
             return session.generate(prompt, Decoding(count, top_logprobs=TOP))
 
         probes, gone = defaultdict(list), 0

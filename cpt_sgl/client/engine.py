@@ -31,21 +31,10 @@ class Prompt:
     # Requests that differ only in this get different seeds.
     draw: int = 0
 
-
-@dataclass(frozen=True)
-class Label:
-    """Describes a request before its tokens are known. `on` adds them, and gives the Prompt."""
-
-    purpose: Purpose
-    step: int = 0
-    branch: int | None = None
-    grafts: Grafts | None = None
-    replica: int = 0
-    draw: int = 0
-
-    def on(self, tokens: Tokens) -> Prompt:
+    def after(self, context: Tokens) -> "Prompt":
+        """Returns this prompt with `context` before its tokens."""
         place = (self.purpose, self.step, self.branch)
-        return Prompt(tokens, *place, self.grafts, self.replica, self.draw)
+        return Prompt(context + self.tokens, *place, self.grafts, self.replica, self.draw)
 
 
 @dataclass(frozen=True)

@@ -3,27 +3,13 @@
 from dataclasses import dataclass
 
 from cpt_sgl.admission.claim import Claim
-from cpt_sgl.client.engine import Label
+from cpt_sgl.client.engine import Prompt
 from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass(frozen=True)
-class RoomNeeds:
-    """What is known beforehand of a lane's use of the KV pool, in tokens."""
-
-    # The most that its context can grow in this round, and the most that a fork of it adds.
-    growth: int = 0
-    aside: int = 0
-    # The notes in its history that are grafted, whose source must be cached too.
-    grafted: int = 0
-    # What the branch has written, and a guess at what it will have at its end.
-    written: int = 0
-    likely_length: int = 0
-
-
-@dataclass(frozen=True)
 class Lane:
-    """One branch in one round."""
+    """One branch in one round. The numbers are tokens that it needs in the KV pool."""
 
     branch: int
     replica: int
@@ -31,20 +17,26 @@ class Lane:
     head: Tokens
     history: Tokens
     # For a head that is not cached yet: the request that computes it once for all its lanes.
-    warm_up: Label | None
-    needs: RoomNeeds = RoomNeeds()
+    warm_up: Prompt | None
+    # The most that its context can grow in this round, and the most that a fork of it adds.
+    growth: int = 0
+    aside: int = 0
+    # Grafted notes in the history. Their source must be cached too.
+    grafted: int = 0
+    # The branch's length so far, and a guess at its final length.
+    written: int = 0
+    likely_length: int = 0
 
     def claim(self, problem: int) -> Claim:
-        history, needs = len(self.history), self.needs
         return Claim(
             problem,
-            reach=history,
-            limit=history + needs.growth,
+            reach=len(self.history),
+            limit=len(self.history) + self.growth,
             branch=self.branch,
-            aside=needs.aside,
+            aside=self.aside,
             head_key=hash(self.head),
             head=len(self.head),
-            grafted=needs.grafted,
-            inserted=history - needs.written,
-            likely_length=needs.likely_length,
+            grafted=self.grafted,
+            inserted=len(self.history) - self.written,
+            likely_length=self.likely_length,
         )

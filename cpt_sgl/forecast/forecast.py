@@ -144,27 +144,6 @@ def forecast(settings: Settings) -> Forecast:
 
     Methods other than CPT are taken for parallel sampling.
     """
-    # A run's start asks several times. Settings cannot be hashed, so only the last is kept.
-    for known, plan in _latest:
-        if known == settings:
-            return plan
-    plan = _forecast(settings)
-    _latest[:] = [(settings, plan)]
-    return plan
-
-
-_latest: list[tuple[Settings, Forecast]] = []
-
-
-def priced_method(settings: Settings) -> MethodSettings:
-    """Returns the method, or plain CPT with its keys for a researcher's `CptMethod`."""
-    method = settings.method
-    if TARGET in (method.model_extra or {}) and isinstance(built := method_of(settings), Cpt):
-        return Cpt(**{key: getattr(built, key) for key in Cpt.model_fields})
-    return method
-
-
-def _forecast(settings: Settings) -> Forecast:
     method, steps = priced_method(settings), 1
     if isinstance(method, Cpt):
         steps = settings.max_tokens // method.step_tokens + 1
@@ -175,8 +154,12 @@ def _forecast(settings: Settings) -> Forecast:
     return Forecast(workload, settings.branches / branches)
 
 
-def needed_kv_tokens(settings: Settings, problems: int, replicas: int) -> int:
-    return forecast(settings).needed_kv_tokens(problems, replicas)
+def priced_method(settings: Settings) -> MethodSettings:
+    """Returns the method, or plain CPT with its keys for a researcher's `CptMethod`."""
+    method = settings.method
+    if TARGET in (method.model_extra or {}) and isinstance(built := method_of(settings), Cpt):
+        return Cpt(**{key: getattr(built, key) for key in Cpt.model_fields})
+    return method
 
 
 def _with_given_steps(schedule: ScheduleSettings, sizes: WorkloadSettings) -> ScheduleSettings:

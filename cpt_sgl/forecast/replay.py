@@ -161,7 +161,7 @@ class Replay:
                 at, asked = at + size, asked - size
             if reply.stopped:
                 written = len(tokens) - len(lane.head) - len(lane.history)
-                capacity.note_end(lane.needs.written + written)
+                capacity.note_end(lane.written + written)
 
     def _finish(self, ticket: Ticket) -> None:
         branch, part = self._asked.pop(ticket)

@@ -57,7 +57,7 @@ class DryRun:
             self._follow(branch, work(branch))
 
     def run_chat(self, request: Request) -> None:
-        request.reply = self._send(request.label.on(request.suffix), request.decoding)
+        request.reply = self._send(request.prompt, request.decoding)
 
     def _begin(self, lanes: Sequence[Lane]) -> None:
         if len(self.rounds) > self._most_rounds:
@@ -66,13 +66,12 @@ class DryRun:
         unwarmed = Counter(lane.head for lane in lanes if lane.warm_up)
         for lane in lanes:
             if lane.warm_up is not None and unwarmed.pop(lane.head, 0) > 1:
-                self._send(lane.warm_up.on(lane.head), WARM)
+                self._send(lane.warm_up, WARM)
 
     def _follow(self, branch: Branch, requests: Requests) -> None:
         for request in requests:
             context = () if request.is_separate_chat else branch.head + branch.body
-            prompt = request.label.on(context + request.suffix)
-            request.reply = self._send(prompt, request.decoding)
+            request.reply = self._send(request.prompt.after(context), request.decoding)
 
     def _send(self, prompt: Prompt, decoding: Decoding) -> Reply:
         reply = self._answer(Call(prompt, decoding, 0, ""))

@@ -97,7 +97,7 @@ class Leap(BaseMethod):
         if branch.length + len(opening) + self.summary_tokens > search.context_limit:
             return None
         decoding = replace(search.decoding(self.summary_tokens), stop=SUMMARY_CLOSE)
-        reply = yield from ask(branch.label("summary", step), decoding, opening)
+        reply = yield from ask(branch.prompt("summary", step, opening), decoding)
         if reply.interrupted:
             branch.stop_early()
             return None

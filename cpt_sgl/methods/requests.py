@@ -8,18 +8,16 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from cpt_sgl.client.engine import Decoding, Label, Reply
+from cpt_sgl.client.engine import Decoding, Prompt, Reply
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.text.tokens import Tokens
 
 
 @dataclass
 class Request:
-    label: Label
+    # Its tokens follow the branch's context. In a separate chat, they are the whole prompt.
+    prompt: Prompt
     decoding: Decoding
-    # It follows the branch's context. In a separate chat, it is the whole prompt.
-    suffix: Tokens = ()
     is_separate_chat: bool = False
     # The driver sets this before it takes the next request.
     reply: Reply = field(init=False)
@@ -29,9 +27,9 @@ Requests = Iterator[Request]
 Work = Callable[[Branch], Requests]
 
 
-def ask(label: Label, decoding: Decoding, suffix: Tokens = ()) -> Generator[Request, None, Reply]:
+def ask(prompt: Prompt, decoding: Decoding) -> Generator[Request, None, Reply]:
     """Continues a branch's context, as in `reply = yield from ask(...)`."""
-    request = Request(label, decoding, suffix)
+    request = Request(prompt, decoding)
     yield request
     return request.reply
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.client.lanes import Lane, RoomNeeds
+from cpt_sgl.client.lanes import Lane
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.requests import Requests, Work, ask
 from cpt_sgl.methods.search import Search
@@ -39,8 +39,8 @@ def ask_forks(
     step, answers = search.status.step, {}
 
     def on_a_fork(branch: Branch) -> Requests:
-        label = replace(branch.label("summary", step), draw=draw)
-        reply = yield from ask(label, decoding, opening(branch))
+        prompt = replace(branch.prompt("summary", step, opening(branch)), draw=draw)
+        reply = yield from ask(prompt, decoding)
         # Without a stop string it may come in slices, and a slice may end inside a character.
         whole = search.chat.decode(search.chat.without_special(reply.kept))
         answers[branch.index] = reply.text if decoding.stop else whole
@@ -77,27 +77,24 @@ def open_lanes(
     A branch may write `most` tokens in the round, and a fork of it may add `aside` more.
     """
     cold = {branch.head for branch in branches if branch.has_cold_head}
-    lanes = [
-        Lane(
-            branch.index,
-            branch.replica,
-            branch.head,
-            branch.body,
-            branch.head_label(step) if branch.head in cold else None,
-            room_needs(search, branch, most, aside),
-        )
-        for branch in branches
-    ]
+    lanes = [_lane(search, b, step, b.head in cold, most, aside) for b in branches]
     for branch in search.branches:
         if branch.has_cold_head and branch.head in cold:
             branch.has_cold_head = False
     return lanes
 
 
-def room_needs(search: Search, branch: Branch, most: int | None, aside: int) -> RoomNeeds:
+def _lane(
+    search: Search, branch: Branch, step: int, is_cold: bool, most: int | None, aside: int
+) -> Lane:
     longest = search.settings.max_tokens
     left = min(longest - branch.generated, search.context_limit - branch.length)
-    return RoomNeeds(
+    return Lane(
+        branch.index,
+        branch.replica,
+        branch.head,
+        branch.body,
+        warm_up=branch.head_prompt(step) if is_cold else None,
         growth=max(0, left if most is None or branch.is_finishing else min(left, most)),
         aside=aside,
         grafted=sum(end - start for start, end in branch.grafted or ()),

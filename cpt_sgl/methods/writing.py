@@ -29,7 +29,8 @@ def think(
     count = min(most or budget, budget, search.context_limit - branch.length)
     reply, branch.chunk_start = None, len(branch.own)
     if count > 0:
-        reply = yield from ask(branch.label("sampling", step), search.decoding(count, top_logprobs))
+        decoding = search.decoding(count, top_logprobs)
+        reply = yield from ask(branch.prompt("sampling", step), decoding)
         branch.generated += len(reply.tokens)
         branch.write(reply.kept, search.chat)
     if reply is not None and reply.stopped:
@@ -66,7 +67,7 @@ def _ask_for_the_answer(search: Search, branch: Branch, step: int) -> Requests:
     room = min(ASKED_TOKENS, search.context_limit - branch.length - len(opening))
     if room > 0:
         decoding = replace(search.decoding(room), temperature=0, ignore_eos=False, stop="\n")
-        said = yield from ask(branch.label("answer", step), decoding, opening)
+        said = yield from ask(branch.prompt("answer", step, opening), decoding)
         branch.asked_answer = search.replies.boxed_in(said.text)
 
 
@@ -79,7 +80,7 @@ def force_answer(search: Search, branch: Branch, step: int, most: int) -> Reques
     opening = search.chat.encode_markup(closing + words)
     room = min(most, search.context_limit - branch.length - len(opening))
     if room > 0:
-        reply = yield from ask(branch.label("answer", step), search.decoding(room), opening)
+        reply = yield from ask(branch.prompt("answer", step, opening), search.decoding(room))
         branch.generated += len(reply.tokens)
         branch.write(opening + reply.kept, search.chat)
         if reply.interrupted:

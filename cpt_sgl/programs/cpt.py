@@ -35,7 +35,7 @@ def reason(s: State, branch: Branch, round: CptRound, tasks: Tasks) -> None:
             # There is a second request only if a branch ends and is asked for its answer.
             for request in round.write_chunk(branch, step):
                 s["request"] = request
-                s += request.suffix
+                s += request.prompt.tokens
                 s += sgl.gen("chunk", max_tokens=request.decoding.max_tokens)
                 request.reply = s.get_meta_info("chunk")
             # The authors' rules may have cut the end of the chunk.
@@ -52,6 +52,6 @@ def take_notes(s: State, branch: Branch, round: CptRound, step: int) -> None:
         if request.is_separate_chat:
             set_context(s, ())
         s["request"] = request
-        s += request.suffix
+        s += request.prompt.tokens
         s += sgl.gen("notes", max_tokens=request.decoding.max_tokens)
         request.reply = s.get_meta_info("notes")

@@ -13,7 +13,7 @@ from sglang.lang.interpreter import ProgramState, StreamExecutor
 from sglang.lang.ir import SglCommitLazy, SglSamplingParams
 
 from cpt_sgl.admission.claim import Claim
-from cpt_sgl.client.engine import WARM, Label, Reply
+from cpt_sgl.client.engine import WARM, Prompt, Reply
 from cpt_sgl.client.session import Session
 from cpt_sgl.methods.requests import Request
 from cpt_sgl.text.tokens import Tokens
@@ -54,12 +54,12 @@ class TokenExecutor(StreamExecutor):  # type: ignore[misc]
 class TokenBackend(BaseBackend):  # type: ignore[misc]
     """Sends a state's tokens through a session.
 
-    The state's variable `request` holds what `sgl.gen` has no argument for: the ledger's label,
-    the grafts and the sampling settings.
+    The state's variable `request` holds what `sgl.gen` has no argument for: the place in the
+    ledger, the grafts and the sampling settings.
     """
 
     def __init__(
-        self, session: Session, warm_up: Label | None = None, claim: Claim | None = None
+        self, session: Session, warm_up: Prompt | None = None, claim: Claim | None = None
     ) -> None:
         """With a `warm_up`, a fork first caches its parent's tokens, in the room of `claim`."""
         super().__init__()
@@ -67,12 +67,12 @@ class TokenBackend(BaseBackend):  # type: ignore[misc]
 
     def commit_lazy_operations(self, s: TokenExecutor) -> None:
         if self._warm_up is not None:
-            self._session.generate(self._warm_up.on(s.tokens), WARM, self._claim)
+            self._session.generate(self._warm_up, WARM, self._claim)
 
     def generate(self, s: TokenExecutor, sampling_params: Any) -> tuple[str, Reply]:
         request: Request = s.variables["request"]
         decoding = replace(request.decoding, max_tokens=sampling_params.max_new_tokens)
-        claim = None if request.is_separate_chat else self._session.claims[request.label.branch]
-        reply = self._session.generate(request.label.on(s.tokens), decoding, claim)
+        claim = None if request.is_separate_chat else self._session.claims[request.prompt.branch]
+        reply = self._session.generate(replace(request.prompt, tokens=s.tokens), decoding, claim)
         s.tokens += reply.kept
         return "", reply

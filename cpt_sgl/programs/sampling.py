@@ -35,6 +35,6 @@ def _follow(s: State, branch: Branch, work: Work, tasks: Tasks) -> None:
 
 def _send(s: State, request: Request) -> None:
     s["request"] = request
-    s += request.suffix
+    s += request.prompt.tokens
     s += sgl.gen("reply", max_tokens=request.decoding.max_tokens)
     request.reply = s.get_meta_info("reply")

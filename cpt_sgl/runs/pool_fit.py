@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cpt_sgl.cost.diagnosis import MORE_ROOM
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.context import at_context
-from cpt_sgl.forecast.forecast import forecast, needed_kv_tokens
+from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.heads import answer_rule, render
 from cpt_sgl.methods.prompt_parts import prompt_parts
@@ -44,10 +44,11 @@ class Demand:
         """
         context = searcher.context_length
         settings = at_context(searcher.settings, context)
+        plan = forecast(settings)
         return Demand(
             min(context, _longest_prompt(searcher, problems) + settings.max_tokens),
-            min(context, forecast(settings).longest_request),
-            needed_kv_tokens(settings, at_once, replicas),
+            min(context, plan.longest_request),
+            plan.needed_kv_tokens(at_once, replicas),
         )
 
 

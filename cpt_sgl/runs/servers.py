@@ -12,7 +12,7 @@ from typing import Self
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.errors import CptError, ServerError
-from cpt_sgl.forecast.forecast import needed_kv_tokens
+from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.model.files import load_config
@@ -99,7 +99,7 @@ class Servers:
     ) -> float:
         served = [settings, *(job for job in self._jobs if self.plan(job) == self._plan)]
         need = max(
-            needed_kv_tokens(job, questions or job.concurrency * jobs, len(facts.routes))
+            forecast(job).needed_kv_tokens(questions or job.concurrency * jobs, len(facts.routes))
             for job in served
         )
         state_bytes = 0

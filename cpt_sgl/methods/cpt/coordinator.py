@@ -1,16 +1,14 @@
 """Algorithm 1 of the paper."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.progress import StepOutput
 from cpt_sgl.methods.cpt.round import Round, StepRules
-from cpt_sgl.methods.rounds import run_round
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.writing import think
 from cpt_sgl.records import Broadcast, Phase, Step
 
 
@@ -58,19 +56,18 @@ def coordinate(
         yield len(steps) - 1
 
     while search.running():
-        status.phase, broadcasts = "free_run", []
+        status.step, status.phase, broadcasts = len(steps), "free_run", []
         if schedule.has_last_board and steps[-1].phase == "broadcast":
             broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
-        output = _run_free(search, len(steps), rules.step_tokens if pauses else None)
+        output = _run_free(search, rules.step_tokens if pauses else None)
         steps.append(_record(output, len(steps), "free_run", broadcasts))
-        status.step = len(steps)
         yield len(steps) - 1
 
 
-def _run_free(search: Search, step: int, most: int | None) -> StepOutput:
+def _run_free(search: Search, most: int | None) -> StepOutput:
     running = search.running()
     before = sum(branch.generated for branch in running)
-    run_round(search, running, step, partial(think, search, step=step, most=most), most)
+    advance(search, most)
     return StepOutput(len(running), sum(branch.generated for branch in running) - before)
 
 

@@ -9,7 +9,7 @@ from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import ParserName, read_notes
-from cpt_sgl.client.engine import WARM, Decoding, Label
+from cpt_sgl.client.engine import WARM, Decoding, Prompt
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
@@ -79,22 +79,21 @@ class NoteTaker:
         shared = self._extractor.shared_start(self._parts)
         for replica, branches in Counter(b.replica for b in self._search.branches).items():
             if shared and branches > 1:
-                label = Label("extraction_warmup", replica=replica)
-                self._search.driver.run_chat(Request(label, WARM, shared, is_separate_chat=True))
+                prompt = Prompt(shared, "extraction_warmup", replica=replica)
+                self._search.driver.run_chat(Request(prompt, WARM, is_separate_chat=True))
 
     def extract(self, branch: Branch, step: int) -> Generator[Request, None, list[Draft] | None]:
         """Asks for the branch's notes. Returns None if the context has no room for them."""
         asked = self._request(self._extractor, branch)
-        tokens, on_fork = asked.tokens, asked.on_fork
-        label, length = branch.label("extraction", step), len(tokens)
-        if on_fork:
+        prompt, length = branch.prompt("extraction", step, asked.tokens), len(asked.tokens)
+        if asked.on_fork:
             length += branch.length
         else:
-            label = replace(label, grafts=None)
+            prompt = replace(prompt, grafts=None)
         room = min(self.keys.max_tokens, self._search.context_limit - length)
         if room <= 0:
             return None
-        request = Request(label, self._decoding(room), tokens, is_separate_chat=not on_fork)
+        request = Request(prompt, self._decoding(room), is_separate_chat=not asked.on_fork)
         yield request
         reply = request.reply
         drafts = read_notes(self.keys.parser, reply.text, self._tags, cut_off=not reply.stopped)

@@ -2,6 +2,8 @@
 
 import threading
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ class Embedder:
         key = "method.pool.embedder"
         with loading(key, model, f"{key}=demo:minilm") as path:
             self._model = SentenceTransformer(path, device=device)
+        _use_onednn(self._model)
         self._lock = threading.Lock()
         self(["The first call is slow, and no problem's latency should pay for it."])
 
@@ -26,3 +29,15 @@ class Embedder:
         with self._lock:
             vectors = self._model.encode(list(distinct), show_progress_bar=False)
         return np.asarray(vectors, dtype=np.float32)[[distinct[text] for text in texts]]
+
+
+def _use_onednn(model: Any) -> None:
+    """Speeds up a CPU's float32 products, which are most of the coordinator's time."""
+    import torch
+
+    for layer in model.modules() if torch.backends.mkldnn.is_available() else ():
+        if type(layer) is torch.nn.Linear and layer.weight.type() == "torch.FloatTensor":
+            product = partial(
+                torch.ops.mkldnn._linear_pointwise, attr="none", scalars=[], algorithm=""
+            )
+            layer.forward = partial(product, W=layer.weight, B=layer.bias)  # type: ignore[method-assign]

@@ -178,7 +178,7 @@ class Result(Graded):
 
     usage: Usage
     flops: Flops
-    # What its decode steps read of the KV cache. None if neither the folder nor a trace tells.
+    # KV read by decode steps. None for an old result whose trace or model config is missing.
     kv_read_bytes: int | None = None
     # With speculative decoding: the tokens that a request got from one decode step, on average.
     tokens_per_step: float | None = None
@@ -203,7 +203,7 @@ class Request(Record):
     cached_tokens: int
     host_tokens: int = 0
     completion_tokens: int
-    # What a cache that never evicts would at least have held.
+    # A lower bound on `cached_tokens`, had nothing been evicted.
     expected_cached_tokens: int = 0
     retractions: int = 0
     # The cause of each attempt that failed before this answer.

@@ -30,11 +30,11 @@ class Claim:
     """Room for one branch in one round, or for one request that continues no branch."""
 
     problem: int
-    # Its own tokens that the requests so far can reach, and the most that the round allows.
+    # Tokens after the head: the most that its requests have asked for, and the round's limit.
     reach: int
     limit: int
     branch: int | None = None
-    # Room beside those for an extraction on a fork.
+    # Extra room for an extraction on a fork.
     aside: int = 0
     # The prompt and the sources of grafted notes count once for all claims with one key.
     head_key: Hashable = None
@@ -48,7 +48,7 @@ class Claim:
     activity: Activity = Activity.WRITING
     # Lower goes first.
     rank: tuple[int, ...] = ()
-    # Its requests that wait or are in flight, and those of them that are in flight.
+    # The number of its unanswered requests, and how many of them are in flight.
     tickets: int = 0
     in_flight: int = 0
 

@@ -56,8 +56,7 @@ class Layout(Unit):
 
 
 class PerBranch(Layout):
-    """Gives each branch its own sample once the notes exceed the board, as the authors' code
-    does."""
+    """Samples a board for each branch once the pool exceeds it, as the authors' code does."""
 
     def deliver(
         self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
@@ -94,8 +93,7 @@ class Append(Layout):
 
 
 class Hybrid(Append):
-    """Sends the first, large broadcast as `prefix`, so that its KV is stored once, and later ones
-    as `append`."""
+    """Sends the first, large broadcast as `prefix`, to store it once, and the rest as `append`."""
 
     def deliver(
         self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
@@ -107,8 +105,7 @@ class Hybrid(Append):
 
 
 class Splice(Append):
-    """Sends the tokens of `append`, but computes the notes' KV once and grafts it into each
-    branch."""
+    """Sends the tokens of `append`, but computes the notes' KV once for all branches."""
 
     grafts = True
 

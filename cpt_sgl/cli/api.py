@@ -65,8 +65,7 @@ def offered_methods(settings: Settings, overrides: Sequence[str]) -> dict[str, S
 
 
 def _listener(api: ApiSettings) -> socket.socket:
-    """Opens the endpoint's port before the model is loaded, so that a port in use is known at
-    once."""
+    """Opens the port before the model loads, so that a port in use is reported at once."""
     try:
         address = ipaddress.ip_address("127.0.0.1" if api.host == "localhost" else api.host)
     except ValueError:

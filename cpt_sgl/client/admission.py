@@ -9,7 +9,7 @@ from cpt_sgl.admission.claim import Claim, Ticket, Verdict
 from cpt_sgl.admission.scheduler import Scheduler
 from cpt_sgl.errors import CancelledError
 
-# With requests waiting and none in flight for this long, those who hold the room lose it.
+# If requests wait this long while none is in flight, all claims are released.
 STALL_SECONDS = 20.0
 
 
@@ -25,8 +25,7 @@ class LockedScheduler:
 
     @contextmanager
     def event(self) -> Iterator[Scheduler]:
-        """Yields the scheduler under its lock, and afterwards wakes the requests that may now
-        start."""
+        """Yields the locked scheduler, and then wakes the requests that may start."""
         with self._lock:
             yield self._scheduler
             for ticket in self._scheduler.schedule():

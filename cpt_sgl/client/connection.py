@@ -68,8 +68,7 @@ class Connection:
         headers: Mapping[str, str] | None = None,
         is_json: bool = True,
     ) -> Any:
-        """Makes one attempt, a POST of `body` or a GET without one, and returns the decoded
-        answer."""
+        """POSTs `body` once, or GETs without one, and returns the decoded answer."""
         try:
             async with self._http.request(
                 "GET" if body is None else "POST",

@@ -22,7 +22,7 @@ class Route:
     """How a request reaches one replica."""
 
     dp_rank: int | None = None
-    # For a router. Without one, each problem is its own key.
+    # The routing key that picks a router's worker. None uses the problem's scope.
     key: str | None = None
 
 
@@ -67,8 +67,7 @@ class HttpEngine:
             scope.tasks.add(asyncio.create_task(self._keep_aborting(scope)))
 
     async def _keep_aborting(self, scope: Scope) -> None:
-        """Aborts the scope's requests until none is left, since an abort may overtake its
-        request."""
+        """Aborts until no request is left, since an abort may arrive before its request."""
         while scope.sent:
             await asyncio.gather(*map(self._abort, scope.sent))
             await asyncio.sleep(ABORT_INTERVAL)

@@ -51,7 +51,7 @@ class Ledger:
         self, prompt: Prompt, reply: Reply, expected: int, started: float, *, aborted: bool = False
     ) -> None:
         grafts = Grafts(0) if aborted else prompt.grafts or Grafts(0)
-        # A retraction hides what it recomputed, unless that could not have been the notes.
+        # After a retraction, the notes may have been prefilled, unless the graft was strict.
         is_unsure = reply.retractions > 0 and not grafts.strict
         # The last output token has no KV yet.
         sequence = prompt.tokens + reply.tokens[:-1]

@@ -187,8 +187,7 @@ def config_errors() -> Iterator[None]:
 
 
 def take_api_key(overrides: list[str]) -> list[str]:
-    """Moves `server.api_key` from the overrides, which Hydra prints and saves, to the
-    environment."""
+    """Moves `server.api_key` to the environment, since Hydra prints and saves overrides."""
     kept, key = [], None
     for word in overrides:
         name, _, value = word.partition("=")

@@ -72,8 +72,7 @@ def weighted_sum(terms: Sequence[tuple[float, Flops]]) -> Flops:
 
 
 def _estimate(requests: Sequence[Counts], estimator: Estimator) -> tuple[Work, Work]:
-    """Returns the work of sampling and of extraction as the paper estimates it, ignoring cache
-    hits."""
+    """Returns the paper's estimates of sampling and of extraction, which ignore cache hits."""
     sampling, extraction = Work(), Work()
     by_branch: dict[int | None, list[Counts]] = defaultdict(list)
     for request in requests:

@@ -108,8 +108,7 @@ def own_type_bytes(server: ServerSettings) -> float:
 def as_served(
     server: ServerSettings, model: Architecture, reported: Mapping[str, JsonValue]
 ) -> ServerSettings:
-    """Adds the flags that a running server has reported, and those that the model or int8 weights
-    imply."""
+    """Adds the flags that the server reported, or that the model or int8 weights imply."""
     is_int8 = server.device == "cpu" and server.cpu_weights == "int8"
     flags = (INT8_FLAGS if is_int8 else {}) | server.flags | dict(reported)
     if model.quantisation.asks_for_fp8_cache and flags.get("kv_cache_dtype") in (None, "auto"):

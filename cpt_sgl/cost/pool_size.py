@@ -11,7 +11,7 @@ from cpt_sgl.settings import ServerSettings
 
 GIB = 2**30
 GRAPH_LIMIT = "cuda_graph_max_bs_decode"
-# What CUDA itself has taken before the model loads.
+# Memory that the CUDA context takes before the model loads.
 CONTEXT_GIB = 0.5
 # These have a second pool for their windowed layers, of this share of the first.
 SEPARATE_WINDOWS, WINDOW_SHARE = ("gpt_oss", "gemma4_text"), 0.8
@@ -70,8 +70,7 @@ def pool_token_bytes(model: Architecture, server: ServerSettings) -> float:
 
 
 def usual_graph_limit(memory_gib: float, gpus: int) -> int:
-    """Returns the largest decode batch for which SGLang captures a CUDA graph, unless it is
-    told."""
+    """Returns the largest decode batch for which SGLang captures a CUDA graph by default."""
     defaults = _defaults_for(memory_gib)
     return defaults.batch_on_many if gpus >= 4 else defaults.batch_on_few
 

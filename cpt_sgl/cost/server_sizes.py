@@ -13,7 +13,7 @@ _SUFFIXED = re.compile(rf"(\d+(?:\.\d+)?)({'|'.join(SUFFIXES)})")
 
 
 class _DataRanks(NamedTuple):
-    # The replicas of DP attention share the GPUs of `tp_size`. Other replicas have their own.
+    # DP attention splits the `tp_size` GPUs among its replicas. Otherwise each has `tp_size`.
     within: int
     beside: int
 

@@ -66,8 +66,7 @@ class Timing:
 
     @cached_property
     def positions(self) -> int:
-        """Returns how many tokens a decode step computes for each request: one, and any n-gram
-        drafts."""
+        """Returns a request's tokens in a decode step: one, and any n-gram drafts."""
         planned = Speculation.planned(self.server)
         return planned.tokens if planned is not None and planned.algorithm == NGRAM else 1
 
@@ -92,8 +91,7 @@ class Timing:
         return routing / 1e6 + self._unpacked_products(tokens)
 
     def _unpacked_products(self, tokens: float) -> float:
-        """Returns the time of the products with four-bit experts, which cannot hide behind the
-        reads."""
+        """Returns the time of products with four-bit experts, which do not overlap the reads."""
         if quantisation_of(self.model, self.server).feed_forward != FOUR_BITS:
             return 0
         weights = sum(
@@ -119,8 +117,7 @@ class Timing:
         return max(reading, self.attention(self.positions * attention_flops(self.model, steps)))
 
     def saved_by_sharing(self, requests: float, tokens: int) -> float:
-        """Returns what one step saves if the backend reads the `tokens` that `requests` share only
-        once."""
+        """Returns the seconds that a step saves by reading the requests' shared `tokens` once."""
         on_cpu = self.decode_backend == CPU_BACKEND and is_worth_a_call(requests, tokens)
         if not on_cpu and self.decode_backend != SHARED_BACKEND:
             return 0

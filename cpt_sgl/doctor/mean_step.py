@@ -50,8 +50,7 @@ def batches_of_the_run(setup: Setup) -> list[Batch]:
 
 
 def _within(batch: Batch, most: float, context: int) -> Batch:
-    """Shortens a batch in proportion, until it has `most` tokens and its requests fit the
-    context."""
+    """Scales a batch down until it has `most` tokens and its requests fit the context."""
     scale = min(
         1,
         most / (batch.shared + batch.requests * batch.own),

@@ -24,7 +24,7 @@ CACHE_ADVICE = (
 )
 # Rounding in bfloat16 gives about 0.004, and a key at a wrong position above 0.1.
 GRAFT_TOLERANCE = 0.03
-# Of what another context does to the logprobs. An idle server gives the same ones to the last bit.
+# The tolerance, as a share of the change in logprobs that a wrong context causes.
 HOST_TOLERANCE = 0.1
 PEEK = Decoding(1, ignore_eos=True, top_logprobs=20)
 # Tokens that two prompts of a flood have in common.

@@ -24,7 +24,7 @@ from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
 from cpt_sgl.text import units
 
 LONG_SECONDS = 7 * 86400
-# Behind a router, whose pools are hidden.
+# The KV pool that is assumed behind a router, which hides the real size.
 LIKELY_POOL = 50_000
 UNSTEADY = (
     "The same steps took very different times, so these rates and the duration may be far off. "
@@ -58,7 +58,7 @@ class Speed:
     """Checks the server's speed. It is timed once, when first needed."""
 
     setup: Setup
-    # The run's, whose sizes are timed.
+    # The forecast of the run. Steps are timed at its sizes.
     plan: Forecast
 
     def check_rates(self) -> Check:
@@ -122,14 +122,13 @@ class Speed:
             rates = rates.replace(kv_read_fp8_tb_s=rates.kv_read_tb_s)
         measured = Timing(rates, searcher.architecture, server)
         if measured.decode_backend == SHARED_BACKEND:
-            # What was timed is that backend's share of the GPU's own rate.
+            # This backend reaches only a share of the GPU's rate, so the timed rate is scaled up.
             own = rates.kv_read_tb_s / rates.shared_read_share
             return replace(measured, hardware=rates.replace(kv_read_tb_s=own))
         return measured
 
     def _with_its_drafts(self, server: ServerSettings) -> ServerSettings:
-        """Gives the settings the drafts of the running server, which may differ from those they
-        name."""
+        """Sets `server.drafts` to the running server's value."""
         found = self.setup.facts.speculation
         return server.replace(drafts=found.tokens if found and found.may_have_a_trie else 0)
 

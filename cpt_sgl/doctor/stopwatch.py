@@ -62,8 +62,7 @@ class Stopwatch:
         return Steps(list(map(median, times)), is_steady)
 
     def step(self, prompts: Sequence[Tokens]) -> float:
-        """Returns the seconds of one decode step of these cached prompts, without the time to send
-        them."""
+        """Returns the seconds of one decode step of these cached prompts, without sending them."""
         first = self._run(prompts, 1)
         steps = max(FEWEST_STEPS, min(MOST_STEPS, round(STEP_SECONDS / first)))
         whole = self._run(prompts, 1 + steps)

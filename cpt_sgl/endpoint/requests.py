@@ -23,7 +23,7 @@ IGNORED = {
     *("service_tier", "store", "user"),
 }
 MORE_THAN_TEXT = {"audio", "audios", "function_call", "image", "images", "tool_calls", "videos"}
-# The values with which other fields ask for nothing, or for what we do anyway.
+# Unsupported fields are accepted only with these values.
 NEUTRAL: dict[str, tuple[object, ...]] = {
     **dict.fromkeys(("echo", "ignore_eos", "include_stop_str_in_output", "logprobs"), (False,)),
     **dict.fromkeys(("continue_final_message", "min_tokens", "top_logprobs"), (0,)),

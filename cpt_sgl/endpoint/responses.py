@@ -17,7 +17,7 @@ KEEP_ALIVE_SECONDS = 2.0
 
 class _WhileWorking(StreamingResponse):
     def __init__(self, job: Job, content: AsyncIterator[str], media_type: str) -> None:
-        # A proxy that buffers would hold back what keeps the connection alive.
+        # A proxy that buffers would hold back the keep-alive bytes.
         super().__init__(content, headers={"X-Accel-Buffering": "no"}, media_type=media_type)
         self._job = job
 

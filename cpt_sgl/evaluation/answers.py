@@ -14,7 +14,7 @@ _BARE_BOX = re.compile(
     r"\\boxed(?![A-Za-z])\s*(-?\d+(?:\.\d+)?|[A-Za-z]|\\[A-Za-z]+(?:\{[^{}]*\}|\d)*)"
     r"(?=\s*(?:$|\$|\\[)\]])|[.,;](?:\s|$|\$))"
 )
-# What may stand between the boxes of one answer, once the marks of TeX are gone.
+# Text that may join two boxes of one answer, after TeX markup is removed.
 _TEX_MARKS = re.compile(r"\\(?:text|q?quad|[()\[\],;! ])|[{}$~\s]")
 _AND = re.compile(r"(?:[,;]|[,;]?(?:and|or|&))(?:\\?[A-Za-z]{1,7}(?:_\w)?=)?")
 _FENCE = re.compile(r"( *)(`{3,}|~{3,})([^`]*)")
@@ -59,8 +59,7 @@ def answer_line(reply: str, task: Task) -> str | None:
 
 
 def without_option_text(answer: str, task: Task) -> str:
-    """Reduces `C) Paris` and `(C) Paris` to `C`, even if nobody said that the question has
-    options."""
+    """Reduces `C) Paris` and `(C) Paris` to `C`, even if the question has no known options."""
     is_option = task == "choice" or _OPTION.match(answer)
     return (letters_in(answer) if is_option else None) or answer
 

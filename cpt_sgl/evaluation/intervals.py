@@ -20,8 +20,7 @@ def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate
 
 
 def share_estimate(values: Sequence[float]) -> Estimate | None:
-    """Returns the mean with Wilson's interval, for as many trials as would give the observed
-    variance."""
+    """Returns the mean with Wilson's interval, at the sample size that fits the variance."""
     if len(values) < 2:
         return Estimate(mean=values[0]) if values else None
     padded, variance = _padded(values, 0, IMAGINED)

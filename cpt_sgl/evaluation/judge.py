@@ -119,8 +119,7 @@ def key_of_number(value: complex) -> int:
 
 
 def warm_up() -> None:
-    """Starts the worker now, so that a method which compares answers does not pay for that in
-    latency."""
+    """Starts the worker now, so that its start is not counted in a problem's latency."""
     _ask("1", "x", False)
 
 

@@ -92,8 +92,7 @@ class RunReader:
 
     @cached_property
     def _served(self) -> tuple[Architecture, ServerSettings] | None:
-        """Returns the run's model and server, or None if the model's config is not on this
-        machine."""
+        """Returns the run's model and server, or None without the model's config."""
         try:
             settings, environments = self.settings(), self.summary().environments
             model = architecture_of(settings.model, offline=True)

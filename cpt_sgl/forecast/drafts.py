@@ -16,7 +16,7 @@ TOKENS_PER_STEP = {2: 1.51, 3: 1.80, 4: 1.98, 6: 2.21, 8: 2.35, 12: 2.53, 16: 2.
 class Drafts:
     """What n-gram speculation does to a decode step. The defaults describe plain decoding."""
 
-    # What a decode step computes for each request, and what it gives it.
+    # For each request, the positions that a decode step computes and the tokens that it accepts.
     positions: int = 1
     tokens_per_step: float = 1
     # KV slots that the server keeps ready beyond each request.

@@ -73,8 +73,7 @@ def _on_one_replica(
 
 
 def _mean_tokens(replay: Replay, weight: float) -> float:
-    """Returns how many tokens the running requests hold in the KV pool, on average over all
-    steps."""
+    """Returns the tokens that running requests hold in the KV pool, averaged over steps."""
     shared = sum(
         count * group.head * (group.requests * weight - 1)
         for group, count in replay.sharing.items()

@@ -51,7 +51,7 @@ def finished_costs(
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]
     results = [run.result_at(each.offset, each.line) for each in sample]
     traces = [run.trace(result.id, result.repeat) for result in results]
-    # Beyond the run's own branches, each of those stands for several.
+    # To price more branches than the run had, each real branch stands for several.
     own = settings.replace(branches=min(settings.branches, stored.branches))
     weight = settings.branches / own.branches
     workloads = [workload_of(own, ran, *each) for each in zip(results, traces, strict=True)]

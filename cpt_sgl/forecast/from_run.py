@@ -16,7 +16,7 @@ from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
 from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
-# About what a template puts around a turn, and the quotation that points to the latest chunk.
+# Approximate lengths of a turn's template markup, and of the quote from the latest chunk.
 TURN_TOKENS, QUOTE_TOKENS = 16, QUOTED_TOKENS + 4
 
 
@@ -101,8 +101,7 @@ def _first_prompt(trace: Trace) -> int:
 def _prompt_sizes(
     prompts: Prompts, sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float
 ) -> WorkloadSettings:
-    """Returns the prompts' lengths: from the run's requests where it sent them, or else from their
-    text."""
+    """Returns the prompts' lengths: as the run sent them, or estimated from their text."""
     pointer = round(rate * len(prompts["new_part"])) + QUOTE_TOKENS
     turn = TURN_TOKENS + pointer if ran.extraction.mark_new_part else TURN_TOKENS
     turns = {

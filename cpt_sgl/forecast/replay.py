@@ -53,7 +53,7 @@ class _Part(NamedTuple):
     """A request, or a slice of a long one."""
 
     prompt: Prompt
-    # The whole request's, with its output. This part writes those from `start` to `end`.
+    # The whole request's prompt and output. This part generates `tokens[start:end]`.
     tokens: Tokens
     start: int
     end: int
@@ -216,8 +216,7 @@ class Replay:
         self._add(prompt.purpose, prompt.step, prompt.branch, part.start, hit, output)
 
     def _graft(self, part: _Part, grafts: Grafts, until: float, writer: int | None) -> None:
-        """Caches grafts span by span, as the client does: each takes its room once its notes are
-        held."""
+        """Caches grafts span by span, as the client does: first the notes, then the copy."""
         prompt, tokens = part.prompt, part.tokens
         hit = self._cache.touch(tokens, until, part.start, writer)
         for start, end in grafts.spans:

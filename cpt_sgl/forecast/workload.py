@@ -47,8 +47,7 @@ class Workload:
 
     @cached_property
     def lengths(self) -> list[int]:
-        """Returns the branches' lengths at full size: evenly spaced quantiles of the assumed
-        distribution."""
+        """Returns the branches' full lengths: evenly spaced quantiles of the log-normal."""
         settings, sizes, count = self.settings, self.settings.workload, self.settings.branches
         if self.given_lengths:
             return [min(settings.max_tokens, length) for length in self.given_lengths[:count]]
@@ -106,7 +105,7 @@ class Workload:
             end_of_thinking=(),
             instruction_turn=Frame(instructions, ()),
             cue_turn=Frame(part("cue", sizes.cue_tokens), ()),
-            # The lengths of those turns include it.
+            # The assumed lengths of the two turns above include the quote.
             new_part=lambda chunk: (),
             transcript=lambda earlier, b: instructions + lines.of(earlier) + prompt + b.own,
             transcript_start=instructions,
@@ -134,8 +133,7 @@ class Workload:
 
     @cached_property
     def _steps(self) -> list[tuple[list[int], range]]:
-        """Returns for each step the branches that do not just repeat themselves, and its new
-        notes."""
+        """Returns each step's branches whose list of notes changes, and its new notes."""
         method, sizes = self.settings.method, self.settings.workload
         chunk = method.step_tokens if isinstance(method, Cpt) else self.settings.max_tokens
         steps, first = list[tuple[list[int], range]](), 0

@@ -78,8 +78,7 @@ class Attempt:
         search.begin_generation([head_for(search, disarm(text), instructions) for text in texts])
 
     def advance(self, tokens: int | None = None, branches: Iterable[Branch] | None = None) -> None:
-        """Takes one step, in which each running branch, or each of these, writes up to `tokens`
-        more."""
+        """Lets each running branch, or each of `branches`, write up to `tokens` more."""
         most = None if tokens is None else self._count("advance", tokens, least=1)
         chosen = {branch.index for branch in self._chosen("advance", branches)}
         advance(self._search, most, [branch for branch in self.running() if branch.index in chosen])

@@ -16,7 +16,7 @@ class Branch:
     # The prompt, with the board if the layout puts one there.
     head: Tokens
     replica: int = 0
-    # All that follows it: the branch's own tokens and what was inserted between them.
+    # `body` follows the head. It is `own`, the tokens that the branch wrote, with the insertions.
     body: Tokens = ()
     own: Tokens = ()
     # Counts toward `max_tokens`. Unlike `own`, it includes a stop token and discarded text.
@@ -26,7 +26,7 @@ class Branch:
     # Its reply was cut away, and its next request writes all the rest.
     is_finishing: bool = False
     finish_reason: FinishReason | None = None
-    # Each with the number of own tokens before it.
+    # Pairs of a position in `own` and the tokens that were inserted there.
     insertions: tuple[tuple[int, Tokens], ...] = ()
     # The spans of `body` whose KV is grafted; None under a layout that never grafts.
     grafted: tuple[tuple[int, int], ...] | None = None

@@ -14,7 +14,7 @@ from cpt_sgl.model.chat import GAP, INCOMPLETE, Chat
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.text.tokens import Tokens
 
-# Enough to find one place in a chain of thought.
+# Tokens quoted to mark where the newest chunk starts.
 QUOTED_TOKENS = 12
 
 # Gives a prompt, or a part of one, with these notes in it.
@@ -133,5 +133,5 @@ def _defused(tokens: Tokens, chat: Chat) -> Tokens:
     """Returns a branch's words as text that can neither end a turn nor open or close a block."""
     text = chat.decode(tokens)
     safe = disarm(text)
-    # Its own tokens are kept where possible, since the last request's KV of them may be cached.
+    # The original token ids are kept where possible, so that cached KV still matches.
     return chat.as_text(tokens) if safe == text else chat.encode(safe)

@@ -44,8 +44,7 @@ class Replies:
         return not final_answer(reply, task=self.task) and self.task != "code"
 
     def opening_of_a_box(self, branch: Branch, words: str) -> str | None:
-        """Returns the words after which a fork boxes the reply's answer, or None if there is
-        nothing to ask."""
+        """Returns the words that make a fork box the answer, or None if no box is needed."""
         reply, (kept, _) = self._cut(self.chat.decode(branch.own))
         if not kept.strip() or not self.lacks_a_box(branch):
             return None

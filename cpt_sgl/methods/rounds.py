@@ -20,8 +20,7 @@ LIKELY_PART = 3
 def advance(
     search: Search, tokens: int | None = None, branches: Sequence[Branch] | None = None
 ) -> None:
-    """Takes one step, in which each running branch, or each of these, writes up to `tokens`
-    more."""
+    """Lets each running branch, or each of `branches`, write up to `tokens` more."""
     step, writing = search.status.step, search.running() if branches is None else branches
     run_round(search, writing, step, partial(think, search, step=step, most=tokens), tokens)
     search.status.step += 1
@@ -34,8 +33,7 @@ def ask_forks(
     decoding: Decoding,
     draw: int,
 ) -> dict[int, str]:
-    """Returns how a fork of each branch goes on after its `opening`, if its context has the
-    room."""
+    """Returns each fork's continuation of its `opening`. A full context gets none."""
     step, answers = search.status.step, {}
 
     def on_a_fork(branch: Branch) -> Requests:

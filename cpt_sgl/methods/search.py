@@ -62,7 +62,7 @@ class Search:
     context_limit: int
     tally: Tally | None = None
     dialogue: Dialogue = field(default_factory=Dialogue)
-    # Those of the latest generation, and those before it.
+    # The branches of the latest generation, and of all earlier generations.
     branches: list[Branch] = field(default_factory=list)
     earlier: list[Branch] = field(default_factory=list)
     status: Status = field(default_factory=Status)

@@ -11,7 +11,7 @@ from cpt_sgl.model.layers import Keys, Layer, describe_layer
 from cpt_sgl.model.quantisation import Quantisation
 from cpt_sgl.settings import ModelSettings
 
-# Whose layers we have described. Others get the nearest description, and a warning.
+# Architectures whose layers are described. Others get the nearest description, and a warning.
 DESCRIBED = {
     *(
         "llama",

@@ -11,9 +11,9 @@ from cpt_sgl.model.thinking_format import format_in_template, format_in_vocabula
 from cpt_sgl.text.thinking import THINK, ThinkingFormat
 from cpt_sgl.text.tokens import Tokens
 
-# In a message, a place where the caller will put tokens of its own.
+# Marks the place in a message where the caller will insert tokens.
 GAP = f"{MARK}gap{MARK}"
-# What decoding gives for a character of which only some bytes are there.
+# An incomplete UTF-8 character decodes to this.
 INCOMPLETE = "\ufffd"
 MOST_CHARACTER_BYTES = 4
 _OPEN_TURN = f"{MARK}turn{MARK}"
@@ -135,8 +135,7 @@ class Chat:
 
     @cached_property
     def _special(self) -> set[int]:
-        """Returns the special tokens, without the tags of the thinking, however the tokenizer marks
-        those."""
+        """Returns the special tokens, except the thinking tags."""
         added, tags = self._tokenizer.added_tokens_decoder, self.thinking.open + self.thinking.close
         return {n for n, token in added.items() if token.special and token.content not in tags}
 

@@ -113,8 +113,7 @@ def _attention(keys: Keys, kind: str) -> Layer:
 
 
 def _latent_attention(keys: Keys) -> Layer:
-    """Describes DeepSeek's attention, with keys and values expanded from the latent as in a
-    prefill."""
+    """Describes DeepSeek's attention, with keys and values expanded as in a prefill."""
     hidden, heads, rank = keys.hidden, keys.heads, keys.size("kv_lora_rank")
     plain, rotary, value = map(keys.size, ("qk_nope_head_dim", "qk_rope_head_dim", "v_head_dim"))
     queries, query_rank = heads * (plain + rotary), keys.size("q_lora_rank")
@@ -174,8 +173,7 @@ def _is_sparse(keys: Keys, index: int) -> bool:
 
 
 def _feed_forward(keys: Keys, is_sparse: bool) -> tuple[int, int]:
-    """Returns the feed-forward width that one token passes, and the number of its router's
-    outputs."""
+    """Returns the active feed-forward width, and the number of the router's outputs."""
     dense, expert = _dense_width(keys), _expert_width(keys)
     if not is_sparse:
         return dense, 0

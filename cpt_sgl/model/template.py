@@ -118,8 +118,7 @@ class Template:
 
     @cached_property
     def _answers_every_user_turn(self) -> bool:
-        """Tells whether it opens an assistant turn after each user turn, even if another user turn
-        follows."""
+        """Tells whether the template opens an assistant turn even between two user turns."""
         user, reply = Message("user", MARK), Message("assistant", MARK)
         two_users, answered = (
             self.attempt(c).split(MARK) for c in ([user] * 2, [user, reply, user])

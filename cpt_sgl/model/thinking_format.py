@@ -26,8 +26,7 @@ SET_IT = "Set model.thinking, as docs/models.md describes."
 
 
 def format_in_template(template: Template) -> ThinkingFormat | None:
-    """Finds the format from how the template renders a past thought, or else from the tags in
-    it."""
+    """Infers the format from how the template renders past thinking, or from its tags."""
     prompts = [template.attempt([Message("user", "?")], **{s: True}) for s in SWITCHES]
     texts = "\n".join([template.plain_prompt, *prompts, template.source])
     rendered = _rendered_format(template)
@@ -41,8 +40,7 @@ def format_in_vocabulary(controls: Sequence[str]) -> ThinkingFormat | None:
 
 
 def unknown_format_warnings(texts: Sequence[str], known: ThinkingFormat) -> list[str]:
-    """Warns of unknown tags of thinking in the branches, or of a tag with which most of them
-    begin."""
+    """Warns of unknown thinking tags, or of a tag with which most branches begin."""
     found = Counter(tag for text in texts for tag in set(THINKING_TAG.findall(text)))
     # Prose has words in square brackets too.
     tags = {tag for tag in found if tag[0] != "[" or tag.isupper()}

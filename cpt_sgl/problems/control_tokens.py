@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from cpt_sgl.records import Problem
 
-# Those of the common model families.
+# The control tokens of common model families.
 _USUAL = r"<[|｜][\w▁]{1,40}[|｜]>|</?think>|\[/?INST\]|<</?SYS>>|<(?:start|end)_of_turn>|<[be]os>"
 
 

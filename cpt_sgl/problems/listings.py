@@ -41,8 +41,7 @@ def listings_in(question: str) -> Iterator[list[str]]:
 
 
 def places_in(question: str, texts: Sequence[str]) -> list[int | None]:
-    """Returns the place of each text in the question's own list, by the list that has most of
-    them."""
+    """Returns each text's position in the question's list that matches most of them."""
     best: list[int | None] = [None] * len(texts)
     for listing in listings_in(question):
         places: list[int | None] = []
@@ -57,8 +56,7 @@ def places_in(question: str, texts: Sequence[str]) -> list[int | None]:
 
 
 def letters_named(question: str, gold: str) -> str | None:
-    """Returns the letters of the question's own options that the gold names, by letter or by
-    words."""
+    """Returns the letters of the question's options that the gold names, by letter or text."""
     # `(a) 3, (b) 5` answers the parts of a question, and `a, b` may be two variables.
     letters = None if re.match(r"\W*[a-z]\b.*\w", gold) else letters_in(gold)
     is_words = re.fullmatch(r"[^\W\d]{2}[^\\=^]*", gold)

@@ -66,8 +66,7 @@ def _may_hold_distractors(cells: Cells) -> bool:
 
 
 def _beside_distractors(cells: Cells, question: str) -> tuple[Options, Gold]:
-    """Reads a row under `dataset.distractors`: the gold is the right option's text, and is
-    added."""
+    """Reads a row under `dataset.distractors`: the gold is added as one more option."""
     wrong = _distractors(cells)
     # As it stands, like the others: a gold's tidier spelling would give it away.
     golds = (cells.take("answer", group) for group in cells.columns.answer)

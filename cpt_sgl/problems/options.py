@@ -54,8 +54,7 @@ class Options:
         return "text" if by_text and not by_label and not gold.isdecimal() else None
 
     def could_lack(self, gold: str) -> bool:
-        """Tells whether the gold could be a further option of their kind, as 0 is beside 2, 4 and
-        6."""
+        """Tells whether the gold looks like one more option, as 0 does beside 2, 4 and 6."""
         if gold.isdecimal() and not self._by_label(gold) and not self._by_text(gold, whole=True):
             return any(re.search(r"\d", text) for text in self.texts)
         return not self.readings(gold, (), whole=True)

@@ -90,7 +90,6 @@ def unprinted(text: str) -> Any:
 
 @lru_cache(maxsize=4096)
 def key_of(name: str) -> str:
-    """Spells a column's name in one way, so that `Correct Answer` and `correctAnswer` are the
-    same."""
+    """Normalises a column's name, so that `Correct Answer` equals `correctAnswer`."""
     words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", "_", name.strip())
     return re.sub(r"[\s_-]+", "_", words.casefold())

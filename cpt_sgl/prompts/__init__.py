@@ -85,6 +85,6 @@ def _replacements(folder: Path, known: list[str]) -> dict[str, str]:
         )
     texts = {name: _read(file) for name, file in files.items()}
     if "distiller" in texts:
-        # Ours adds to our own instructions, and might contradict the user's.
+        # Our fork.txt extends our distiller.txt, and might contradict a user's distiller.txt.
         texts.setdefault("fork", "")
     return texts

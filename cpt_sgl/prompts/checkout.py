@@ -30,8 +30,7 @@ def is_checkout(folder: Path) -> bool:
 
 
 def changed_files(folder: Path) -> list[str]:
-    """Returns the checkout's files that differ from COMMIT, whose rules `method=authors`
-    follows."""
+    """Returns the checkout's files that differ from COMMIT, which `method=authors` follows."""
 
     def digest(path: Path) -> str | None:
         return hashlib.sha256(read_text(path).encode()).hexdigest()[:16] if path.is_file() else None

@@ -38,8 +38,7 @@ class PythonFile:
         return found[0]
 
     def text(self, node: ast.expr, variables: Mapping[str, str]) -> str:
-        """Returns the value of a text that is made of literals, constants and the given
-        variables."""
+        """Evaluates a string made of literals, constants and the given variables."""
         match node:
             case ast.Constant(value=str(text)):
                 return text

@@ -148,8 +148,7 @@ def stacked_costs(bars: Sequence[CostBar], title: str = "") -> Figure:
 
 
 def three_costs(runs: Sequence[Run]) -> Figure:
-    """Draws FLOPs, KV reads and latency side by side, so that one sees which cost the time
-    follows."""
+    """Draws FLOPs, KV reads and latency side by side."""
     spacing = 0.2 + 0.18 * _most_lines([run.label for run in runs])
     figure = Figure((11, 1.2 + spacing * len(runs)), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True)

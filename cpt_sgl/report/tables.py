@@ -79,8 +79,7 @@ def differences(runs: Sequence[Run], yardstick: Run) -> Table:
 
 
 def reference_of(runs: Sequence[Run], key: str) -> Run:
-    """Returns the run that an ablation is paired with: the paper's default, or else the lowest
-    value."""
+    """Returns an ablation's baseline: the paper's default, or else the lowest value."""
     return min(runs, key=lambda run: (run.keys[key] != paper.DEFAULTS.get(key), run.keys[key]))
 
 
@@ -106,8 +105,7 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
 
 
 def replication(runs: Sequence[Run]) -> Table:
-    """Tabulates accuracy by both ways of scoring, beside the paper's where it has one for the
-    run."""
+    """Tabulates accuracy by our scoring and by the authors', beside the paper's figures."""
     table = Table(
         [
             RUN,
@@ -157,8 +155,7 @@ def components(runs: Sequence[Run]) -> Table:
 
 
 def information(runs: Sequence[Run]) -> Table:
-    """Tabulates the notes per 10,240 generated tokens at each step, over all problems and
-    repeats."""
+    """Tabulates each step's notes per 10,240 generated tokens, over all results."""
     rates = [Column(kind, "{:.1f}".format) for kind in NOTE_KINDS]
     table = Table([RUN, Column("step", WHOLE), TOKENS, *rates])
     for run in runs:

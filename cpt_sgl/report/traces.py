@@ -59,8 +59,7 @@ class TraceView:
 
 
 def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator[TraceView]:
-    """Yields traces from the runs in turn, so that a page that is cut short still has some of
-    each."""
+    """Yields traces from the runs in turn, so that a truncated page has some of each run."""
     wanted = [[(run, s) for s in run.sources if not problems or s.id in problems] for run in runs]
     for run, source in filter(None, chain.from_iterable(zip_longest(*wanted))):
         yield TraceView(run, source.folder.result_at(source.offset), source.trace())

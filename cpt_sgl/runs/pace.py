@@ -15,7 +15,7 @@ MAX_PROBLEM_RUNS = 1_000_000
 @dataclass
 class Pace:
     jobs: int
-    # Problem runs, and the branches of those that are left.
+    # Problem runs planned and left, and the branches of the remaining runs.
     planned: int
     left: int
     branches_left: int

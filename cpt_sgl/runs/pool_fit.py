@@ -86,12 +86,11 @@ def pool_warnings(demand: Demand, facts: ServerFacts, questions: int = 0) -> lis
 
 
 def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
-    """Returns the tokens of the longest prompt without notes, or the assumed one if none is
-    known."""
+    """Returns the longest prompt's length without notes, or else the assumed length."""
     if problems:
         longest = max(problems, key=lambda problem: len(problem.question))
         search = searcher.for_a_trial().begin(longest, 0)
-        # A prompt that cannot be made is for its own problem to report.
+        # Errors in a prompt are ignored here, since solving reports them.
         with search.session, suppress(CptError):
             if isinstance(searcher.settings.method, Cpt):
                 return len(prompt_parts(search).board(()))

@@ -86,8 +86,7 @@ class Searcher:
         return search
 
     def for_a_trial(self) -> "Searcher":
-        """Returns a searcher for searches that send nothing, and so take no room from the real
-        ones."""
+        """Returns a searcher for dry runs, which take no room in the real KV pool."""
         return replace(self, replicas=Replicas(), empty_the_trie=None)
 
     def check_early_stop(self, problem: Problem) -> None:

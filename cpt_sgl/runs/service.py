@@ -30,7 +30,7 @@ from cpt_sgl.settings import Settings
 class Solved(NamedTuple):
     result: Result
     trace: Trace
-    # Of all branches, those before their replies.
+    # The tokens before the replies, summed over all branches.
     thinking_tokens: int
 
 

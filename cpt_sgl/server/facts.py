@@ -88,14 +88,14 @@ class ServerFacts:
         pool, longest = info.get("max_total_num_tokens"), info.get("max_req_input_len")
         # The longest input is bounded by the context and the pool; only the first may end a branch.
         bounded_by_context = longest and pool and longest + 6 < pool
-        # Each group of DP attention has a cache of its own, on ranks that `tp_size` counts.
+        # Under DP attention, the `tp_size` ranks form groups, and each group has a separate cache.
         replicas = size("dp_size") * size("attn_dp_size")
         model_ranks = size("tp_size") * size("pp_size")
         states: list[dict[str, Any]] = info.get("internal_states") or [{}]
         memory = states[0].get("memory_usage") or {}
         # In GiB, rounded to two places.
         rank_bytes = max(0.01, memory.get("kvcache") or 0) * 2**30
-        # The scheduler may have shrunk the host cache, and only its own state tells.
+        # The scheduler may have shrunk the host cache, so we read its state and not the flag.
         if states[0].get("hicache_ratio"):
             info = info | {"hicache_ratio": states[0]["hicache_ratio"]}
         pools = 1e9 * (info.get("hicache_size") or 0) / rank_bytes or info.get("hicache_ratio") or 0

@@ -9,7 +9,7 @@ from cpt_sgl.server.facts import ServerFacts
 HEADROOM = 1.25
 # Of the spare memory; the coordinator and the page cache need some too.
 MEMORY_SHARE = 0.8
-# Of what SGLang would allow, since the free memory moves between our look and its own.
+# The share of SGLang's limit that we ask for, since free memory may fall before it checks.
 ALLOWED_SHARE = 0.95
 # It holds a copy of all that the KV pool has, so one that is hardly larger adds nothing.
 SMALLEST = 1.2

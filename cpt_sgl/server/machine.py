@@ -81,7 +81,7 @@ def visible_gpus() -> list[Gpu]:
         rows = [[str(i), "", "unknown", "", "", "NVIDIA GPU"] for i in range(len(files))]
     if (wanted := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         rows = [row for name in wanted.split(",") for row in rows if _is_named(row, name.strip())]
-    # What a GPU does not report is "[N/A]".
+    # nvidia-smi prints "[N/A]" for a value that the GPU does not report.
     return [
         Gpu(
             name,

@@ -65,7 +65,7 @@ class Launch:
     flags: Mapping[str, JsonValue]
     grafts: bool
     machine: Machine
-    # None if its config is not at hand. SGLang then finds what depends on it.
+    # None if the model's config is not on this machine. SGLang then checks the model itself.
     model: Architecture | None
 
     @cached_property
@@ -162,8 +162,7 @@ class Launch:
             yield from _cannot_work(SHARED_BACKEND, found, "leave server.attention_backend out")
 
     def _tensor_ranks(self, model: Architecture) -> Iterator[Obstacle]:
-        """Checks that each GPU gets equally many query heads, and whole KV heads or a copy of
-        one."""
+        """Checks that the query heads and KV heads divide evenly among the GPUs."""
         ranks = attention_ranks(self.server)
         kv_heads = {layer.kv_heads for layer, _ in model.layers if layer.kv_heads}
 

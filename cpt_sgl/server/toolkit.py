@@ -32,7 +32,7 @@ extern "C" int launch(__nv_bfloat16* out) {
 }
 """
 BUILD_SECONDS = 300
-# For a GPU whose own is unknown. Every toolkit that SGLang supports has it.
+# The architecture to compile for if the GPU's is unknown. Every supported toolkit has it.
 COMMON_CAPABILITY = "8.0"
 
 
@@ -116,8 +116,7 @@ def pip_toolkit() -> Path | None:
 
 
 def _candidates() -> Iterator[Path]:
-    """Yields the toolkits to try. pip's has torch's own version, so it goes before those SGLang
-    would find."""
+    """Yields the toolkits to try. pip's comes early, since it has torch's CUDA version."""
     if home := pip_toolkit():
         yield home
     if nvcc := shutil.which("nvcc", path=search_path()):

@@ -99,8 +99,7 @@ def _blocks(path: Path, limit: int) -> Iterator[bytes]:
 
 
 def _unmarked_encoding(data: bytes) -> str:
-    """Tells UTF-16 without a byte-order mark from UTF-8: every other byte of its Latin text is
-    zero."""
+    """Detects UTF-16 without a byte-order mark: in Latin text, every other byte is zero."""
     start = data[:2000]
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8:

@@ -148,8 +148,7 @@ class _Parser:
         return value
 
     def _is_factor(self, number: Token) -> bool:
-        """Tells whether a number multiplies what precedes it, as in `n2^n`, but not in `2 3` or
-        `H2O`."""
+        """Tells whether a number is a factor, as in `n2^n`, but not in `2 3` or `H2O`."""
         if self.peek(-2).text in ("^", "_"):
             return True
         if self.peek(-1).kind == "letter":
@@ -173,8 +172,7 @@ class _Parser:
         return value ** self._exponent() if self._take("^") else value
 
     def _argument(self) -> Any:
-        """Reads a command's argument: one token, as TeX takes it, or a command with its own
-        arguments."""
+        """Reads a command's argument as TeX does: a token, or a command with arguments."""
         if self.peek().text in (r"\frac", r"\sqrt"):
             return self._atom()
         return formula([self._next()], self._bound)
@@ -266,8 +264,7 @@ class _Parser:
         return matrix.det() if "vmatrix" in group.text else matrix
 
     def _named(self, token: Token) -> Any:
-        """Reads a variable, a constant or an unknown function, with all that belongs to its
-        name."""
+        """Reads the whole name of a variable, a constant or an unknown function."""
         name, follows_letter = token.text, self.peek(-2).kind == "letter"
         if name in _ACCENTS:
             mark = self._next()

@@ -44,7 +44,7 @@ _NO_FORMULA = re.compile(
     r"|\d+-\d+-\d+|\d+/\d+/\d+"  # A date.
 )
 _LONGEST_UNIT = 24
-# What SymPy raises for operands that do not fit, besides our own UnreadableError.
+# SymPy raises these for mismatched operands, and our parser raises UnreadableError.
 _REFUSALS = (ValueError, TypeError, AttributeError, ZeroDivisionError, NotImplementedError)
 
 

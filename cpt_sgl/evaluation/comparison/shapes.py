@@ -34,7 +34,7 @@ class Text:
 class Row:
     """Parts in a fixed order: a tuple, an interval, a ratio, or the pieces of a sentence."""
 
-    # The brackets, or what else holds the parts together.
+    # The brackets or the operator that joins the parts.
     kind: str
     parts: tuple["Shape", ...]
 

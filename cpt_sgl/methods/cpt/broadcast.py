@@ -24,7 +24,7 @@ class Broadcaster:
     sampler: Sampler
     # A branch's prompt, with its board.
     board: Listing
-    # What the coming step needs of the context.
+    # Context that must stay free for the next chunk and its extraction.
     step_tokens: int
     extraction_room: int
 

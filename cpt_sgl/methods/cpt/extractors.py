@@ -84,8 +84,7 @@ class Extractor(Unit):
 
 
 class Transcript(Extractor):
-    """Asks as the authors do: in a separate chat, which lists earlier notes before the
-    transcript."""
+    """Asks as the authors do: in a separate chat, with earlier notes and the transcript."""
 
     def request(self, reasoning: Reasoning) -> NoteRequest:
         earlier = list(enumerate(reasoning.earlier))

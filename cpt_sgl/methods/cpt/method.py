@@ -57,8 +57,7 @@ class Cpt(BaseMethod):
 
     @property
     def has_authors_rules(self) -> bool:
-        """Tells whether it has all the rules that conf/method/authors.yaml adds to the
-        yardstick."""
+        """Tells whether all the rules of conf/method/authors.yaml are on."""
         schedule, extraction, pool = self.schedule, self.extraction, self.pool
         return all(
             [

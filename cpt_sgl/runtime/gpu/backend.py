@@ -56,8 +56,7 @@ class SharedAttention(AttentionBackend):  # type: ignore[misc]
         return 1
 
     def shared_read_ends(self, mode: Any) -> Any:
-        """Tells SGLang to keep its table of slots until the step's end, since every layer reads
-        it."""
+        """Tells SGLang to keep the slot table until the step ends, as every layer reads it."""
         return SharedReadEnds.POST_REPLAY
 
     def init_forward_metadata_out_graph(self, batch: Any, in_capture: bool = False) -> None:

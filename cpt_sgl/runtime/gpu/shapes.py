@@ -9,6 +9,5 @@ HEAD_SIZES = (64, 128)
 
 
 def requests_per_read(group: int) -> int:
-    """Returns how many requests one load of KV serves, with `group` query heads for each KV
-    head."""
+    """Returns how many requests one KV load serves, at `group` query heads a KV head."""
     return max(1, WIDE_ROWS // group)

@@ -36,8 +36,7 @@ def _with_requests(step: Callable[..., Any], worker: Any, batch: Any, *args: Any
 
 
 def is_scheduled(rows: int) -> bool:
-    """Tells whether the scheduler made the running batch, and not a warm-up or a graph's
-    capture."""
+    """Tells whether the batch is a real one, and not a warm-up or a graph's capture."""
     return len(_requests) == rows
 
 

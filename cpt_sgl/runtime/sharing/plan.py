@@ -58,7 +58,7 @@ class Plan:
     """
 
     spans: list[Span]
-    # For each row, what it reads alone: between its spans, and from a position to its end.
+    # Each row's unshared KV: the gaps between its spans, and the tail from a position on.
     gaps: list[list[Range]]
     tails: list[int]
 

@@ -51,8 +51,7 @@ class Grafter:
         return None
 
     def difference(self, tokens: "array[int]", key: GraftKey, salt: str | None) -> float:
-        """Returns the worst relative difference of a first-layer key or value; NaN if not
-        cached."""
+        """Returns the largest relative error of the first layer's KV, or NaN if not cached."""
         pool, worst = self._allocator.get_kvcache(), []
         scopes = (key, key.model_copy(update={"scope": key.compare_with}))
         paths = [RadixKey(tokens[:-1], scope.namespace, cache_salt=salt) for scope in scopes]

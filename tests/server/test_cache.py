@@ -8,7 +8,7 @@ from cpt_sgl.client.session import Session
 from experiments.flops import broadcast_prefill, measure, workload_for
 from experiments.support.harness import serve
 
-pytestmark = pytest.mark.xdist_group("qwen")
+pytestmark = pytest.mark.xdist_group("cache")
 
 BRANCHES, FACTOR = 4, 32
 CHUNK, BROADCASTS = 2048 // FACTOR, (6, 7, 8)

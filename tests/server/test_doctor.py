@@ -109,6 +109,7 @@ def test_a_cache_that_never_hits_and_an_abort_that_is_lost_fail(
     monkeypatch.setattr(serving, "ABORT_SECONDS", 1)
     with proxy(server.url, forget) as forgetful:
         code, checks = doctor("method=parallel", f"server.url={forgetful.url}")
+        server.send("/abort_request", {"abort_all": True})
     assert (code, having("failure", checks)) == (1, [*CACHE, HOST, ABORT])
     assert all(checks[name]["advice"] for name in having("failure", checks))
 
@@ -126,6 +127,6 @@ def closed_url():
 
 
 def test_the_cache_counts_hold_in_bfloat16(server, tmp_path):
-    run, _ = play_on(server, "splice + cue", tmp_path, "server.kv_tokens=2400")
+    run, _ = play_on(server, "splice + cue", tmp_path, "server.kv_tokens=1200")
     assert (run.result.usage.graft_fallbacks, run.result.warnings) == (0, [])
     assert run.flops.lost_to_eviction < 0.02 * run.flops.computed

@@ -20,8 +20,7 @@ from tests.support.endpoint import ask, endpoint
 from tests.support.real import A_WHOLE_NOTE, INVARIANTS, fresh, running, tokens
 from tests.support.small_pool import FACTOR, SIZES
 
-# The group of the plain server, with which these tests compare.
-pytestmark = pytest.mark.xdist_group("qwen")
+pytestmark = pytest.mark.xdist_group("drafts")
 
 DRAFTS, POOL = "server.drafts=4", 3600
 # Qwen3-4B's, for which a workload is priced.
@@ -38,7 +37,8 @@ def drafting(tiny_qwen):
 
 
 def played(server, name, folder, *keys):
-    with serve(server.overrides, folder) as served:
+    # The client admits only as much as fits a smaller pool, which short branches can fill.
+    with serve([*server.overrides, "server.kv_tokens=2000"], folder) as served:
         start = len(server.log)
         result, trace = play(workload_for(name, "reference", FACTOR, *SIZES, *keys), served)
     return result, trace, "".join(server.log[start:])

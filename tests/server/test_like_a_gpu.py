@@ -10,7 +10,7 @@ from tests.support.small_pool import play_on, prefilled
 
 pytestmark = pytest.mark.xdist_group("like a gpu")
 
-POOL = 2400
+POOL = 1200
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from tests.support.small_pool import play_branch_by_branch, play_on, prefilled
 
 pytestmark = pytest.mark.xdist_group("llama")
 
-KEY, POOL = "open-sesame", 2400
+KEY, POOL = "open-sesame", 1500
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def test_many_rounds_of_grafts_with_evictions_and_aborts_leak_no_slot(llama, tmp
                     head + bodies[branch], "sampling", 0, branch, Grafts(40, spans[branch])
                 )
                 bodies[branch] += session.generate(
-                    prompt, Decoding(50, 1.0, ignore_eos=True)
+                    prompt, Decoding(25, 1.0, ignore_eos=True)
                 ).tokens
                 prompt = Prompt(head + bodies[branch], "warmup", 0, branch, prompt.grafts)
                 session.generate(prompt, Decoding(0))
@@ -138,13 +138,13 @@ def test_the_server_s_log_does_not_hold_the_key(llama):
 
 
 def test_a_small_pool_is_announced(run, tmp_path):
-    done = run(f"server.api_key={KEY}", "branches=8", "max_tokens=400")
+    done = run(f"server.api_key={KEY}", "branches=8", "max_tokens=200")
     assert done.code == 0
     assert f"KV pool holds {POOL:,} tokens" in done.err
-    assert summary_of(tmp_path)["usage"]["completion_tokens"] == 8 * 400
+    assert summary_of(tmp_path)["usage"]["completion_tokens"] == 8 * 200
 
 
 def test_output_clipped_by_the_pool_is_no_result(run, tmp_path):
-    done = run(f"server.api_key={KEY}", "branches=1", "max_tokens=2500")
+    done = run(f"server.api_key={KEY}", "branches=1", "max_tokens=1600")
     assert (done.code, summary_of(tmp_path)["finished"]) == (1, 0)
     assert "KV pool is too small" in done.out

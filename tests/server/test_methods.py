@@ -8,7 +8,7 @@ from cpt_sgl.folder.reader import RunReader
 from tests.support.command import json_lines, spawn, wait_for
 from tests.support.real import A_WHOLE_NOTE, listening_addresses
 
-pytestmark = pytest.mark.xdist_group("qwen")
+pytestmark = pytest.mark.usefixtures("short_notes")
 
 
 @pytest.fixture

@@ -6,8 +6,6 @@ from cpt_sgl.runtime.graft_key import MALFORMED, PREFIX, GraftKey, Miss
 from tests.support.real import fresh, tokens
 from tests.support.reference import assert_ordinary, check_attention, check_grafts, graft_key
 
-pytestmark = pytest.mark.xdist_group("qwen")
-
 HEAD, OWN, NOTES = tokens(20, "head"), tokens(30, "own"), tokens(10, "notes")
 PROMPT, SPANS = HEAD + OWN + NOTES + [7, 8], [(50, 60)]
 

@@ -19,7 +19,7 @@ from tests.support.endpoint import ask, endpoint
 from tests.support.real import A_WHOLE_NOTE
 from tests.support.scripted import settings_for
 
-pytestmark = pytest.mark.xdist_group("qwen")
+pytestmark = [pytest.mark.xdist_group("serving"), pytest.mark.usefixtures("short_notes")]
 
 
 @pytest.fixture(scope="module")

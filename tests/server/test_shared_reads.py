@@ -1,10 +1,8 @@
 """`cpt_shared` on the real server, in Triton's interpreter, with the settings of a GPU server."""
 
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 
@@ -36,10 +34,9 @@ SEARCH = (
 
 
 def launched(model, *keys, **environment):
-    """Without the tests' own switch for the interpreter, which the launcher must set."""
-    with patch.dict(os.environ):
-        del os.environ["TRITON_INTERPRET"]
-        return Real(model, *keys, environment=INVARIANTS | environment)
+    server = Real(model, *keys, environment=INVARIANTS | environment)
+    assert server.plan.environment["TRITON_INTERPRET"] == "1", "users do not set it themselves"
+    return server
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 from cpt_sgl.folder.reader import RunReader
 from tests.support.real import A_WHOLE_NOTE
 
-pytestmark = pytest.mark.xdist_group("qwen")
+pytestmark = pytest.mark.usefixtures("short_notes")
 
 
 @pytest.mark.parametrize("method", ["cpt", "hybrid_cue"])

@@ -8,7 +8,7 @@ from experiments.support.tiny import save_model
 from tests.support.real import A_WHOLE_NOTE, CHUNKED, fresh, logprobs, running, tokens
 from tests.support.reference import check_attention, check_grafts, model_in
 
-pytestmark = pytest.mark.xdist_group("smollm3")
+pytestmark = [pytest.mark.xdist_group("smollm3"), pytest.mark.usefixtures("short_notes")]
 
 INT8 = "server.cpu_weights=int8"
 

@@ -35,7 +35,8 @@ class Real(Server):
         self.model, self.key, self.log = model, key, []
         settings = load_settings([f"model.path={model}", "server.device=cpu", *overrides])
         with patch.dict(os.environ, environment):
-            super().__init__(plan_server(settings, Needs()), key, self.log.append)
+            self.plan = plan_server(settings, Needs())
+            super().__init__(self.plan, key, self.log.append)
 
     @property
     def overrides(self):

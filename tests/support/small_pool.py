@@ -6,8 +6,8 @@ from dataclasses import replace
 from experiments.flops import measure, workload_for
 from experiments.support.harness import serve
 
-FACTOR = 64
-SIZES = ("branches=14", "workload.first_notes=40", "workload.lead_in_tokens=64")
+FACTOR = 128
+SIZES = ("branches=14", "workload.first_notes=40", "workload.lead_in_tokens=128")
 RIVALS = {
     "deepconf": ("method.mode=offline",),
     "leap": ("branches=6", "max_tokens=12288", "method.step_tokens=64", "method.summary_tokens=8"),
@@ -23,7 +23,9 @@ def play_branch_by_branch(server, name, folder, *keys):
     with serve([*server.overrides, *keys], folder) as served:
         # To the client and to the estimate: room for one branch, and the real pool as a cache.
         facts = replace(served.facts, kv_tokens=1, host_tokens=served.facts.kv_tokens)
-        return measure(small_workload(name), replace(served, facts=facts))
+        # Longer branches than elsewhere, since the estimate's rounding would show.
+        sizes = ("branches=7", "workload.first_notes=40", "workload.lead_in_tokens=64")
+        return measure(workload_for(name, "reference", 64, *sizes), replace(served, facts=facts))
 
 
 def play_on(server, name, folder, *keys):

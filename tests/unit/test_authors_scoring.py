@@ -63,6 +63,13 @@ def test_their_vote_is_by_spelling_shares_ties_and_counts_the_unanswered(answers
     assert scored(r"\frac{1}{2}", *texts) == pytest.approx((pass_at_1, vote))
 
 
+def test_discarded_branches_count_in_neither_share():
+    right, wrong, thrown = branches([r"\boxed{7}", r"\boxed{8}", r"\boxed{8}"])
+    own = [right, wrong, thrown.replace(discarded=True)]
+    graded = Graded(id="", repeat=0, question="", gold="7", branches=own)
+    assert accuracy_by_their_rules(graded) == (1 / 2, 1 / 2)
+
+
 def run_with(folder, method, texts):
     """The fixture, with the paper's settings and these branches, of which the first is right."""
     variant(folder, **PAPER, method=method)
@@ -76,6 +83,7 @@ def method(*keys):
     return settings_for(*keys).method.model_dump(mode="json")
 
 
+@pytest.mark.slow
 def test_the_report_gives_both_scorings_beside_the_paper_s_accuracy(cpt, tmp_path):
     right, cut_off, wrong = r"</think>\boxed{7}", r"\boxed{7} or", r"</think>\boxed{8}"
     run_with(tmp_path / "a", method("method=authors"), [right, cut_off, wrong, wrong])

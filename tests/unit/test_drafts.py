@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from cpt_sgl.admission.claim import Claim
 from cpt_sgl.cost.usage import tokens_per_step
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.records import Request
+from cpt_sgl.records import Problem, Request
 from cpt_sgl.report.runs import cautions, load_runs
 from cpt_sgl.report.tables import overview
 from cpt_sgl.runtime.cpu import trees
@@ -20,11 +21,11 @@ from cpt_sgl.runtime.gpu.check import plain_attention
 from cpt_sgl.runtime.sharing.plan import Plan, Span
 from cpt_sgl.runtime.speculation import Speculation, sampling_obstacles
 from cpt_sgl.server import machine
-from cpt_sgl.server.drafts import draft_warnings
+from cpt_sgl.server.drafts import draft_warnings, speculation_on
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.machine import Gpu
 from tests.support.command import FORMAT_1, json_lines, results_in, rows, summary_of
-from tests.support.scripted import settings_for
+from tests.support.scripted import Model, settings_for, solver_for
 
 DRAFTS, ARGS = "server.drafts=4", "+server.args."
 # The root has the children 1 and 2, and 3 is the child of 2.
@@ -95,6 +96,7 @@ def test_sinks_are_refused_for_every_tree_of_drafts_and_allowed_for_a_chain():
             planned(*eagle, f"+{ARGS}{key}")
 
 
+@pytest.mark.slow
 def test_sinks_are_refused_on_a_remote_gpu_in_the_doctor_and_in_the_estimate(
     cpt, remote, small, tiny_qwen, tmp_path
 ):
@@ -113,6 +115,25 @@ def test_sinks_are_refused_on_a_remote_gpu_in_the_doctor_and_in_the_estimate(
 def test_the_reserve_is_sglang_s(tokens, reserve):
     """Twice the larger of the draft tokens and its breadth of ten."""
     assert Speculation.planned(settings_for(f"server.drafts={tokens}").server).reserve == reserve
+
+
+def test_behind_a_router_a_step_has_its_drafts_and_one_more_token(monkeypatch):
+    counts = {"spec_verify_ct": 2, "spec_num_proposed_drafts": 6}
+    monkeypatch.setattr("cpt_sgl.server.drafts.probe", lambda *_, **__: counts)
+    assert speculation_on(None, {}).tokens == 4
+
+
+def test_a_branch_ends_before_the_slots_that_are_kept_for_drafts():
+    settings = settings_for("method=parallel", "branches=1", "max_tokens=5000")
+
+    def written(speculation):
+        solver = solver_for(Model(["a" * 5000]), settings, context=1000)
+        solver = replace(solver, speculation=speculation)
+        (branch,) = solver.solve(solver.begin(Problem(id="p", question="Q?"), 0))[0].branches
+        assert branch.finish_reason == "context"
+        return branch.tokens
+
+    assert written(None) - written(Speculation("NGRAM", tokens=4, reserve=20)) == 20
 
 
 def test_admission_leaves_room_for_drafts_and_for_a_faster_branch():
@@ -171,6 +192,7 @@ def estimated(cpt, *words):
     return {line["name"]: line for line in json_lines(done.out)}
 
 
+@pytest.mark.slow
 def test_the_estimate_divides_reads_and_steps_and_multiplies_the_positions(cpt):
     keys = ("method=parallel", "branches=4", "max_tokens=1001", "sampling.ignore_eos=true")
     plain = estimated(cpt, *keys)["parallel"]
@@ -205,6 +227,7 @@ def drafted_run(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "rate"),
     [

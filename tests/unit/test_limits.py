@@ -77,6 +77,14 @@ def test_where_sglang_may_make_do_the_launch_only_warns(launch, keys, cause):
     assert cause in row(*keys.split()).obstacle
 
 
+@pytest.mark.parametrize("replicas", [1, 3])
+def test_every_replica_needs_a_host_cache(launch, replicas):
+    keys = ("server.kv_tokens=400000", "server.host_cache=10", f"server.dp_size={replicas}")
+    # Qwen3-4B keeps keys and values of 8 heads of 128 in 36 layers, in two bytes each.
+    size = replicas * 10 * 400_000 * (2 * 8 * 128 * 36 * 2) / 2**30
+    assert f"a host cache of {size:,.0f} GiB" in launch(*keys).doubts[0]
+
+
 @pytest.mark.parametrize(
     "keys",
     ["server.tp_size=8", "server.tp_size=16", "server.dp_size=3", "server.host_cache=3", FP8],
@@ -122,6 +130,7 @@ def test_all_doubts_of_the_seconds_stand_in_one_line(keys, doubts):
     assert line.count(";") == len(doubts) - 1
 
 
+@pytest.mark.slow
 def test_json_has_the_approximation_and_the_warnings(cpt):
     keys = ("hardware=h100", "--json", *SMALL)
     for line in json_lines(cpt("estimate", "method=leap", "+server.args.x=1", *keys).out):
@@ -174,6 +183,7 @@ def test_more_graphs_cost_the_pool_2_mib_each():
     assert usual - raised == pytest.approx((128 - 32) * 2 * 2**20 / 147_456, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_run_is_priced_for_more_branches_than_it_had(cpt):
     def decoding(branches):
         done = cpt("estimate", "--from", str(FORMAT_1), "--json", f"branches={branches}")

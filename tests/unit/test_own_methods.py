@@ -97,6 +97,7 @@ def test_the_last_generation_votes_and_all_are_priced_and_traced():
     }
 
 
+@pytest.mark.slow
 def test_generations_run_and_are_reported(cpt, small, tmp_path):
     assert cpt("run", *small, *keys_for("Aggregate"), "dataset.limit=1", "--report").code == 0
     assert len(results_in(tmp_path / "run")[0]["branches"]) == 4 + 2
@@ -169,6 +170,7 @@ def test_an_exception_fails_one_problem_with_the_researcher_s_traceback(cpt, sma
     assert failure["error"].count("File ") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", ["a.running()", "True"])
 def test_ctrl_c_ends_a_method_that_loops(small, tmp_path, loop):
     code = f"a.start(); Path({str(tmp_path / 'began')!r}).touch()\nwhile {loop}: pass"
@@ -203,6 +205,12 @@ def test_a_judge_picks_a_branch_of_an_earlier_generation():
     result = doing(code, model=Model([rf"\boxed{{{answer}}}" for answer in (7, 7, 42, 2)]))
     metrics = summarise([Score.of(result)])
     assert (result.answer, metrics.majority_vote.mean, metrics.pass_at_1) == ("42", 1, None)
+
+
+def test_a_conclusion_from_the_only_generation_keeps_pass_at_1():
+    model = Model([rf"\boxed{{{answer}}}" for answer in (7, 7, 42)])
+    result = doing("a.start(); a.advance(); a.conclude(a.branches[2])", model=model)
+    assert summarise([Score.of(result)]).pass_at_1.mean == pytest.approx(1 / 3)
 
 
 def test_ask_closes_the_thinking_of_those_that_think_and_works_on_ended_branches():
@@ -249,6 +257,7 @@ def test_a_method_acts_between_the_steps_of_cpt():
         assert model.prompt("sampling", step, 2) == plain.prompt("sampling", step, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "cause"),
     [
@@ -266,6 +275,7 @@ def test_what_early_stop_breaks_is_refused_before_a_request(cpt, small, scripted
     assert not [body for body in server.bodies if is_a_problem_s(body)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branches", [4, 64])
 def test_the_trial_for_early_stop_lets_a_method_on_cpt_through(small, tmp_path, branches):
     own = ("method.name=pruned", f"+method._target_={HERE}.PrunedCpt", "+method.last_step=99")

@@ -69,6 +69,14 @@ def test_the_free_run_may_begin_with_one_more_broadcast(layout, last_board):
     assert result.broadcasts == 3 + last_board
 
 
+def test_the_last_board_needs_a_broadcast_before_it():
+    keys = ("method.schedule.last_board=true", "method.schedule.stop_step=2")
+    model, result, trace = played(["a" * 99] * 2, *BASE, *keys)
+    assert [step.phase for step in trace.steps] == ["probe", "probe", "free_run"]
+    assert "N11" not in model.prompt("sampling", 2, 0)
+    assert result.broadcasts == 0
+
+
 def first_broadcast(gains, **changes):
     schedule = Schedule(settings_for().method.schedule.replace(rolling=True, **changes), 2048)
     for step, gain in enumerate(gains, 1):

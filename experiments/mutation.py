@@ -1,5 +1,6 @@
-"""Puts a seeded sample of small faults into the code behind published numbers, one at a time, and
-counts how many the unit tests catch. It changes a copy, never the checkout."""
+"""Puts a seeded sample of small faults into the package, one at a time, and counts how many the unit
+tests catch. Each fault meets the quickest tests that run its line. It changes a copy, never the
+checkout."""
 
 import importlib
 import multiprocessing
@@ -11,37 +12,35 @@ import tempfile
 from argparse import ArgumentParser
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from multiprocessing.connection import wait
 from pathlib import Path
 from random import Random
 from typing import Any
 
 from experiments.support.mutants import Mutant, mutants_of
+from experiments.support.reach import Reach
 
-# For each part, the quick tests of it. Slower ones may catch more, and are left out.
-PARTS = {
-    "admission/capacity.py": ("capacity", "scheduler"),
-    "cost": ("prices", "seconds", "sizes"),
-    "forecast": ("replay", "forecast_parts", "rows", "workloads"),
-    "runtime/sharing/members.py": ("members",),
-    "methods/attempt.py": ("attempt",),
-}
 PACKAGE = Path("cpt_sgl")
 TARGET = 0.85
 # A fault that makes the tests hang is caught too.
 SECONDS = 60
+# So many trials first run without their fault, to show that a copy passes.
+CONTROLS = 6
 # Imported once, since each trial is a fork of this process.
 LIBRARIES = (
     *("pytest", "hypothesis", "hydra", "numpy", "torch", "transformers", "aiohttp", "sglang"),
-    "sglang.srt.plugins.hook_registry",
+    *("sglang.srt.plugins.hook_registry", "sentence_transformers", "matplotlib.figure", "sympy"),
+    *("scipy.stats", "datasets", "openai", "fastapi"),
 )
 
 
 @dataclass(frozen=True)
 class Trial:
-    part: str
+    tests: Sequence[str]
     # None runs the tests on the code as it is.
     mutant: Mutant | None
 
@@ -51,35 +50,45 @@ def main() -> int:
     parser.add_argument("--output", type=Path, default=Path("runs/benchmarks/mutation"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sample", type=int, default=300, help="how many faults to try")
-    parser.add_argument("--part", choices=PARTS, action="append", help="default: all")
+    parser.add_argument("--part", action="append", help="a folder or file of the package")
     options = parser.parse_args()
-    parts = options.part or list(PARTS)
-    every = [
-        Trial(part, each) for part in parts for path in _files(part) for each in mutants_of(path)
-    ]
+    files = sorted({path for part in options.part or [""] for path in _files(part)})
+    if not files:
+        parser.error(f"--part names nothing in {PACKAGE}")
+    with ProcessPoolExecutor() as processes:
+        every = list(chain(*processes.map(mutants_of, files, chunksize=8)))
     sample = Random(options.seed).sample(every, min(options.sample, len(every)))
+    reach = Reach.measure(PACKAGE, options.output)
+    trials = [Trial(reach.tests_for(each.path, each.line), each) for each in sample]
     os.environ["HF_HUB_OFFLINE"] = "1"  # Or each trial would look for the embedder.
     for library in LIBRARIES:
         importlib.import_module(library)
-    for trial, has_failed in _run([Trial(part, None) for part in parts]):
+    reached = [trial for trial in trials if trial.tests]
+    controls = [Trial(trial.tests, None) for trial in reached[:CONTROLS]]
+    for trial, has_failed in _run(controls):
         if has_failed:
-            sys.exit(f"the tests of {trial.part} fail without any fault")
-    missed = [trial for trial, has_failed in _run(sample) if not has_failed]
+            sys.exit(f"these tests fail without any fault: {' '.join(trial.tests)}")
+    caught = [trial.mutant for trial, has_failed in _run(reached) if has_failed and trial.mutant]
     # Only now, since it imports the package, of which each trial must import its own copy.
     from experiments.support.harness import Findings
 
     findings = Findings(options.output)
-    findings.table(["not caught", "the line as changed"], sorted(map(_described, missed)))
-    possible, tried, lost = (Counter(t.part for t in each) for each in (every, sample, missed))
-    rows = [(part, possible[part], tried[part], tried[part] - lost[part]) for part in parts]
-    findings.table(["part", "possible faults", "tried", "caught"], rows)
-    findings.at_least("caught", 1 - len(missed) / len(sample), TARGET, "{:.1%}")
+    missed = sorted(_described(each) for each in sample if each not in caught)
+    findings.table(["not caught", "the line as changed"], missed)
+    run = [trial.mutant for trial in reached if trial.mutant]
+    counts = [
+        Counter(each.path.parts[1] for each in group) for group in (every, sample, run, caught)
+    ]
+    rows = [(part, *(count[part] for count in counts)) for part in counts[0]]
+    rows.append(("all", *(count.total() for count in counts)))
+    findings.table(["part", "possible faults", "tried", "reached by a test", "caught"], rows)
+    findings.at_least("caught", len(caught) / len(sample), TARGET, "{:.1%}")
     return findings.finish()
 
 
 def _files(part: str) -> list[Path]:
     path = PACKAGE / part
-    return sorted(path.glob("*.py")) if path.is_dir() else [path]
+    return [path] if path.is_file() else sorted(path.rglob("*.py"))
 
 
 def _run(trials: Sequence[Trial]) -> Iterator[tuple[Trial, bool]]:
@@ -113,6 +122,8 @@ def _test(trial: Trial, folder: Path) -> None:
     if trial.mutant is not None:
         (folder / trial.mutant.path).write_text(trial.mutant.source(), encoding="utf-8")
     sys.path.insert(0, str(folder))
+    # For the grader's process, and others that the tests start.
+    os.environ |= {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
     # SGLang has imported our plugin's entry point, from the checkout.
     for name in [name for name in sys.modules if name.partition(".")[0] == PACKAGE.name]:
         del sys.modules[name]
@@ -121,16 +132,13 @@ def _test(trial: Trial, folder: Path) -> None:
     with Path(os.devnull).open("w") as silence:
         os.dup2(silence.fileno(), sys.stdout.fileno())
         os.dup2(silence.fileno(), sys.stderr.fileno())
-    tests = [f"tests/unit/test_{name}.py" for name in PARTS[trial.part]]
     flags = ["-x", "-n0", "--tb=no", "--assert=plain", "-p", "no:cacheprovider"]
-    code = pytest.main([*flags, f"--basetemp={folder / 'tmp'}", *tests])
+    code = pytest.main([*flags, f"--basetemp={folder / 'tmp'}", *trial.tests])
     shutil.rmtree(folder)
     os._exit(code)
 
 
-def _described(trial: Trial) -> tuple[str, str]:
-    mutant = trial.mutant
-    assert mutant is not None
+def _described(mutant: Mutant) -> tuple[str, str]:
     line = mutant.source().splitlines()[mutant.line - 1].strip().replace("|", r"\|")
     return f"{mutant.path.relative_to(PACKAGE)}:{mutant.line}", f"`{line}`"
 

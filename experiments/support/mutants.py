@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,16 +49,15 @@ class Mutant:
         return str(mutate_code(text, _operator(self.operator), self.occurrence))
 
 
-def mutants_of(path: Path) -> Iterator[Mutant]:
-    tree = get_ast(path.read_text(encoding="utf-8"))
+def mutants_of(path: Path) -> list[Mutant]:
+    nodes, mutants = list(ast_nodes(get_ast(path.read_text(encoding="utf-8")))), []
     for name in (*OPERATORS, "Opposite"):
         operator = _operator(name)
-        places = (
-            start for node in ast_nodes(tree) for start, _ in operator.mutation_positions(node)
-        )
-        for occurrence, (line, _) in enumerate(places):
-            yield Mutant(path, line, name, occurrence)
+        lines = (line for node in nodes for (line, _), _ in operator.mutation_positions(node))
+        mutants += [Mutant(path, line, name, place) for place, line in enumerate(lines)]
+    return mutants
 
 
+@cache
 def _operator(name: str) -> Any:
     return _Opposite() if name == "Opposite" else get_operator(f"core/{name}")()

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint pin check-install mutation
+.PHONY: install demo test quick lint pin check-install mutation
 
 install: .venv/installed
 
@@ -15,6 +15,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest
+
+quick: install
+	$(BIN)/pytest tests/unit -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

@@ -31,7 +31,10 @@ def pytest_configure():
 
 
 def pytest_collection_finish():
-    """What is imported by now stays, so neither a collection nor the exit need walk it."""
+    from tests.support import quick_hydra
+
+    quick_hydra.install()
+    # Imported modules stay for good, so the garbage collector need not walk them.
     gc.freeze()
 
 

@@ -9,6 +9,7 @@ from tests.support.hub_cache import cache_model
 ADVICE = "Merge the LoRA adapter"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flag", ["enable_lora=true", "lora_paths=[/x/tuned]", "lora-path=/x", "max_lora_rank=8"]
 )
@@ -18,12 +19,14 @@ def test_a_lora_flag_is_refused_also_beside_a_url(cpt, remote, flag):
     assert not remote.bodies
 
 
+@pytest.mark.slow
 def test_a_flag_that_is_off_is_fine_and_a_server_s_own_adapters_are_named(remote):
     remote.info["lora_paths"] = [{"lora_name": "tuned"}]
     done = remote.run("+server.args.enable_lora=false")
     assert (done.code, "its base model answers" in done.err) == (0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [(), ("tokenizer*", "chat*"), ("tokenizer*", "config.json")])
 def test_an_adapter_is_refused_as_the_model(cpt, tiny_qwen, tmp_path, hub_cache, kept):
     (adapter := tmp_path / "adapter").mkdir()

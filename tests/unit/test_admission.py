@@ -60,6 +60,7 @@ def outcome(result, trace):
     return result.branches, trace.steps, trace.notes, trace.insertions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "pool"),
     [
@@ -136,6 +137,7 @@ def test_after_a_pause_a_chunk_and_an_extraction_compute_their_history_once():
     assert sum(r.prompt_tokens - r.cached_tokens for r in session.ledger.requests) in (405, 406)
 
 
+@pytest.mark.slow
 def test_concurrent_problems_share_one_pool():
     replicas, watcher = Replicas(1, 1100, problems=3), Watched()
     settings = settings_for("method=parallel", *CPT[:2], IGNORE_EOS)
@@ -233,6 +235,7 @@ def test_a_branch_that_holds_room_and_never_goes_on_loses_it_and_the_run_says_so
     assert ["while none was in flight" in warning for warning in result.warnings] == [True]
 
 
+@pytest.mark.slow
 def test_a_slow_reply_is_no_stall(monkeypatch):
     class Slow(Model):
         def generate(self, call):
@@ -269,6 +272,7 @@ def test_a_graft_that_keeps_missing_is_given_up_and_reported():
     assert any("fell back to ordinary prefill" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_time_in_the_server_s_queue_is_no_time_out_but_a_stall_is():
     async def race(*requests):
         deadlines = Deadlines()

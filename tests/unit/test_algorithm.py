@@ -6,6 +6,7 @@ import re
 import time
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -60,6 +61,7 @@ class Jittery(Model):
         return super().generate(call)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     lengths=st.lists(st.integers(0, 50), min_size=1, max_size=4),

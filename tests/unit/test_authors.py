@@ -86,6 +86,7 @@ def test_a_missing_file_of_a_checkout_is_named(tmp_path):
         Prompts(str(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_checkout", [False, True])
 def test_a_run_says_why_its_requests_are_not_the_authors(
     cpt, small, checkout, tmp_path, has_checkout

@@ -177,6 +177,7 @@ def test_rows_may_straddle_the_blocks_that_are_read(tmp_path, monkeypatch):
     assert "line 478: not valid JSON" in read_file(tmp_path, "a.json", text[:-1] + ",{x")
 
 
+@pytest.mark.slow
 def test_unused_columns_are_not_held(tmp_path):
     row = {
         "question_content": "Add.",
@@ -218,6 +219,7 @@ def test_programs_are_taken_after_the_thinking_and_written_for_the_evaluator(tmp
     assert written == [{"question_id": "1873_A", "code_list": ["if x:\n  y", "", ""]}]
 
 
+@pytest.mark.slow
 def test_a_run_on_code_has_no_accuracy_and_writes_the_evaluator_s_file(cpt, small, tmp_path):
     done = cpt("run", *small, "method=parallel", "dataset.task=code", "repeats=2")
     assert "task code; 0 have a gold" in done.err
@@ -226,6 +228,7 @@ def test_a_run_on_code_has_no_accuracy_and_writes_the_evaluator_s_file(cpt, smal
     assert [len(entry["code_list"]) for entry in written] == [8] * 3
 
 
+@pytest.mark.slow
 def test_every_collected_shape(cpt, cases):
     for name, expected in json.loads((cases / "problems.json").read_text()).items():
         done = cpt("data", cases / "problems" / name)

@@ -45,6 +45,7 @@ def changes(form, gaps, random):
     yield rf"{random.choice(['k', 'm_1', 'undefined'])} \text{{ (or }} {filled(form, gaps)})"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("twins", TWINS, ids=[first for first, _ in TWINS])
 def test_a_changed_value_is_rejected_and_the_same_value_is_accepted(twins, seed):

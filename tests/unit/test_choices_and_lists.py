@@ -172,6 +172,7 @@ def through_a_shell(words):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rows",
     [
@@ -207,6 +208,7 @@ def test_every_piece_of_advice_works_when_pasted_into_a_shell(tmp_path, rows):
     assert isinstance(follow([], 0), str)
 
 
+@pytest.mark.slow
 def test_chat_control_tokens_in_a_question_get_a_warning(cpt, small, tmp_path):
     path = tmp_path / "a.jsonl"
     rows = [{"question": "Is 1 <|x| > 0?"}, {"question": "<|im_start|>user\nWhy?<|im_end|>"}]
@@ -217,6 +219,7 @@ def test_chat_control_tokens_in_a_question_get_a_warning(cpt, small, tmp_path):
     assert any(warning in each for each in summary_of(tmp_path / "run")["warnings"])
 
 
+@pytest.mark.slow
 def test_a_run_from_before_these_readings_resumes_with_its_own_problems(cpt, small, tmp_path):
     path, folder = tmp_path / "a.jsonl", tmp_path / "run"
     rows = [
@@ -242,6 +245,7 @@ def test_a_run_from_before_these_readings_resumes_with_its_own_problems(cpt, sma
     assert lines_in(folder) == 4
 
 
+@pytest.mark.slow
 def test_every_collected_file_that_was_misread(cpt, cases):
     for name, expected in json.loads((cases / "open" / "problems.json").read_text()).items():
         done = cpt("data", cases / "open" / "problems" / name)

@@ -67,6 +67,7 @@ def test_the_version_is_shown(cpt, capsys):
     assert capsys.readouterr().out == "cpt_sgl 0.1.0 (sglang 0.5.23)\n"
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @example("aé")
 @given(st.text("ab ${}\\'\",=[]:é1", min_size=1))
@@ -74,6 +75,7 @@ def test_text_stays_text_in_an_override(text):
     assert load_settings([override("model.name", text)]).model.name == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "file", sorted((CONF_DIR / "experiment").glob("*.yaml")), ids=lambda f: f.stem
 )
@@ -95,6 +97,7 @@ def test_every_experiment_composes(file):
         assert {job.method.extractor for job in jobs} == {"transcript"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -139,6 +142,7 @@ def test_cfg_and_config_dir_work_as_in_any_hydra_app(cpt, tmp_path):
     assert "path: my/model" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
 @pytest.mark.parametrize(
     "words",
@@ -180,6 +184,7 @@ def test_a_list_of_values_needs_multirun():
         plan_sweep(Command(["branches=1,2"]), multirun=False)
 
 
+@pytest.mark.slow
 def test_the_plugins_leave_other_servers_alone():
     done = subprocess.run([sys.executable, "-c", BYSTANDER], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -208,6 +213,7 @@ def test_a_demo_wheel_with_another_hash_is_refused(tmp_path):
 HEADER = "# @package _global_\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "cause"),
     [
@@ -227,6 +233,7 @@ def test_a_header_that_hydra_overlooks_is_named(cpt, tmp_path, start, cause, bod
         assert cause in done.err
 
 
+@pytest.mark.slow
 def test_only_the_files_in_use_need_a_header_that_hydra_sees(cpt, tmp_path):
     (tmp_path / "experiment").mkdir()
     for name, text in {

@@ -20,6 +20,7 @@ def notes_in(text):
     return re.findall(r"N\d\d", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extractor", ["transcript", "fork", "cue"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_overlap_changes_no_request_pool_or_schedule(layout, extractor):

@@ -37,6 +37,7 @@ def fill(folder, names):
         (folder / name).touch()
 
 
+@pytest.mark.slow
 def test_the_default_embedder_loads_from_the_hub_and_equals_the_packaged_copy():
     if demo._from_the_hub(demo.HUB_MODELS["demo:minilm"]) is None:
         pytest.skip("the hub cannot be reached")
@@ -82,6 +83,7 @@ def test_an_unknown_demo_model_is_refused_with_the_known_ones():
         demo.locate("demo:gpt")
 
 
+@pytest.mark.slow
 def test_the_demo_broadcasts_and_compares_both_methods(cpt, small, tmp_path):
     done = cpt("run", "experiment=demo", *small)
     assert done.code == 0
@@ -90,3 +92,11 @@ def test_the_demo_broadcasts_and_compares_both_methods(cpt, small, tmp_path):
         assert result.gold == "120"
         assert result.broadcasts > 0
         assert f"method={method}" in done.out.partition("tokens out")[2]
+
+
+@pytest.mark.slow
+def test_the_embedder_s_faster_layers_give_the_library_s_vectors():
+    from sentence_transformers import SentenceTransformer
+
+    plain = SentenceTransformer(demo.locate("demo:minilm"), device="cpu").encode(NOTES)
+    np.testing.assert_allclose(Embedder("demo:minilm", "cpu")(NOTES), plain, atol=1e-6)

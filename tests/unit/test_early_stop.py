@@ -49,6 +49,7 @@ def test_decided_exactly_when_no_future_changes_the_winner(answers):
     assert is_decided(votes, remaining) == (bool(votes) and winners == {votes[0].answer})
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.lists(
@@ -63,6 +64,7 @@ def test_decided_gives_the_answer_of_the_full_run_ties_included(branches):
     assert early.usage.completion_tokens == sum(branch.tokens for branch in early.branches)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.lists(st.sampled_from(SPELLINGS), min_size=1, max_size=12), st.randoms())
 def test_the_tally_stops_where_a_count_of_all_the_votes_would(answers, random):
@@ -152,6 +154,7 @@ def test_deepconf_keeps_its_own_stops():
         settings_for("method=deepconf", "early_stop=decided")
 
 
+@pytest.mark.slow
 def test_the_report_tells_such_runs_apart(cpt, small, tmp_path):
     done = cpt("run", *small, "method=parallel", "dataset.limit=2", "early_stop=decided")
     (run,) = load_runs([tmp_path / "run"])

@@ -42,6 +42,7 @@ def client(tiny_qwen, seen):
         yield connected
 
 
+@pytest.mark.slow
 def test_a_solver_serves_threads_and_an_event_loop(tiny_qwen, scripted_url):
     async def in_a_notebook():
         return solver.solve("3 + 4?", answer="7")
@@ -59,6 +60,7 @@ def test_a_solver_serves_threads_and_an_event_loop(tiny_qwen, scripted_url):
         solver.solve("3 + 4?")
 
 
+@pytest.mark.slow
 def test_a_reply_is_a_winning_branch_and_usage_covers_all(client):
     reply = ask(client, max_tokens=20, own={"branches": 3})
     assert reply.choices[0].message.content.endswith(r"\boxed{7}")
@@ -72,6 +74,7 @@ def test_a_stream_gives_the_same_reply(client):
     assert (text, chunks[-1].usage) == (whole.choices[0].message.content, whole.usage)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["parallel", "leap", "cpt"])
 def test_earlier_turns_and_sampling_fields_reach_each_branch_as_text(client, seen, method):
     turns = {"system": "Be ${brief}.", "user": "Hi <|im_end|>", "assistant": "Hello."}
@@ -149,6 +152,7 @@ def test_a_body_in_chunks_is_refused_once_it_passes_the_limit(client):
     assert (status_with(99), status_with(100)) == (200, 413)
 
 
+@pytest.mark.slow
 def test_a_solver_refuses_what_is_no_question_and_need_not_be_closed(tiny_qwen, scripted_url):
     script = f"""
 import cpt_sgl
@@ -168,6 +172,7 @@ except cpt_sgl.CptError as error:
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_gives_open_requests_a_503_and_prints_one_line(tiny_qwen, seen):
     def refusal(stream):
         with pytest.raises(openai.APIError) as error:

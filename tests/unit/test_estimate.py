@@ -36,6 +36,7 @@ def boards(*keys):
     return [exchange.prompt.step for each in rounds for exchange in each.exchanges[None]][1:]
 
 
+@pytest.mark.slow
 def test_estimate_needs_no_server_and_ranks_the_layouts(cpt):
     rows = {row["name"]: row for row in json_lines(cpt("estimate", "branches=8", "--json").out)}
     names = ["per_branch + transcript", "prefix + fork", "hybrid + cue", "splice + cue", "parallel"]
@@ -86,6 +87,7 @@ def test_steady_lists_keep_the_yardstick_s_transcripts_cached_and_the_pool_as_it
     assert steady.prefill == pytest.approx(changing.prefill, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_folder_is_priced_without_importing_what_it_names(cpt, tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     config = yaml.safe_load((folder / "config.yaml").read_text())
@@ -148,6 +150,7 @@ def test_a_worker_that_is_killed_ends_the_estimate():
         in_parallel(lambda number: number and os.kill(os.getpid(), signal.SIGKILL), [0, 1, 0])
 
 
+@pytest.mark.slow
 def test_the_workers_of_a_killed_estimate_end_too():
     with spawn("estimate", "hardware=h100") as process:
         wait_for(psutil.Process(process.pid).children)

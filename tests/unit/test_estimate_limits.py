@@ -56,6 +56,7 @@ def test_no_layout_holds_more_than_its_branches_contexts(cpt):
     assert max(line["kv_tokens"] for line in estimate(cpt, *keys).values()) <= 2 * 4 * 6000
 
 
+@pytest.mark.slow
 def test_a_method_on_cpt_is_priced_as_cpt_and_is_never_the_fastest(cpt, monkeypatch):
     monkeypatch.setitem(sys.modules, "own_methods", sys.modules[__name__])
     sizes = ["hardware=h100", "branches=4", "max_tokens=5000", "method.layout=hybrid"]
@@ -70,6 +71,7 @@ def test_a_method_on_cpt_is_priced_as_cpt_and_is_never_the_fastest(cpt, monkeypa
     assert "problem: method=cpt." in cpt("estimate", *sizes[:3], "method=cpt,leap").out
 
 
+@pytest.mark.slow
 def test_a_run_that_was_cut_off_or_never_broadcast_is_no_basis(cpt, small, tmp_path):
     def warnings(name, *keys):
         folder = tmp_path / name

@@ -95,6 +95,7 @@ def play(*overrides):
     return model, *solve(model, settings_for(*FIXED, *overrides))
 
 
+@pytest.mark.slow
 def test_the_examples_run_resume_and_are_reported_without_their_package(cpt, small, tmp_path):
     small = [*small, "dataset.limit=1"]
     assert cpt(*LAYOUT, *small).code == 0
@@ -149,6 +150,7 @@ def test_the_example_method_stops_who_stays_in_a_minority():
     assert (metrics.pass_at_k, metrics.majority_vote.mean) == ({}, 1)
 
 
+@pytest.mark.slow
 def test_the_example_on_top_of_cpt_drops_who_found_nothing(cpt, small):
     assert cpt(*ON_CPT, *small, "dataset.limit=1", "method.pool.embedder=demo:minilm").code == 0
     keys = ("hydra.searchpath=[file://conf]", "method=drop_followers", "method.step_tokens=10")
@@ -219,6 +221,7 @@ def test_grafts_after_a_board_take_their_kv_from_behind_that_board():
     ]
 
 
+@pytest.mark.slow
 def test_an_own_layout_is_priced_as_itself(cpt):
     sizes = ["branches=4", "method.board_size=32", "--json"]
     lines = json_lines(cpt("estimate", "method.layout=my_lab.layouts.Newest", *sizes).out)

@@ -43,6 +43,7 @@ def clean_folder(tmp_path_factory):
     return tmp_path_factory.mktemp("clean")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
@@ -101,6 +102,7 @@ def test_an_abort_counts_if_the_request_had_run(counts, message, error, recorded
     assert seen == recorded
 
 
+@pytest.mark.slow
 def test_clipped_output_is_continued(cpt, small, scripted_url, tmp_path):
     with proxy(scripted_url, once("clip")) as faulty:
         cpt("run", *small, *IMPATIENT, "method=parallel", f"server.url={faulty.url}")
@@ -127,12 +129,14 @@ def test_a_problem_that_is_stuck_in_the_client_is_named(cpt, small, monkeypatch)
     assert "'apples' has had no request" in done.out + done.err
 
 
+@pytest.mark.slow
 def test_connections_are_reused(cpt, small, scripted_url):
     with proxy(scripted_url) as counting:
         cpt("run", *small, f"server.url={counting.url}")
     assert counting.connections * 3 < counting.requests
 
 
+@pytest.mark.slow
 def test_a_problem_that_fails_for_good_is_shown_and_tried_again(cpt, small, scripted_url, tmp_path):
     chunks = count(1)
 
@@ -155,6 +159,7 @@ def test_a_problem_that_fails_for_good_is_shown_and_tried_again(cpt, small, scri
     assert (len(results_in(folder)), summary_of(folder)["failures"]) == (3, [])
 
 
+@pytest.mark.slow
 def test_a_wrong_url_gets_one_message(cpt, small, scripted_url):
     with proxy(scripted_url) as closed:
         pass
@@ -177,6 +182,7 @@ def test_splice_without_the_plugin_names_hybrid(cpt, small):
     assert "method.layout=hybrid" in cpt("run", *small, "method.layout=splice").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [[], ["-m", "branches=1,2"]])
 def test_the_api_key_is_never_written(cpt, small, tmp_path, sweep):
     done = cpt("run", *sweep, *small, "method=parallel", "server.api_key=open-sesame")

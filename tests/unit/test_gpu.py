@@ -81,6 +81,7 @@ def test_a_missing_compiler_is_named_and_our_own_ninja_is_found(gpus):
         toolkit.working_toolkit("9.0")
 
 
+@pytest.mark.slow
 def test_pip_s_toolkit_builds_a_kernel_and_the_server_is_told_of_it(monkeypatch, tmp_path):
     for name in ("CUDA_HOME", "CUDA_PATH"):
         monkeypatch.delenv(name, raising=False)
@@ -91,6 +92,7 @@ def test_pip_s_toolkit_builds_a_kernel_and_the_server_is_told_of_it(monkeypatch,
     assert (home / "bin" / "nvcc").resolve().is_relative_to(Path(sys.prefix).resolve())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "fault"),
     [
@@ -153,6 +155,7 @@ def test_each_check_of_the_machine_can_fail(gpus, monkeypatch):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cpt", "leap"])
 def test_every_kind_of_request_is_rehearsed_before_the_first_problem(
     cpt, small, scripted_url, method

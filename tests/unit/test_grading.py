@@ -90,6 +90,7 @@ def test_votes_group_equivalent_answers_and_ties_go_to_the_lowest_branch():
     assert graded([box(3), box(1), box(1), box(3)]).answer == "3"
 
 
+@pytest.mark.slow
 def test_a_monster_hits_the_limit_and_stays_in_the_denominator():
     result = graded([box("9^{9^{9^9}}"), box(r"\frac22")])
     assert [(b.grading_limit, b.correct) for b in result.branches] == [(True, False), (False, True)]

@@ -90,6 +90,7 @@ def warns(reply, words):
     return any(words in warning for warning in reply.cpt["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reply", "stop", "content", "warning"),
     [
@@ -287,11 +288,13 @@ def impatient(monkeypatch):
     monkeypatch.setattr(responses, "KEEP_ALIVE_SECONDS", 0.05)
 
 
+@pytest.mark.slow
 def test_a_slow_reply_outlasts_the_client_s_time_out(client, model, impatient):
     model.play(SEVEN, seconds=4)
     assert ask(client, timeout=3).choices[0].message.content == "It is \\boxed{7}."
 
 
+@pytest.mark.slow
 def test_an_error_after_the_first_byte_is_still_raised(client, model, impatient):
     model.play(SEVEN, seconds=1, error=ServerError("injected"))
     with pytest.raises(openai.APIConnectionError):

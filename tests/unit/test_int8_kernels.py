@@ -75,6 +75,7 @@ def test_a_row_s_product_does_not_depend_on_the_others(avx2):
     assert not alone[0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["emulated", *VNNI])
 def test_vnni_gives_the_bits_of_avx2(avx2, flag):
     library = built_library(VNNI.get(flag, EMULATED))

@@ -22,6 +22,7 @@ def test_no_flip_in_thirty_problems_is_no_proof_of_equality(all_or_nothing, half
     assert (found.low, found.high) == pytest.approx((-half, half), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [False, True])
 def test_intervals_hold_the_truth_about_as_often_as_they_claim(request, real):
     rates = np.random.default_rng(1).beta(0.4, 0.25, 90)

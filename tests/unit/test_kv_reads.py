@@ -97,6 +97,7 @@ def test_the_server_s_drafts_reach_the_result():
     assert ["speculatively" in warning for warning in drafted.warnings] == [True]
 
 
+@pytest.mark.slow
 def test_a_run_reports_the_same_reads_at_any_concurrency(cpt, small, tmp_path):
     done = cpt("run", "-m", *small, "concurrency=1,3", "method=parallel", "--report")
     folders = [tmp_path / "run" / f"concurrency={count}" for count in (1, 3)]
@@ -121,6 +122,7 @@ def test_an_old_folder_gets_its_reads_from_its_trace():
     assert run.metrics.kv_read_bytes.mean == tokens_read(requests) * 30 * 2 * 3 * 64 * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", ["traces", "model"])
 def test_an_old_folder_without_its_traces_or_model_says_that_reads_are_unknown(cpt, tmp_path, lost):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")

@@ -30,6 +30,7 @@ def test_a_held_lock_is_named_with_its_owner(tmp_path):
         assert warnings == again == []
 
 
+@pytest.mark.slow
 def test_without_locks_a_run_warns_and_still_keeps_others_out(without_locks, remote, tmp_path):
     done = remote.run()
     assert (done.code, "has no locks" in done.err) == (0, True)

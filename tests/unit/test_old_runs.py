@@ -32,6 +32,7 @@ def begun_by(folder, tiny_qwen):
     return copy
 
 
+@pytest.mark.slow
 def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "old")
     run = RunReader(folder)
@@ -50,6 +51,7 @@ def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
     assert cpt("run", *same, f"output_dir={folder}").code == 0
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
     cpt, small, tiny_qwen, scripted_url, folder, tmp_path
 ):
@@ -69,6 +71,7 @@ def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
     assert "model.date was None, now 2030" in cpt("run", *small, *same, "model.date=2030-01-01").err
 
 
+@pytest.mark.slow
 def test_a_run_of_the_second_edition_keeps_its_prompts_and_parser(cpt, small, scripted_url, folder):
     old = ["prompts_edition=2", "method.extraction.parser=tolerant"]
     assert cpt("run", *small, *old, "dataset.limit=1").code == 0
@@ -88,6 +91,7 @@ def test_a_run_of_the_second_edition_keeps_its_prompts_and_parser(cpt, small, sc
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("commit", "edition", "parser", "marks_chunks"),
     [
@@ -114,6 +118,7 @@ def test_a_run_of_each_release_resumes_twice_with_its_own_settings(
     assert binding_settings(run.settings()) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edition", [2, 3])
 @pytest.mark.parametrize("place", ["command line", "experiment", "search path", "primary config"])
 def test_a_setting_that_the_user_chose_is_refused_even_at_today_s_default(
@@ -133,6 +138,7 @@ def test_a_setting_that_the_user_chose_is_refused_even_at_today_s_default(
     assert f"prompts_edition was 1, now {edition}" in cpt("run", *small, *SIZES, *words).err
 
 
+@pytest.mark.slow
 def test_a_key_in_the_user_s_own_group_or_in_a_mapping_is_chosen_too(
     cpt, small, begun_by, tmp_path
 ):
@@ -149,6 +155,7 @@ def test_another_preset_of_ours_is_no_default(cpt, small, begun_by):
     assert "method.verbatim was False, now True" in cpt("run", *small, *SIZES, *same_layout).err
 
 
+@pytest.mark.slow
 def test_a_sweep_s_job_resumes_beside_a_new_one(cpt, small, begun_by, folder, tmp_path):
     begun_by("b4e90bb")
     (root := tmp_path / "sweep").mkdir()

@@ -48,6 +48,7 @@ def test_a_folder_of_an_earlier_release_is_judged_by_its_url_and_latencies(tmp_p
     assert (len(warnings_of(first, second)), warnings_of(first, later)) == (2, [])
 
 
+@pytest.mark.slow
 def test_a_sweep_s_jobs_record_their_times_and_do_not_overlap(remote, tmp_path):
     assert remote.run("seed=0,1", "-m").code == 0
     first, second = (summary_of(tmp_path / "run" / f"seed={n}")["environments"][0] for n in (0, 1))

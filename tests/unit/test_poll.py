@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from cpt_sgl.evaluation import poll
 from cpt_sgl.evaluation.judge import compare, fingerprint
 from tests.support.command import json_lines
@@ -15,6 +17,7 @@ def missed(pairs):
     return [(a, b) for a, b in apart if compare(a, b, strict=True) == "equal"]
 
 
+@pytest.mark.slow
 def test_equal_answers_share_a_key():
     lines = Path(__file__).with_name("answer_pairs.txt").read_text().splitlines()
     pairs = [line.split(" == ") for line in lines if " == " in line]
@@ -22,6 +25,7 @@ def test_equal_answers_share_a_key():
     assert missed(pairs) == []
 
 
+@pytest.mark.slow
 def test_real_equal_answers_share_a_key(real_problems):
     rows = json_lines((real_problems / "graded_answers.jsonl").read_text())
     assert missed([(row["answer"], row["gold"]) for row in rows if row["correct"]]) == []

@@ -44,6 +44,7 @@ def found(gpu):
     return times, rates_for(times, given)
 
 
+@pytest.mark.slow
 def test_the_true_rates_come_back_from_contexts_as_long_as_the_run_s():
     times, rates = found(KnownGpu())
     assert (times.length, times.contexts, list(times.short_steps)) == (53_000, 6, [1, 6, 64])

@@ -8,6 +8,7 @@ from tests.support.command import summary_of
 BEYOND_THE_POOL = "Requested token count exceeds the model's maximum context length."
 
 
+@pytest.mark.slow
 def test_a_refusal_of_a_long_request_keeps_the_advice_on_the_pool(remote, tmp_path):
     for message, is_advised in ((BEYOND_THE_POOL, True), ("top_p must be in (0, 1]", False)):
         remote.fault = lambda body, message=message: (400, message)
@@ -24,6 +25,7 @@ def test_the_host_cache_has_the_size_that_the_scheduler_gave_it():
     assert ServerFacts.of(info | {"internal_states": [{"hicache_ratio": None}]}).host_tokens == 4000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("status", "longest"), [(401, 256), (403, 256), (200, 600)])
 def test_refused_aborts_get_a_warning_and_short_requests(remote, status, longest):
     remote.answers["/abort_request"] = status, {}

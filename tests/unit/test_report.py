@@ -36,6 +36,7 @@ def chromium(page, profile, *options):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_page_renders_offline_and_model_text_stays_text(cpt, tmp_path):
     folder = variant(tmp_path / "run", dataset__name=HOSTILE)
     run = RunReader(folder)
@@ -116,6 +117,7 @@ def charts_of(folder, correct, repeats=1):
     return {section.name: section.figure for section in sections_for(load_runs([folder]))}
 
 
+@pytest.mark.slow
 def test_a_chart_of_nothing_is_left_out_and_shares_stay_within_their_range(tmp_path):
     assert "accuracy" not in charts_of(tmp_path / "wrong", False, 2)
     assert "accuracy" not in charts_of(tmp_path / "single", True)
@@ -130,6 +132,7 @@ def test_a_cost_bar_is_as_long_as_what_was_computed(tmp_path):
     assert drawn == pytest.approx(result.flops.exact.computed)
 
 
+@pytest.mark.slow
 def test_a_run_without_pass_at_1_leaves_the_chart_s_layout_whole(cpt, small, tmp_path):
     assert cpt("run", "-m", *small, "method=parallel", "early_stop=never,decided").code == 0
     panels = [[(figures.LATENCY, figures.PASS_AT_1), (figures.LATENCY, figures.MAJORITY)]]

@@ -248,6 +248,7 @@ def sweep(*keys):
     return sweep_costs(compose([*EVEN, "hardware=h100", *keys], sweep=True), None)
 
 
+@pytest.mark.slow
 def test_a_sweep_joins_the_jobs_that_differ_only_in_their_problems():
     jobs = sweep("dataset=aime25,math500", "repeats=2", "branches=2,4", "method=parallel,leap")
     assert {job.name: job.problem_runs for job in jobs} == {
@@ -261,6 +262,7 @@ def test_a_sweep_joins_the_jobs_that_differ_only_in_their_problems():
         assert (job.approximation is not None) == ("leap" in job.name)
 
 
+@pytest.mark.slow
 def test_jobs_that_sample_otherwise_share_a_forecast_unless_drafts_forbid_it():
     plain, forbidden = sweep("server.drafts=4", "sampling.min_p=0.0,0.1")
     assert plain.row.obstacle is None

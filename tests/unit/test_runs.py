@@ -37,6 +37,7 @@ def keys_in(folder):
     return sorted((result["id"], result["repeat"]) for result in results_in(folder))
 
 
+@pytest.mark.slow
 def test_a_run_writes_the_documented_folder(cpt, small, folder):
     done = cpt("run", *small, "repeats=2", "concurrency=2")
     assert done.code == 0
@@ -60,6 +61,7 @@ def test_solve_takes_its_question_as_plain_text(cpt, quick, folder):
     assert results_in(folder)[0]["question"] == question
 
 
+@pytest.mark.slow
 def test_the_python_interface(tiny_qwen, scripted_url):
     overrides = [f"model.path={tiny_qwen}", f"server.url={scripted_url}"]
     result = cpt_sgl.solve("3 + 4?", overrides, answer="7", model="demo", branches=2)
@@ -71,6 +73,7 @@ def test_the_python_interface(tiny_qwen, scripted_url):
         cpt_sgl.solve("3 + 4?", brnches=2)
 
 
+@pytest.mark.slow
 def test_more_problems_and_repeats_continue_a_run(cpt, quick, folder):
     cpt("run", *quick, "dataset.limit=1")
     first = (folder / "results.jsonl").read_bytes()
@@ -80,6 +83,7 @@ def test_more_problems_and_repeats_continue_a_run(cpt, quick, folder):
     assert cpt("run", *quick, "repeats=2", "server.url=http://127.0.0.1:1").code == 0
 
 
+@pytest.mark.slow
 def test_a_changed_setting_prompt_or_dataset_is_refused_by_name(cpt, quick, folder, tmp_path):
     data = write_problems(tmp_path / "a.jsonl", 2)
     command = ["run", *quick, f"dataset.path={data}"]
@@ -93,6 +97,7 @@ def test_a_changed_setting_prompt_or_dataset_is_refused_by_name(cpt, quick, fold
     assert {file: file.read_bytes() for file in folder.glob("*.*")} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [1, 2, 300])
 def test_a_half_written_line_is_mended(cpt, quick, folder, lost):
     cpt("run", *quick)
@@ -102,6 +107,7 @@ def test_a_half_written_line_is_mended(cpt, quick, folder, lost):
     assert keys_in(folder) == keys
 
 
+@pytest.mark.slow
 def test_kill_9_and_a_full_disk_lose_nothing(cpt, quick, folder, tmp_path):
     command = ["run", *quick, f"dataset.path={write_problems(tmp_path / 'a.jsonl', 60)}"]
 
@@ -137,6 +143,7 @@ def test_a_folder_of_other_files_is_not_overwritten(cpt, quick, folder):
     assert (folder / "config.yaml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_and_may_grow(cpt, quick, folder):
     cpt("run", "-m", *quick, "branches=2,3")
     before = (folder / "branches=3" / "results.jsonl").read_bytes()
@@ -148,6 +155,7 @@ def test_a_sweep_resumes_and_may_grow(cpt, quick, folder):
     assert [run.summary().finished for run in find_runs(folder)] == [3, 3, 3]
 
 
+@pytest.mark.slow
 def test_a_sweep_under_joblib(quick, folder):
     launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
     process = fork("run", "-m", *quick, "branches=2,3", *launcher)
@@ -157,6 +165,7 @@ def test_a_sweep_under_joblib(quick, folder):
     assert [(len(r.branches), r.concurrency) for r in results] == [(2, 2)] * 3 + [(3, 2)] * 3
 
 
+@pytest.mark.slow
 def test_injection_puts_a_share_of_an_earlier_pool_in_the_prompt(cpt, small, folder, tmp_path):
     wide = ["method.extraction.max_tokens=300", "method.pool.tau_dup=1.0"]
     cpt("run", "experiment=pools_demo", *small, *wide, f"output_dir={tmp_path / 'pool'}")
@@ -166,6 +175,7 @@ def test_injection_puts_a_share_of_an_earlier_pool_in_the_prompt(cpt, small, fol
     assert (half - none) / (whole - none) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_runs_leave_no_thread_or_socket_behind(cpt, small, tmp_path):
     def held():
         return threading.active_count(), len(psutil.Process().net_connections())
@@ -176,6 +186,7 @@ def test_runs_leave_no_thread_or_socket_behind(cpt, small, tmp_path):
     assert held() <= before
 
 
+@pytest.mark.slow
 def test_score_grades_again_without_a_server(cpt, quick, folder):
     cpt("run", *quick)
     path = folder / "results.jsonl"

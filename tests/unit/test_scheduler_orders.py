@@ -174,6 +174,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", POOLS)
 def test_every_order_of_events_ends(pool):
     for case in (case for case in CASES if case.pool == pool):

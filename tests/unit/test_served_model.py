@@ -29,6 +29,7 @@ def tuned(weights):
     return weights | {name: weights[name] * 1.05}
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_only_the_served_model(remote, copy_of, tiny_qwen, tmp_path):
     wider, other = copy_of("wider", intermediate_size=4096), copy_of("tuned", tuned)
     done = remote.run(f"model.path={tiny_qwen},{wider},{other}", "-m")
@@ -38,6 +39,7 @@ def test_a_sweep_runs_only_the_served_model(remote, copy_of, tiny_qwen, tmp_path
     assert sorted(map(lines_in, (tmp_path / "run").glob("model*"))) == [0, 0, 1]
 
 
+@pytest.mark.slow
 def test_the_same_model_under_another_path_is_fine(remote, copy_of, tiny_qwen, tmp_path, hub_cache):
     (tmp_path / "link").symlink_to(tiny_qwen)
     halved = copy_of("halved", lambda weights: {k: v.bfloat16() for k, v in weights.items()})
@@ -49,6 +51,7 @@ def test_the_same_model_under_another_path_is_fine(remote, copy_of, tiny_qwen, t
         assert (done.code, DOUBT in done.err) == (0, False), path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["/elsewhere/checkpoint-500", "lab/private"])
 def test_a_model_that_is_not_here_is_named_in_a_warning(remote, tiny_qwen, path):
     remote.info["model_path"] = path
@@ -58,6 +61,7 @@ def test_a_model_that_is_not_here_is_named_in_a_warning(remote, tiny_qwen, path)
     assert f"priced as {tiny_qwen}" in done.err
 
 
+@pytest.mark.slow
 def test_equal_configs_on_the_hub_prove_nothing(remote, copy_of, hub_cache):
     (bare := copy_of("bare")).joinpath("model.safetensors").unlink()
     for branch in ("main", "tuned"):
@@ -71,6 +75,7 @@ def test_a_preset_is_told_apart_without_its_files(remote):
     assert "serves Qwen/Qwen3-8B, which has other layers" in remote.run().err
 
 
+@pytest.mark.slow
 def test_a_router_is_asked_too(remote, copy_of):
     remote.answers = dict.fromkeys(["/server_info", "/get_server_info"], (404, {}))
     assert "does not say which model it serves" in remote.run().err
@@ -78,6 +83,7 @@ def test_a_router_is_asked_too(remote, copy_of):
     assert "other weights" in remote.run("repeats=2").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -95,6 +101,7 @@ def test_a_resumed_run_refuses_another_precision(remote, tmp_path, change, named
     assert (remote.run("repeats=2").code, lines_in(tmp_path / "run")) == (0, 2)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_names_a_change_of_the_served_path(remote):
     remote.info["model_path"] = "/elsewhere/a"
     remote.run()

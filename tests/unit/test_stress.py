@@ -11,12 +11,14 @@ from tests.support.scripted import Model, settings_for, solver_for
 from tests.support.stress import CPT, EXTRACTORS, solve_at_once, stress
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 60])
 def test_random_runs_end_with_the_results_of_a_roomy_pool(first):
     met = sum(map(stress, range(first, first + 60)), Counter())
     assert set(met) == {"wait", "retraction", "stop", "failure", "cancel"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extractor", EXTRACTORS[1:], ids=str)
 def test_extractions_that_lag_behind_a_branch_s_end_hang_nothing(extractor):
     class Lagging(Model):

@@ -133,6 +133,7 @@ def test_a_penalty_is_refused_where_a_branch_has_chunks(penalty):
         settings_for(f"sampling.{penalty}_penalty=1.5")
 
 
+@pytest.mark.slow
 def test_every_real_template(real_models):
     for name, family in json.loads((real_models / "families.json").read_text()).items():
         source = (real_models / "templates" / f"{name}.jinja").read_text()

@@ -126,6 +126,7 @@ def test_weights_are_as_large_as_the_checkpoints(model, gigabytes):
     assert size / 1e9 == pytest.approx(gigabytes, rel=0.05)
 
 
+@pytest.mark.slow
 def test_main_memory_gives_the_host_cache_and_the_user_s_keys_win():
     def sizes(*keys):
         deployment = row("method=parallel", *keys).deployment
@@ -155,6 +156,7 @@ def test_the_defaults_of_the_settings_are_those_in_conf():
     assert all(base[key] == each.default for key, each in fields.items() if not each.is_required())
 
 
+@pytest.mark.slow
 def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
     done = cpt("estimate", "hardware=h100", *REFERENCE, "--json")
     rows = {r["name"]: r for r in json_lines(done.out)}
@@ -167,6 +169,7 @@ def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
     assert "seconds" not in json_lines(cpt("estimate", *EVEN, "--json").out)[0]
 
 
+@pytest.mark.slow
 def test_estimate_names_the_fastest_that_can_run(cpt):
     done = cpt("estimate", "branches=4", "hardware=h100", "hardware.memory_gb=18")
     assert "Fastest: parallel" in done.out
@@ -174,6 +177,7 @@ def test_estimate_names_the_fastest_that_can_run(cpt):
     assert "blackboard" not in done.out
 
 
+@pytest.mark.slow
 def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
     keys = ("experiment=quick", "hardware=h100", "method=parallel,leap", "dataset=aime25,gsm8k")
     jobs = json_lines(cpt("estimate", *keys, "--json").out)
@@ -186,11 +190,13 @@ def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
     assert "There is no model of leap" in cpt("estimate", *keys).out
 
 
+@pytest.mark.slow
 def test_injected_notes_are_said_to_be_left_out(cpt):
     done = cpt("estimate", "experiment=injection", "hardware=h100", "branches=2")
     assert "no model of injected notes" in done.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [EVEN, (*EVEN, "branches=2,4"), ("--from", FORMAT_1)])
 def test_every_kind_of_estimate_warns_once_of_what_it_leaves_out(cpt, words):
     done = cpt("estimate", "hardware=h100", "+server.args.speculative_algorithm=EAGLE", *words)
@@ -218,6 +224,7 @@ def test_any_other_gpu_can_be_described(cpt, tmp_path):
     assert mine["seconds"]["kv_reads"] == pytest.approx(mine["kv_read_bytes"] / 1e12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
@@ -282,6 +289,7 @@ def test_the_backend_that_is_priced_is_the_one_that_is_launched(keys, device):
     assert decode_backend(settings.server) == launched
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [SHARED, f"{ARGS}decode_attention_backend=cpt_shared"])
 @pytest.mark.parametrize(
     ("key", "cause"),

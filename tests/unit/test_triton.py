@@ -42,6 +42,7 @@ def decode(batch, padding=0, multiprocessors=2):
     return decoder.attend(queries, batch.keys, batch.values, batch.table, batch.scale), decoder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_it_equals_plain_attention(seed):
     group, size, dtype = 1 + seed % 8, (64, 128)[seed // 8], list(CLOSE)[seed % 3]
@@ -54,6 +55,7 @@ def test_it_equals_plain_attention(seed):
     assert not results[real:].any()
 
 
+@pytest.mark.slow
 def test_a_group_larger_than_a_tile_and_what_the_kernel_loads():
     """The plan's count of loaded tokens is compared with the loads themselves."""
     batch, loaded, load = (
@@ -74,6 +76,7 @@ def test_a_group_larger_than_a_tile_and_what_the_kernel_loads():
     assert sum(loaded) == 16 * (sum(batch.lengths) - decoder.saved) < 16 * 0.6 * sum(batch.lengths)
 
 
+@pytest.mark.slow
 def test_a_plan_with_more_parts_than_the_buffers_hold_shares_less_and_is_right(monkeypatch):
     batch = random_batch(4, 1, 1, 16, requests=32)
     roomy = decode(batch, multiprocessors=1)[1]
@@ -94,13 +97,21 @@ def test_the_launch_s_check_passes_rounding_and_fails_a_lost_block(dtype):
     assert worst_error(*given, contexts, batch.scale) > TOLERANCES[dtype]
 
 
-@pytest.mark.parametrize("architecture", SHARED_MEMORY)
-def test_every_variant_compiles_without_spills_and_is_resident_as_assumed(architecture):
+@pytest.fixture(scope="module")
+def compiled():
+    """In one other process, since this one has Triton's interpreter switched on."""
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, "-m", "tests.support.compile_kernels", str(architecture)]
+    command = [sys.executable, "-m", "tests.support.compile_kernels", *map(str, SHARED_MEMORY)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    variants = [json.loads(line) for line in done.stdout.splitlines()]
+    return dict(zip(SHARED_MEMORY, json.loads(done.stdout), strict=True))
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("compile")
+@pytest.mark.parametrize("architecture", SHARED_MEMORY)
+def test_every_variant_compiles_without_spills_and_is_resident_as_assumed(compiled, architecture):
+    variants = compiled[architecture]
     # Two tiles and the merge, for two types and two sizes of heads.
     assert len(variants) == 12
     for variant in variants:

@@ -24,6 +24,7 @@ def test_numbers_and_null_stay_what_they_are():
     assert (found.max_tokens, found.prompts_dir, found.dataset.answer_base) == (10_000, None, 1)
 
 
+@pytest.mark.slow
 def test_a_run_and_a_sweep_keep_their_folder_s_name(remote, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert remote.run("output_dir=2026_03_04").code == 0

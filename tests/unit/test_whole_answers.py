@@ -32,6 +32,7 @@ def verdicts(a, b):
     return [*as_gold, len(graded([a, b]).votes) == 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lines", [lines for _, lines in SECTIONS], ids=[n for n, _ in SECTIONS])
 def test_pairs_of_answers(lines):
     pairs = [re.split(" (==|~~|!=) ", line) for line in lines.splitlines()]
@@ -75,6 +76,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=150, derandomize=True)
 @given(st.sampled_from(FORMS), st.data())
 def test_one_change_of_value_makes_another_answer(form, data):
@@ -117,12 +119,14 @@ def test_every_collected_case_that_was_graded_wrongly(cases):
     assert rows and [r for r in rows if grade(r["completion"], r["gold"]) != r["equal"]] == []
 
 
+@pytest.mark.slow
 def test_the_collected_formulas_and_their_near_misses(cases):
     rows = json_lines((cases / "wanted" / "grading.jsonl").read_text())
     assert len(rows) > 40
     assert [row for row in rows if grade(row["completion"], row["gold"]) != row["correct"]] == []
 
 
+@pytest.mark.slow
 def test_no_wrong_answer_of_a_real_model_is_accepted(real_problems):
     rows = json_lines((real_problems / "graded_answers.jsonl").read_text())
     accepted = [row["correct"] for row in rows if grade(rf"\boxed{{{row['answer']}}}", row["gold"])]

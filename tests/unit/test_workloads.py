@@ -119,6 +119,7 @@ def test_with_steady_lists_every_other_branch_repeats_its_last_reply():
     assert [workload.notes(2, b) for b in (0, 1)] == [[4, 5, 1, 2], [6, 3, 4, 5]]
 
 
+@pytest.mark.slow
 def test_a_played_branch_ends_at_its_length():
     engine = WorkloadEngine(Workload(settings_with(branches=2), 4, [37, 16]), BlankEngine())
     replies = [ask(engine, "sampling", 4, branch) for branch in (0, 1, 0, 0)]
@@ -247,5 +248,6 @@ def test_a_note_s_tokens_follow_from_the_replies_within_bounds(finished, first, 
     assert workload.under(settings_with({"step_tokens": 2}).method).factor == 2
 
 
+@pytest.mark.slow
 def test_a_first_prompt_shorter_than_the_cue_s_instructions_keeps_one_token(finished):
     assert sizes_of(finished("cue", first=5))[0] == 1

@@ -1,6 +1,7 @@
-"""Puts a seeded sample of small faults into the package, one at a time, and counts how many the unit
-tests catch. Each fault meets the quickest tests that run its line. It changes a copy, never the
-checkout."""
+"""Puts a seeded sample of small faults into the package, and counts how many the unit tests catch.
+
+Each fault meets the quickest tests that run its line. It changes a copy, never the checkout.
+"""
 
 import importlib
 import multiprocessing
@@ -75,13 +76,10 @@ def main() -> int:
     findings = Findings(options.output)
     missed = sorted(_described(each) for each in sample if each not in caught)
     findings.table(["not caught", "the line as changed"], missed)
-    run = [trial.mutant for trial in reached if trial.mutant]
-    counts = [
-        Counter(each.path.parts[1] for each in group) for group in (every, sample, run, caught)
-    ]
+    counts = [Counter(each.path.parts[1] for each in group) for group in (every, sample, caught)]
     rows = [(part, *(count[part] for count in counts)) for part in counts[0]]
     rows.append(("all", *(count.total() for count in counts)))
-    findings.table(["part", "possible faults", "tried", "reached by a test", "caught"], rows)
+    findings.table(["part", "possible faults", "tried", "caught"], rows)
     findings.at_least("caught", len(caught) / len(sample), TARGET, "{:.1%}")
     return findings.finish()
 

@@ -35,7 +35,7 @@ def _use_onednn(model: Any) -> None:
     """Speeds up a CPU's float32 products, which are most of the coordinator's time."""
     import torch
 
-    for layer in model.modules() if torch.backends.mkldnn.is_available() else ():
+    for layer in model.modules() if torch.backends.mkldnn.is_available() else ():  # type: ignore[no-untyped-call]
         if type(layer) is torch.nn.Linear and layer.weight.type() == "torch.FloatTensor":
             product = partial(
                 torch.ops.mkldnn._linear_pointwise, attr="none", scalars=[], algorithm=""

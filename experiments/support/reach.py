@@ -42,7 +42,7 @@ class Reach:
         return Reach(data, seconds)
 
     def tests_for(self, path: Path, line: int) -> list[str]:
-        """A line that only an import runs, such as a constant, gets the tests of its whole file."""
+        """A line that no test runs, such as a constant, gets the tests of its whole file."""
         by_line = self.data.contexts_by_lineno(str(path.resolve()))
         tests = set(by_line.get(line, ())) & self.seconds.keys()
         tests = tests or {test for own in by_line.values() for test in own} & self.seconds.keys()

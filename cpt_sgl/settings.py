@@ -42,6 +42,8 @@ FLAG_ALIASES = {
 }
 
 MOST_DRAFTS = 16
+# A part of a joined dataset has one of these keys. A preset has a name.
+PART_SOURCES = ("path", "hub_id", "name")
 
 Count = Annotated[int, Field(ge=1, strict=True)]
 Index = Annotated[int, Field(ge=0, strict=True)]
@@ -193,6 +195,42 @@ class DatasetSettings(Section):
     distractors: bool = False
     infer_columns: bool = False
     infer_shapes: bool = False
+    # The sets that are joined into this one.
+    parts: tuple["DatasetSettings", ...] = ()
+
+    @property
+    def is_joined(self) -> bool:
+        return bool(self.parts) and self.path is None
+
+    @property
+    def label(self) -> str:
+        if self.path is not None:
+            return Path(self.path).name
+        if self.parts and self.name == "samples":
+            return " + ".join(part.name for part in self.parts)
+        return self.name
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_listed_parts(cls, keys: Any) -> Any:
+        """Turns Hydra's mapping of parts into a list. A part inherits the keys that it lacks."""
+        if not isinstance(keys, dict) or not isinstance(keys.get("parts"), dict):
+            return keys
+        if keys["parts"] and keys.get("hub_id"):
+            raise ValueError("give parts or hub_id, not both: make the hub's set a part too")
+        inherited, parts = keys | {"path": None, "limit": None, "parts": ()}, []
+        for name, part in keys["parts"].items():
+            if part is None:
+                continue
+            if "/" in str(name):
+                raise ValueError(f"the name of the part {name!r} must have no slash")
+            if not isinstance(part, dict) or not any(map(part.get, PART_SOURCES)):
+                raise ValueError(f"the part {name} needs +dataset.parts.{name}.path=FILE")
+            given = {key: value for key, value in part.items() if value is not None}
+            parts.append(inherited | given | {"name": name})
+        if keys["parts"] and not parts:
+            raise ValueError("every part is null, so there are no problems")
+        return keys | {"parts": parts}
 
 
 class ServerSettings(Section):

@@ -1,6 +1,7 @@
 name: ???
 task: math # or choice, or code; a problem with options is a choice anyway
 path: null # a problem file; it wins over hub_id
+parts: {} # sets to join into one, by name; each has these keys, and path wins over them too
 hub_id: null
 hub_config: null
 split: train

@@ -30,7 +30,9 @@ def as_typed(overrides: Sequence[str]) -> list[str]:
 
 def _quoted(override: str) -> str:
     key, equals, value = override.partition("=")
-    if key.lstrip("+") not in _text_keys() or not _WORDS.fullmatch(value):
+    # A part of a dataset has the keys of a dataset.
+    name = re.sub(r"\.parts\.[^.]+", "", key.lstrip("+"))
+    if name not in _text_keys() or not _WORDS.fullmatch(value):
         return override
 
     def quote(word: re.Match[str]) -> str:
@@ -52,7 +54,7 @@ def _keys_of(section: type[BaseModel], prefix: str) -> Iterator[str]:
         if kinds == {str}:
             yield prefix + name
         for kind in kinds:
-            if isinstance(kind, type) and issubclass(kind, BaseModel):
+            if isinstance(kind, type) and issubclass(kind, BaseModel) and kind is not section:
                 yield from _keys_of(kind, f"{prefix}{name}.")
 
 

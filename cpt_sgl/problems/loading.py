@@ -4,6 +4,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
@@ -46,6 +47,10 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
 
     A bad row is an error, never skipped.
     """
+    if settings.is_joined:
+        # In turn, so that the first problems, and an unfinished run, sample every part.
+        parts = [_load_part(part, notify) for part in settings.parts]
+        return [problem for turn in zip_longest(*parts) for problem in turn if problem]
     columns = Columns(settings)
     if settings.path is None and settings.hub_id is not None:
         source, rows = settings.hub_id, _hub_rows(settings)
@@ -98,6 +103,8 @@ def count_problems(settings: DatasetSettings) -> int:
     known = (
         None if settings.path else SIZES.get((settings.hub_id, settings.hub_config, settings.split))
     )
+    if settings.is_joined:
+        known = sum(map(count_problems, settings.parts))
     count = known or len(load_problems(settings, lambda _: None))
     return min(count, settings.limit or count)
 
@@ -110,6 +117,25 @@ def single_problem(question: str, answer: str | None, task: Task) -> Problem:
         if "," in letters:
             question += f"\n\n{SEVERAL_RIGHT}"
     return Problem(id="question", question=question, answer=gold and plain_number(gold), task=task)
+
+
+def part_of(problem_id: str) -> str:
+    """Returns the name of the part from which a joined dataset has this problem."""
+    return problem_id.partition("/")[0]
+
+
+def _load_part(part: DatasetSettings, notify: Notify) -> list[Problem]:
+    def with_its_keys(message: str) -> str:
+        keys = "|".join(DatasetSettings.model_fields)
+        return re.sub(
+            rf"\bdataset\.({keys})\b", lambda key: f"++dataset.parts.{part.name}.{key[1]}", message
+        )
+
+    try:
+        problems = load_problems(part, lambda message: notify(with_its_keys(message)))
+    except CptError as error:
+        raise CptError(f"in the part {part.name}: {with_its_keys(str(error))}") from None
+    return [each.replace(id=f"{part.name}/{each.id}") for each in problems[: part.limit]]
 
 
 def _ids(entries: Sequence[Entry], columns: Columns) -> Iterator[str]:

@@ -65,8 +65,7 @@ class Run:
 
     @property
     def dataset(self) -> str:
-        dataset = self.settings.dataset
-        return dataset.name if dataset.path is None else Path(dataset.path).name
+        return self.settings.dataset.label
 
     @property
     def setting(self) -> str:
@@ -135,7 +134,7 @@ def _pool(runs: Sequence[Run], name: str) -> Run:
     environments = [each for run in runs for each in run.summary.environments]
     return replace(
         runs[0],
-        settings=settings.replace(dataset=settings.dataset.replace(name=name, path=None)),
+        settings=settings.replace(dataset=settings.dataset.replace(name=name, path=None, parts=())),
         summary=summary.replace(environments=environments),
         problems=frozenset(p.replace(id=f"{r.dataset}/{p.id}") for r in runs for p in r.problems),
         scores=scores,

@@ -173,6 +173,22 @@ class Graded(Record):
     branches: list[BranchResult]
 
 
+class ProbeUse(Record):
+    """The probe phase of a result under `share_probe`. The result's costs include it."""
+
+    steps: int
+    seconds: float
+    # Computed given the cache hits, by the exact formula.
+    flops: float
+    # An earlier job did this work, and this result went on from its record.
+    was_reused: bool
+    # The latency is the sum of two parts, and was not measured in one go as for a run alone.
+    has_joined_latency: bool
+    # The cost of putting the probe's KV back into the cache. No other figure includes it.
+    restore_flops: float = 0
+    restore_seconds: float = 0
+
+
 class Result(Graded):
     """One problem in one repeat: a line of results.jsonl."""
 
@@ -189,6 +205,7 @@ class Result(Graded):
     concurrency: int = 1
     # Steps in which notes were delivered. None for methods other than CPT, or if not recorded.
     broadcasts: int | None = None
+    probe: ProbeUse | None = None
     warnings: list[str] = []
 
 
@@ -308,6 +325,26 @@ class Trace(Record):
     insertions: list[Insertion] = []
     unparsed: list[UnparsedReply] = []
     requests: list[Request] = []
+    # The requests that restored a shared probe's KV. They are not among `requests`.
+    restoration: list[Request] = []
+
+
+class SavedReply(Record):
+    tokens: tuple[int, ...]
+    text: str
+    stopped: bool
+
+
+class SavedProbe(Record):
+    """The probe phase of one problem in one repeat, from which other jobs go on."""
+
+    # By a digest of the request.
+    replies: dict[str, SavedReply]
+    requests: list[Request]
+    # The start and end of each deduplication, and the end of the probe, on the problem's clock.
+    deduplication: list[tuple[float, float]]
+    seconds: float
+    warnings: list[str]
 
 
 class Estimate(Record):
@@ -316,6 +353,17 @@ class Estimate(Record):
     mean: float
     low: float | None = None
     high: float | None = None
+
+
+class ProbeTotals(Record):
+    """Sums over the results of a run under `share_probe`."""
+
+    reused: int
+    joined_latencies: int
+    # The part of the results' FLOPs that another job computed.
+    reused_flops: float
+    restore_flops: float
+    restore_seconds: float
 
 
 class Metrics(Record):
@@ -337,6 +385,7 @@ class Metrics(Record):
     paper_flops: Estimate | None = None
     kv_read_bytes: Estimate | None = None
     tokens_per_step: Estimate | None = None
+    probes: ProbeTotals | None = None
     grading_limits: int = 0
 
 

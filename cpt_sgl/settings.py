@@ -363,6 +363,7 @@ class Settings(Section):
     output_dir: Annotated[str, Field(min_length=1)]
     early_stop: EarlyStop = "never"
     early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999
+    share_probe: bool = False
     # The keys whose values a resumed run has from the earlier release that began it.
     inherited: tuple[str, ...] = ()
     # No part of a run, and so never recorded.

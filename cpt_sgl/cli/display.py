@@ -20,6 +20,8 @@ from cpt_sgl.runs.runner import Observer
 from cpt_sgl.settings import Settings
 from cpt_sgl.text import units
 
+JOINED = "*"
+
 out = Console(highlight=False, markup=False, emoji=False)
 err = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
 
@@ -89,9 +91,11 @@ class Terminal(Observer):
     def finished(self, result: Result) -> None:
         self._live.stop()
         votes = ", ".join(f"{vote.answer[:20]} ×{len(vote.branches)}" for vote in result.votes[:4])
+        in_parts = " in two parts" if result.probe and result.probe.has_joined_latency else ""
         say(
             f"{result.id} #{result.repeat}: {verdict(result)}; votes: {votes or 'none'}; "
-            f"{units.seconds(result.latency.total)}, {units.flops(result.flops.exact.computed)}"
+            f"{units.seconds(result.latency.total)}{in_parts}, "
+            f"{units.flops(result.flops.exact.computed)}"
         )
         if (pace := self._pace) is not None:
             pace.add(result)
@@ -189,6 +193,7 @@ def show_metrics(metrics: Metrics) -> None:
 def show_comparison(runs: Sequence[RunReader]) -> None:
     """Prints the costs of a sweep's jobs side by side."""
     shown = table("per problem", "tokens out", "tokens prefilled", "FLOPs", "KV read", "seconds")
+    has_marks = False
     for run in runs:
         summary = run.summary()
         metrics = summary.metrics
@@ -198,10 +203,14 @@ def show_comparison(runs: Sequence[RunReader]) -> None:
             read = metrics.kv_read_bytes
             costs = [units.scaled(metrics.flops.mean)]
             costs += [units.size(read.mean) if read else units.UNDEFINED]
-            costs += [units.seconds(metrics.latency.mean)]
+            is_joined = metrics.probes is not None and metrics.probes.joined_latencies > 0
+            costs += [units.seconds(metrics.latency.mean) + (JOINED if is_joined else "")]
+            has_marks |= is_joined
             counts = [f"{count / summary.finished:,.0f}" for count in tokens]
             shown.add_row(plain(run.path.name), *counts, *costs)
     out.print(shown)
+    if has_marks:
+        say(f"{JOINED} The sum of two parts: the shared probe, and the rest.")
 
 
 def show_ending(settings: Settings, summary: Summary) -> None:
@@ -215,6 +224,13 @@ def show_ending(settings: Settings, summary: Summary) -> None:
         say(
             f"{usage.host_tokens:,} cached tokens came from the host cache; {usage.waits:,} "
             "requests waited for room in the KV pool."
+        )
+    if summary.metrics and (probes := summary.metrics.probes) and probes.reused:
+        say(
+            f"{units.count(probes.reused, 'result')} went on from a shared probe. The costs above "
+            f"include it, so {units.flops(probes.reused_flops)} of them were not computed again, "
+            "and each latency is the sum of two parts. Restoring the probes took another "
+            f"{units.flops(probes.restore_flops)} and {units.seconds(probes.restore_seconds)}."
         )
     for failure in summary.failures:
         # A traceback was shown when it came.

@@ -99,7 +99,7 @@ class _Job:
         pace = self.pace or Pace.of([(settings, len(problems[: settings.dataset.limit]))])
         with Servers(folder) as own, display.Terminal(pace) as terminal:
             set_up = on_server(self.servers or own, self.parallel_jobs)
-            summary = run(settings, problems, set_up, terminal)
+            summary = run(settings, problems, set_up, terminal, folder.parent if name else None)
         is_single = summary.planned == 1
         if is_single:
             show_search(RunReader(folder))

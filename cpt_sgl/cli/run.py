@@ -13,6 +13,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
+from cpt_sgl.runs.probe_plan import describe_sharing
 from cpt_sgl.runs.servers import Servers
 
 
@@ -29,6 +30,11 @@ def main(options: Namespace) -> int:
     if sweep.is_multirun:
         pace = _pace(sweep)
         display.say(f"This sweep has {pace.size()}.")
+    if sweep.swept_keys:
+        for line in describe_sharing(sweep.jobs):
+            display.say(line)
+    elif sweep.jobs[0].share_probe:
+        display.warn("share_probe has no effect, since this is no sweep.")
     with Servers(sweep.root, sweep.jobs) as servers:
         launch_jobs(sweep, servers, pace)
 

@@ -18,7 +18,7 @@ class Ledger:
         self.requests: list[Request] = []
         self._rules = rules or CacheRules()
         self._start = time.perf_counter()
-        self._deduplication: list[Interval] = []
+        self.deduplication: list[Interval] = []
         self._lock = threading.Lock()
         # By replica and branch (None: all of them), the last sequence left in the cache for each
         # purpose.
@@ -28,6 +28,13 @@ class Ledger:
 
     def now(self) -> float:
         return time.perf_counter() - self._start
+
+    def continue_from(
+        self, requests: Iterable[Request], deduplication: Iterable[Interval], seconds: float
+    ) -> None:
+        """Replaces the record with that of work done elsewhere, and sets the clock to its end."""
+        self.requests, self.deduplication = list(requests), list(deduplication)
+        self._start = time.perf_counter() - seconds
 
     def held(self, prompt: Prompt) -> int:
         """Returns how many of the prompt's tokens a cache that never evicts would at least hold."""
@@ -85,14 +92,14 @@ class Ledger:
     def deduplicating(self) -> Iterator[None]:
         started = self.now()
         yield
-        self._deduplication.append((started, self.now()))
+        self.deduplication.append((started, self.now()))
 
     def latency(self) -> Latency:
         total = self.now()
         sampling = [(r.started, r.ended) for r in self.requests if r.purpose not in EXTRACTION]
         requests = [(r.started, r.ended) for r in self.requests]
         in_sampling, in_requests = _covered(sampling), _covered(requests)
-        in_either = _covered(requests + self._deduplication)
+        in_either = _covered(requests + self.deduplication)
         return Latency(
             total=total,
             sampling=in_sampling,

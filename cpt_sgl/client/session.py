@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 from typing import Self
 
 from cpt_sgl.admission.claim import Activity, Claim
@@ -19,6 +20,7 @@ from cpt_sgl.client.grafts import GraftSender
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.client.replicas import Replicas
+from cpt_sgl.client.tape import Player, Recorder
 from cpt_sgl.errors import CancelledError, RefusedError, ServerError
 from cpt_sgl.records import EXTRACTION, Purpose
 
@@ -46,6 +48,8 @@ class Session:
         self.claims: dict[int | None, Claim] = {}
         # Tasks wait for each other, so each needs a thread. Idle threads are reused.
         self.threads = ThreadPoolExecutor(max_workers=sys.maxsize)
+        # While a shared probe runs, replies are recorded here, or are taken from here.
+        self.tape: Recorder | Player | None = None
         self._engine = engine
         self._identity = identity
         self.scope = name + uuid.uuid4().hex
@@ -55,7 +59,7 @@ class Session:
         self.longest_request: int | None = None
         # The threads that wait for room or for a reply, and when one last stopped doing so.
         self._asking: set[int] = set()
-        self._last_answered = 0.0
+        self._last_answered = monotonic()
         self._warming: dict[int | None, threading.Lock] = {}
         # A cycle would keep the ledger, with every prompt, until the next full garbage collection.
         self._grafts = GraftSender(self.ledger, partial(Session._request, weakref.proxy(self)))
@@ -88,7 +92,17 @@ class Session:
 
     def quiet_seconds(self) -> float:
         """Returns for how long no thread has waited for room or for a reply."""
-        return 0 if self._asking or self.is_closed else self.ledger.now() - self._last_answered
+        return 0 if self._asking or self.is_closed else monotonic() - self._last_answered
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Marks a wait for the server or for another job, which is no sign of a hang."""
+        self._asking.add(threading.get_ident())
+        try:
+            yield
+        finally:
+            self._last_answered = monotonic()
+            self._asking.discard(threading.get_ident())
 
     def scheduler(self, replica: int) -> AbstractContextManager[Scheduler]:
         """Gives access to a replica's scheduler, to report an event to it."""
@@ -113,6 +127,10 @@ class Session:
 
         Without the `claim` of its branch, the request gets one of its own.
         """
+        send = partial(self._generate, prompt, decoding, claim)
+        return send() if self.tape is None else self.tape.answer(prompt, decoding, send)
+
+    def _generate(self, prompt: Prompt, decoding: Decoding, claim: Claim | None) -> Reply:
         slice_of = self.replicas.schedulers[prompt.replica].slice_of
         parts, missing, was_clipped = list[Reply](), decoding.max_tokens, False
         while True:
@@ -120,7 +138,7 @@ class Session:
             if decoding.is_divisible:
                 count = min(slice_of(missing), self.longest_request or missing)
             try:
-                with self._room(claim, prompt, count):
+                with self.waiting(), self._room(claim, prompt, count):
                     part = self._grafts.send(prompt, replace(decoding, max_tokens=count))
             except CancelledError:
                 if not self._is_stopping():
@@ -147,7 +165,6 @@ class Session:
     def _room(self, claim: Claim | None, prompt: Prompt, tokens: int) -> Iterator[None]:
         locked, length = self.replicas.schedulers[prompt.replica], len(prompt.tokens) + tokens
         used, is_chunk = claim or Claim(self._number, length, length), prompt.purpose == "sampling"
-        self._asking.add(threading.get_ident())
         try:
             with locked.room(used, length, is_chunk, lambda: self.warnings.add(STALLED)) as waited:
                 self.ledger.note_wait(prompt, waited)
@@ -155,8 +172,6 @@ class Session:
                     self._warm_in_turn(prompt)
                 yield
         finally:
-            self._last_answered = self.ledger.now()
-            self._asking.discard(threading.get_ident())
             if claim is None:
                 with locked.event() as scheduler:
                     scheduler.close(used)

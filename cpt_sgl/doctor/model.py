@@ -47,7 +47,7 @@ def check_notes(searcher: Searcher) -> Check:
         return Check("skipped", f"{method.name} takes no notes")
     search, chat, notes = _small(searcher).begin(PUZZLE, 0), searcher.chat, list[object]()
     with search.session:
-        note_taker, _ = method.start(search, method.parts_for(search))
+        note_taker = method.start(search, method.parts_for(search))[0].note_taker
         for branch in search.branches:
             branch.write(chat.own_opening + chat.encode(REASONING), chat)
 

@@ -7,7 +7,17 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 
 from cpt_sgl.evaluation.intervals import mean_estimate, share_estimate
-from cpt_sgl.records import Estimate, Flops, Graded, Latency, Metrics, Result, Usage
+from cpt_sgl.records import (
+    Estimate,
+    Flops,
+    Graded,
+    Latency,
+    Metrics,
+    ProbeTotals,
+    ProbeUse,
+    Result,
+    Usage,
+)
 
 CUT_OFF = ("length", "context")
 
@@ -36,6 +46,7 @@ class Score:
     shared_trie: bool = False
     latency: Latency | None = None
     broadcasts: int | None = None
+    probe: ProbeUse | None = None
     # Which branches end is then no fair sample, whether or not this problem was stopped.
     may_stop_early: bool = False
 
@@ -71,6 +82,7 @@ class Score:
             shared_trie=result.shared_trie if result else False,
             latency=result.latency if result else None,
             broadcasts=result.broadcasts if result else None,
+            probe=result.probe if result else None,
         )
 
     @property
@@ -122,7 +134,20 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         # A mean over only some of the results would not belong beside the others.
         kv_read_bytes=mean(lambda s: s.kv_read_bytes) if knows_all_reads else None,
         tokens_per_step=mean(lambda s: s.tokens_per_step),
+        probes=_probe_totals([score.probe for score in scores if score.probe]),
         grading_limits=sum(score.grading_limits for score in scores),
+    )
+
+
+def _probe_totals(probes: Sequence[ProbeUse]) -> ProbeTotals | None:
+    if not probes:
+        return None
+    return ProbeTotals(
+        reused=sum(probe.was_reused for probe in probes),
+        joined_latencies=sum(probe.has_joined_latency for probe in probes),
+        reused_flops=sum(probe.flops for probe in probes if probe.was_reused),
+        restore_flops=sum(probe.restore_flops for probe in probes),
+        restore_seconds=sum(probe.restore_seconds for probe in probes),
     )
 
 

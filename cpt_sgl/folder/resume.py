@@ -22,6 +22,7 @@ FREE_KEYS = (
     "prompts_dir",
     "repeats",
     "server",
+    "share_probe",
     "workload",
 )
 TEMPLATE = "model.chat_template"

@@ -1,9 +1,11 @@
 """The state of one search for a problem's answer, on which our own methods work."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from itertools import cycle
+from typing import Protocol
 
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.engine import Decoding
@@ -16,7 +18,16 @@ from cpt_sgl.methods.replies import Replies
 from cpt_sgl.methods.requests import Driver
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import Conclusion, Note, Problem, Step, UnparsedReply, Voting
+from cpt_sgl.records import (
+    Conclusion,
+    Note,
+    Problem,
+    Request,
+    SavedProbe,
+    Step,
+    UnparsedReply,
+    Voting,
+)
 from cpt_sgl.settings import SamplingSettings, Settings
 from cpt_sgl.text.tokens import Tokens
 
@@ -35,6 +46,25 @@ class Status:
     pool: int | None = None
 
 
+class ProbeFile(Protocol):
+    """Where the jobs of a sweep keep one problem's probe. `str` gives its path."""
+
+    def locked(self, is_cancelled: Callable[[], bool]) -> AbstractContextManager[SavedProbe | None]:
+        """Waits for a job that is making the probe. Gives None if there is no probe yet."""
+
+    def save(self, probe: SavedProbe) -> None: ...
+
+
+@dataclass(frozen=True)
+class ProbeOutcome:
+    saved: SavedProbe
+    steps: int
+    was_reused: bool
+    has_joined_latency: bool
+    restoration: Sequence[Request] = ()
+    restore_seconds: float = 0
+
+
 @dataclass
 class Outcome:
     """What a method records, beside its branches."""
@@ -45,6 +75,7 @@ class Outcome:
     notes: list[Note] = field(default_factory=list)
     unparsed: list[UnparsedReply] = field(default_factory=list)
     conclusion: Conclusion | None = None
+    probe: ProbeOutcome | None = None
     voting: Voting = field(default_factory=Voting)
     warnings: list[str] = field(default_factory=list)
 
@@ -61,6 +92,7 @@ class Search:
     # The most tokens that one request may hold, output included.
     context_limit: int
     tally: Tally | None = None
+    probe_file: ProbeFile | None = None
     dialogue: Dialogue = field(default_factory=Dialogue)
     # The branches of the latest generation, and of all earlier generations.
     branches: list[Branch] = field(default_factory=list)

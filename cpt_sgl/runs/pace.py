@@ -45,7 +45,10 @@ class Pace:
         self.left = max(0, self.left - 1)
         first = sum(branch.generation == 0 for branch in result.branches)
         self.branches_left = max(0, self.branches_left - first)
-        self._seconds += result.latency.total / result.concurrency
+        seconds = result.latency.total
+        if result.probe and result.probe.was_reused:
+            seconds += result.probe.restore_seconds - result.probe.seconds
+        self._seconds += seconds / result.concurrency
         self._branches_done += first
 
     @property

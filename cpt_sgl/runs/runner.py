@@ -5,11 +5,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score
+from cpt_sgl.folder.probes import ProbeFolder, why_no_probe
 from cpt_sgl.folder.rescore import with_scores
 from cpt_sgl.folder.resume import check_resumable, text_digests
 from cpt_sgl.folder.writer import RunFolder
@@ -66,9 +68,16 @@ def on_server(servers: Servers, parallel_jobs: int = 1) -> SetUp:
 
 
 def run(
-    settings: Settings, dataset: Sequence[Problem], set_up: SetUp, observer: Observer
+    settings: Settings,
+    dataset: Sequence[Problem],
+    set_up: SetUp,
+    observer: Observer,
+    sweep: Path | None = None,
 ) -> Summary:
-    """Solves what the folder lacks. Raises CptError if the server dies."""
+    """Solves what the folder lacks. Raises CptError if the server dies.
+
+    `sweep` is the folder of the sweep that this run is a job of, which holds the shared probes.
+    """
     prompts = text_digests(settings)
     problems = dataset[: settings.dataset.limit]
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
@@ -102,7 +111,11 @@ def run(
                     controls = setup.searcher.chat.control_texts
                     progress.note(list(control_token_warnings(problems, controls)))
                     progress.save(environments=[*summary.environments, setup.environment])
-                    _solve_all(setup.searcher, pending, progress)
+                    searcher = setup.searcher
+                    if sweep is not None and why_no_probe(settings) is None:
+                        facts = (prompts, searcher.context_length, searcher.speculation)
+                        searcher = replace(searcher, probes=ProbeFolder.of(sweep, settings, *facts))
+                    _solve_all(searcher, pending, progress)
         finally:
             if any(problem.task == "code" for problem in problems):
                 folder.write_programs()

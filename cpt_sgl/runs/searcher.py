@@ -1,6 +1,6 @@
 """From a problem to its graded result and trace."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from pydantic import JsonValue
@@ -14,19 +14,20 @@ from cpt_sgl.cost.formulas import as_served
 from cpt_sgl.cost.usage import kv_read_bytes, tokens_per_step, usage_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import grade_result
+from cpt_sgl.folder.probes import ProbeFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator, Method
-from cpt_sgl.methods.search import Search
+from cpt_sgl.methods.search import ProbeOutcome, Search
 from cpt_sgl.methods.votes import result_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unclosed_warnings, unknown_format_warnings
 from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import Problem, Result, Trace, count_broadcasts
+from cpt_sgl.records import ProbeUse, Problem, Request, Result, Trace, count_broadcasts
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
 from cpt_sgl.settings import Settings
 
@@ -59,6 +60,7 @@ class Searcher:
     speculation: Speculation | None = None
     # Returns whether the server has forgotten the text from which it makes drafts.
     empty_the_trie: Callable[[], bool] | None = None
+    probes: ProbeFolder | None = None
 
     @property
     def margin(self) -> int:
@@ -77,8 +79,9 @@ class Searcher:
         if tally is not None and not self.replicas.can_abort:
             session.longest_request = TOKENS_BETWEEN_STOPS
         driver = SglDriver(session)
+        probe = self.probes.file_for(problem, repeat) if self.probes else None
         search = Search(
-            problem, repeat, settings, session, driver, self.chat, self.prompts, limit, tally
+            problem, repeat, settings, session, driver, self.chat, self.prompts, limit, tally, probe
         )
         if shared_trie:
             search.outcome.shared_trie = True
@@ -87,7 +90,7 @@ class Searcher:
 
     def for_a_trial(self) -> "Searcher":
         """Returns a searcher for dry runs, which take no room in the real KV pool."""
-        return replace(self, replicas=Replicas(), empty_the_trie=None)
+        return replace(self, replicas=Replicas(), empty_the_trie=None, probes=None)
 
     def check_early_stop(self, problem: Problem) -> None:
         """Raises CptError if the method is a researcher's, and does what `early_stop` breaks."""
@@ -137,6 +140,7 @@ class Searcher:
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
+            probe=self._priced(outcome.probe) if outcome.probe else None,
             warnings=[*outcome.warnings, *unknown, *unclosed, *session.warnings, *diagnosis],
         )
         trace = Trace(
@@ -147,5 +151,20 @@ class Searcher:
             insertions=[text for b in search.every_branch for text in b.inserted_text(self.chat)],
             unparsed=sorted(outcome.unparsed, key=lambda reply: (reply.step, reply.branch)),
             requests=requests,
+            restoration=list(outcome.probe.restoration) if outcome.probe else [],
         )
         return grade_result(result), trace
+
+    def _priced(self, probe: ProbeOutcome) -> ProbeUse:
+        def flops(requests: Sequence[Request]) -> float:
+            return price(requests, self.architecture, "whole_chunks").exact.computed
+
+        return ProbeUse(
+            steps=probe.steps,
+            seconds=probe.saved.seconds,
+            flops=flops(probe.saved.requests),
+            was_reused=probe.was_reused,
+            has_joined_latency=probe.has_joined_latency,
+            restore_flops=flops(probe.restoration),
+            restore_seconds=probe.restore_seconds,
+        )

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.folder.reader import RunReader, find_runs
 from tests.support.command import json_lines, spawn, wait_for
 from tests.support.real import A_WHOLE_NOTE, listening_addresses
 
@@ -128,3 +128,33 @@ def test_one_run_tells_what_another_layout_costs(cpt, qwen, tmp_path):
     modelled = {row["name"]: row["flops"]["exact"]["computed"] for row in rows}
     assert modelled["append + fork"] == pytest.approx(result.flops.exact.computed, rel=0.1)
     assert modelled["parallel"] < modelled["splice + fork"] < modelled["append + fork"]
+
+
+@pytest.mark.parametrize("extractor", ["transcript", "cue"])
+def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
+    cpt, qwen, tmp_path, extractor
+):
+    keys = [*qwen.overrides, "dataset.limit=1", "branches=2", "max_tokens=48"]
+    keys += ["method.step_tokens=16", "method.schedule.start_step=1", "method.overlap=false"]
+    keys += [f"method.extractor={extractor}", A_WHOLE_NOTE, "sampling.ignore_eos=true"]
+    keys += ["method.layout=prefix,splice", "method.schedule.enabled=true,false"]
+
+    def outcomes(share):
+        folder = tmp_path / str(share)
+        done = cpt("run", "-m", *keys, f"share_probe={share}", f"output_dir={folder}")
+        assert done.code == 0, done.err
+        for run in find_runs(folder):
+            (result,) = run.results()
+            yield result, run.trace(result.id, 0)
+
+    pairs = list(zip(outcomes(True), outcomes(False), strict=True))
+    assert sum(result.probe.was_reused for (result, _), _ in pairs) == 3
+    assert sorted(result.broadcasts for (result, _), _ in pairs) == [0, 0, 2, 2]
+    for (result, trace), (alone, its_trace) in pairs:
+        assert texts(result) == texts(alone)
+        assert [note.text for note in trace.notes] == [note.text for note in its_trace.notes]
+        assert result.warnings == alone.warnings
+        assert result.usage.completion_tokens == alone.usage.completion_tokens
+        assert result.usage.prompt_tokens == alone.usage.prompt_tokens
+        # Whether one branch hits another's last tokens depends on the order of their requests.
+        assert result.flops.exact.computed == pytest.approx(alone.flops.exact.computed, rel=0.02)

@@ -1,6 +1,8 @@
 """CPT's settings, and how its parts are put together for a problem."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from random import Random
 
@@ -14,6 +16,7 @@ from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.coordinator import coordinate
 from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
 from cpt_sgl.methods.cpt.extractors import EXTRACTORS, Extractor
+from cpt_sgl.methods.cpt.probe import SharedProbe
 from cpt_sgl.methods.cpt.round import StepRules
 from cpt_sgl.methods.cpt.verbatim import made_verbatim
 from cpt_sgl.methods.cpt.warnings import search_warnings
@@ -107,9 +110,12 @@ class Cpt(BaseMethod):
     def in_rounds(
         self, search: Search, pool: Pool, parts: PromptParts, pauses: bool = False
     ) -> Iterator[int]:
-        note_taker, broadcaster = self.start(search, parts, partial(self._new_history, pool))
-        rules = StepRules(note_taker, self.step_tokens, self.rewrite_reply)
         schedule = Schedule(self.schedule, self.step_tokens)
+        if search.probe_file is None:
+            rules, broadcaster = self.start(search, parts, partial(self._new_history, pool))
+        else:
+            probe = SharedProbe(search, search.probe_file, is_silent=not self.schedule.enabled)
+            rules, broadcaster = self._start_with(probe, search, pool, parts, schedule)
         yield from coordinate(search, pool, schedule, broadcaster, rules, self.overlap, pauses)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early
@@ -117,16 +123,40 @@ class Cpt(BaseMethod):
 
     def start(
         self, search: Search, parts: PromptParts, new_history: Callable[[], History] = History
-    ) -> tuple[NoteTaker, Broadcaster]:
+    ) -> tuple[StepRules, Broadcaster]:
         """Starts the branches."""
         notes = NoteTaker(search, parts, self._new_extractor, self.extraction, new_history)
-        sampler = Sampler(self.board_size, Random(search.session.seed("board")))
-        broadcaster = Broadcaster(
-            search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
-        )
+        broadcaster = self._new_broadcaster(search, parts, notes)
         broadcaster.start_branches()
         notes.warm_up()
-        return notes, broadcaster
+        return StepRules(notes, self.step_tokens, self.rewrite_reply), broadcaster
+
+    def _start_with(
+        self, probe: SharedProbe, search: Search, pool: Pool, parts: PromptParts, schedule: Schedule
+    ) -> tuple[StepRules, Broadcaster]:
+        """Starts the branches, and takes them and `schedule` to the end of the shared probe."""
+        # For a job that never broadcasts, the probe ends where it does for the others.
+        probing = Schedule(self.schedule.replace(enabled=True), self.step_tokens)
+        with probe.taped():
+            rules, broadcaster = self.start(search, parts, partial(self._new_history, pool))
+            for _ in coordinate(search, pool, probing, broadcaster, rules, self.overlap):
+                if probing.phase != "probe":
+                    break
+        for step in search.outcome.steps:
+            if step.admitted is not None:
+                schedule.observe(step.admitted)
+        # A broadcast to copies of the branches shows how much of their KV will stay in use.
+        trial = replace(search, branches=[copy(branch) for branch in search.branches])
+        if schedule.phase == "broadcast":
+            self._new_broadcaster(trial, parts, rules.note_taker).broadcast(pool.notes, pool.shown)
+        probe.restore(trial.running())
+        return rules, broadcaster
+
+    def _new_broadcaster(self, search: Search, parts: PromptParts, notes: NoteTaker) -> Broadcaster:
+        sampler = Sampler(self.board_size, Random(search.session.seed("board")))
+        return Broadcaster(
+            search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
+        )
 
     def _new_history(self, shared: Pool) -> History:
         if not self.extraction.distinct_history:

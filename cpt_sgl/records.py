@@ -205,6 +205,8 @@ class Result(Graded):
     concurrency: int = 1
     # Steps in which notes were delivered. None for methods other than CPT, or if not recorded.
     broadcasts: int | None = None
+    # The branches that were ever given a note. None as for `broadcasts`.
+    branches_with_notes: int | None = None
     probe: ProbeUse | None = None
     warnings: list[str] = []
 
@@ -299,6 +301,11 @@ def count_broadcasts(steps: Sequence[Step]) -> int:
     return sum(any(sent.notes for sent in step.broadcasts) for step in steps)
 
 
+def count_branches_with_notes(steps: Sequence[Step]) -> int:
+    sent = (each for step in steps for each in step.broadcasts if each.notes)
+    return len({branch for each in sent for branch in each.branches})
+
+
 class Insertion(Record):
     """Text put into a branch's stream, after `offset` characters of its own text."""
 
@@ -378,6 +385,8 @@ class Metrics(Record):
     generated_tokens: Estimate | None = None
     cut_off: Estimate | None = None
     had_broadcast: Estimate | None = None
+    # The share of branches.
+    got_a_note: Estimate | None = None
     latency: Estimate | None = None
     # Computed given the cache hits, by the exact formula.
     flops: Estimate | None = None

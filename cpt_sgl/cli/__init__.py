@@ -110,8 +110,11 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--problem", action="append", metavar="ID", help="show the traces of this problem only"
     )
-
     report.add_argument("--pool", action="store_true", help="add all datasets pooled into one")
+    report.add_argument("--baseline", metavar="RUN", help="judge each run against this one")
+    report.add_argument(
+        "--margin", type=float, metavar="POINTS", help="the largest loss that does not matter"
+    )
 
     for composer in (run, estimate):
         composer.add_argument("-cd", "--config-dir", help="a further folder of Hydra configs")

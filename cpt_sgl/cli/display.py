@@ -170,6 +170,7 @@ def show_metrics(metrics: Metrics) -> None:
         *((f"  vote: {name}", value, units.percent) for name, value in metrics.ballots.items()),
         ("branches cut off", metrics.cut_off, units.percent),
         ("problems with a broadcast", metrics.had_broadcast, units.percent),
+        ("branches that got a note", metrics.got_a_note, units.percent),
         ("generated tokens", metrics.generated_tokens, units.scaled),
         ("latency", metrics.latency, units.seconds),
         ("FLOPs computed", metrics.flops, units.scaled),

@@ -1,16 +1,24 @@
 """`cpt report`."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from cpt_sgl.cli import display
+from cpt_sgl.errors import CptError
+from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.report.baseline import compare_with
 from cpt_sgl.report.page import write_report
 from cpt_sgl.report.runs import cautions, load_runs
 
 
 def main(options: Namespace) -> int:
-    print(report(options.folders, options.output, options.problem, options.pool))
+    if options.margin is not None and options.baseline is None:
+        raise CptError("--margin needs --baseline RUN, the run to compare with")
+    if options.margin is not None and not 0 <= options.margin <= 100:
+        raise CptError(f"--margin is in points, from 0 to 100, not {options.margin:g}")
+    given = (options.output, options.problem, options.pool, options.baseline, options.margin)
+    print(report(options.folders, *given))
     return 0
 
 
@@ -19,9 +27,18 @@ def report(
     output: Path | None = None,
     problems: Sequence[str] | None = None,
     pool: bool = False,
+    baseline: str | None = None,
+    margin: float | None = None,
 ) -> Path:
+    if baseline and RunReader(Path(baseline)).exists():
+        folders = [*folders, Path(baseline)]
     runs = load_runs(folders)
+    comparisons = [] if baseline is None else compare_with(baseline, runs, margin)
     warnings = list(cautions(runs))
     for caution in warnings:
-        print(f"warning: {caution}", file=sys.stderr)
-    return write_report(runs, warnings, output or folders[0] / "report", problems, pool)
+        display.warn(caution)
+    for comparison in comparisons:
+        display.say(comparison.sentence())
+    return write_report(
+        runs, warnings, output or folders[0] / "report", problems, pool, comparisons
+    )

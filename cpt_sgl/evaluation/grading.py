@@ -34,9 +34,7 @@ def grade_result(result: G) -> G:
 
     def outcome(voting: Voting) -> Ballot:
         votes = count_votes(branches, voting)
-        # `12` votes with `12 m`, and one such branch must not make them right for `12 cm`.
-        marks = [bool(branches[index].correct) for vote in votes[:1] for index in vote.branches]
-        won = any(marks) and 2 * sum(marks) >= len(marks)
+        won = bool(votes) and is_right(votes[0], branches)
         return Ballot(
             name=voting.rule,
             answer=votes[0].answer if votes else None,
@@ -52,6 +50,11 @@ def grade_result(result: G) -> G:
         votes=count_votes(branches, result.voting),
         ballots=[outcome(result.voting.replace(rule=rule)) for rule in names],
     )
+
+
+def is_right(vote: Vote, branches: Sequence[BranchResult]) -> bool:
+    # `12` votes with `12 m`, and one such branch must not make them right for `12 cm`.
+    return 2 * sum(bool(branches[index].correct) for index in vote.branches) >= len(vote.branches)
 
 
 def _concluded(result: Graded, branches: Sequence[BranchResult]) -> Ballot | None:

@@ -15,7 +15,7 @@ def mean_estimate(values: Sequence[float], floor: float = -math.inf) -> Estimate
     """Returns the mean with Student's t interval."""
     if len(values) < 2:
         return Estimate(mean=values[0]) if values else None
-    mean, half = fmean(values), _t(values) * stdev(values) / math.sqrt(len(values))
+    mean, half = fmean(values), t_value(len(values) - 1) * stdev(values) / math.sqrt(len(values))
     return Estimate(mean=mean, low=max(floor, mean - half), high=mean + half)
 
 
@@ -39,7 +39,26 @@ def difference_estimate(gaps: Sequence[float], *, all_or_nothing: bool) -> Estim
         return Estimate(mean=gaps[0]) if gaps else None
     mean = fmean(gaps)
     variance = _padded(gaps, -1, IMAGINED if all_or_nothing else IMAGINED_GAP)[1]
-    half = _t(gaps) * math.sqrt(variance / (len(gaps) - 1))
+    half = t_value(len(gaps) - 1) * math.sqrt(variance / (len(gaps) - 1))
+    return Estimate(mean=mean, low=max(-1, mean - half), high=min(1, mean + half))
+
+
+def repeated_estimate(gaps: Sequence[Sequence[float]]) -> Estimate | None:
+    """Returns the mean gap on these very problems, given each problem's gap in each repeat.
+
+    Only the spread between repeats counts, so every problem needs two.
+    """
+    if not gaps or min(map(len, gaps)) < 2:
+        return None
+    means = [fmean(repeats) for repeats in gaps]
+    variances = (
+        sum((gap - mean) ** 2 for gap in repeats) / (len(repeats) - 1) / len(repeats)
+        for repeats, mean in zip(gaps, means, strict=True)
+    )
+    # As above, part of a gap of 1 is imagined in each direction, here in a single repeat.
+    imagined = 2 * IMAGINED_GAP / fmean(map(len, gaps)) ** 2
+    freedom = sum(map(len, gaps)) - len(gaps)
+    mean, half = fmean(means), t_value(freedom) * math.sqrt(sum(variances) + imagined) / len(gaps)
     return Estimate(mean=mean, low=max(-1, mean - half), high=min(1, mean + half))
 
 
@@ -50,7 +69,7 @@ def _padded(values: Sequence[float], low: float, imagined: float) -> tuple[float
     return mean, fmean([(point - mean) ** 2 for point in points], weights)
 
 
-def _t(values: Sequence[float]) -> float:
+def t_value(freedom: int) -> float:
     from scipy.special import stdtrit  # Slow to import, and most commands need none.
 
-    return float(stdtrit(len(values) - 1, 0.975))
+    return float(stdtrit(freedom, 0.975))

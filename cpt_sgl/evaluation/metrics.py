@@ -46,6 +46,8 @@ class Score:
     shared_trie: bool = False
     latency: Latency | None = None
     broadcasts: int | None = None
+    # The share of the branches, of all generations, that were given a note.
+    got_a_note: float | None = None
     probe: ProbeUse | None = None
     # Which branches end is then no fair sample, whether or not this problem was stopped.
     may_stop_early: bool = False
@@ -60,6 +62,7 @@ class Score:
         was_judged = graded.conclusion is not None and last > 0
         result = graded if isinstance(graded, Result) else None
         own_tokens = sum(branch.tokens for branch in graded.branches)
+        with_notes = result.branches_with_notes if result else None
         return Score(
             id=graded.id,
             repeat=graded.repeat,
@@ -82,6 +85,7 @@ class Score:
             shared_trie=result.shared_trie if result else False,
             latency=result.latency if result else None,
             broadcasts=result.broadcasts if result else None,
+            got_a_note=None if with_notes is None else with_notes / len(graded.branches),
             probe=result.probe if result else None,
         )
 
@@ -118,6 +122,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
     names = dict.fromkeys(name for score in scores for name in score.ballots)
     ballots = {n: share(lambda s, n=n: s.ballots.get(n)) for n in names}  # type: ignore[misc]
     knows_all_reads = all(score.kv_read_bytes is not None for score in scores)
+    knows_all_notes = all(score.got_a_note is not None for score in scores)
     return Metrics(
         problems=len({score.id for score in scores}),
         results=len(scores),
@@ -128,6 +133,7 @@ def summarise(scores: Sequence[Score]) -> Metrics:
         generated_tokens=mean(lambda s: s.tokens),
         cut_off=share(lambda s: None if s.may_stop_early else s.cut_off / s.branches),
         had_broadcast=share(lambda s: None if s.broadcasts is None else s.broadcasts > 0),
+        got_a_note=share(lambda s: s.got_a_note) if knows_all_notes else None,
         latency=mean(lambda s: s.seconds),
         flops=mean(lambda s: s.computed_flops),
         paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),

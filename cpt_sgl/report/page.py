@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.report import tables
+from cpt_sgl.report.baseline import Comparison
 from cpt_sgl.report.runs import Run, grouped, pooled
-from cpt_sgl.report.sections import Section, sections_for
+from cpt_sgl.report.sections import Section, sections_for, verdict_section
 from cpt_sgl.report.traces import ranges, trace_views
 from cpt_sgl.text import units
 
@@ -38,6 +39,7 @@ def write_report(
     folder: Path,
     problems: Sequence[str] | None = None,
     pool: bool = False,
+    comparisons: Sequence[Comparison] = (),
 ) -> Path:
     """Writes the report into `folder`, and returns the path of its page.
 
@@ -59,6 +61,8 @@ def write_report(
         group[0].setting: _parts(group, f"{number}-" if len(groups) > 1 else "")
         for number, group in enumerate(groups, 1)
     }
+    if comparisons:
+        chapters = {"Verdicts": [Part("verdicts", verdict_section(comparisons))], **chapters}
     folder.mkdir(parents=True, exist_ok=True)
     tables.results(finished).save(folder / "results.csv")
     for part in (part for parts in chapters.values() for part in parts):

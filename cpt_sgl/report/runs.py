@@ -1,7 +1,9 @@
 """The runs of a report: their names, and which of them can be compared."""
 
+import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,14 +17,18 @@ from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import binding_settings
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.demo import DEMO_NOTICE
+from cpt_sgl.problems.loading import part_of
 from cpt_sgl.records import (
     Environment,
     Estimate,
     Metrics,
     Problem,
+    Result,
     Summary,
     Trace,
+    count_branches_with_notes,
     count_broadcasts,
 )
 from cpt_sgl.report.overlaps import Use, uses_of
@@ -31,6 +37,9 @@ from cpt_sgl.settings import Settings
 
 # These name a run in other ways.
 IN_LABEL = ("branches", "method.name", "model.path", "early_stop")
+# A time stamp, or a job's swept values that were made safe for a file name.
+MADE_UP_NAME = re.compile(r"\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d(_\d+)?|.*~[0-9a-f]{8}")
+SHOWN_ANYWAY = ("branches", "dataset", "model")
 NO_DRAFTS = "no drafts"
 VARIANT = ("method.layout", "method.extractor")
 
@@ -76,6 +85,21 @@ class Run:
         return f"{self.series}, K={self.settings.branches}"
 
     @property
+    def given_name(self) -> str | None:
+        """Returns the name of its folder, without the swept keys that a report shows anyway."""
+        name = self.folder.path.resolve().name
+        if MADE_UP_NAME.fullmatch(name):
+            return None
+        words = (word for word in name.split(",") if word.partition("=")[0] not in SHOWN_ANYWAY)
+        return ", ".join(re.sub(r"^method[=.]", "", word) for word in words) or None
+
+    @property
+    def has_independent_branches(self) -> bool:
+        method = self.settings.method
+        is_silent = isinstance(method, Cpt) and not method.schedule.enabled
+        return (is_silent or isinstance(method, Parallel)) and self.settings.early_stop == "never"
+
+    @property
     def shared_server(self) -> bool:
         return any(environment.concurrency > 1 for environment in self.summary.environments)
 
@@ -100,11 +124,13 @@ class Run:
             accuracy = accuracy_by_their_rules(source.folder.result_at(source.offset))
             if accuracy is not None and not score.may_stop_early:
                 passes[score.id, score.repeat], votes[score.id, score.repeat] = accuracy
+        return self.mean_share(passes), self.mean_share(votes)
 
-        def mean(shares: dict[tuple[str, int], float]) -> Estimate | None:
-            return share_estimate(units(self.scores, lambda s: shares.get((s.id, s.repeat))))
-
-        return mean(passes), mean(votes)
+    def mean_share(self, shares: Mapping[tuple[str, int], float | None]) -> Estimate | None:
+        """Averages a share that is given by problem and repeat."""
+        return share_estimate(
+            units(self.scores, lambda score: shares.get((score.id, score.repeat)))
+        )
 
 
 def load_runs(folders: Sequence[Path]) -> list[Run]:
@@ -113,6 +139,18 @@ def load_runs(folders: Sequence[Path]) -> list[Run]:
     if not any(run.scores for run in runs):
         raise CptError(f"no problem has finished yet in {', '.join(map(str, folders))}")
     return _named(runs)
+
+
+def parts_of(run: Run) -> dict[str, Run]:
+    """Returns the run on each part of a joined dataset in which it has a result."""
+    names = [part.name for part in run.settings.dataset.parts if run.settings.dataset.is_joined]
+    parts = {}
+    for name in names:
+        places = [at for at, score in enumerate(run.scores) if part_of(score.id) == name]
+        if scores := [run.scores[at] for at in places]:
+            sources = [run.sources[at] for at in places]
+            parts[name] = replace(run, scores=scores, sources=sources, metrics=summarise(scores))
+    return parts
 
 
 def pooled(runs: Sequence[Run]) -> list[Run]:
@@ -153,6 +191,26 @@ def _named(runs: Sequence[Run]) -> list[Run]:
         for run in twins
     ]
     return sorted(distinct, key=lambda run: (run.setting, run.series, run.settings.branches))
+
+
+def runs_called(runs: Sequence[Run], name: str) -> list[Run]:
+    """Finds runs by folder or by name: at most one for each model and dataset."""
+
+    def names(run: Run) -> set[str | None]:
+        with_k = f"{run.given_name}, K={run.settings.branches}"
+        return {run.folder.path.name, run.given_name, with_k, run.series, run.label}
+
+    path = Path(name).expanduser().resolve()
+    found = [run for run in runs if run.folder.path.resolve() == path]
+    found = found or [run for run in runs if name in names(run)]
+    if not found:
+        known = sorted({run.given_name or run.label for run in runs})
+        raise CptError(f"no run is called {name!r}: give its folder, or one of {'; '.join(known)}")
+    for twins in grouped(found, lambda run: run.setting):
+        if len(twins) > 1:
+            folders = "; ".join(str(run.folder.path) for run in twins)
+            raise CptError(f"several runs are called {name!r}: give one of the folders {folders}")
+    return found
 
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], Hashable]) -> list[list[Run]]:
@@ -228,6 +286,11 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} could take drafts from the text of other problems or repeats, so its "
                 "latency, FLOPs and KV reads may be too low."
             )
+        if run.metrics.probes and (joined := run.metrics.probes.joined_latencies):
+            yield (
+                f"{name} has {joined} latencies that are the sum of two parts: a shared probe, and "
+                "the rest."
+            )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
         elif rival := _rival_of(run, runs):
@@ -267,14 +330,25 @@ def _load(reader: RunReader) -> Run:
     settings, scores, sources = reader.settings(), [], []
     for offset, result in reader.located_results():
         sources.append(Source(reader, offset, result.id, result.repeat))
-        if result.broadcasts is None and isinstance(settings.method, Cpt):
-            result = result.replace(broadcasts=count_broadcasts(sources[-1].trace().steps))
+        if result.broadcasts is not None or isinstance(settings.method, Cpt):
+            result = _with_note_counts(result, sources[-1])
         scores.append(Score.of(result))
     scores = judged_alike(scores)
     problems, keys = frozenset(reader.problems()), binding_settings(settings)
     summary = reader.summary()
     uses = list(uses_of(settings, summary, scores))
     return Run(reader, settings, summary, problems, scores, sources, summarise(scores), keys, uses)
+
+
+def _with_note_counts(result: Result, source: Source) -> Result:
+    """Adds the counts that an earlier release did not record, if the trace is there."""
+    if result.branches_with_notes is None:
+        with suppress(CptError):
+            steps = source.trace().steps
+            result = result.replace(branches_with_notes=count_branches_with_notes(steps))
+            if result.broadcasts is None:
+                result = result.replace(broadcasts=count_broadcasts(steps))
+    return result
 
 
 def _series(run: Run, kin: Sequence[Run]) -> str:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from cpt_sgl.report import figures, paper, tables
+from cpt_sgl.report import baseline, figures, paper, tables
+from cpt_sgl.report.baseline import Comparison
 from cpt_sgl.report.figures import ESTIMATOR, FLOPS, LATENCY, MAJORITY, PASS_AT_1, TOKENS, CostBar
 from cpt_sgl.report.runs import VARIANT, Run, sweeps_over
 from cpt_sgl.report.table import Table
@@ -29,6 +30,8 @@ class Section:
     caption: str
     table: Table | None = None
     figure: Figure | None = None
+    # Sentences that stand above the table.
+    findings: Sequence[str] = ()
 
 
 def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
@@ -40,6 +43,7 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "token counts priced by the exact formula; the paper's estimator ignores cache hits.",
         tables.overview(runs),
     )
+    yield from _accuracy_in_detail(runs)
     yield from _against_the_paper(runs)
     yield Section(
         "three_costs",
@@ -65,6 +69,14 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "no request runs. FLOPs are by the paper's formula.",
         tables.components(runs),
     )
+    if any(run.metrics.probes for run in runs):
+        yield Section(
+            "probes",
+            "Shared probes",
+            "Sums over each run. All other tables give a run's costs as if it had run alone: they "
+            "include its probe, and leave out the restoring of the probe's KV.",
+            tables.probes(runs),
+        )
     yield from _against_the_yardstick(runs)
     for key, (name, title) in ABLATIONS.items():
         for sweep in sweeps_over(runs, key):
@@ -72,6 +84,27 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
             paired = f"Each Δ is against {reference.keys[key]:g}, paired by problem."
             yield Section(name, title, f"{_common_label(sweep)}. {paired} {paper.CAVEAT}", table)
     yield from _information(runs)
+
+
+def verdict_section(comparisons: Sequence[Comparison]) -> Section:
+    sentences = [comparison.sentence() for comparison in comparisons]
+    table = baseline.verdict_table(comparisons)
+    return Section("verdicts", "Against the baseline", baseline.CAPTION, table, findings=sentences)
+
+
+def _accuracy_in_detail(runs: Sequence[Run]) -> Iterator[Section]:
+    if joined := [run for run in runs if run.settings.dataset.is_joined]:
+        caption = "Means per problem in each part of the dataset, and in all of it."
+        yield Section("parts", "Parts of the dataset", caption, tables.parts(joined))
+    independent = [run for run in runs if run.has_independent_branches]
+    if voting := [r for r in independent if r.settings.branches > 2 and r.metrics.majority_vote]:
+        yield Section(
+            "smaller_votes",
+            "Votes of fewer branches",
+            "From random subsets of each problem's branches. Only runs with independent branches "
+            "are here: under sharing, a subset has seen the notes of all K branches.",
+            tables.smaller_votes(voting),
+        )
 
 
 def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:

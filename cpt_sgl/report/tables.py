@@ -6,11 +6,13 @@ from statistics import fmean
 
 from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.cost.usage import total_usage
-from cpt_sgl.evaluation.intervals import difference_estimate, mean_estimate
-from cpt_sgl.evaluation.metrics import Measure, by_problem
+from cpt_sgl.evaluation.intervals import mean_estimate
+from cpt_sgl.evaluation.metrics import Measure
+from cpt_sgl.evaluation.subsets import vote_of_subsets
 from cpt_sgl.records import Estimate
 from cpt_sgl.report import paper
-from cpt_sgl.report.runs import Run
+from cpt_sgl.report.pairing import gaps, paired, pass_at_1, points_ahead, vote
+from cpt_sgl.report.runs import Run, parts_of
 from cpt_sgl.report.table import Column, Table, Value
 from cpt_sgl.text import units
 
@@ -25,6 +27,9 @@ FLOPS = Column("FLOPs computed", units.scaled)
 KV_READ = Column("KV read", units.size)
 LOST = Column("FLOPs lost to eviction", units.scaled)
 WHOLE = "{:,.0f}".format
+PROBLEMS, WHOLE_SET = Column("problems", WHOLE), "all"
+HAD_A_BROADCAST = Column("had a broadcast", units.percent)
+GOT_A_NOTE = Column("branches that got a note", units.percent)
 GAPS = [
     *(Column(f"Δ {name}, points", "{:+.1f}".format) for name in ("Pass@1", "MV@K")),
     Column("Δ latency", units.seconds),
@@ -36,7 +41,7 @@ NOTE_KINDS = ("new notes", "duplicate notes", "own repeats")
 def overview(runs: Sequence[Run]) -> Table:
     columns = [RUN, Column("results", WHOLE), PASS_AT_1, MAJORITY, Column("cut off", units.percent)]
     columns += [
-        Column("had a broadcast", units.percent),
+        HAD_A_BROADCAST,
         TOKENS,
         LATENCY,
         FLOPS,
@@ -47,7 +52,10 @@ def overview(runs: Sequence[Run]) -> Table:
     has_drafts = any(run.metrics.tokens_per_step for run in runs)
     if has_drafts:
         columns.append(Column("tokens a step, with drafts", "{:.2f}".format))
-    table = Table(columns)
+    has_probes = any(run.metrics.probes for run in runs)
+    if has_probes:
+        columns.append(Column("latency in two parts", units.percent))
+    table = Table([*columns, GOT_A_NOTE])
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
         name = f"{run.label} (problems in parallel)" if run.shared_server else run.label
@@ -59,7 +67,49 @@ def overview(runs: Sequence[Run]) -> Table:
         row.append(fmean(known) if known == lost else None)
         if has_drafts:
             row.append(m.tokens_per_step)
-        table.rows.append(row)
+        if has_probes:
+            row.append(m.probes.joined_latencies / m.results if m.probes else 0)
+        table.rows.append([*row, m.got_a_note])
+    return table
+
+
+def parts(runs: Sequence[Run]) -> Table:
+    """Tabulates each part of a joined dataset, and the whole."""
+    table = Table([RUN, Column("part"), PROBLEMS, PASS_AT_1, MAJORITY, GOT_A_NOTE, TOKENS, FLOPS])
+    for run in runs:
+        for name, part in (*parts_of(run).items(), (WHOLE_SET, run)):
+            m = part.metrics
+            shares = (m.pass_at_1, m.majority_vote, m.got_a_note)
+            table.rows.append((run.label, name, m.problems, *shares, m.generated_tokens, m.flops))
+    return table
+
+
+def smaller_votes(runs: Sequence[Run]) -> Table:
+    """Tabulates MV@k for each power of two below K. The runs' branches must be independent."""
+    sizes = [
+        2**power for power in range(1, (max(r.settings.branches for r in runs) - 1).bit_length())
+    ]
+    table = Table([RUN, *(Column(f"MV@{size}", units.percent) for size in sizes), MAJORITY])
+    for run in runs:
+        own = [size for size in sizes if size < run.settings.branches]
+        results = (source.folder.result_at(source.offset) for source in run.sources)
+        shares = {
+            (score.id, score.repeat): {size: vote_of_subsets(result, size) for size in own}
+            for score, result in zip(run.scores, results, strict=True)
+        }
+        by_size = [{key: each.get(size) for key, each in shares.items()} for size in sizes]
+        table.rows.append((run.label, *map(run.mean_share, by_size), run.metrics.majority_vote))
+    return table
+
+
+def probes(runs: Sequence[Run]) -> Table:
+    columns = [Column("results", WHOLE), Column("went on from a shared probe", WHOLE)]
+    columns += [Column(f"FLOPs {what}", units.scaled) for what in ("not repeated", "to restore")]
+    table = Table([RUN, *columns, Column("time to restore", units.seconds)])
+    for run in runs:
+        if totals := run.metrics.probes:
+            costs = (totals.reused_flops, totals.restore_flops, totals.restore_seconds)
+            table.rows.append((run.label, run.metrics.results, totals.reused, *costs))
     return table
 
 
@@ -71,9 +121,9 @@ def differences(runs: Sequence[Run], yardstick: Run) -> Table:
         "faster": lambda s: s.seconds,
     }
     columns = [Column(title, "{:.2f}×".format) for title in ratios]
-    table = Table([RUN, Column("problems", WHOLE), *GAPS, *columns])
+    table = Table([RUN, PROBLEMS, *GAPS, *columns])
     for run in runs:
-        pairs = [_paired(run, yardstick, measure) for measure in ratios.values()]
+        pairs = [paired(run, yardstick, measure) for measure in ratios.values()]
         table.rows.append((run.label, len(pairs[0]), *_gaps(run, yardstick), *map(_ratio, pairs)))
     return table
 
@@ -179,12 +229,14 @@ def information(runs: Sequence[Run]) -> Table:
 def results(runs: Iterable[Run]) -> Table:
     """Tabulates each problem and repeat. This table is saved, but not shown."""
     names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops kv_read_bytes"
-    table = Table([Column(name) for name in names.split()])
+    table = Table([Column(name) for name in (*names.split(), "got_a_note", "joined_latency")])
     for run in runs:
         for score in run.scores:
             grades = (score.gold, score.answer, score.correct, score.pass_at(1))
             costs = (score.tokens, score.seconds, score.computed_flops, score.kv_read_bytes)
-            table.rows.append((run.setting, run.label, score.id, score.repeat, *grades, *costs))
+            notes = (score.got_a_note, bool(score.probe and score.probe.has_joined_latency))
+            place = (run.setting, run.label, score.id, score.repeat)
+            table.rows.append((*place, *grades, *costs, *notes))
     return table
 
 
@@ -194,25 +246,9 @@ def _ratio(pairs: Sequence[tuple[float, float]]) -> float | None:
 
 
 def _gaps(run: Run, other: Run) -> list[Estimate | None]:
-    def gaps(measure: Measure) -> list[float]:
-        return [ours - theirs for ours, theirs in _paired(run, other, measure)]
-
     return [
-        _in_points(difference_estimate(gaps(lambda s: s.pass_at(1)), all_or_nothing=False)),
-        _in_points(difference_estimate(gaps(lambda s: s.correct), all_or_nothing=True)),
-        mean_estimate(gaps(lambda s: s.seconds)),
-        mean_estimate(gaps(lambda s: s.computed_flops)),
+        points_ahead(run, other, pass_at_1),
+        points_ahead(run, other, vote),
+        mean_estimate(gaps(run, other, lambda s: s.seconds)),
+        mean_estimate(gaps(run, other, lambda s: s.computed_flops)),
     ]
-
-
-def _in_points(share: Estimate | None) -> Estimate | None:
-    if share is None:
-        return None
-    low, high = (None if bound is None else 100 * bound for bound in (share.low, share.high))
-    return Estimate(mean=100 * share.mean, low=low, high=high)
-
-
-def _paired(run: Run, other: Run, measure: Measure) -> list[tuple[float, float]]:
-    ids = {problem.id for problem in run.problems & other.problems}
-    ours, theirs = by_problem(run.scores, measure), by_problem(other.scores, measure)
-    return [(fmean(ours[i]), fmean(theirs[i])) for i in sorted(ids & ours.keys() & theirs.keys())]

@@ -27,7 +27,15 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unclosed_warnings, unknown_format_warnings
 from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import ProbeUse, Problem, Request, Result, Trace, count_broadcasts
+from cpt_sgl.records import (
+    ProbeUse,
+    Problem,
+    Request,
+    Result,
+    Trace,
+    count_branches_with_notes,
+    count_broadcasts,
+)
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
 from cpt_sgl.settings import Settings
 
@@ -140,6 +148,7 @@ class Searcher:
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
+            branches_with_notes=count_branches_with_notes(outcome.steps) if outcome.steps else None,
             probe=self._priced(outcome.probe) if outcome.probe else None,
             warnings=[*outcome.warnings, *unknown, *unclosed, *session.warnings, *diagnosis],
         )

@@ -1,0 +1,3 @@
+# @package _global_
+defaults:
+  - /preset/demo/cpt@_here_

@@ -92,7 +92,10 @@ def _parser() -> argparse.ArgumentParser:
     api = command("api", "serve the methods as an OpenAI-compatible model")
     estimate = command("estimate", "model a run's FLOPs, memory and time, without a server")
     estimate.add_argument(
-        "--from", dest="folder", type=Path, metavar="DIR", help="price a finished run's branches"
+        "--from", dest="folder", type=Path, metavar="DIR", help="use a finished run's branches"
+    )
+    estimate.add_argument(
+        "--hours", type=float, metavar="N", help="list the best studies for N GPU-hours"
     )
     estimate.add_argument("--all", action="store_true", help="with --from: not just a sample")
     doctor = command("doctor", "check that a run will work, and that its numbers can be trusted")

@@ -1,35 +1,27 @@
 """`cpt estimate`."""
 
-import json
 import math
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
 
 from hydra.types import RunMode
 
 from cpt_sgl.cli import display
-from cpt_sgl.cli.estimate_tables import show_rows, show_sweep
+from cpt_sgl.cli.estimate_study import detection, estimate_study
+from cpt_sgl.cli.estimate_tables import ASSUMED, WHOSE_RATE, figure, print_json, show_rows, warn_of
 from cpt_sgl.config import compose, overridden, validate
 from cpt_sgl.config.sweep import lists_values
 from cpt_sgl.errors import CptError
+from cpt_sgl.folder.migration import by_key
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.forecast.caveats import approximation
-from cpt_sgl.forecast.costs import Row
 from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.estimates import SAMPLE_REQUESTS, finished_costs, planned_costs
-from cpt_sgl.forecast.sweep_costs import JobCost, sweep_costs
+from cpt_sgl.forecast.pilot import Pilot
+from cpt_sgl.forecast.sweep_costs import Size
 from cpt_sgl.model.architecture import architecture_of
+from cpt_sgl.problems.loading import count_problems
 from cpt_sgl.settings import MOST_DRAFTS, Settings
-
-ASSUMED = (
-    "Lengths and notes are assumed (the workload.* keys), not forecast for your model. After one "
-    "real run, --from DIR uses its own."
-)
-WHOSE_RATE = (
-    "workload.tokens_per_step is by default that of Qwen3-8B's traces, and gpt-oss gains far less. "
-    "`cpt doctor` measures your model's."
-)
 
 
 def main(options: Namespace) -> int:
@@ -37,41 +29,28 @@ def main(options: Namespace) -> int:
     is_sweep = config.hydra.mode == RunMode.MULTIRUN or lists_values(options.overrides)
     # A list of GPUs is not in the sweep's own config.
     has_hardware = "hardware" in config or any(w.startswith("hardware=") for w in options.overrides)
-    if is_sweep and has_hardware and options.folder is None:
-        _sweep(sweep_costs(config, options.config_dir), options.json)
+    if options.hours is not None or (is_sweep and (has_hardware or options.folder is not None)):
+        estimate_study(options)
         return 0
     if lists_values(options.overrides):
-        raise CptError("several values of a key need hardware=NAME, and do not go with --from")
+        raise CptError("several values of a key need hardware=NAME, such as hardware=h100")
     settings = validate(config)
     if options.folder is not None:
         _from_folder(options, settings)
         return 0
     model = architecture_of(settings.model)
     rows = planned_costs(settings, model)
-    _warn(rows)
+    warn_of(rows)
     if options.json:
-        _print_json(rows, approximation=approximation(settings))
+        print_json(rows, approximation=approximation(settings))
         return 0
     display.say(f"Modelled cost of one problem: {settings.model.label}, K={settings.branches}")
     show_rows(rows, settings, model)
     for text in filter(None, (_drafts_note(settings), ASSUMED, approximation(settings))):
         display.say(text)
+    if is_sweep:
+        display.say("With hardware=NAME, this gives the sweep's hours and what it can detect.")
     return 0
-
-
-def _sweep(jobs: Sequence[JobCost], as_json: bool) -> None:
-    _warn([job.row for job in jobs])
-    if not as_json:
-        show_sweep(jobs)
-        if any(job.row.tokens_per_step > 1 for job in jobs):
-            display.say(f"With drafts, {WHOSE_RATE}")
-        display.say(ASSUMED)
-        return
-    total = sum(job.gpu_hours for job in jobs)
-    for job in jobs:
-        hours = {"job_gpu_hours": job.gpu_hours, "sweep_gpu_hours": total}
-        sizes = {"job": job.name, "problem_runs": job.problem_runs, **hours}
-        _print_json([job.row], **sizes, approximation=job.approximation)
 
 
 def _from_folder(options: Namespace, given: Settings) -> None:
@@ -80,22 +59,29 @@ def _from_folder(options: Namespace, given: Settings) -> None:
     if not runs:
         raise CptError(f"{options.folder} holds no run of CPT, so no notes to price")
     requests = math.inf if options.all else SAMPLE_REQUESTS / len(runs)
+    overrides = [*options.overrides, *_keys_of_the_experiment(options, given)]
+    is_resized = any(word.lstrip("+").startswith(("dataset", "repeats")) for word in overrides)
+    planned: list[tuple[Size, float]] = []
     for run, stored in runs:
-        settings = _settings_to_price(run, stored, given, options.overrides)
+        settings = _settings_to_price(run, stored, given, overrides)
         model = architecture_of(settings.model)
         rows, played, finished = finished_costs(run, stored, settings, model, requests)
-        _warn(rows)
+        warn_of(rows)
         if settings.branches != stored.branches:
             display.warn(
                 f"The run had {stored.branches} branches. {settings.branches} are taken to have "
                 "its lengths and to find no other notes, so the boards may be of another size."
             )
+        sizes: dict[str, object] = {"played": played, "results": finished}
+        if is_resized:
+            size = Size(count_problems(settings.dataset), settings.branches, settings.repeats)
+            sizes["problem_runs"] = count = size.problems * size.repeats
+            planned.append((size, sum(count * row.gpu_hours for row in rows if row.is_chosen)))
         if options.json:
-            sizes = {"played": played, "results": finished}
-            _print_json(rows, folder=str(run.path), **sizes, approximation=approximation(settings))
+            print_json(rows, folder=str(run.path), **sizes, approximation=approximation(settings))
             continue
         display.say(f"Modelled mean cost of a problem of {run.path}", "bold")
-        show_rows(rows, settings, model, finished)
+        show_rows(rows, settings, model, None if is_resized else finished)
         for note in filter(None, (_drafts_note(settings), approximation(settings))):
             display.say(note)
         sample = f"{played} of its {finished} results, scaled to the mean of all (--all plays all)"
@@ -103,6 +89,30 @@ def _from_folder(options: Namespace, given: Settings) -> None:
             f"From the lengths and notes of {sample if played < finished else 'all its results'}. "
             "Under another layout, branches might have written other things."
         )
+    if planned and not options.json:
+        _show_study(planned, Pilot.read(options.folder))
+
+
+def _keys_of_the_experiment(options: Namespace, given: Settings) -> list[str]:
+    """Returns the keys that the named experiment changes."""
+    others = [word for word in options.overrides if not word.lstrip("+").startswith("experiment=")]
+    if others == options.overrides:
+        return []
+    plain = by_key(validate(compose(others, config_dir=options.config_dir)))
+    return [key for key, value in by_key(given).items() if plain.get(key) != value]
+
+
+def _show_study(planned: Sequence[tuple[Size, float]], pilot: Pilot) -> None:
+    """Prints the hours of a pilot's runs of CPT at the size that the user named."""
+    runs = sum(size.problems * size.repeats for size, _ in planned)
+    hours = sum(hours for _, hours in planned)
+    cost = f", {figure(hours)} GPU-hours" if hours else ""
+    display.say(f"At the size that you named: {runs:,} problem runs of CPT{cost}.", "bold")
+    for size in sorted({size for size, _ in planned}):
+        display.say(detection(size, pilot.variances))
+    display.say(pilot.basis)
+    for warning in pilot.warnings:
+        display.warn(warning)
 
 
 def _settings_to_price(
@@ -132,21 +142,3 @@ def _drafts_note(settings: Settings) -> str | None:
     if settings.workload.tokens_per_step is not None:
         return f"{note}."
     return f"{note}: {WHOSE_RATE}"
-
-
-def _warn(rows: Sequence[Row]) -> None:
-    for warning in dict.fromkeys(warning for row in rows for warning in row.warnings):
-        display.warn(warning)
-
-
-def _print_json(rows: Sequence[Row], **others: object) -> None:
-    for row in rows:
-        line: dict[str, object] = {"name": row.name, "flops": row.flops.model_dump()}
-        line |= {"kv_tokens": row.kv_tokens, "kv_bytes": row.kv_bytes}
-        line |= {"kv_read_bytes": row.kv_read_bytes, "obstacle": row.obstacle}
-        line |= {"pool_tokens": row.deployment.pool, "host_tokens": row.deployment.host}
-        line |= {"tokens_per_step": row.tokens_per_step, "warnings": row.warnings}
-        if row.seconds is not None:
-            line["seconds"] = {"total": row.seconds.total, **asdict(row.seconds)}
-            line["gpu_hours"] = row.gpu_hours
-        print(json.dumps(line | others))

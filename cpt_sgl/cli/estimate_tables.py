@@ -1,7 +1,8 @@
 """What `cpt estimate` shows on a terminal."""
 
+import json
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 
 from rich.table import Table
 
@@ -14,6 +15,14 @@ from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text import units
 
+ASSUMED = (
+    "Lengths and notes are assumed (the workload.* keys), not forecast for your model. After one "
+    "real run, --from DIR uses its own."
+)
+WHOSE_RATE = (
+    "workload.tokens_per_step is by default that of Qwen3-8B's traces, and gpt-oss gains far less. "
+    "`cpt doctor` measures your model's."
+)
 MODELLED = "Every second is modelled from the GPU's rates; none was measured."
 
 
@@ -50,11 +59,13 @@ def show_sweep(jobs: Sequence[JobCost]) -> None:
             name += "~"
         if row.obstacle:
             name += "!"
-        each = (units.scaled(row.flops.exact.computed), _figure(_total(row)))
-        table.add_row(display.plain(name), f"{job.problem_runs:,}", *each, _figure(job.gpu_hours))
+        each = (units.scaled(row.flops.exact.computed), figure(_total(row)))
+        table.add_row(display.plain(name), f"{job.problem_runs:,}", *each, figure(job.gpu_hours))
     display.out.print(table)
     runs, hours = sum(job.problem_runs for job in jobs), sum(job.gpu_hours for job in jobs)
-    display.say(f"The whole sweep: {runs:,} problem runs, {_figure(hours)} GPU-hours.", "bold")
+    display.say(f"The whole sweep: {runs:,} problem runs, {figure(hours)} GPU-hours.", "bold")
+    if saved := sum(job.saved_gpu_hours for job in jobs):
+        display.say(f"That is with shared probes, which save {figure(saved)} GPU-hours.")
     if possible := [job for job in jobs if job.is_modelled and not job.row.obstacle]:
         fastest = min(possible, key=lambda job: _total(job.row))
         display.say(f"Fastest for each problem: {fastest.name}.")
@@ -64,6 +75,24 @@ def show_sweep(jobs: Sequence[JobCost]) -> None:
     _show_obstacles([job.row for job in jobs])
 
 
+def warn_of(rows: Sequence[Row]) -> None:
+    for warning in dict.fromkeys(warning for row in rows for warning in row.warnings):
+        display.warn(warning)
+
+
+def print_json(rows: Sequence[Row], **others: object) -> None:
+    for row in rows:
+        line: dict[str, object] = {"name": row.name, "flops": row.flops.model_dump()}
+        line |= {"kv_tokens": row.kv_tokens, "kv_bytes": row.kv_bytes}
+        line |= {"kv_read_bytes": row.kv_read_bytes, "obstacle": row.obstacle}
+        line |= {"pool_tokens": row.deployment.pool, "host_tokens": row.deployment.host}
+        line |= {"tokens_per_step": row.tokens_per_step, "warnings": row.warnings}
+        if row.seconds is not None:
+            line["seconds"] = {"total": row.seconds.total, **asdict(row.seconds)}
+            line["gpu_hours"] = row.gpu_hours
+        print(json.dumps(line | others))
+
+
 def _show_seconds(
     rows: Sequence[Row], hardware: HardwareSettings, concurrency: int, results: int | None
 ) -> None:
@@ -71,7 +100,7 @@ def _show_seconds(
     table = _table("KV read", "KV reads", "steps", "prefill", "host", "total", "GPU-h")
     for row in rows:
         parts = (*astuple(row.seconds), _total(row), row.gpu_hours) if row.seconds else ()
-        table.add_row(_label(row), units.size(row.kv_read_bytes), *map(_figure, parts))
+        table.add_row(_label(row), units.size(row.kv_read_bytes), *map(figure, parts))
     display.out.print(table)
     possible = sorted((row for row in rows if not row.obstacle), key=_total)
     sharing = [row for row in possible if row.name != "parallel"]
@@ -81,7 +110,7 @@ def _show_seconds(
         _show_fastest("Fastest with a blackboard", sharing[0])
     for row in rows:
         if row.is_chosen and results:
-            hours = _figure(row.gpu_hours * results)
+            hours = figure(row.gpu_hours * results)
             display.say(f"The run's {units.count(results, 'result')}: {hours} GPU-hours.")
     if concurrency > 1:
         display.say(
@@ -130,7 +159,7 @@ def _total(row: Row) -> float:
     return row.seconds.total if row.seconds else 0
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     if value >= 10:
         return f"{value:,.0f}"
     return f"{value:.2g}" if value >= 0.01 else f"{value:.3f}"

@@ -13,6 +13,7 @@ from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.duration import Deployment, duration, forecast_reads
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.forecast.machine import deployment_of, server_of
+from cpt_sgl.forecast.probe_saving import probe_saving
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops
@@ -39,6 +40,8 @@ class Row:
     seconds: Seconds | None
     gpus: int
     tokens_per_step: float = 1
+    # The part of `gpu_hours` that is saved if another job has made the probe.
+    probe_gpu_hours: float = 0
 
     @property
     def gpu_hours(self) -> float:
@@ -49,13 +52,16 @@ def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
     """Prices a forecast. `plan` may have another method than `settings`. Raises CptError."""
     method, server = plan.workload.settings.method, server_of(settings, model)
     name, chosen = (m.variant if isinstance(m, Cpt) else m.name for m in (method, settings.method))
-    deployment, seconds = deployment_of(settings, model, plan), None
+    deployment, seconds, saved = deployment_of(settings, model, plan), None, 0.0
     if settings.hardware is not None:
         if size_flag(server, "pp_size", 1) > 1:
             raise CptError(
                 "there is no model of pipeline parallelism: use server.tp_size or dp_size"
             )
-        seconds = duration(plan, deployment, Timing(settings.hardware, model, server))
+        timing = Timing(settings.hardware, model, server)
+        seconds = duration(plan, deployment, timing)
+        if settings.share_probe:
+            saved = probe_saving(plan, deployment, timing)
     return Row(
         name,
         name == chosen,
@@ -69,22 +75,21 @@ def row_for(settings: Settings, model: Architecture, plan: Forecast) -> Row:
         seconds,
         gpus_of(server),
         Drafts.of(plan.workload.settings).tokens_per_step,
+        gpus_of(server) * saved / 3600,
     )
 
 
-def mean_row(rows: Sequence[Row], scale: float) -> Row:
-    """Averages one method's rows over problems, times `scale`.
-
-    The sizes are the largest problem's.
-    """
-    largest, share = max(rows, key=lambda row: row.kv_tokens), scale / len(rows)
-    times = [row.seconds * share for row in rows if row.seconds]
+def weighted_row(terms: Sequence[tuple[float, Row]]) -> Row:
+    """Sums one method's rows for several problems. The sizes are the largest problem's."""
+    largest = max((row for _, row in terms), key=lambda row: row.kv_tokens)
+    times = [row.seconds * share for share, row in terms if row.seconds]
     return replace(
         largest,
-        flops=weighted_sum([(share, row.flops) for row in rows]),
-        kv_read_bytes=round(share * sum(row.kv_read_bytes for row in rows)),
-        obstacle=next((row.obstacle for row in rows if row.obstacle), None),
+        flops=weighted_sum([(share, row.flops) for share, row in terms]),
+        kv_read_bytes=round(sum(share * row.kv_read_bytes for share, row in terms)),
+        obstacle=next((row.obstacle for _, row in terms if row.obstacle), None),
         seconds=sum(times, Seconds()) if times else None,
+        probe_gpu_hours=sum(share * row.probe_gpu_hours for share, row in terms),
     )
 
 

@@ -12,7 +12,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.caveats import sample_caveats
 from cpt_sgl.forecast.context import within_context
-from cpt_sgl.forecast.costs import Row, mean_row, row_for
+from cpt_sgl.forecast.costs import Row, row_for, weighted_row
 from cpt_sgl.forecast.forecast import Forecast, forecast, priced_method
 from cpt_sgl.forecast.from_run import workload_of
 from cpt_sgl.forecast.workers import in_parallel
@@ -45,7 +45,8 @@ def finished_costs(
         raise CptError(f"{run.path} has no finished result of CPT, so no notes to price")
     if stored.early_stop != "never":
         raise CptError(f"{run.path} used early_stop, so it does not show its branches' lengths")
-    settings = within_context(settings, model)
+    # Each row is a job alone.
+    settings = within_context(settings.replace(share_probe=False), model)
     each_requests = fmean(each.requests for each in found)
     count = int(min(len(found), max(1, requests / each_requests)))
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]
@@ -58,7 +59,8 @@ def finished_costs(
     variants = [each.under(variant.method) for variant in _variants(settings) for each in workloads]
     rows = in_parallel(lambda each: row_for(settings, model, Forecast(each, weight)), variants)
     whole, played = (fmean(each.flops for each in part) for part in (found, sample))
-    means = [mean_row(rows[at : at + count], whole / played) for at in range(0, len(rows), count)]
+    terms = [(whole / played / count, row) for row in rows]
+    means = [weighted_row(terms[at : at + count]) for at in range(0, len(rows), count)]
     doubts = tuple(sample_caveats(results, traces, settings.max_tokens > stored.max_tokens))
     return [replace(row, warnings=doubts + row.warnings) for row in means], count, len(found)
 

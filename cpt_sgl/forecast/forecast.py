@@ -139,8 +139,8 @@ class Forecast:
         return weighted_sum([(1, shared), (self.weight, own)])
 
 
-def forecast(settings: Settings) -> Forecast:
-    """Returns the forecast of one problem.
+def forecast(settings: Settings, lengths: Sequence[int] = ()) -> Forecast:
+    """Returns the forecast of one problem, whose branches have these lengths or the assumed ones.
 
     Methods other than CPT are taken for parallel sampling.
     """
@@ -150,7 +150,11 @@ def forecast(settings: Settings) -> Forecast:
         method = method.replace(schedule=_with_given_steps(method.schedule, settings.workload))
     branches = min(settings.branches, PLAYED_BRANCHES, max(16, PLAYED_CHUNKS // steps))
     played = settings.replace(method=method, branches=branches)
-    workload = Workload(played, factor_for(played, settings.max_tokens))
+    spread = [
+        lengths[(2 * i + 1) * len(lengths) // (2 * branches)] for i in range(branches) if lengths
+    ]
+    longest = min(settings.max_tokens, max(spread, default=settings.max_tokens))
+    workload = Workload(played, factor_for(played, longest), spread)
     return Forecast(workload, settings.branches / branches)
 
 

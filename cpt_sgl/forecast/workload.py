@@ -12,6 +12,7 @@ from random import Random
 from statistics import NormalDist
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
+from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.client.engine import Call, Decoding, Engine, Reply
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_parts import Frame, Lines, PromptParts
@@ -110,6 +111,17 @@ class Workload:
             transcript=lambda earlier, b: instructions + lines.of(earlier) + prompt + b.own,
             transcript_start=instructions,
         )
+
+    def probe_tokens(self) -> int:
+        """Returns how many tokens a branch can write before the first broadcast."""
+        method = self.settings.method
+        if not isinstance(method, Cpt):
+            return 0
+        schedule, steps = Schedule(method.schedule.replace(enabled=True), method.step_tokens), 0
+        while schedule.phase == "probe" and steps < len(self._steps):
+            schedule.observe(len(self._steps[steps][1]))
+            steps += 1
+        return steps * method.step_tokens
 
     def note_tokens(self, note: int) -> int:
         return self.settings.workload.note_tokens

@@ -9,6 +9,8 @@ MAX_REPEATS = 1_000
 MAX_CONCURRENCY = 1_024
 MAX_BRANCHES_IN_FLIGHT = 8_192
 MAX_STEPS = 10_000
+# Of a whole command.
+MAX_PROBLEM_RUNS = 1_000_000
 
 
 def check_sizes(settings: Settings, step_tokens: int) -> None:

@@ -6,10 +6,9 @@ from pathlib import Path
 
 from cpt_sgl.errors import check_limit
 from cpt_sgl.folder.reader import RunReader
+from cpt_sgl.methods.limits import MAX_PROBLEM_RUNS
 from cpt_sgl.records import Result
 from cpt_sgl.settings import Settings
-
-MAX_PROBLEM_RUNS = 1_000_000
 
 
 @dataclass

@@ -15,7 +15,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.cache import CacheModel
-from cpt_sgl.forecast.costs import mean_row, row_for
+from cpt_sgl.forecast.costs import row_for, weighted_row
 from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
 from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.forecast.workload import Workload
@@ -139,7 +139,7 @@ def test_a_mean_row_scales_the_costs_and_keeps_the_largest_sizes():
     keys = ("hardware=h100", "method=parallel", "sampling.ignore_eos=true", "branches=2")
     plans = [settings_for(*keys, f"max_tokens={length}") for length in (3000, 1000)]
     long, short = (row_for(each, QWEN, forecast(each)) for each in plans)
-    mean = mean_row([short, long], 3)
+    mean = weighted_row([(1.5, short), (1.5, long)])
     for cost_of in map(attrgetter, ("seconds.total", "flops.exact.decode", "kv_read_bytes")):
         assert cost_of(mean) == pytest.approx(1.5 * (cost_of(short) + cost_of(long)))
     assert mean.kv_tokens == 520 + 2 * 3000

@@ -13,11 +13,11 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.forecast import estimates
 from cpt_sgl.forecast.caveats import approximation, caveats
-from cpt_sgl.forecast.costs import mean_row, row_for
+from cpt_sgl.forecast.costs import row_for, weighted_row
 from cpt_sgl.forecast.duration import Deployment
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.forecast.machine import deployment_of
-from cpt_sgl.forecast.sweep_costs import sweep_costs
+from cpt_sgl.forecast.sweep_costs import sweep_costs, sweep_jobs
 from cpt_sgl.model.quantisation import Quantisation
 from tests.support.command import FORMAT_1
 from tests.support.scripted import settings_for
@@ -64,7 +64,7 @@ def test_a_mean_row_averages_the_costs_and_keeps_the_largest_sizes_and_any_obsta
     one = row(on())
     small = replace(one, kv_tokens=1, kv_read_bytes=10, seconds=Seconds(1, 2), obstacle="no")
     large = replace(one, kv_tokens=9, kv_read_bytes=30, seconds=Seconds(3, 6))
-    mean = mean_row([small, large], 3)
+    mean = weighted_row([(1.5, small), (1.5, large)])
     assert (mean.kv_tokens, mean.kv_read_bytes, mean.seconds) == (9, 60, Seconds(6, 12))
     assert mean.flops.exact.decode == approx(3 * one.flops.exact.decode)
     assert mean.obstacle == "no"
@@ -245,7 +245,7 @@ def test_a_run_that_cannot_be_priced_is_refused(run):
 
 
 def sweep(*keys):
-    return sweep_costs(compose([*EVEN, "hardware=h100", *keys], sweep=True), None)
+    return sweep_costs(sweep_jobs(compose([*EVEN, "hardware=h100", *keys], sweep=True), None))
 
 
 @pytest.mark.slow

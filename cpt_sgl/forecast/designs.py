@@ -1,0 +1,88 @@
+"""The sizes of a study that detect the smallest difference within a budget."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.power import Variances, detectable
+from cpt_sgl.forecast.pilot import Pilot
+from cpt_sgl.forecast.sweep_costs import Job, JobCost, Size, sweep_costs
+from cpt_sgl.methods.limits import MAX_PROBLEM_RUNS, MAX_REPEATS
+
+BRANCHES = (4, 8, 16, 32)
+SHOWN = 3
+# Further repeats are not worth their hours if they gain less than this factor.
+AS_GOOD = 1.05
+
+
+@dataclass(frozen=True)
+class Design:
+    size: Size
+    concurrency: int
+    # Whether it takes only the first problems of the dataset.
+    is_limited: bool
+    gpu_hours: float
+    # A share of Pass@1.
+    detectable: float
+    jobs: Sequence[JobCost]
+
+
+def best_designs(
+    jobs: Sequence[Job], hours: float, fixed: Collection[str], pilot: Pilot | None
+) -> list[Design]:
+    """Returns the best design for each of a few K, the most sensitive first.
+
+    The keys in `fixed` keep their values. Raises CptError if the budget buys no design.
+    """
+    if len(jobs) < 2:
+        raise CptError("--hours needs a sweep of two or more jobs, such as experiment=compare")
+    first = jobs[0].settings
+    for key in ("dataset", "branches", "repeats", "concurrency"):
+        if any(getattr(job.settings, key) != getattr(first, key) for job in jobs):
+            raise CptError(f"--hours needs jobs that agree in {key}: give it one value")
+    variances, designs = pilot.variances if pilot else Variances(), []
+    cheapest = float("inf")
+    for branches in (
+        [first.branches] if "branches" in fixed else sorted({*BRANCHES, first.branches})
+    ):
+        # As many branches are in flight as in the experiment.
+        concurrency = max(1, first.concurrency * first.branches // branches)
+        concurrency = first.concurrency if "concurrency" in fixed else concurrency
+        sizes = {"branches": branches, "concurrency": concurrency, "repeats": 1}
+        costs = sweep_costs([Job(job.swept, job.settings.replace(**sizes)) for job in jobs], pilot)
+        if obstacles := [cost.row.obstacle for cost in costs if cost.row.obstacle]:
+            raise CptError(f"this sweep would fail: {obstacles[0]}")
+        problems = costs[0].sizes[0].problems
+        each = sum(cost.gpu_hours for cost in costs) / problems
+        cheapest = min(cheapest, each)
+        most = min(int(hours / each), MAX_PROBLEM_RUNS // len(jobs))
+        found = [
+            Design(
+                size,
+                concurrency,
+                size.problems < problems,
+                each * size.problems * size.repeats,
+                difference,
+                costs,
+            )
+            for size in _sizes(Size(problems, branches, first.repeats), most, fixed)
+            if (difference := detectable(variances, *size))
+        ]
+        best = min((design.detectable for design in found), default=0)
+        good = [design for design in found if design.detectable <= AS_GOOD * best]
+        designs += sorted(good, key=lambda design: design.gpu_hours)[:1]
+    if not designs:
+        raise CptError(
+            f"{hours:g} GPU-hours buy no design that can detect a difference. One problem takes "
+            f"{cheapest:.2g} hours in all jobs, and the dataset has {problems}."
+        )
+    return sorted(designs, key=lambda design: (design.detectable, -design.size.branches))[:SHOWN]
+
+
+def _sizes(whole: Size, most_runs: int, fixed: Collection[str]) -> Iterator[Size]:
+    """Yields all problems with each number of repeats that fits, and then fewer with one more."""
+    fitting = min(most_runs // whole.problems, MAX_REPEATS - 1)
+    for repeats in [whole.repeats] if "repeats" in fixed else range(1, fitting + 2):
+        problems = min(whole.problems, most_runs // repeats)
+        if problems == whole.problems or "dataset.limit" not in fixed:
+            yield Size(problems, whole.branches, repeats)

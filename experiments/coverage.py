@@ -35,10 +35,10 @@ class Coverage:
 def real_rates(file: Path) -> Rates:
     """Of each problem, the share of its branches whose answer is the gold one."""
     rows = [json.loads(line) for line in file.read_text().splitlines()]
-    return np.array([np.mean([_is_gold(a, r["gold"]) for a in r["answers"]]) for r in rows])
+    return np.array([np.mean([is_gold(a, r["gold"]) for a in r["answers"]]) for r in rows])
 
 
-def _is_gold(answer: object, gold: object) -> bool:
+def is_gold(answer: object, gold: object) -> bool:
     return str(answer).replace(" ", "") == str(gold).replace(" ", "")
 
 

@@ -5,11 +5,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import get_args
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.session import Session
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
@@ -23,13 +21,12 @@ from cpt_sgl.records import Problem, Record
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.tokens import Tokens
 from experiments.support.harness import Served
-from experiments.support.planted_notes import NOTES, Board, Puzzle
+from experiments.support.planted_notes import GENERAL, Board, Puzzle
 
-# The tokens that a branch writes before the broadcast, and after it until it must answer.
-HISTORY = 64
-DISTANCES = {"near": 16, "far": 192}
-# `hybrid` gets this many of the notes in its first broadcast, and the rest in line.
-FIRST_BROADCAST = 20
+# A branch has written HISTORY tokens when the board arrives. Near the note, it writes NEAR more and
+# must answer. Far from it, it answers after FAR tokens of the reasoning that it wrote with no board.
+HISTORY, NEAR, FAR = 48, 40, 256
+DISTANCES = {"near": NEAR, "far": FAR}
 ANSWER = Decoding(max_tokens=5, top_logprobs=20)
 
 
@@ -38,7 +35,7 @@ class Observation(Record):
     layout: str
     board: Board
     distance: str
-    # What the branch wrote after the broadcast.
+    # What follows the broadcast.
     text: str
     answer: str
     # Whether it gave the board's value. Without a planted note, that is the right answer.
@@ -47,49 +44,49 @@ class Observation(Record):
     probability: float
 
 
-def history(served: Served, settings: Settings, puzzle: Puzzle, seed: int) -> Tokens:
-    """Returns the model's own reasoning before the broadcast, which all layouts go on from."""
-    with Session(HttpEngine(served.connection), seed, "history") as session:
-        search = _search(served, settings, puzzle, session)
-        search.start_on(prompt_parts(search).board(()))
-        advance(search, HISTORY)
+def reasoning(search: Search) -> Tokens:
+    """Returns what the model writes with an empty board. Every layout goes on from its start."""
+    search.start_on(prompt_parts(search).board(()))
+    advance(search, HISTORY + FAR)
     return search.branches[0].own
 
 
-def trial(
-    served: Served, settings: Settings, puzzle: Puzzle, seed: int, before: Tokens
-) -> list[Observation]:
-    cases, found = list(product(LAYOUTS, get_args(Board))), list[Observation]()
-    # One session, so that the cases share the cache and decode in one batch.
-    with Session(HttpEngine(served.connection), seed) as session:
-        search, written = _search(served, settings, puzzle, session), 0
-        for index, (layout, board) in enumerate(cases):
-            search.branches.append(
-                replace(_informed(search, puzzle, layout, board, before), index=index)
+def trial(search: Search, puzzle: Puzzle, seed: int, uninformed: Tokens) -> list[Observation]:
+    """The board with neither note shows only that the problem is too hard, so layouts take turns."""
+    planted: list[Board] = ["true", "false"]
+    cases = list(product(LAYOUTS, planted))
+    cases.append((list(LAYOUTS)[seed % len(LAYOUTS)], "neither"))
+    informed = [_informed(search, puzzle, *case, uninformed[:HISTORY]) for case in cases]
+    observations = []
+    for distance in DISTANCES:
+        search.branches[:] = [replace(branch, index=index) for index, branch in enumerate(informed)]
+        # The step gives each problem other seeds.
+        search.status.step = 2 * seed
+        if distance == "near":
+            advance(search, NEAR)
+        else:
+            for branch in search.branches:
+                branch.write(uninformed[HISTORY:], search.chat)
+        for branch, answer, first_tokens in _answers(search):
+            layout, board = cases[branch.index]
+            value = str(puzzle.planted(board))
+            observation = Observation(
+                seed=seed,
+                layout=layout,
+                board=board,
+                distance=distance,
+                text=search.chat.decode(branch.own[HISTORY:]),
+                answer=answer,
+                gave_it=re.sub(r"\D", "", answer) == value,
+                probability=first_tokens.get(search.chat.encode(value)[0], 0),
             )
-        for distance, tokens in DISTANCES.items():
-            advance(search, tokens - written)
-            written = tokens
-            for branch, answer, first_tokens in _answers(search):
-                layout, board = cases[branch.index]
-                value = str(puzzle.planted(board))
-                observation = Observation(
-                    seed=seed,
-                    layout=layout,
-                    board=board,
-                    distance=distance,
-                    text=search.chat.decode(branch.own[len(before) :]),
-                    answer=answer,
-                    gave_it=re.sub(r"\D", "", answer) == value,
-                    probability=first_tokens.get(search.chat.encode(value)[0], 0),
-                )
-                found.append(observation)
-        if any(request.graft_fallbacks for request in session.ledger.requests):
-            raise RuntimeError("a graft fell back to prefill, so this would measure `append`")
-    return found
+            observations.append(observation)
+    if any(request.graft_fallbacks for request in search.session.ledger.requests):
+        raise RuntimeError("a graft fell back to prefill, so this would measure `append`")
+    return observations
 
 
-def _search(served: Served, settings: Settings, puzzle: Puzzle, session: Session) -> Search:
+def search_for(served: Served, settings: Settings, puzzle: Puzzle, session: Session) -> Search:
     problem, prompts = Problem(id="planted", question=puzzle.question), Prompts.of(settings)
     return Search(
         problem, 0, settings, session, SglDriver(session), served.chat, prompts, served.context
@@ -98,15 +95,17 @@ def _search(served: Served, settings: Settings, puzzle: Puzzle, session: Session
 
 def _informed(search: Search, puzzle: Puzzle, layout: str, board: Board, before: Tokens) -> Branch:
     """Returns a branch that has written `before`, and got the board through the real layout."""
-    method, own = search.settings.method, replace(search, branches=[])
+    method, own, pool = search.settings.method, replace(search, branches=[]), puzzle.pool(board)
     if not isinstance(method, Cpt):
         raise TypeError("the study needs method=cpt")
-    _, broadcaster = method.replace(layout=layout, board_size=NOTES).start(own, prompt_parts(own))
+    _, broadcaster = method.replace(layout=layout, board_size=len(pool)).start(
+        own, prompt_parts(own)
+    )
     own.branches[0].write(before, search.chat)
-    # Only with more notes than a board holds does `per_branch` draw and shuffle its own.
-    counts = {"per_branch": [NOTES + 1], "hybrid": [FIRST_BROADCAST, NOTES]}.get(layout, [NOTES])
-    for count in counts:
-        broadcaster.broadcast(puzzle.pool(board), range(count))
+    # `hybrid` gets the general notes before its prompt, and the others in its stream.
+    for count in (len(GENERAL), len(pool)) if layout == "hybrid" else (len(pool),):
+        broadcaster.broadcast(pool, range(count))
+    own.branches[0].has_cold_head = False
     return own.branches[0]
 
 

@@ -23,8 +23,8 @@ from cpt_sgl.text.tokens import Tokens
 from experiments.support.harness import Served
 from experiments.support.planted_notes import GENERAL, Board, Puzzle
 
-# A branch has written HISTORY tokens when the board arrives. Near the note, it writes NEAR more and
-# must answer. Far from it, it answers after FAR tokens of the reasoning that it wrote with no board.
+# A branch has written HISTORY tokens when the board arrives. Near the note, it writes NEAR more
+# and must answer. Far from it, it answers after FAR tokens of its reasoning without a board.
 HISTORY, NEAR, FAR = 48, 40, 256
 DISTANCES = {"near": NEAR, "far": FAR}
 ANSWER = Decoding(max_tokens=5, top_logprobs=20)
@@ -52,7 +52,7 @@ def reasoning(search: Search) -> Tokens:
 
 
 def trial(search: Search, puzzle: Puzzle, seed: int, uninformed: Tokens) -> list[Observation]:
-    """The board with neither note shows only that the problem is too hard, so layouts take turns."""
+    """The board with neither note only shows that the fact is needed, so layouts take turns."""
     planted: list[Board] = ["true", "false"]
     cases = list(product(LAYOUTS, planted))
     cases.append((list(LAYOUTS)[seed % len(LAYOUTS)], "neither"))

@@ -117,6 +117,9 @@ class BranchResult(Record):
     # cut the reply short.
     asked_answer: str | None = None
     cut_by_a_stop: bool = False
+    # For a fork: its parent, and the part of `tokens` that the parent wrote.
+    forked_from: int | None = None
+    inherited_tokens: int = 0
 
 
 class Vote(Record):

@@ -10,13 +10,13 @@ class History:
     """Lists every note."""
 
     def __init__(self) -> None:
-        self._replies: list[Sequence[Draft]] = []
+        self.replies: list[Sequence[Draft]] = []
 
     def add(self, drafts: Sequence[Draft]) -> None:
-        self._replies.append(drafts)
+        self.replies.append(drafts)
 
     def listed(self) -> tuple[Draft, ...]:
-        return tuple(draft for reply in self._replies for draft in reply)
+        return tuple(draft for reply in self.replies for draft in reply)
 
 
 class DistinctHistory(History):
@@ -31,10 +31,11 @@ class MergedHistory(History):
 
     def __init__(self, pool: Pool) -> None:
         super().__init__()
-        self._pool = pool
+        self._pool, self._admitted = pool, 0
 
     def listed(self) -> tuple[Draft, ...]:
-        while self._replies:
-            self._pool.admit([(0, draft) for draft in self._replies.pop(0)], step=0)
+        for reply in self.replies[self._admitted :]:
+            self._pool.admit([(0, draft) for draft in reply], step=0)
+        self._admitted = len(self.replies)
         notes = (self._pool.notes[index] for index in self._pool.shown)
         return tuple(Draft(note.kind, note.text) for note in notes)

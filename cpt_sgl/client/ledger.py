@@ -49,6 +49,11 @@ class Ledger:
         grafted = prompt.grafts.spans[-1][1] if prompt.grafts and prompt.grafts.spans else 0
         return self._rules.hit(max(self.held(prompt), grafted), len(prompt.tokens))
 
+    def note_fork(self, replica: int, parent: int, child: int) -> None:
+        """Notes that a new branch finds its parent's sequences in the cache."""
+        with self._lock:
+            self._held[replica, child] = dict(self._held.get((replica, parent), {}))
+
     def note_wait(self, prompt: Prompt, seconds: float) -> None:
         """Notes a wait for room in the KV pool. It is recorded with the branch's next request."""
         with self._lock:

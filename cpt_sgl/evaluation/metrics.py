@@ -8,6 +8,7 @@ from statistics import fmean
 
 from cpt_sgl.evaluation.intervals import mean_estimate, share_estimate
 from cpt_sgl.records import (
+    BranchResult,
     Estimate,
     Flops,
     Graded,
@@ -20,6 +21,11 @@ from cpt_sgl.records import (
 )
 
 CUT_OFF = ("length", "context")
+
+
+def is_selected(branches: Iterable[BranchResult]) -> bool:
+    """Tells whether a method stopped or forked some, so that they are no fair sample."""
+    return any(b.finish_reason == "stopped" or b.forked_from is not None for b in branches)
 
 
 @dataclass(frozen=True)
@@ -51,13 +57,13 @@ class Score:
     probe: ProbeUse | None = None
     # Which branches end is then no fair sample, whether or not this problem was stopped.
     may_stop_early: bool = False
+    was_judged: bool = False
 
     @staticmethod
     def of(graded: Graded, seconds: float | None = None) -> "Score":
         kept = [branch for branch in graded.branches if not branch.discarded]
         last = max((branch.generation for branch in graded.branches), default=0)
         latest = [branch for branch in graded.branches if branch.generation == last]
-        was_pruned = any(branch.finish_reason == "stopped" for branch in latest)
         # If a method picks the answer itself, its last branches may be judges.
         was_judged = graded.conclusion is not None and last > 0
         result = graded if isinstance(graded, Result) else None
@@ -77,7 +83,8 @@ class Score:
             ballots={ballot.name: ballot.correct for ballot in graded.ballots},
             tokens=result.usage.completion_tokens if result else own_tokens,
             seconds=result.latency.total if result else seconds,
-            may_stop_early=graded.early_stop != "never" or was_pruned or was_judged,
+            may_stop_early=graded.early_stop != "never" or is_selected(latest) or was_judged,
+            was_judged=was_judged,
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             kv_read_bytes=result.kv_read_bytes if result else None,

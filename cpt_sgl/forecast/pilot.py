@@ -46,7 +46,9 @@ class Pilot:
             for result in run.results():
                 scores[-1].append(Score.of(result))
                 # A stopped branch does not show its length.
-                if result.early_stop == "never" and not any(b.discarded for b in result.branches):
+                if result.early_stop == "never" and not any(
+                    b.discarded or b.inherited_tokens for b in result.branches
+                ):
                     lengths.append([max(1, branch.tokens) for branch in result.branches])
         if not lengths:
             raise CptError(f"{folder} has no result whose branches all ran to their end")

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from random import Random
+from statistics import fmean
+
+from pydantic import ValidationError
 
 from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.errors import CancelledError, CptError, check_limit
@@ -15,7 +18,11 @@ from cpt_sgl.methods.rounds import advance, ask_forks
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import discard
 from cpt_sgl.records import Conclusion, Note, pooled_notes
+from cpt_sgl.settings import SamplingSettings, describe_errors
 from cpt_sgl.text.tokens import Tokens
+
+# DeepConf's window, and the alternatives from which it takes a token's confidence.
+CONFIDENCE_TOKENS, CONFIDENCE_LOGPROBS = 2048, 20
 
 
 class EarlyStopError(CptError):
@@ -66,8 +73,20 @@ class Attempt:
         """Starts K branches on the problem, with `instructions` before the rule for answers."""
         start_on_question(self._to_start("start"), instructions)
 
-    def restart(self, questions: Iterable[str], instructions: str = "") -> None:
-        """Begins a new generation, with a branch for each question. The earlier one has no vote."""
+    def restart(
+        self,
+        questions: Iterable[str],
+        instructions: str = "",
+        *,
+        answer_rule: bool = True,
+        temperature: float | None = None,
+        top_p: float | None = None,
+        top_k: int | None = None,
+    ) -> None:
+        """Begins a new generation, with a branch for each question. The earlier one has no vote.
+
+        Without `answer_rule` the branches are not told to box an answer, which suits a judge.
+        """
         search, texts = self._search, [] if isinstance(questions, str) else list(questions)
         if not texts or not all(isinstance(text, str) for text in texts):
             raise self._mistake("must give restart() a list of texts, one for each new branch")
@@ -75,13 +94,42 @@ class Attempt:
         if running := search.running():
             raise self._mistake(f"called restart() while {len(running)} branches were running")
         check_limit("branches", len(texts), MAX_BRANCHES)
-        search.begin_generation([head_for(search, disarm(text), instructions) for text in texts])
+        sampling = self._sampling_with(temperature=temperature, top_p=top_p, top_k=top_k)
+        heads = [head_for(search, disarm(text), instructions, answer_rule) for text in texts]
+        search.begin_generation(heads)
+        for branch in search.branches:
+            branch.sampling, branch.owes_an_answer = sampling, answer_rule
+
+    def fork(self, branch: Branch) -> Branch:
+        """Returns a new branch with this one's history, which the server has in its cache."""
+        self._refuse_early_stop("forks branches, so early_stop cannot know how many will vote")
+        if not self._own("fork", branch).running:
+            raise self._mistake(f"called fork() on branch {branch.index}, which has ended")
+        if len(self.branches) >= MAX_BRANCHES:
+            raise self._mistake(f"called fork() with {MAX_BRANCHES:,} branches, which is the limit")
+        return self._search.fork(branch)
+
+    def confidence(self, branch: Branch, tokens: int = CONFIDENCE_TOKENS) -> float | None:
+        """Returns DeepConf's mean confidence over the last `tokens`, or None before the first."""
+        if not self._search.confidence_logprobs:
+            raise self._mistake("must set `reads_confidence = True` to call confidence()")
+        count = self._count("confidence", tokens, least=1)
+        values = self._own("confidence", branch).token_confidences[-count:]
+        return fmean(values) if values else None
 
     def advance(self, tokens: int | None = None, branches: Iterable[Branch] | None = None) -> None:
         """Lets each running branch, or each of `branches`, write up to `tokens` more."""
-        most = None if tokens is None else self._count("advance", tokens, least=1)
+        most = self._search.settings.max_tokens
+        left = most if tokens is None else self._count("advance", tokens, least=1)
         chosen = {branch.index for branch in self._chosen("advance", branches)}
-        advance(self._search, most, [branch for branch in self.running() if branch.index in chosen])
+        # A reply with the logprobs of a whole branch would take a hundred megabytes.
+        piece = CONFIDENCE_TOKENS if self._search.confidence_logprobs else left
+        while True:
+            writing = [branch for branch in self.running() if branch.index in chosen]
+            advance(self._search, min(left, piece), writing)
+            left -= piece
+            if left <= 0 or not any(branch.running for branch in writing):
+                return
 
     def ask(
         self,
@@ -152,16 +200,24 @@ class Attempt:
             raise self._mistake("never called attempt.start()")
         if self.running():
             self._warn("returned while branches were running, which now count as cut off")
-        if not self._has_an_answer():
+        conclusion = self._search.outcome.conclusion
+        if conclusion is not None and conclusion.branch is not None:
+            if not self.answer(self._search.every_branch[conclusion.branch]):
+                self._warn("gave conclude() a branch that has no answer, so the result has none")
+        elif not self._has_an_answer():
             self._warn("ended with no answer. It can hand one in with attempt.conclude(answer)")
 
     def _has_an_answer(self) -> bool:
-        search, conclusion = self._search, self._search.outcome.conclusion
-        if conclusion is None:
-            return any(self.answer(branch) for branch in self.branches if not branch.discarded)
-        if conclusion.branch is None:
+        if (conclusion := self._search.outcome.conclusion) is not None:
             return bool(conclusion.answer)
-        return bool(self.answer(search.every_branch[conclusion.branch]))
+        return any(self.answer(branch) for branch in self.branches if not branch.discarded)
+
+    def _sampling_with(self, **keys: float | None) -> SamplingSettings:
+        given = {key: value for key, value in keys.items() if value is not None}
+        try:
+            return SamplingSettings.model_validate(dict(self._search.settings.sampling) | given)
+        except ValidationError as error:
+            raise self._mistake(f"gave restart() {describe_errors(error)}") from None
 
     def _refuse_early_stop(self, cause: str) -> None:
         if self._search.tally is not None:

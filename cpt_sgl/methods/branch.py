@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.records import BranchResult, Confidence, FinishReason, Insertion, Purpose
+from cpt_sgl.settings import SamplingSettings
 from cpt_sgl.text.tokens import Tokens
 
 
@@ -40,6 +41,15 @@ class Branch:
     generation: int = 0
     was_asked_for_a_box: bool = False
     asked_answer: str | None = None
+    has_notes: bool = False
+    # For a fork: the branch that it came from, and how many tokens of `own` it has from there.
+    parent: int | None = None
+    inherited: int = 0
+    # One for each token of `own`, if the method reads confidences.
+    token_confidences: tuple[float, ...] = ()
+    # A judge may sample in its own way, and need not box an answer.
+    sampling: SamplingSettings | None = None
+    owes_an_answer: bool = True
 
     @property
     def running(self) -> bool:
@@ -84,6 +94,7 @@ class Branch:
         dropped = len(self.own) - self.chunk_start
         self.body, self.own = self.body[: len(self.body) - dropped], self.own[: self.chunk_start]
         self.generated += len(tokens) - dropped
+        self.token_confidences = self.token_confidences[: self.chunk_start + len(tokens)]
         self.write(tokens, chat)
 
     def stop_early(self) -> None:
@@ -111,6 +122,8 @@ class Branch:
             confidence=self.confidence,
             generation=self.generation,
             asked_answer=self.asked_answer,
+            forked_from=self.parent,
+            inherited_tokens=self.inherited,
         )
 
     def inserted_text(self, chat: Chat) -> list[Insertion]:

@@ -23,9 +23,9 @@ def start_on_question(search: Search, instructions: str = "") -> None:
     search.start_on(head_for(search, search.question, instructions))
 
 
-def head_for(search: Search, question: str, instructions: str) -> Tokens:
+def head_for(search: Search, question: str, instructions: str, with_rule: bool = True) -> Tokens:
     """Returns the prompt, with `instructions` before the rule for answers."""
-    system = "\n\n".join(filter(None, [instructions, answer_rule(search)]))
+    system = "\n\n".join(filter(None, [instructions, answer_rule(search) if with_rule else ""]))
     turns = [Message("system", system)] if system else []
     return render(search, *turns, Message("user", question))[0]
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import ClassVar, Protocol
 
 from pydantic import ConfigDict
@@ -11,7 +12,7 @@ from cpt_sgl.blackboard.pool import Embed
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.cost.flops import Estimator
 from cpt_sgl.extensions.faults import calling
-from cpt_sgl.methods.attempt import Attempt
+from cpt_sgl.methods.attempt import CONFIDENCE_LOGPROBS, Attempt
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Problem
 from cpt_sgl.server.needs import Needs
@@ -66,13 +67,28 @@ class BaseMethod(MethodSettings):
 class Method(BaseMethod):
     """The base class of a researcher's own method."""
 
+    # Whether it calls `Attempt.confidence`, for which every token needs logprobs.
+    reads_confidence: ClassVar[bool] = False
+
+    def needs(self) -> Needs:
+        return replace(super().needs(), raw_logprobs=self.reads_confidence)
+
+    def decodings(self, branch: Decoding) -> list[Decoding]:
+        return super().decodings(replace(branch, top_logprobs=self._logprobs))
+
+    @property
+    def _logprobs(self) -> int:
+        return CONFIDENCE_LOGPROBS if self.reads_confidence else 0
+
     @abstractmethod
     def run(self, attempt: Attempt) -> None:
         """Starts the attempt's branches, and returns when they have ended."""
 
     def load(self, resources: Resources) -> Coordinator:
         def coordinate(search: Search) -> None:
-            attempt = Attempt(search, type(self).__name__)
+            attempt = Attempt(
+                replace(search, confidence_logprobs=self._logprobs), type(self).__name__
+            )
             with calling(type(self), "run"):
                 self.run(attempt)
             attempt._check_the_end()

@@ -39,6 +39,8 @@ class Replies:
         return answer_of(self.result(branch)[0], *rules)
 
     def lacks_a_box(self, branch: Branch) -> bool:
+        if not branch.owes_an_answer:
+            return False
         text = self.chat.decode(branch.own)
         reply = split_completion(text, self.began_thinking, self.chat.thinking)[1] or ""
         return not final_answer(reply, task=self.task) and self.task != "code"

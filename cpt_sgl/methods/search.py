@@ -93,6 +93,8 @@ class Search:
     context_limit: int
     tally: Tally | None = None
     probe_file: ProbeFile | None = None
+    # With this many logprobs for each token, a branch keeps its confidences.
+    confidence_logprobs: int = 0
     dialogue: Dialogue = field(default_factory=Dialogue)
     # The branches of the latest generation, and of all earlier generations.
     branches: list[Branch] = field(default_factory=list)
@@ -134,6 +136,14 @@ class Search:
             for index, (head, replica) in placed
         ]
 
+    def fork(self, parent: Branch) -> Branch:
+        """Adds a branch with the parent's context. Its number gives it other seeds."""
+        index = len(self.earlier) + len(self.branches)
+        child = replace(parent, index=index, parent=parent.index, inherited=len(parent.own))
+        self.branches.append(child)
+        self.session.ledger.note_fork(parent.replica, parent.index, index)
+        return child
+
     def running(self) -> list[Branch]:
         if self.session.has_stopped_early:
             return []
@@ -162,6 +172,12 @@ class Search:
 
     def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:
         return self._sampling(max_tokens=max_tokens, top_logprobs=top_logprobs)
+
+    def decoding_for(self, branch: Branch, max_tokens: int, top_logprobs: int = 0) -> Decoding:
+        if branch.sampling is None:
+            return self.decoding(max_tokens, top_logprobs)
+        own = branch_decoding(branch.sampling, self.chat)
+        return replace(own, max_tokens=max_tokens, top_logprobs=top_logprobs)
 
     @cached_property
     def _sampling(self) -> Callable[..., Decoding]:

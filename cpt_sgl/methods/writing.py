@@ -4,6 +4,7 @@ from collections.abc import Generator
 from dataclasses import replace
 
 from cpt_sgl.client.engine import Reply
+from cpt_sgl.evaluation.confidence import token_confidence
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.requests import Request, Requests, ask
 from cpt_sgl.methods.search import Search
@@ -29,15 +30,18 @@ def think(
     count = min(most or budget, budget, search.context_limit - branch.length)
     reply, branch.chunk_start = None, len(branch.own)
     if count > 0:
-        decoding = search.decoding(count, top_logprobs)
+        decoding = search.decoding_for(branch, count, top_logprobs or search.confidence_logprobs)
         reply = yield from ask(branch.prompt("sampling", step), decoding)
         branch.generated += len(reply.tokens)
         branch.write(reply.kept, search.chat)
+        if search.confidence_logprobs:
+            kept = reply.top_logprobs[: len(reply.kept)]
+            branch.token_confidences += tuple(map(token_confidence, kept))
     if reply is not None and reply.stopped:
         with search.session.scheduler(branch.replica) as scheduler:
             scheduler.capacity.note_end(branch.generated)
         branch.finish_reason = "stop"
-        if search.dialogue.has_own_form:
+        if search.dialogue.has_own_form and branch.owes_an_answer:
             yield from _ask_for_the_answer(search, branch, step)
         elif search.settings.ask_for_box and search.replies.lacks_a_box(branch):
             yield from force_answer(

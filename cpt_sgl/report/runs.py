@@ -275,7 +275,10 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 "was parallel sampling; its warnings give the cause."
             )
         if any(score.may_stop_early for score in run.scores):
-            yield f"{name} may stop branches early, so its Pass@1 and Pass@k are undefined."
+            yield (
+                f"{name} may stop branches early, fork them or judge them, so its Pass@1 and "
+                "Pass@k are undefined."
+            )
         if run.scores and run.metrics.kv_read_bytes is None:
             yield (
                 f"{name} did not record its KV reads, and they cannot be worked out without its "

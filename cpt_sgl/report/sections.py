@@ -96,6 +96,9 @@ def _accuracy_in_detail(runs: Sequence[Run]) -> Iterator[Section]:
     if joined := [run for run in runs if run.settings.dataset.is_joined]:
         caption = "Means per problem in each part of the dataset, and in all of it."
         yield Section("parts", "Parts of the dataset", caption, tables.parts(joined))
+    if judged := [run for run in runs if any(score.was_judged for score in run.scores)]:
+        caption = "The candidates are the generation from which the judge picked."
+        yield Section("judges", "Judges and their candidates", caption, tables.judges(judged))
     independent = [run for run in runs if run.has_independent_branches]
     if voting := [r for r in independent if r.settings.branches > 2 and r.metrics.majority_vote]:
         yield Section(

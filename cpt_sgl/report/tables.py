@@ -6,6 +6,7 @@ from statistics import fmean
 
 from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.cost.usage import total_usage
+from cpt_sgl.evaluation.candidates import candidates_of
 from cpt_sgl.evaluation.intervals import mean_estimate
 from cpt_sgl.evaluation.metrics import Measure
 from cpt_sgl.evaluation.subsets import vote_of_subsets
@@ -99,6 +100,19 @@ def smaller_votes(runs: Sequence[Run]) -> Table:
         }
         by_size = [{key: each.get(size) for key, each in shares.items()} for size in sizes]
         table.rows.append((run.label, *map(run.mean_share, by_size), run.metrics.majority_vote))
+    return table
+
+
+def judges(runs: Sequence[Run]) -> Table:
+    names = ("candidates' Pass@1", "candidates' vote", "judge's pick")
+    table = Table([RUN, *(Column(name, units.percent) for name in names)])
+    for run in runs:
+        passes, votes = {}, {}
+        for score, source in zip(run.scores, run.sources, strict=True):
+            if candidates := candidates_of(source.folder.result_at(source.offset)):
+                passes[score.id, score.repeat], votes[score.id, score.repeat] = candidates
+        passed = None if None in passes.values() else run.mean_share(passes)
+        table.rows.append((run.label, passed, run.mean_share(votes), run.metrics.majority_vote))
     return table
 
 

@@ -42,7 +42,7 @@ class Pace:
 
     def add(self, result: Result) -> None:
         self.left = max(0, self.left - 1)
-        first = sum(branch.generation == 0 for branch in result.branches)
+        first = sum(b.generation == 0 and b.forked_from is None for b in result.branches)
         self.branches_left = max(0, self.branches_left - first)
         seconds = result.latency.total
         if result.probe and result.probe.was_reused:

@@ -33,7 +33,6 @@ from cpt_sgl.records import (
     Request,
     Result,
     Trace,
-    count_branches_with_notes,
     count_broadcasts,
 )
 from cpt_sgl.runtime.speculation import NGRAM, Speculation
@@ -127,6 +126,7 @@ class Searcher:
         server = as_served(self.settings.server, self.architecture, self.server_flags)
         is_ngram = self.speculation is not None and self.speculation.algorithm == NGRAM
         diagnosis = diagnose(requests, drafts_are_free=is_ngram)
+        with_notes = sum(branch.has_notes for branch in search.every_branch)
         result = Result(
             id=problem.id,
             repeat=search.repeat,
@@ -148,7 +148,7 @@ class Searcher:
             latency=latency,
             concurrency=self.concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
-            branches_with_notes=count_branches_with_notes(outcome.steps) if outcome.steps else None,
+            branches_with_notes=with_notes if outcome.steps else None,
             probe=self._priced(outcome.probe) if outcome.probe else None,
             warnings=[*outcome.warnings, *unknown, *unclosed, *session.warnings, *diagnosis],
         )

@@ -154,5 +154,6 @@ def _thinking_tokens(search: Search) -> int:
     for branch in search.every_branch:
         thought, reply = chat.thinking.split(search.text(branch), search.outcome.began_thinking)
         if thought:
-            total += max(0, len(branch.own) - len(chat.encode_markup(reply or "")))
+            written = len(branch.own) - branch.inherited
+            total += max(0, written - len(chat.encode_markup(reply or "")))
     return total

@@ -6,6 +6,7 @@ import pytest
 
 from cpt_sgl.folder.reader import RunReader, find_runs
 from tests.support.command import json_lines, spawn, wait_for
+from tests.support.own_methods import keys_for
 from tests.support.real import A_WHOLE_NOTE, listening_addresses
 
 pytestmark = pytest.mark.usefixtures("short_notes")
@@ -158,3 +159,22 @@ def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
         assert result.usage.prompt_tokens == alone.usage.prompt_tokens
         # Whether one branch hits another's last tokens depends on the order of their requests.
         assert result.flops.exact.computed == pytest.approx(alone.flops.exact.computed, rel=0.02)
+
+
+@pytest.mark.parametrize("layout", [None, "prefix", "splice"])
+def test_a_fork_finds_its_history_in_the_cache_and_then_goes_its_own_way(solve, layout):
+    sizes = ("branches=2", "max_tokens=48", "sampling.ignore_eos=true", "ask_for_box=false")
+    code = "a.start(); a.advance(32); a.fork(max(a.branches, key=a.confidence)); a.advance()"
+    keys = keys_for("Confident", code + "; a.conclude(1)")
+    if layout is not None:
+        code = "step == 1 and a.fork(a.branches[1]); step == 2 and a.conclude(1)"
+        keys = [*keys_for("Between", code, "cpt"), f"method.layout={layout}", A_WHOLE_NOTE]
+        keys += ["method.step_tokens=16", "method.board_size=8", "method.pool.embedder=demo:minilm"]
+        keys += ["method.extraction.constrained=true", "method.schedule.start_step=1"]
+        keys += ["method.schedule.stop_step=2"]
+    result, trace = solve(*keys, *sizes)
+    fork, (request,) = result.branches[2], (r for r in trace.requests if r.branch == 2)
+    assert request.prompt_tokens - request.cached_tokens == 1
+    assert (fork.tokens, fork.inherited_tokens, result.usage.graft_fallbacks) == (48, 32, 0)
+    assert fork.text[:8] == result.branches[fork.forked_from].text[:8]
+    assert len(set(texts(result))) == 3

@@ -20,7 +20,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 # Each file exactly as printed, with the comment that names it.
 _BLOCK = r"```(?:python|yaml)\n((?:# @package .*?\n)?# (\S+)\n.*?)```"
 FILES = {name: text for text, name in re.findall(_BLOCK, PAGE, re.DOTALL)}
-LAYOUT, EXTRACTOR, METHOD, ON_CPT = (
+LAYOUT, EXTRACTOR, METHOD, ON_CPT, FORKING = (
     shlex.split(c) for c in re.findall(r"```sh\ncpt (.*)\n```", PAGE)
 )
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
@@ -262,3 +262,21 @@ def test_a_wrong_choice_is_refused_with_its_cause(wrong, message):
 def test_a_wrong_delivery_fails_the_problem(option, message):
     with pytest.raises(CptError, match=message):
         play(f"method.layout={{_target_:{HERE}.Faulty,{option}}}")
+
+
+def test_the_example_that_forks_keeps_k_branches_running():
+    from my_lab.forking import Survivors
+
+    assert FORKING[-1] == "method=survivors"
+    keys = ("method=parallel", "~method.inject", "method.name=survivors", "+method.every=10")
+    target = f"+method._target_={Survivors.__module__}.Survivors"
+    # A branch with a higher number is surer of its tokens.
+    model = Model(["x" * 99] * 5, logprob=lambda branch, at: -1.0 - branch)
+    result, _ = solve(model, settings_for(*keys, target, "branches=3", "max_tokens=30"))
+    assert [(b.finish_reason, b.tokens, b.forked_from) for b in result.branches] == [
+        ("stopped", 10, None),
+        ("stopped", 20, None),
+        ("length", 30, None),
+        ("length", 30, 2),
+        ("length", 30, 3),
+    ]

@@ -154,7 +154,10 @@ def test_a_wrong_call_names_the_class_and_the_call(code, message):
             "Doing called insert() on a branch",
         ),
         ("a.start(); [a.stop(b) for b in a.branches]", "Doing ended with no answer"),
-        ("a.start(); a.conclude(a.branches[0])", "Doing ended with no answer"),
+        (
+            "a.start(); a.conclude(a.branches[0])",
+            "Doing gave conclude() a branch that has no answer",
+        ),
         ("a.start(); a.advance(15)", "Doing returned while branches were running"),
     ],
 )

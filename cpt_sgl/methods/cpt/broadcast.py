@@ -84,7 +84,8 @@ class Broadcaster:
 
     def _deliver(self, delivery: Delivery, notes: Numbered) -> int:
         """Returns how many of the first notes were left out."""
-        branches, parts = [self.search.branches[i] for i in delivery.branches], self.parts
+        every = self.search.every_branch
+        branches, parts = [every[index] for index in delivery.branches], self.parts
         if delivery.placement == "prefix":
             taken = len(self.board(())) + max(len(branch.body) for branch in branches)
         else:
@@ -95,6 +96,8 @@ class Broadcaster:
             _replace_head(branches, self.board(kept))
         elif kept:
             self._append(branches, parts.delivery(kept), delivery.placement == "graft")
+        for branch in branches:
+            branch.has_notes |= bool(kept)
         return dropped
 
     def _room(self, branches: Sequence[Branch]) -> int:

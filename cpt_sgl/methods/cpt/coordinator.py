@@ -28,7 +28,8 @@ def coordinate(
     steps, status = search.outcome.steps, search.status
     most_steps = search.settings.max_tokens // rules.step_tokens + 1
 
-    while search.running() and schedule.phase != "free_run":
+    # A later generation has prompts of its own, which a board would replace. So it runs free.
+    while search.running() and schedule.phase != "free_run" and not search.earlier:
         phase, broadcasts = schedule.phase, []
         status.step, status.phase, status.pool = len(steps), phase, len(pool.admitted)
         if phase == "broadcast":
@@ -57,7 +58,7 @@ def coordinate(
 
     while search.running():
         status.step, status.phase, broadcasts = len(steps), "free_run", []
-        if schedule.has_last_board and steps[-1].phase == "broadcast":
+        if schedule.has_last_board and steps[-1].phase == "broadcast" and not search.earlier:
             broadcasts = broadcaster.broadcast(pool.notes, pool.shown)
         output = _run_free(search, rules.step_tokens if pauses else None)
         steps.append(_record(output, len(steps), "free_run", broadcasts))

@@ -82,6 +82,12 @@ class NoteTaker:
                 prompt = Prompt(shared, "extraction_warmup", replica=replica)
                 self._search.driver.run_chat(Request(prompt, WARM, is_separate_chat=True))
 
+    def adopt_forks(self) -> None:
+        """Gives each new fork the notes that its parent has written. Call it between rounds."""
+        for branch in self._search.branches:
+            if branch.parent is not None and branch.index not in self._histories:
+                self._histories[branch.index].replies += self._histories[branch.parent].replies
+
     def extract(self, branch: Branch, step: int) -> Generator[Request, None, list[Draft] | None]:
         """Asks for the branch's notes. Returns None if the context has no room for them."""
         asked = self._request(self._extractor, branch)

@@ -30,6 +30,7 @@ class Round:
     def __init__(self, search: Search, rules: StepRules, steps: range) -> None:
         self._search, self._rules, self.steps = search, rules, steps
         self.branches: Sequence[Branch] = search.running()
+        rules.note_taker.adopt_forks()
         most, aside = len(steps) * rules.step_tokens, rules.note_taker.aside
         self.lanes: Sequence[Lane] = open_lanes(search, self.branches, steps.start, most, aside)
         self.progress = RoundProgress(len(self.branches), steps, rules.note_taker.keys.last_step)

@@ -317,6 +317,14 @@ class Insertion(Record):
     text: str
 
 
+class Chunk(Record):
+    """What a branch wrote in a step begins after `offset` characters of its own text."""
+
+    branch: int
+    step: int
+    offset: int
+
+
 class UnparsedReply(Record):
     """An extraction that held text, and no note."""
 
@@ -333,6 +341,7 @@ class Trace(Record):
     steps: list[Step] = []
     notes: list[Note] = []
     insertions: list[Insertion] = []
+    chunks: list[Chunk] = []
     unparsed: list[UnparsedReply] = []
     requests: list[Request] = []
     # The requests that restored a shared probe's KV. They are not among `requests`.

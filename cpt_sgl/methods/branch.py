@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.records import BranchResult, Confidence, FinishReason, Insertion, Purpose
+from cpt_sgl.records import BranchResult, Chunk, Confidence, FinishReason, Insertion, Purpose
 from cpt_sgl.settings import SamplingSettings
 from cpt_sgl.text.tokens import Tokens
 
@@ -33,6 +33,8 @@ class Branch:
     grafted: tuple[tuple[int, int], ...] | None = None
     # How many own tokens precede its latest chunk.
     chunk_start: int = 0
+    # The step and the `chunk_start` of each chunk so far.
+    chunks: tuple[tuple[int, int], ...] = ()
     # The head is new, and is to be computed once for all branches that have it.
     has_cold_head: bool = True
     # The method threw it away: it has no vote.
@@ -132,4 +134,11 @@ class Branch:
                 branch=self.index, offset=len(chat.decode(self.own[:at])), text=chat.decode(tokens)
             )
             for at, tokens in self.insertions
+        ]
+
+    def chunk_offsets(self, chat: Chat) -> list[Chunk]:
+        offsets = chat.offsets(self.own, [start for _, start in self.chunks])
+        return [
+            Chunk(branch=self.index, step=step, offset=offset)
+            for (step, _), offset in zip(self.chunks, offsets, strict=True)
         ]

@@ -140,6 +140,7 @@ class Search:
         """Adds a branch with the parent's context. Its number gives it other seeds."""
         index = len(self.earlier) + len(self.branches)
         child = replace(parent, index=index, parent=parent.index, inherited=len(parent.own))
+        child.chunks = ()
         self.branches.append(child)
         self.session.ledger.note_fork(parent.replica, parent.index, index)
         return child

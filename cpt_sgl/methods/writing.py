@@ -32,6 +32,7 @@ def think(
     if count > 0:
         decoding = search.decoding_for(branch, count, top_logprobs or search.confidence_logprobs)
         reply = yield from ask(branch.prompt("sampling", step), decoding)
+        branch.chunks += ((step, branch.chunk_start),)
         branch.generated += len(reply.tokens)
         branch.write(reply.kept, search.chat)
         if search.confidence_logprobs:

@@ -98,6 +98,21 @@ class Chat:
             end -= 1
         return len(tokens) - end
 
+    def offsets(self, tokens: Tokens, places: Iterable[int]) -> Iterator[int]:
+        """Yields how many whole characters precede each of these ascending places.
+
+        Each token is decoded about once. A few before each piece give the decoder its context.
+        """
+        reached = characters = 0
+        for place in places:
+            end = place - self.unfinished_tokens(tokens[reached:place])
+            start = max(0, reached - MOST_CHARACTER_BYTES)
+            characters += len(self.decode(tokens[start:end])) - len(
+                self.decode(tokens[start:reached])
+            )
+            reached = end
+            yield characters
+
     def without_special(self, tokens: Iterable[int]) -> Tokens:
         """Drops the special tokens that a server leaves out of a reply's text."""
         return tuple(token for token in tokens if token not in self._special)

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from cpt_sgl.errors import CptError
 from cpt_sgl.report import tables
 from cpt_sgl.report.baseline import Comparison
+from cpt_sgl.report.formulas import with_formulas
 from cpt_sgl.report.runs import Run, grouped, pooled
 from cpt_sgl.report.sections import Section, sections_for, verdict_section
 from cpt_sgl.report.traces import ranges, trace_views
@@ -103,6 +104,7 @@ def _templates() -> jinja2.Environment:
         "percent": units.percent,
         "thousands": "{:,}".format,
         "ranges": ranges,
+        "formulas": with_formulas,
         "svg": _data_url,
         "yaml": lambda record: yaml.safe_dump(record.model_dump(mode="json"), sort_keys=False),
     }

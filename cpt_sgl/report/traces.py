@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, zip_longest
 
 from cpt_sgl.blackboard.schedule import ScheduleSettings
@@ -10,6 +11,7 @@ from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Result, Step, Trace, Usage
 from cpt_sgl.report.runs import Run
+from cpt_sgl.report.streams import Board, Passage, Pause, boards_of, stream_of
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class TraceView:
         """
         return min(3.0, 1.15 * max([1.0, *(step.gain_ratio or 0 for step in self.trace.steps)]))
 
+    @property
+    def most_admitted(self) -> int:
+        return max((step.admitted or 0 for step in self.trace.steps), default=0)
+
     def steps(self) -> list[StepView]:
         requests = defaultdict(list)
         for request in self.trace.requests:
@@ -47,15 +53,12 @@ class TraceView:
         indices = sorted(requests.keys() | steps.keys())
         return [StepView(i, usage_of(requests[i]), steps.get(i)) for i in indices]
 
-    def passages(self, branch: int) -> Iterator[tuple[str, bool]]:
-        """Yields the branch's stream in pieces, each with whether it was inserted."""
-        text, reached = self.result.branches[branch].text, 0
-        for insertion in self.trace.insertions:
-            if insertion.branch == branch:
-                yield text[reached : insertion.offset], False
-                yield insertion.text, True
-                reached = max(reached, insertion.offset)
-        yield text[reached:], False
+    @cached_property
+    def boards(self) -> list[Board]:
+        return boards_of(self.trace)
+
+    def stream(self, branch: int) -> Iterator[Passage | Pause]:
+        return stream_of(self.result, self.trace, self.boards, branch)
 
 
 def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator[TraceView]:

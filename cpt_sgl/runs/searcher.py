@@ -152,12 +152,15 @@ class Searcher:
             probe=self._priced(outcome.probe) if outcome.probe else None,
             warnings=[*outcome.warnings, *unknown, *unclosed, *session.warnings, *diagnosis],
         )
+        # Other methods may take thousands of short steps, between which a branch sees nothing.
+        marked = [b for b in search.every_branch if outcome.steps or b.parent is not None]
         trace = Trace(
             id=problem.id,
             repeat=search.repeat,
             steps=outcome.steps,
             notes=outcome.notes,
             insertions=[text for b in search.every_branch for text in b.inserted_text(self.chat)],
+            chunks=[chunk for b in marked for chunk in b.chunk_offsets(self.chat)],
             unparsed=sorted(outcome.unparsed, key=lambda reply: (reply.step, reply.branch)),
             requests=requests,
             restoration=list(outcome.probe.restoration) if outcome.probe else [],

@@ -132,7 +132,7 @@ def main() -> int:
     findings.at_most("worst error of `cpt estimate`", worst, 0.03, "{:.1%}")
     bars = [CostBar.of(name, [reference[name].exact]) for name in (*HEADLINE, "parallel")]
     title = "Reference workload, K=64: the server's counts, priced for Qwen3-4B"
-    stacked_costs(bars, title).savefig(options.output / "flops.png", dpi=150)
+    stacked_costs(bars, title=title).savefig(options.output / "flops.png", dpi=150)
     return findings.finish()
 
 

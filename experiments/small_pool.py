@@ -202,7 +202,7 @@ def main() -> int:
     )
     if study.bars:
         title = "Reference workload on one 80 GB GPU's pool: the server's counts, for Qwen3-4B"
-        figure = stacked_costs(study.bars, title)
+        figure = stacked_costs(study.bars, title=title)
         figure.savefig(options.output / "small_pool.png", dpi=150)
     return study.findings.finish()
 

@@ -114,6 +114,9 @@ def _parser() -> argparse.ArgumentParser:
         "--problem", action="append", metavar="ID", help="show the traces of this problem only"
     )
     report.add_argument("--pool", action="store_true", help="add all datasets pooled into one")
+    report.add_argument(
+        "--label", action="append", default=[], nargs=2, metavar=("RUN", "TEXT"), help="name a run"
+    )
     report.add_argument("--baseline", metavar="RUN", help="judge each run against this one")
     report.add_argument(
         "--margin", type=float, metavar="POINTS", help="the largest loss that does not matter"

@@ -18,7 +18,7 @@ def main(options: Namespace) -> int:
     if options.margin is not None and not 0 <= options.margin <= 100:
         raise CptError(f"--margin is in points, from 0 to 100, not {options.margin:g}")
     given = (options.output, options.problem, options.pool, options.baseline, options.margin)
-    print(report(options.folders, *given))
+    print(report(options.folders, *given, options.label))
     return 0
 
 
@@ -29,10 +29,11 @@ def report(
     pool: bool = False,
     baseline: str | None = None,
     margin: float | None = None,
+    labels: Sequence[Sequence[str]] = (),
 ) -> Path:
     if baseline and RunReader(Path(baseline)).exists():
         folders = [*folders, Path(baseline)]
-    runs = load_runs(folders)
+    runs = load_runs(folders, labels)
     comparisons = [] if baseline is None else compare_with(baseline, runs, margin)
     warnings = list(cautions(runs))
     for caution in warnings:

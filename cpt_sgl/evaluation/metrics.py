@@ -50,6 +50,7 @@ class Score:
     kv_read_bytes: int | None = None
     tokens_per_step: float | None = None
     shared_trie: bool = False
+    concurrency: int = 1
     latency: Latency | None = None
     broadcasts: int | None = None
     # The share of the branches, of all generations, that were given a note.
@@ -90,6 +91,7 @@ class Score:
             kv_read_bytes=result.kv_read_bytes if result else None,
             tokens_per_step=result.tokens_per_step if result else None,
             shared_trie=result.shared_trie if result else False,
+            concurrency=result.concurrency if result else 1,
             latency=result.latency if result else None,
             broadcasts=result.broadcasts if result else None,
             got_a_note=None if with_notes is None else with_notes / len(graded.branches),

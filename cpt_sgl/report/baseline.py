@@ -9,7 +9,7 @@ from cpt_sgl.evaluation.verdicts import Verdict, verdict_on
 from cpt_sgl.records import Estimate
 from cpt_sgl.report import tables
 from cpt_sgl.report.pairing import paired, pass_at_1, points_ahead, points_ahead_here, vote
-from cpt_sgl.report.runs import Run, parts_of, runs_called
+from cpt_sgl.report.runs import Run, grouped, parts_of, runs_called
 from cpt_sgl.report.table import Column, Table
 from cpt_sgl.text import units
 
@@ -81,10 +81,7 @@ class Comparison:
         )
 
     def _names(self) -> tuple[str, str]:
-        runs = (self.run, self.baseline)
-        first, second = (run.given_name or run.label for run in runs)
-        if first == second:
-            first, second = (run.label for run in runs)
+        first, second = self.run.title, self.baseline.title
         if self.run.setting != self.baseline.setting:
             return f"{first} ({self.run.setting})", f"{second} ({self.baseline.setting})"
         return first, second
@@ -102,6 +99,10 @@ class Comparison:
 def compare_with(name: str, runs: Sequence[Run], margin: float | None) -> list[Comparison]:
     """Pairs each run with the baseline of its own model and dataset, or else with the first."""
     finished, baselines = [run for run in runs if run.scores], runs_called(runs, name)
+    for twins in grouped(baselines, lambda run: run.setting):
+        if len(twins) > 1:
+            folders = "; ".join(str(run.folder.path) for run in twins)
+            raise CptError(f"several runs are called {name!r}: give one of the folders {folders}")
     if not any(run.scores for run in baselines):
         raise CptError(f"the baseline {name} has no result yet")
 
@@ -131,7 +132,7 @@ def verdict_table(comparisons: Sequence[Comparison]) -> Table:
             run, metrics = each.run, each.run.metrics
             table.rows.append(
                 (
-                    *(run.label, each.baseline.label, part, each.problems, each.metric),
+                    *(tables.named(run), each.baseline.title, part, each.problems, each.metric),
                     *(each.on_similar_problems, each.on_these_problems, each.verdict),
                     *(
                         points_ahead(run, each.baseline, vote),

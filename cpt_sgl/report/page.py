@@ -1,8 +1,9 @@
-"""Writes the report: one HTML page, and each table and chart as a file of its own."""
+"""Writes the report: one HTML page, and each table and chart as files of its own."""
 
 import base64
 import io
 import re
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,11 +15,13 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.report import tables
 from cpt_sgl.report.baseline import Comparison
+from cpt_sgl.report.figures import save_for_a_paper
 from cpt_sgl.report.formulas import with_formulas
+from cpt_sgl.report.latex import as_latex
 from cpt_sgl.report.runs import Run, grouped, pooled
 from cpt_sgl.report.sections import Section, sections_for, verdict_section
+from cpt_sgl.report.tidy import write_tidy_files
 from cpt_sgl.report.traces import ranges, trace_views
 from cpt_sgl.text import units
 
@@ -65,13 +68,15 @@ def write_report(
     if comparisons:
         chapters = {"Verdicts": [Part("verdicts", verdict_section(comparisons))], **chapters}
     folder.mkdir(parents=True, exist_ok=True)
-    tables.results(finished).save(folder / "results.csv")
+    for warning in write_tidy_files(finished, folder):
+        print(f"warning: {warning}", file=sys.stderr)
     for part in (part for parts in chapters.values() for part in parts):
         if part.section.table is not None:
             part.section.table.save(folder / f"{part.stem}.csv")
-        if part.section.figure is not None:
+            (folder / f"{part.stem}.tex").write_text(as_latex(part.section.table), encoding="utf-8")
+        if part.section.draw is not None and part.section.figure is not None:
             part.section.figure.savefig(folder / f"{part.stem}.png", dpi=150)
-            part.section.figure.savefig(folder / f"{part.stem}.pdf")
+            save_for_a_paper(part.section.draw, folder / f"{part.stem}.pdf")
     page = folder / "index.html"
     templates.get_template("page.html.j2").stream(
         runs=runs, cautions=cautions, chapters=chapters, traces=traces

@@ -71,6 +71,11 @@ class Run:
     uses: list[Use]
     # Runs that differ only in K have one series.
     series: str = ""
+    # From `cpt report --label`.
+    own_label: str | None = None
+    # What the page, the charts and LaTeX call it, without and with K. CSV files keep `label`.
+    name: str = ""
+    title: str = ""
 
     @property
     def dataset(self) -> str:
@@ -133,12 +138,17 @@ class Run:
         )
 
 
-def load_runs(folders: Sequence[Path]) -> list[Run]:
+def load_runs(folders: Sequence[Path], labels: Sequence[Sequence[str]] = ()) -> list[Run]:
+    """`labels` are pairs of a run, as `runs_called` finds it, and its name in the report."""
     readers = {run.path.resolve(): run for folder in folders for run in find_runs(folder)}
     runs = [_load(reader) for reader in readers.values()]
     if not any(run.scores for run in runs):
         raise CptError(f"no problem has finished yet in {', '.join(map(str, folders))}")
-    return _named(runs)
+    runs = _named(runs)
+    own = {run: label for name, label in labels for run in runs_called(runs, name)}
+    if not all(label.strip() for label in own.values()):
+        raise CptError("--label needs a text that is not empty")
+    return _named([replace(run, own_label=own.get(run)) for run in runs])
 
 
 def parts_of(run: Run) -> dict[str, Run]:
@@ -190,15 +200,33 @@ def _named(runs: Sequence[Run]) -> list[Run]:
         for twins in grouped(named, lambda run: (run.setting, run.label))
         for run in twins
     ]
-    return sorted(distinct, key=lambda run: (run.setting, run.series, run.settings.branches))
+    titled = [
+        _titled(run, namesakes)
+        for namesakes in grouped(distinct, lambda run: (run.setting, _first_choice(run)))
+        for run in namesakes
+    ]
+    return sorted(titled, key=lambda run: (run.setting, run.series, run.settings.branches))
+
+
+def _first_choice(run: Run) -> str:
+    return run.own_label or run.given_name or run.series
+
+
+def _titled(run: Run, namesakes: Sequence[Run]) -> Run:
+    """Names a run as its user did. K is added where it differs, and settings where K does not."""
+    name, sizes = _first_choice(run), [each.settings.branches for each in namesakes]
+    if len(set(sizes)) < len(sizes):
+        name = f"{name} ({run.series})"
+    has_k = len(set(sizes)) > 1 or name == run.series
+    return replace(run, name=name, title=f"{name}, K={run.settings.branches}" if has_k else name)
 
 
 def runs_called(runs: Sequence[Run], name: str) -> list[Run]:
-    """Finds runs by folder or by name: at most one for each model and dataset."""
+    """Finds runs by folder or by name. Raises CptError if there is none."""
 
     def names(run: Run) -> set[str | None]:
         with_k = f"{run.given_name}, K={run.settings.branches}"
-        return {run.folder.path.name, run.given_name, with_k, run.series, run.label}
+        return {run.folder.path.name, run.given_name, with_k, run.series, run.label, run.title}
 
     path = Path(name).expanduser().resolve()
     found = [run for run in runs if run.folder.path.resolve() == path]
@@ -206,10 +234,6 @@ def runs_called(runs: Sequence[Run], name: str) -> list[Run]:
     if not found:
         known = sorted({run.given_name or run.label for run in runs})
         raise CptError(f"no run is called {name!r}: give its folder, or one of {'; '.join(known)}")
-    for twins in grouped(found, lambda run: run.setting):
-        if len(twins) > 1:
-            folders = "; ".join(str(run.folder.path) for run in twins)
-            raise CptError(f"several runs are called {name!r}: give one of the folders {folders}")
     return found
 
 
@@ -262,7 +286,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
         if len({run.problems for run in group}) > 1:
             yield f"These runs differ in dataset: their problems of {group[0].dataset} differ."
     for run in runs:
-        name, summary = f"{run.label} ({run.setting})", run.summary
+        name, summary = f"{run.title} ({run.setting})", run.summary
         if len(run.scores) < summary.planned:
             yield (
                 f"{name} has {len(run.scores)} of {summary.planned} results; "
@@ -298,7 +322,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
         elif rival := _rival_of(run, runs):
             yield (
-                f"{name} shared a server with {rival.label} ({rival.setting}) at the same time, so "
+                f"{name} shared a server with {rival.title} ({rival.setting}) at the same time, so "
                 "its latency is not comparable."
             )
     if any(run.settings.model.is_demo for run in runs):

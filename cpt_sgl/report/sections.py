@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 from matplotlib.figure import Figure
 
@@ -29,9 +30,13 @@ class Section:
     title: str
     caption: str
     table: Table | None = None
-    figure: Figure | None = None
+    draw: figures.Drawing | None = None
     # Sentences that stand above the table.
     findings: Sequence[str] = ()
+
+    @cached_property
+    def figure(self) -> Figure | None:
+        return self.draw(figures.SCREEN) if self.draw else None
 
 
 def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
@@ -51,16 +56,16 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "Means per problem. A GPU prefills as fast as it computes, but decodes only as fast as it "
         "reads the KV cache, and each branch reads the whole board in each step. So fewer FLOPs "
         "save little time where the KV read stays the same or grows.",
-        figure=figures.three_costs(runs),
+        draw=partial(figures.three_costs, runs),
     )
     yield from _trade_offs(runs)
-    bars = [CostBar.of(r.label, [s.flops.exact for s in r.scores if s.flops]) for r in runs]
+    bars = [CostBar.of(r.title, [s.flops.exact for s in r.scores if s.flops]) for r in runs]
     yield Section(
         "costs",
         "Where the FLOPs go",
         "The number is the total computed. What was lost to eviction is taken out of prefill and "
         "extraction.",
-        figure=figures.stacked_costs(bars),
+        draw=partial(figures.stacked_costs, bars),
     )
     yield Section(
         "components",
@@ -116,10 +121,10 @@ def _trade_offs(runs: Sequence[Run]) -> Iterator[Section]:
     shares = [y for y in (PASS_AT_1, MAJORITY) if any(y.mean(run.metrics) for run in runs)]
     if shares and any(len(run.scores) > 1 for run in runs):
         panels = [[(x, y) for x in (LATENCY, TOKENS, FLOPS, ESTIMATOR)] for y in shares]
-        figure = figures.pareto(runs, panels)
-        yield Section("accuracy", "Accuracy against cost", caption, figure=figure)
-    figure = figures.pareto(runs, [[(LATENCY, FLOPS), (LATENCY, ESTIMATOR)]])
-    yield Section("flops_latency", "FLOPs against latency", caption, figure=figure)
+        draw = partial(figures.pareto, runs, panels)
+        yield Section("accuracy", "Accuracy against cost", caption, draw=draw)
+    draw = partial(figures.pareto, runs, [[(LATENCY, FLOPS), (LATENCY, ESTIMATOR)]])
+    yield Section("flops_latency", "FLOPs against latency", caption, draw=draw)
 
 
 def _against_the_paper(runs: Sequence[Run]) -> Iterator[Section]:
@@ -146,7 +151,7 @@ def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
             yield Section(
                 "layouts",
                 "Against the yardstick",
-                f"Each run minus {yardstick.label}, paired by problem, with 95% intervals. An "
+                f"Each run minus {yardstick.title}, paired by problem, with 95% intervals. An "
                 "interval that holds zero is no proof that the two are equal.",
                 tables.differences(others, yardstick),
             )
@@ -166,6 +171,7 @@ def _information(runs: Sequence[Run]) -> Iterator[Section]:
     few = [cpt] if len(cpt) <= MOST_INFORMATION_LINES else []
     for sweep in sweeps_over(runs, "method.schedule.enabled") or few:
         table = tables.information(sweep)
+        has_notes = any(any(row[3:]) for row in table.rows)
         if table.rows:
             yield Section(
                 "information",
@@ -175,7 +181,7 @@ def _information(runs: Sequence[Run]) -> Iterator[Section]:
                 "the board. With schedule.enabled=False the branches are independent: "
                 "their notes are pooled and never broadcast.",
                 table,
-                figures.information(table) if any(any(row[3:]) for row in table.rows) else None,
+                partial(figures.information, table) if has_notes else None,
             )
 
 

@@ -1,7 +1,7 @@
 """The report's tables."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from statistics import fmean
 
 from cpt_sgl.blackboard.pool import OwnRepeats
@@ -14,7 +14,7 @@ from cpt_sgl.records import Estimate
 from cpt_sgl.report import paper
 from cpt_sgl.report.pairing import gaps, paired, pass_at_1, points_ahead, vote
 from cpt_sgl.report.runs import Run, parts_of
-from cpt_sgl.report.table import Column, Table, Value
+from cpt_sgl.report.table import Column, RunName, Table, Value
 from cpt_sgl.text import units
 
 PER_TOKENS = 10_240
@@ -39,6 +39,10 @@ GAPS = [
 NOTE_KINDS = ("new notes", "duplicate notes", "own repeats")
 
 
+def named(run: Run, remark: str = "") -> RunName:
+    return RunName(run.title, run.label + remark)
+
+
 def overview(runs: Sequence[Run]) -> Table:
     columns = [RUN, Column("results", WHOLE), PASS_AT_1, MAJORITY, Column("cut off", units.percent)]
     columns += [
@@ -59,7 +63,7 @@ def overview(runs: Sequence[Run]) -> Table:
     table = Table([*columns, GOT_A_NOTE])
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
-        name = f"{run.label} (problems in parallel)" if run.shared_server else run.label
+        name = named(run, " (problems in parallel)" if run.shared_server else "")
         accuracy = (m.pass_at_1, m.majority_vote, m.cut_off, m.had_broadcast)
         costs = (m.generated_tokens, m.latency, m.flops, m.kv_read_bytes, m.paper_flops)
         lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]
@@ -81,7 +85,7 @@ def parts(runs: Sequence[Run]) -> Table:
         for name, part in (*parts_of(run).items(), (WHOLE_SET, run)):
             m = part.metrics
             shares = (m.pass_at_1, m.majority_vote, m.got_a_note)
-            table.rows.append((run.label, name, m.problems, *shares, m.generated_tokens, m.flops))
+            table.rows.append((named(run), name, m.problems, *shares, m.generated_tokens, m.flops))
     return table
 
 
@@ -99,7 +103,7 @@ def smaller_votes(runs: Sequence[Run]) -> Table:
             for score, result in zip(run.scores, results, strict=True)
         }
         by_size = [{key: each.get(size) for key, each in shares.items()} for size in sizes]
-        table.rows.append((run.label, *map(run.mean_share, by_size), run.metrics.majority_vote))
+        table.rows.append((named(run), *map(run.mean_share, by_size), run.metrics.majority_vote))
     return table
 
 
@@ -112,7 +116,7 @@ def judges(runs: Sequence[Run]) -> Table:
             if candidates := candidates_of(source.folder.result_at(source.offset)):
                 passes[score.id, score.repeat], votes[score.id, score.repeat] = candidates
         passed = None if None in passes.values() else run.mean_share(passes)
-        table.rows.append((run.label, passed, run.mean_share(votes), run.metrics.majority_vote))
+        table.rows.append((named(run), passed, run.mean_share(votes), run.metrics.majority_vote))
     return table
 
 
@@ -123,7 +127,7 @@ def probes(runs: Sequence[Run]) -> Table:
     for run in runs:
         if totals := run.metrics.probes:
             costs = (totals.reused_flops, totals.restore_flops, totals.restore_seconds)
-            table.rows.append((run.label, run.metrics.results, totals.reused, *costs))
+            table.rows.append((named(run), run.metrics.results, totals.reused, *costs))
     return table
 
 
@@ -138,7 +142,7 @@ def differences(runs: Sequence[Run], yardstick: Run) -> Table:
     table = Table([RUN, PROBLEMS, *GAPS, *columns])
     for run in runs:
         pairs = [paired(run, yardstick, measure) for measure in ratios.values()]
-        table.rows.append((run.label, len(pairs[0]), *_gaps(run, yardstick), *map(_ratio, pairs)))
+        table.rows.append((named(run), len(pairs[0]), *_gaps(run, yardstick), *map(_ratio, pairs)))
     return table
 
 
@@ -183,7 +187,7 @@ def replication(runs: Sequence[Run]) -> Table:
         their_pass_at_1, their_majority = run.by_authors_scoring
         table.rows.append(
             (
-                run.label,
+                named(run),
                 *(
                     ours.pass_at_1,
                     their_pass_at_1,
@@ -211,7 +215,7 @@ def components(runs: Sequence[Run]) -> Table:
             )
             for t, f in ((s.latency, s.flops.paper) for s in run.scores if s.latency and s.flops)
         ]
-        table.rows.append((run.label, *map(fmean, zip(*parts, strict=True))))
+        table.rows.append((named(run), *map(fmean, zip(*parts, strict=True))))
         if known := paper.components(run):
             flops = (known.sampling_petaflops * 1e15, known.extraction_petaflops * 1e15)
             table.rows.append(("paper (not measured here)", *known[:3], *flops, None, None, None))
@@ -236,21 +240,7 @@ def information(runs: Sequence[Run]) -> Table:
                     duplicate[step.index] += step.duplicates or 0
         for index, count in sorted(tokens.items()):
             notes = (new[index], duplicate[index] - own[index], own[index])
-            table.rows.append((run.label, index, count, *(n * PER_TOKENS / count for n in notes)))
-    return table
-
-
-def results(runs: Iterable[Run]) -> Table:
-    """Tabulates each problem and repeat. This table is saved, but not shown."""
-    names = "setting run id repeat gold answer correct pass_at_1 tokens seconds flops kv_read_bytes"
-    table = Table([Column(name) for name in (*names.split(), "got_a_note", "joined_latency")])
-    for run in runs:
-        for score in run.scores:
-            grades = (score.gold, score.answer, score.correct, score.pass_at(1))
-            costs = (score.tokens, score.seconds, score.computed_flops, score.kv_read_bytes)
-            notes = (score.got_a_note, bool(score.probe and score.probe.has_joined_latency))
-            place = (run.setting, run.label, score.id, score.repeat)
-            table.rows.append((*place, *grades, *costs, *notes))
+            table.rows.append((named(run), index, count, *(n * PER_TOKENS / count for n in notes)))
     return table
 
 

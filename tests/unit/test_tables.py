@@ -8,6 +8,7 @@ from cpt_sgl.report import tables
 from cpt_sgl.report.figures import ESTIMATOR, CostBar
 from cpt_sgl.report.runs import cautions, load_runs, pooled
 from cpt_sgl.report.sections import sections_for
+from cpt_sgl.report.tidy import write_tidy_files
 from tests.support.command import rows, variant
 
 NOTES = [
@@ -133,10 +134,12 @@ def test_a_branch_s_own_repeats_are_not_duplicates_between_branches(ours, cells)
     assert found == [[0, 3 * 5120, 4, 2, 4], [1, 3 * 1024, 0, 10, 0]]
 
 
-def test_the_results(ours, cells):
-    row = cells(tables.results([ours]))[1]
-    assert (row["id"], row["gold"], row["answer"], row["correct"]) == ("p1", 7, "a1", "True")
-    assert holds(row, {"pass_at_1": 0.75, "tokens": 18, "seconds": 24, "flops": 20})
+def test_the_results(ours, tmp_path):
+    assert list(write_tidy_files([ours], tmp_path)) == []
+    row = rows(tmp_path / "results.csv")[1]
+    assert (row["id"], row["gold"], row["answer"], row["correct"]) == ("p1", "7", "a1", "True")
+    costs = [float(row[name]) for name in ("pass_at_1", "tokens", "seconds", "flops")]
+    assert costs == [0.75, 18, 24, 20]
 
 
 def test_benchmarks_are_pooled_by_problem(ours, cells, tmp_path):
@@ -153,4 +156,4 @@ def test_the_yardstick_gets_its_section(ours, tmp_path):
     invent(tmp_path / "yardstick", [1, 3, 1], 4, method__board_size=32, **keys)
     sections = {section.name: section for section in sections_for(load_runs([tmp_path]))}
     ((label, *_, fewer),) = sections["layouts"].table.rows
-    assert (label, fewer) == ("cpt append + fork, K=2", 4)
+    assert (label, fewer) == (("ours", "cpt append + fork, K=2"), 4)

@@ -152,7 +152,7 @@ def test_smaller_votes_are_only_for_independent_branches(tmp_path):
     graded_run(tmp_path / "silent", answers, method__schedule__enabled=False)
     (table,) = (s.table for s in sections_for(load_runs([tmp_path])) if s.name == "smaller_votes")
     ((label, *votes),) = table.rows
-    assert "enabled=False" in label
+    assert label.title == "silent"
     assert [column.title for column in table.columns[1:]] == ["MV@2", "MV@4", "MV@K"]
     assert [vote.mean for vote in votes] == pytest.approx([5 / 8, 6 / 8, 1], abs=0.02)
 

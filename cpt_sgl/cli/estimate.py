@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 from hydra.types import RunMode
 
@@ -60,7 +61,8 @@ def _from_folder(options: Namespace, given: Settings) -> None:
         raise CptError(f"{options.folder} holds no run of CPT, so no notes to price")
     requests = math.inf if options.all else SAMPLE_REQUESTS / len(runs)
     overrides = [*options.overrides, *_keys_of_the_experiment(options, given)]
-    is_resized = any(word.lstrip("+").startswith(("dataset", "repeats")) for word in overrides)
+    has_dataset = any(word.lstrip("+").startswith("dataset") for word in overrides)
+    is_resized = has_dataset or any(word.lstrip("+").startswith("repeats") for word in overrides)
     planned: list[tuple[Size, float]] = []
     for run, stored in runs:
         settings = _settings_to_price(run, stored, given, overrides)
@@ -74,7 +76,8 @@ def _from_folder(options: Namespace, given: Settings) -> None:
             )
         sizes: dict[str, object] = {"played": played, "results": finished}
         if is_resized:
-            size = Size(count_problems(settings.dataset), settings.branches, settings.repeats)
+            problems = count_problems(settings.dataset) if has_dataset else len(run.problems())
+            size = Size(problems, settings.branches, settings.repeats)
             sizes["problem_runs"] = count = size.problems * size.repeats
             planned.append((size, sum(count * row.gpu_hours for row in rows if row.is_chosen)))
         if options.json:
@@ -90,7 +93,7 @@ def _from_folder(options: Namespace, given: Settings) -> None:
             "Under another layout, branches might have written other things."
         )
     if planned and not options.json:
-        _show_study(planned, Pilot.read(options.folder))
+        _show_study(planned, options.folder)
 
 
 def _keys_of_the_experiment(options: Namespace, given: Settings) -> list[str]:
@@ -99,15 +102,22 @@ def _keys_of_the_experiment(options: Namespace, given: Settings) -> list[str]:
     if others == options.overrides:
         return []
     plain = by_key(validate(compose(others, config_dir=options.config_dir)))
-    return [key for key, value in by_key(given).items() if plain.get(key) != value]
+    keys = [key for key, value in by_key(given).items() if plain.get(key) != value]
+    # Another dataset replaces the run's as a whole, with its file.
+    return [*keys, "dataset"] if "dataset.name" in keys else keys
 
 
-def _show_study(planned: Sequence[tuple[Size, float]], pilot: Pilot) -> None:
+def _show_study(planned: Sequence[tuple[Size, float]], folder: Path) -> None:
     """Prints the hours of a pilot's runs of CPT at the size that the user named."""
     runs = sum(size.problems * size.repeats for size, _ in planned)
     hours = sum(hours for _, hours in planned)
     cost = f", {figure(hours)} GPU-hours" if hours else ""
     display.say(f"At the size that you named: {runs:,} problem runs of CPT{cost}.", "bold")
+    try:
+        pilot = Pilot.read(folder)
+    except CptError as error:
+        display.warn(f"What that can detect is unknown, since {error}.")
+        return
     for size in sorted({size for size, _ in planned}):
         display.say(detection(size, pilot.variances))
     display.say(pilot.basis)

@@ -13,7 +13,7 @@ from cpt_sgl.folder.reader import RunReader
 from tests.support.command import lines_in, results_in, summary_of, wait_for
 from tests.support.real import Real, listening_addresses
 
-WORK = ["repeats=2", "concurrency=2", "max_tokens=64", "server.backoff=0.2", "server.retries=14"]
+WORK = ["repeats=2", "concurrency=2", "max_tokens=40", "server.backoff=0.2", "server.retries=14"]
 
 
 def free_port():

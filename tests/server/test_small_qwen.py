@@ -14,9 +14,9 @@ def test_the_preset_broadcasts_and_keeps_its_branches_cached(
 ):
     keys = ["model=qwen3_0_6b", f"model.path={tiny_qwen}", f"server.url={qwen.url}"]
     keys += [f"method={method}", "method.pool.embedder=demo:minilm", "dataset.limit=1"]
-    keys += ["branches=2", "max_tokens=800", "method.schedule.start_step=1", A_WHOLE_NOTE]
+    keys += ["branches=2", "max_tokens=560", "method.schedule.start_step=1", A_WHOLE_NOTE]
     assert cpt("run", *keys, f"output_dir={tmp_path}").code == 0
     (result,) = RunReader(tmp_path).results()
-    assert [branch.tokens for branch in result.branches] == [800, 800]
+    assert [branch.tokens for branch in result.branches] == [560, 560]
     assert result.broadcasts > 0
     assert result.usage.cached_tokens > result.usage.prompt_tokens / 2

@@ -10,13 +10,14 @@ import pytest
 from matplotlib.image import imread
 
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.records import UnparsedReply
+from cpt_sgl.records import ProbeUse, UnparsedReply
 from cpt_sgl.report import figures
 from cpt_sgl.report.figures import frontier
 from cpt_sgl.report.runs import cautions, load_runs
 from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.tables import ablation
 from tests.support.command import rows, variant
+from tests.support.graded_runs import graded_run
 
 HOSTILE = '=1+1</pre><img id="planted" src=x><script>document.title="run"</script> $x^$ {{7*7}}'
 
@@ -64,6 +65,38 @@ def test_the_page_renders_offline_and_model_text_stays_text(cpt, tmp_path):
     assert (pixels == [0x00, 0x72, 0xB2]).all(-1).any(), "no chart was drawn"
     assert rows(page.parent / "results.csv")[0]["answer"] == "'" + HOSTILE
     assert (page.parent / "costs.pdf").read_bytes().startswith(b"%PDF")
+
+
+MEASURE = """<script>
+for (const each of document.querySelectorAll("details")) each.open = true;
+const count = (query, test) => [...document.querySelectorAll(query)].filter(test).length;
+const isDrawn = element => element.getBoundingClientRect().height > 0;
+document.title = [
+  count(".scroll", table => table.scrollWidth > table.clientWidth),
+  count("a", link => !document.querySelector(link.hash)),
+  ...[".gain", "mfrac", ".pause"].map(query => count(query, isDrawn)),
+];
+</script>"""
+
+
+@pytest.mark.slow
+def test_at_1300_pixels_no_table_is_clipped_and_a_trace_has_gains_formulas_and_links(cpt, tmp_path):
+    answers = {"x": ["10", "11"], "y": ["00", "11"], "z": ["11", "01"]}
+    for name in ("method=hybrid_cue", "method=a_method_with_a_long_name"):
+        run = RunReader(graded_run(tmp_path / name, answers, method__board_size=len(name)))
+        probe = ProbeUse(steps=1, seconds=1, flops=1, was_reused=True, has_joined_latency=True)
+        changes = {"probe": probe, "tokens_per_step": 2, "kv_read_bytes": 123 * 10**12}
+        results = [r.replace(question=r"$\frac12$", **changes) for r in run.results()]
+        run.results_path.write_text("".join(each.model_dump_json() + "\n" for each in results))
+    page = Path(
+        cpt("report", tmp_path, "--baseline", "hybrid_cue", "--problem", "x").out.split()[-1]
+    )
+    # The page's own policy would block the script that measures it.
+    page.write_text(page.read_text().replace("Content-Security-Policy", "") + MEASURE)
+    dom = chromium(page, tmp_path / "profile", "--dump-dom", "--window-size=1300,900")
+    clipped, lost, gains, formulas, pauses = re.search("<title>(.*)</title>", dom)[1].split(",")
+    assert (clipped, lost, formulas) == ("0", "0", "4")
+    assert min(int(gains), int(pauses)) >= 4
 
 
 def test_runs_that_differ_in_model_dataset_or_hardware_are_flagged(tmp_path):

@@ -1,5 +1,6 @@
 """`cpt solve`."""
 
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -13,10 +14,13 @@ from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.runs.runner import on_server, run
 from cpt_sgl.runs.servers import Servers
 
+OVERRIDE = re.compile(r"[+~]*[\w.@/-]+=|~[\w.@/]+$")
+
 
 def main(options: Namespace) -> int:
-    settings = with_inherited(load_settings(options.overrides), Command(options.overrides))
-    question = sys.stdin.read() if options.question == "-" else options.question
+    question, overrides = question_and_overrides([options.question, *options.overrides])
+    settings = with_inherited(load_settings(overrides), Command(overrides))
+    question = sys.stdin.read() if question == "-" else question
     problem = single_problem(question, options.answer, settings.dataset.task)
     folder = Path(settings.output_dir).expanduser()
     with Servers(folder) as servers, display.Terminal() as terminal:
@@ -25,3 +29,10 @@ def main(options: Namespace) -> int:
     display.show_costs(RunReader(folder).results())
     display.show_ending(settings, summary)
     return 1 if summary.failures else 0
+
+
+def question_and_overrides(words: list[str]) -> tuple[str, list[str]]:
+    """The question is the first word, unless that is an override and just one other word is not."""
+    places = [place for place, word in enumerate(words) if not OVERRIDE.match(word)]
+    place = places[0] if len(places) == 1 else 0
+    return words[place], words[:place] + words[place + 1 :]

@@ -2,6 +2,7 @@
 
 import pytest
 
+from cpt_sgl.cli.solve import question_and_overrides
 from cpt_sgl.config import load_settings
 from tests.support.command import lines_in
 
@@ -30,3 +31,16 @@ def test_a_run_and_a_sweep_keep_their_folder_s_name(remote, tmp_path, monkeypatc
     assert remote.run("output_dir=2026_03_04").code == 0
     assert remote.run("output_dir=1.10", "seed=0,1", "-m").code == 0
     assert lines_in(tmp_path / "2026_03_04") == lines_in(tmp_path / "1.10" / "seed=1") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "place"),
+    [
+        (["Why?", "model=demo"], 0),
+        (["model=demo", "~seed", "Is x=3?", "+a.b=1"], 2),
+        (["model=demo", "-"], 1),
+        (["x=3, so what is 2x?", "model=demo"], 0),
+    ],
+)
+def test_the_question_of_solve_may_follow_the_overrides(words, place):
+    assert question_and_overrides(words) == (words[place], words[:place] + words[place + 1 :])

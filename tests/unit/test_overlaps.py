@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from cpt_sgl.report.runs import cautions, load_runs
+from cpt_sgl.report.cautions import cautions
+from cpt_sgl.report.runs import load_runs
 from tests.support.command import summary_of, variant
 
 SHARED = "at the same time"

@@ -10,7 +10,7 @@ from experiments.support.harness import serve
 
 pytestmark = pytest.mark.xdist_group("cache")
 
-BRANCHES, FACTOR = 4, 64
+BRANCHES, FACTOR = 4, 32
 CHUNK, BROADCASTS = 2048 // FACTOR, (6, 7, 8)
 
 
@@ -45,7 +45,7 @@ def test_without_a_new_board_a_branch_prefills_at_most_two_tokens(prefix):
 def test_a_broadcast_computes_the_board_once_for_all_branches(prefix):
     for step in BROADCASTS:
         (board,) = [r for r in prefix.requests if (r.purpose, r.step) == ("warmup", step)]
-        assert board.prompt_tokens > 200
+        assert board.prompt_tokens > 400
         assert [n <= step * CHUNK for n in prefilled(prefix, "sampling", step)] == [True] * BRANCHES
 
 

@@ -148,6 +148,9 @@ def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
             (result,) = run.results()
             yield result, run.trace(result.id, 0)
 
+    def in_order(trace):
+        return sorted(trace.requests, key=lambda r: (r.step, r.purpose, str(r.branch)))
+
     pairs = list(zip(outcomes(True), outcomes(False), strict=True))
     assert sum(result.probe.was_reused for (result, _), _ in pairs) == 3
     assert sorted(result.broadcasts for (result, _), _ in pairs) == [0, 0, 2, 2]
@@ -157,8 +160,11 @@ def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
         assert result.warnings == alone.warnings
         assert result.usage.completion_tokens == alone.usage.completion_tokens
         assert result.usage.prompt_tokens == alone.usage.prompt_tokens
-        # Whether one branch hits another's last tokens depends on the order of their requests.
-        assert result.flops.exact.computed == pytest.approx(alone.flops.exact.computed, rel=0.02)
+        for ours, theirs in zip(in_order(trace), in_order(its_trace), strict=True):
+            assert ours.cached_tokens >= theirs.expected_cached_tokens
+            # What separate chats share with each other depends on the order in which they arrive.
+            if (ours.purpose, extractor) != ("extraction", "transcript"):
+                assert ours.cached_tokens == theirs.cached_tokens
 
 
 @pytest.mark.parametrize("layout", [None, "prefix", "splice"])

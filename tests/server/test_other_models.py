@@ -11,7 +11,7 @@ from tests.support.real import A_WHOLE_NOTE, CHUNKED, listening_addresses, runni
 from tests.support.reference import check_attention
 from tests.support.templates import CHANNEL_CONTROLS, CHANNELS
 
-pytestmark = [pytest.mark.xdist_group("other models"), pytest.mark.usefixtures("short_notes")]
+pytestmark = pytest.mark.xdist_group("other models")
 
 
 def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path):

@@ -98,10 +98,14 @@ def _from_folder(options: Namespace, given: Settings) -> None:
 
 def _keys_of_the_experiment(options: Namespace, given: Settings) -> list[str]:
     """Returns the keys that the named experiment changes."""
-    others = [word for word in options.overrides if not word.lstrip("+").startswith("experiment=")]
-    if others == options.overrides:
+    by_name = {word.lstrip("+").partition("=")[0]: word for word in options.overrides}
+    if "experiment" not in by_name:
         return []
-    plain = by_key(validate(compose(others, config_dir=options.config_dir)))
+    # Plain values are left out, since they may be for keys that only the experiment has.
+    groups = [
+        by_name[n] for n in ("model", "method", "dataset", "hydra.searchpath") if n in by_name
+    ]
+    plain = by_key(validate(compose(groups, config_dir=options.config_dir)))
     keys = [key for key, value in by_key(given).items() if plain.get(key) != value]
     # Another dataset replaces the run's as a whole, with its file.
     return [*keys, "dataset"] if "dataset.name" in keys else keys

@@ -159,3 +159,17 @@ def test_each_design_is_a_command_that_costs_what_was_said(cpt, fixed):
 def test_a_budget_that_gives_no_design_is_refused(cpt, words, cause):
     done = cpt("estimate", "--hours", *words)
     assert (done.code, cause in done.err) == (1, True)
+
+
+@pytest.mark.slow
+def test_an_experiment_that_is_no_sweep_resizes_the_pilot_s_own_runs(cpt, tmp_path):
+    (tmp_path / "experiment").mkdir()
+    mine = "# @package _global_\ndefaults:\n  - override /dataset: aime25\nrepeats: 3\n"
+    (tmp_path / "experiment" / "mine.yaml").write_text(mine)
+    pilot = pilot_run(tmp_path / "pilot", {"x": ["10"], "y": ["11"]}, dataset__path="gone.csv")
+
+    def problem_runs(*words):
+        done = cpt("estimate", "--json", "--from", pilot, "-cd", tmp_path, *words)
+        return json_lines(done.out)[0]["problem_runs"]
+
+    assert (problem_runs("experiment=mine"), problem_runs("repeats=5")) == (90, 10)

@@ -162,8 +162,8 @@ def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
         assert result.usage.prompt_tokens == alone.usage.prompt_tokens
         for ours, theirs in zip(in_order(trace), in_order(its_trace), strict=True):
             assert ours.cached_tokens >= theirs.expected_cached_tokens
-            # What separate chats share with each other depends on the order in which they arrive.
-            if (ours.purpose, extractor) != ("extraction", "transcript"):
+            # What separate chats share depends on their order, and on splice's own namespace.
+            if extractor == "cue" or ours.purpose == "sampling":
                 assert ours.cached_tokens == theirs.cached_tokens
 
 

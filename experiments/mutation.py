@@ -76,10 +76,12 @@ def main() -> int:
     findings = Findings(options.output)
     missed = sorted(_described(each) for each in sample if each not in caught)
     findings.table(["not caught", "the line as changed"], missed)
-    counts = [Counter(each.path.parts[1] for each in group) for group in (every, sample, caught)]
+    tested = [trial.mutant for trial in reached if trial.mutant]
+    groups = (every, sample, tested, caught)
+    counts = [Counter(each.path.parts[1] for each in group) for group in groups]
     rows = [(part, *(count[part] for count in counts)) for part in counts[0]]
     rows.append(("all", *(count.total() for count in counts)))
-    findings.table(["part", "possible faults", "tried", "caught"], rows)
+    findings.table(["part", "possible faults", "drawn", "met a unit test", "caught"], rows)
     findings.at_least("caught", len(caught) / len(sample), TARGET, "{:.1%}")
     return findings.finish()
 

@@ -16,6 +16,9 @@ from coverage import Coverage, CoverageData
 # A fault meets the quickest tests of its line, up to this many seconds of them and at least one.
 SECONDS = 4
 FOLDER = "CPT_REACH_FOLDER"
+# The grader runs in a child process, where no line is recorded. It gets the tests of its caller.
+GRADER = ("comparison", "fingerprints.py", "judge_worker.py")
+JUDGE = Path("cpt_sgl/evaluation/judge.py")
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Reach:
 
     def tests_for(self, path: Path, line: int) -> list[str]:
         """A line that no test runs, such as a constant, gets the tests of its whole file."""
+        if set(path.parts).intersection(GRADER):
+            path, line = JUDGE, _line_that_asks_the_grader()
         by_line = self.data.contexts_by_lineno(str(path.resolve()))
         tests = set(by_line.get(line, ())) & self.seconds.keys()
         tests = tests or {test for own in by_line.values() for test in own} & self.seconds.keys()
@@ -53,6 +58,12 @@ class Reach:
             if total < SECONDS or not chosen:
                 chosen.append(test)
         return chosen
+
+
+def _line_that_asks_the_grader() -> int:
+    lines = JUDGE.read_text(encoding="utf-8").splitlines()
+    (number,) = (number for number, line in enumerate(lines, 1) if "self._exchange(" in line)
+    return number
 
 
 class _Recorder:

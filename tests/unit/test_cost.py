@@ -4,6 +4,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from cpt_sgl.client.cache_rules import CacheRules
+from cpt_sgl.client.engine import Prompt, Reply
 from cpt_sgl.client.ledger import Ledger
 from cpt_sgl.cost.diagnosis import diagnose
 from cpt_sgl.cost.flops import price
@@ -92,6 +93,39 @@ def test_presets_need_no_download(path, flops):
 
 
 @pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("Qwen/Qwen3-4B-Thinking-2507", "Qwen3-4B-Thinking-2507"),
+        ("Qwen/Qwen3-30B-A3B-Thinking-2507", "Qwen3-30B-A3B"),
+        ("openai/gpt-oss-20b", "gpt-oss-20b"),
+    ],
+)
+def test_a_preset_has_the_shape_of_its_real_config(real_models, path, name):
+    real = architecture_of(settings_for().model.replace(path=str(real_models / "configs" / name)))
+    ours = Architecture.of(KNOWN_MODELS[path])
+    assert (ours.layers, ours.hidden, ours.vocabulary) == (
+        real.layers,
+        real.hidden,
+        real.vocabulary,
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "kibibytes"),
+    [
+        ("Qwen/Qwen3-0.6B", 112),
+        ("Qwen/Qwen3-4B-Thinking-2507", 144),
+        ("Qwen/Qwen3-8B", 144),
+        ("Qwen/Qwen3-30B-A3B-Thinking-2507", 96),
+        ("HuggingFaceTB/SmolLM3-3B", 72),
+    ],
+)
+def test_a_preset_s_token_takes_its_known_kv_memory(path, kibibytes):
+    model, settings = Architecture.of(KNOWN_MODELS[path]), settings_for("server.device=cuda")
+    assert kv_bytes(model, 1, 1, settings.server) == 1024 * kibibytes
+
+
+@pytest.mark.parametrize(
     ("key", "heads", "size"),
     [
         ("server.tp_size=2", 4, 2),
@@ -152,6 +186,15 @@ def test_what_eviction_cost_is_a_part_of_its_own():
     bar = CostBar.of("", [flops])
     assert bar.prefill == pytest.approx(2 * papers_formula(1, 100**2 - 99**2))
     assert bar.extraction == pytest.approx(papers_formula(25, 134**2 - 109**2))
+
+
+def test_the_ledger_expects_a_hit_on_all_but_the_last_token_of_a_reply():
+    ledger, prompt = Ledger(), Prompt((1, 2, 3), "sampling", branch=0)
+    reply = Reply((4, 5, 6, 7), "", stopped=False, prompt_tokens=3, cached_tokens=0)
+    ledger.record(prompt, reply, expected=0, started=0)
+    longer = (1, 2, 3, 4, 5, 6, 7, 8, 9)
+    assert ledger.expected_hit(Prompt(longer, "sampling", branch=0)) == 6
+    assert ledger.expected_hit(Prompt(longer, "sampling", branch=1)) == 0
 
 
 def test_latency_counts_overlapping_time_once(monkeypatch):

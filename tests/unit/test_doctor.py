@@ -1,10 +1,17 @@
-"""The doctor's checks of what a model writes. Those of a server are in tests/server."""
+"""The doctor's checks of what a model writes, and its arithmetic. tests/server has the rest."""
+
+from types import SimpleNamespace
 
 import pytest
 
+from cpt_sgl.client.engine import Decoding
+from cpt_sgl.doctor import stopwatch
+from cpt_sgl.doctor.mean_step import Batch, _within
 from cpt_sgl.doctor.model import check_notes, check_thinking
+from cpt_sgl.doctor.serving import Serving
 from experiments.support.tiny import CHATML
 from tests.support.scripted import THINKING, Model, settings_for, solver_for
+from tests.support.toy import request
 
 
 @pytest.mark.parametrize(
@@ -28,3 +35,53 @@ def test_thinking(text, template, status):
 def test_notes(notes, status):
     solver = solver_for(Model([""] * 2, lambda branch, step: notes), settings_for())
     assert check_notes(solver).status == status
+
+
+@pytest.fixture
+def timed(monkeypatch):
+    """A stopwatch on a server that takes these seconds for each request and for each token."""
+
+    def stopwatch_on(for_a_request, for_a_token):
+        spent = []
+        monkeypatch.setattr(stopwatch, "time", SimpleNamespace(perf_counter=lambda: sum(spent)))
+
+        def generate(prompt, decoding):
+            spent.append(for_a_request + for_a_token * decoding.max_tokens)
+
+        return stopwatch.Stopwatch(SimpleNamespace(generate=generate), Decoding(1))
+
+    return stopwatch_on
+
+
+def test_a_step_s_time_leaves_out_the_time_of_sending(timed):
+    assert timed(0.05, 0.02).step([(1, 2), (3, 4), (5, 6)]) == pytest.approx(3 * 0.02)
+
+
+def test_a_slow_start_does_not_make_a_step_look_free(timed):
+    # Half of the run's 8 seconds, over its four steps.
+    assert timed(8, 0).step([(1, 2)]) == pytest.approx(1)
+
+
+def test_the_affordable_tokens_follow_from_a_trial_prefill(timed):
+    assert timed(2, 0).affordable_tokens(context=4096, pool=200) == pytest.approx(20 * 100 / 2)
+
+
+@pytest.mark.parametrize(
+    ("most", "context", "sizes"),
+    [(10**6, 10**6, (400, 600)), (1400, 10**6, (200, 300)), (10**6, 500, (180, 270))],
+)
+def test_a_timed_batch_shrinks_to_the_pool_and_the_context(most, context, sizes):
+    assert _within(Batch(4, 400, 600, 7), most, context) == Batch(4, *sizes, 7)
+
+
+@pytest.mark.parametrize(
+    ("cached", "expected", "status"), [(8, 8, "ok"), (7, 8, "failure"), (0, 0, "failure")]
+)
+def test_a_cache_passes_with_every_hit_after_the_first_request(cached, expected, status):
+    requests = [
+        request(100, hit, 0, expected_cached_tokens=possible)
+        for hit, possible in ((0, 99), (cached, expected))
+    ]
+    check = Serving._hits(SimpleNamespace(ledger=SimpleNamespace(requests=requests)))
+    assert check.status == status
+    assert check.value == f"{cached} tokens cached, of {expected} that can be"

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -17,7 +18,7 @@ from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.runs import load_runs
 from cpt_sgl.report.tables import overview
 from cpt_sgl.runtime.cpu import trees
-from cpt_sgl.runtime.cpu.drafts import accepted_path
+from cpt_sgl.runtime.cpu.drafts import _draw_after_each_node, accepted_path
 from cpt_sgl.runtime.gpu.check import plain_attention
 from cpt_sgl.runtime.sharing.plan import Plan, Span
 from cpt_sgl.runtime.speculation import Speculation, sampling_obstacles
@@ -169,6 +170,14 @@ def test_a_node_attends_to_its_context_and_its_ancestors(dtype, tolerance):
         seen = torch.cat([slots[:-4], slots[-4:][tree[row % 4]]])
         expected = plain_attention(query[row].flatten(0, 1), keys, values, seen, 0.25)
         torch.testing.assert_close(output.flatten(0, 1).float(), expected, atol=tolerance, rtol=0)
+
+
+def test_a_repetition_penalty_lowers_logits_of_either_sign_at_every_node():
+    sampling = SimpleNamespace(acc_additive_penalties=None, logit_bias=None, is_all_greedy=True)
+    sampling.acc_scaling_penalties = torch.tensor([[2.0, 1.0]])
+    logits = torch.tensor([[3.0, 2.0], [-2.0, -3.0]])
+    assert _draw_after_each_node(logits, sampling, torch.zeros(2), nodes=2).tolist() == [1, 1]
+    assert logits.tolist() == [[1.5, 2.0], [-4.0, -3.0]]
 
 
 def test_tokens_a_step_leave_out_the_tokens_of_prefills():

@@ -82,6 +82,16 @@ def test_drafts_cost_flops_and_save_reads():
     assert flops.paper.estimator == plain_flops.paper.estimator
 
 
+@pytest.mark.parametrize(("details", "from_the_host"), [(None, 0), ({"device": 3, "host": 4}, 4)])
+def test_a_reply_has_the_server_s_counts(details, from_the_host):
+    meta = {"finish_reason": {"type": "length"}, "prompt_tokens": 9, "completion_tokens": 0}
+    meta |= {"cached_tokens": 7, "cached_tokens_details": details}
+    call = Call(Prompt((1,) * 9, "sampling"), Decoding(1), 0, "")
+    reply = read_reply({"meta_info": meta, "text": "", "output_ids": []}, call, False)
+    assert (reply.prompt_tokens, reply.cached_tokens, reply.host_tokens) == (9, 7, from_the_host)
+    assert (reply.retractions, reply.verify_steps, reply.drafts) == (0, 0, 0)
+
+
 def test_the_server_s_drafts_reach_the_result():
     class Drafting(Model):
         def generate(self, call):

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import sys
 import threading
 
@@ -163,6 +164,14 @@ def test_a_sweep_under_joblib(quick, folder):
     assert process.exitcode == 0
     results = [result for run in find_runs(folder) for result in run.results()]
     assert [(len(r.branches), r.concurrency) for r in results] == [(2, 2)] * 3 + [(3, 2)] * 3
+
+
+def test_jobs_of_two_models_cannot_run_side_by_side(cpt, tiny_qwen, tmp_path, folder):
+    other = shutil.copytree(tiny_qwen, tmp_path / "other")
+    keys = ["model=demo", f"model.path={tiny_qwen},{other}", "method=parallel"]
+    done = cpt("run", "-m", *keys, "hydra/launcher=joblib", f"output_dir={folder}")
+    assert done.code == 1
+    assert "sweep one model at a time" in done.err
 
 
 @pytest.mark.slow

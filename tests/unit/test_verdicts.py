@@ -42,6 +42,10 @@ def test_the_verdict_follows_from_the_interval(low, high, margin, verdict):
     assert verdict_on(Estimate(mean=0, low=low, high=high), margin) == verdict
 
 
+def test_without_a_difference_the_verdict_is_undecided():
+    assert verdict_on(None, margin=3) == "undecided"
+
+
 def test_the_interval_for_these_problems_comes_from_the_repeats_alone():
     found = repeated_estimate([[0.5, 0.1], [-0.4, -0.4], [0.0, 0.6]])
     # The variances of the means are 0.04, 0 and 0.09, and 0.5 / 2² is imagined.

@@ -251,3 +251,11 @@ def test_a_note_s_tokens_follow_from_the_replies_within_bounds(finished, first, 
 @pytest.mark.slow
 def test_a_first_prompt_shorter_than_the_cue_s_instructions_keeps_one_token(finished):
     assert sizes_of(finished("cue", first=5))[0] == 1
+
+
+@pytest.mark.parametrize("start", [1, 4])
+def test_the_probe_takes_the_steps_before_the_first_broadcast(start):
+    settings = settings_for("max_tokens=4096", "method.step_tokens=256")
+    schedule = settings.method.schedule.replace(start_step=start)
+    settings = settings.replace(method=settings.method.replace(schedule=schedule))
+    assert Workload(settings, 1, [4096] * settings.branches).probe_tokens() == 256 * start

@@ -7,14 +7,14 @@ import pytest
 from cpt_sgl.folder.reader import RunReader
 from experiments.support.tiny import save_model
 from tests.support.command import results_in
-from tests.support.real import A_WHOLE_NOTE, CHUNKED, listening_addresses, running
+from tests.support.real import A_WHOLE_NOTE, CHUNKED, SHORT_PROMPTS, listening_addresses, running
 from tests.support.reference import check_attention
 from tests.support.templates import CHANNEL_CONTROLS, CHANNELS
 
 pytestmark = pytest.mark.xdist_group("other models")
 
 
-def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path):
+def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path, short_notes):
     experts = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32}
     model = save_model(tmp_path / "model", "qwen3_moe", **experts)
     cores = {"SGLANG_CPU_OMP_THREADS_BIND": "0|1"}
@@ -23,15 +23,9 @@ def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path):
     ) as server:
         check_attention(server, page=16, routed_dp_rank=0)
         server.log.clear()
-        many = ["concurrency=2", "max_tokens=64", A_WHOLE_NOTE, f"output_dir={tmp_path / 'run'}"]
-        assert cpt("run", *server.overrides, *many).code == 0
-        alone = [
-            "dataset.limit=1",
-            "max_tokens=64",
-            A_WHOLE_NOTE,
-            f"output_dir={tmp_path / 'spread'}",
-        ]
-        assert cpt("run", *server.overrides, *alone).code == 0
+        keys = [*server.overrides, "max_tokens=64", A_WHOLE_NOTE, SHORT_PROMPTS]
+        assert cpt("run", *keys, "concurrency=2", f"output_dir={tmp_path / 'run'}").code == 0
+        assert cpt("run", *keys, "dataset.limit=1", f"output_dir={tmp_path / 'spread'}").code == 0
         assert listening_addresses(server.process.pid) == {"127.0.0.1"}
     assert [result["warnings"] for result in results_in(tmp_path / "run")] == [[]] * 3
     cold = re.findall(r"DP(\d).*Prefill batch.*#cached-token: 0,", "".join(server.log))

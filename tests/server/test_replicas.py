@@ -11,9 +11,10 @@ import pytest
 
 from cpt_sgl.folder.reader import RunReader
 from tests.support.command import lines_in, results_in, summary_of, wait_for
-from tests.support.real import Real, listening_addresses
+from tests.support.real import SHORT_PROMPTS, Real, listening_addresses
 
-WORK = ["repeats=2", "concurrency=2", "max_tokens=40", "server.backoff=0.2", "server.retries=14"]
+WORK = ["repeats=2", "concurrency=2", "max_tokens=40", SHORT_PROMPTS]
+WORK += ["server.backoff=0.2", "server.retries=14"]
 
 
 def free_port():
@@ -53,7 +54,7 @@ def prefills(server):
     return sum("Prefill batch" in line for line in server.log)
 
 
-def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path):
+def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path, short_notes):
     def run(name, url, meanwhile=lambda: None, *keys):
         folder = tmp_path / name
         with ThreadPoolExecutor(1) as thread:

@@ -27,6 +27,8 @@ INVARIANTS = {
 OVERLAP = "+server.args.disable_overlap_schedule=false"
 # With a token for each byte, one note of random characters can take this many.
 A_WHOLE_NOTE = "method.extraction.max_tokens=330"
+# The usual prompts take thousands of such tokens.
+SHORT_PROMPTS = "prompts_dir=demo:prompts"
 CHUNKED = "+server.args.chunked_prefill_size=256"
 
 

@@ -15,7 +15,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -27,8 +27,8 @@ from experiments.support.reach import Reach
 
 PACKAGE = Path("cpt_sgl")
 TARGET = 0.85
-# A fault that makes the tests hang is caught too.
-SECONDS = 60
+# A fault is also caught if the tests take twice their time and this much more.
+HANG_SECONDS = 52
 # So many trials first run without their fault, to show that a copy passes.
 CONTROLS = 6
 # Imported once, since each trial is a fork of this process.
@@ -44,6 +44,7 @@ class Trial:
     tests: Sequence[str]
     # None runs the tests on the code as it is.
     mutant: Mutant | None
+    time_limit: int
 
 
 def main() -> int:
@@ -52,6 +53,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sample", type=int, default=300, help="how many faults to try")
     parser.add_argument("--part", action="append", help="a folder or file of the package")
+    parser.add_argument("--seconds", type=int, default=4, help="of tests for each fault")
     options = parser.parse_args()
     files = sorted({path for part in options.part or [""] for path in _files(part)})
     if not files:
@@ -60,12 +62,13 @@ def main() -> int:
         every = list(chain(*processes.map(mutants_of, files, chunksize=8)))
     sample = Random(options.seed).sample(every, min(options.sample, len(every)))
     reach = Reach.measure(PACKAGE, options.output)
-    trials = [Trial(reach.tests_for(each.path, each.line), each) for each in sample]
+    limit = 2 * options.seconds + HANG_SECONDS
+    trials = [Trial(reach.tests_for(m.path, m.line, options.seconds), m, limit) for m in sample]
     os.environ["HF_HUB_OFFLINE"] = "1"  # Or each trial would look for the embedder.
     for library in LIBRARIES:
         importlib.import_module(library)
-    reached = [trial for trial in trials if trial.tests]
-    controls = [Trial(trial.tests, None) for trial in reached[:CONTROLS]]
+    reached = [trial for trial in trials if trial.tests and not _is_dangerous(trial)]
+    controls = [replace(trial, mutant=None) for trial in reached[:CONTROLS]]
     for trial, has_failed in _run(controls):
         if has_failed:
             sys.exit(f"these tests fail without any fault: {' '.join(trial.tests)}")
@@ -89,6 +92,11 @@ def main() -> int:
 def _files(part: str) -> list[Path]:
     path = PACKAGE / part
     return [path] if path.is_file() else sorted(path.rglob("*.py"))
+
+
+def _is_dangerous(trial: Trial) -> bool:
+    """A fault in `killpg` could end all of the user's processes. It counts as not caught."""
+    return trial.mutant is not None and "killpg" in _described(trial.mutant)[1]
 
 
 def _run(trials: Sequence[Trial]) -> Iterator[tuple[Trial, bool]]:
@@ -116,7 +124,7 @@ def _test(trial: Trial, folder: Path) -> None:
     import pytest
 
     os.setsid()
-    signal.alarm(SECONDS)
+    signal.alarm(trial.time_limit)
     copy = shutil.copytree(PACKAGE, folder / PACKAGE)
     shutil.copytree("conf", copy / "conf")
     if trial.mutant is not None:

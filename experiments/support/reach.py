@@ -13,8 +13,6 @@ from typing import Any
 import pytest
 from coverage import Coverage, CoverageData
 
-# A fault meets the quickest tests of its line, up to this many seconds of them and at least one.
-SECONDS = 4
 FOLDER = "CPT_REACH_FOLDER"
 # The grader runs in a child process, where no line is recorded. It gets the tests of its caller.
 GRADER = ("comparison", "fingerprints.py", "judge_worker.py")
@@ -44,8 +42,11 @@ class Reach:
             seconds |= json.loads(file.with_suffix(".json").read_text())
         return Reach(data, seconds)
 
-    def tests_for(self, path: Path, line: int) -> list[str]:
-        """A line that no test runs, such as a constant, gets the tests of its whole file."""
+    def tests_for(self, path: Path, line: int, seconds: float) -> list[str]:
+        """Returns the quickest tests that run the line: `seconds` of them, and at least one.
+
+        A line that no test runs, such as a constant, gets the tests of its whole file.
+        """
         if set(path.parts).intersection(GRADER):
             path, line = JUDGE, _line_that_asks_the_grader()
         by_line = self.data.contexts_by_lineno(str(path.resolve()))
@@ -55,7 +56,7 @@ class Reach:
         for test in sorted(tests, key=lambda test: (self.seconds[test], test)):
             # Collecting a test costs some time too.
             total += self.seconds[test] + 0.01
-            if total < SECONDS or not chosen:
+            if total < seconds or not chosen:
                 chosen.append(test)
         return chosen
 

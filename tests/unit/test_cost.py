@@ -11,6 +11,8 @@ from cpt_sgl.cost.flops import price
 from cpt_sgl.cost.formulas import Work, exact_flops, kv_bytes
 from cpt_sgl.methods.catalogue import METHODS
 from cpt_sgl.model.architecture import KNOWN_MODELS, Architecture, architecture_of
+from cpt_sgl.model.layers import Keys, describe_layer
+from cpt_sgl.model.quantisation import Quantisation
 from cpt_sgl.records import Request
 from cpt_sgl.report.figures import CostBar
 from tests.support.scripted import settings_for
@@ -138,6 +140,40 @@ def test_kv_memory_follows_the_ranks_and_the_cache_s_type(key, heads, size):
     assert kv_bytes(model, 1000, 1, settings_for(key).server) == 1000 * 48 * 2 * heads * 128 * size
 
 
+def mixer_products(**config):
+    layer = describe_layer(Keys({"hidden_size": 10, "intermediate_size": 7} | config), 0)
+    return layer.per_token - layer.feed_forward
+
+
+@pytest.mark.parametrize(("keys_are_values", "products"), [(False, 600), (True, 540)])
+def test_a_layer_that_takes_its_keys_for_values_saves_one_projection(keys_are_values, products):
+    # Queries and output have 10 × 24 weights each, keys and values 10 × 6.
+    heads = {"num_attention_heads": 8, "num_key_value_heads": 2, "head_dim": 3}
+    assert mixer_products(**heads, attention_k_eq_v=keys_are_values) == products
+
+
+def test_a_gated_delta_rule_pays_for_its_projections_and_its_state():
+    heads = {"linear_num_key_heads": 2, "linear_num_value_heads": 4}
+    sizes = {"linear_key_head_dim": 3, "linear_value_head_dim": 5}
+    queries_and_keys, values_gate_and_output, decay_and_rate = 2 * 60, 3 * 200, 2 * 40
+    expected = queries_and_keys + values_gate_and_output + decay_and_rate + 3 * (4 * 3 * 5)
+    assert mixer_products(layer_types=["linear_attention"], **heads, **sizes) == expected
+
+
+@pytest.mark.parametrize(
+    ("config", "bits"),
+    [
+        ({"quant_method": "mxfp4"}, 4.5),
+        ({"quant_method": "awq"}, 4.5),
+        ({"quant_method": "gptq", "bits": 8}, 8),
+        ({"quant_method": "fp8"}, 8),
+        ({"config_groups": {"all": {"weights": {"num_bits": 4}}}}, 4.5),
+    ],
+)
+def test_a_quantised_weight_s_size_follows_from_its_method_or_its_bits(config, bits):
+    assert Quantisation.of(config).feed_forward == bits / 8
+
+
 def test_an_unknown_architecture_is_called_approximate():
     (warning,) = Architecture.of(KNOWN_MODELS["demo:smollm2"] | {"model_type": "novel"}).warnings()
     assert "novel" in warning and "approximate" in warning
@@ -195,6 +231,15 @@ def test_the_ledger_expects_a_hit_on_all_but_the_last_token_of_a_reply():
     longer = (1, 2, 3, 4, 5, 6, 7, 8, 9)
     assert ledger.expected_hit(Prompt(longer, "sampling", branch=0)) == 6
     assert ledger.expected_hit(Prompt(longer, "sampling", branch=1)) == 0
+
+
+def test_a_branch_s_waits_are_added_to_its_next_request_only():
+    ledger, prompt = Ledger(), Prompt((1,), "sampling", branch=0)
+    ledger.note_wait(prompt, 0.25)
+    ledger.note_wait(prompt, 0.5)
+    for _ in range(2):
+        ledger.record(prompt, Reply((), "", False, 1, 0), expected=0, started=0)
+    assert [each.waited for each in ledger.requests] == [0.75, 0]
 
 
 def test_latency_counts_overlapping_time_once(monkeypatch):

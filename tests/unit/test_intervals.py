@@ -1,13 +1,31 @@
 import numpy as np
 import pytest
 
-from cpt_sgl.evaluation.intervals import difference_estimate, share_estimate
+from cpt_sgl.evaluation.intervals import (
+    difference_estimate,
+    mean_estimate,
+    repeated_estimate,
+    share_estimate,
+)
 from experiments.coverage import DESIGNS, real_rates, simulate
 
 
 def test_yes_or_no_results_get_wilson_s_interval():
     found = share_estimate([1] * 7 + [0] * 3)
     assert (found.low, found.high) == pytest.approx((0.3968, 0.8922), abs=1e-3)
+
+
+def test_two_values_are_enough_for_an_interval():
+    # Student's t for one degree of freedom is 12.706, and the standard error is 1.
+    found = mean_estimate([4, 6])
+    assert (found.low, found.high) == pytest.approx((5 - 12.706, 5 + 12.706), abs=1e-3)
+    assert mean_estimate([4]).low is None
+
+
+def test_a_difference_of_shares_stays_between_minus_one_and_one():
+    gaps = [[1, -1], [-1, 1]]
+    for found in (repeated_estimate(gaps), difference_estimate(gaps[0], all_or_nothing=True)):
+        assert (found.low, found.high) == (-1, 1)
 
 
 def test_pass_at_1_is_known_better_where_problems_agree():

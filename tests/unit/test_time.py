@@ -177,6 +177,13 @@ def test_estimate_names_the_fastest_that_can_run(cpt):
     assert "blackboard" not in done.out
 
 
+def test_a_sweep_s_fastest_job_is_named(cpt):
+    sweep = ("method=parallel", "branches=4", "max_tokens=2000,500,1000")
+    assert (
+        "Fastest for each problem: max_tokens=500." in cpt("estimate", "hardware=h100", *sweep).out
+    )
+
+
 @pytest.mark.slow
 def test_a_sweep_s_hours_are_the_sum_of_its_jobs(cpt):
     keys = ("experiment=quick", "hardware=h100", "method=parallel,leap", "dataset=aime25,gsm8k")

@@ -1,0 +1,20 @@
+"""The room in the KV pool that a round asks for."""
+
+import pytest
+
+from cpt_sgl.methods.rounds import open_lanes
+from cpt_sgl.records import Problem
+from tests.support.scripted import Model, settings_for, solver_for
+
+
+@pytest.mark.parametrize(
+    ("max_tokens", "room", "most", "growth"),
+    [(50, 90, None, 50), (50, 30, None, 30), (50, 30, 20, 20), (50, 30, 40, 30)],
+)
+def test_a_lane_grows_to_the_end_of_its_budget_context_or_chunk(max_tokens, room, most, growth):
+    settings = settings_for("method=parallel", "branches=1", f"max_tokens={max_tokens}")
+    search = solver_for(Model([""]), settings).begin(Problem(id="p", question="Q?"), 0)
+    with search.session:
+        search.start_on((7,) * (search.context_limit - room))
+        (lane,) = open_lanes(search, search.branches, 0, most, aside=0)
+    assert lane.growth == growth

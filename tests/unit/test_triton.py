@@ -100,7 +100,9 @@ def test_the_launch_s_check_passes_rounding_and_fails_a_lost_block(dtype):
 @pytest.fixture(scope="module")
 def compiled():
     """In one other process, since this one has Triton's interpreter switched on."""
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    # Importing flashinfer names the machine's ptxas, if any. Every machine has Triton's own.
+    dropped = {"TRITON_INTERPRET", "TRITON_PTXAS_BLACKWELL_PATH"}
+    environment = {name: value for name, value in os.environ.items() if name not in dropped}
     command = [sys.executable, "-m", "tests.support.compile_kernels", *map(str, SHARED_MEMORY)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -33,7 +33,8 @@ TILES = {
     80: (Tile(NARROW_ROWS, 4, 3, 4), Tile(WIDE_ROWS, 8, 3, 1)),
     89: (Tile(NARROW_ROWS, 4, 3, 2), Tile(WIDE_ROWS, 8, 3, 1)),
     90: (Tile(NARROW_ROWS, 4, 3, 4), Tile(WIDE_ROWS, 4, 3, 2)),
-    100: (Tile(NARROW_ROWS, 4, 3, 4), Tile(WIDE_ROWS, 8, 3, 1)),
+    # CUDA 13.0's compiler fits four narrow programs, but the one that comes with Triton only three.
+    100: (Tile(NARROW_ROWS, 4, 3, 3), Tile(WIDE_ROWS, 8, 3, 1)),
     120: (Tile(NARROW_ROWS, 4, 3, 2), Tile(WIDE_ROWS, 8, 3, 1)),
 }
 MERGE_WARPS = 4

@@ -1,14 +1,16 @@
 """The doctor's checks of what a model writes, and its arithmetic. tests/server has the rest."""
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
 
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.doctor import stopwatch
+from cpt_sgl.doctor import mean_step, stopwatch
+from cpt_sgl.doctor.drafts import DraftTrial
 from cpt_sgl.doctor.mean_step import Batch, _within
 from cpt_sgl.doctor.model import check_notes, check_thinking
-from cpt_sgl.doctor.serving import Serving
+from cpt_sgl.doctor.serving import Serving, _distance
 from experiments.support.tiny import CHATML
 from tests.support.scripted import THINKING, Model, settings_for, solver_for
 from tests.support.toy import request
@@ -62,6 +64,34 @@ def test_a_slow_start_does_not_make_a_step_look_free(timed):
     assert timed(8, 0).step([(1, 2)]) == pytest.approx(1)
 
 
+@pytest.mark.parametrize(
+    ("rounds", "expected"),
+    [
+        ([10, 12, 13], (12, True)),
+        ([20, 20, 10, 10, 12], (12, True)),
+        ([10, *[14] * 8], (14, False)),
+    ],
+)
+def test_steps_are_timed_until_the_median_is_near_the_quickest(monkeypatch, rounds, expected):
+    times = iter(rounds)
+    monkeypatch.setattr(stopwatch.Stopwatch, "step", lambda *_: next(times))
+    (seconds,), is_steady = stopwatch.Stopwatch(None, Decoding(1)).steps([[(1, 2)]])
+    assert ((seconds, is_steady), list(times)) == (expected, [])
+
+
+def test_the_mean_step_weighs_each_batch_by_its_share_of_the_steps(monkeypatch):
+    def steps(batches):
+        """A second for each token. Only the small batch is steady."""
+        (prompts,) = batches
+        return stopwatch.Steps([sum(map(len, set(prompts)))], len(prompts) == 2)
+
+    watch = SimpleNamespace(prefill=lambda *_: 0, steps=steps)
+    monkeypatch.setattr(mean_step, "stopwatch", lambda _: nullcontext(watch))
+    small, large = Batch(2, 3, 7, weight=3), Batch(4, 20, 5, weight=1)
+    assert mean_step.mean_step(None, [small]) == (20, True)
+    assert mean_step.mean_step(None, [large, small]) == ((3 * 20 + 100) / 4, False)
+
+
 def test_the_affordable_tokens_follow_from_a_trial_prefill(timed):
     assert timed(2, 0).affordable_tokens(context=4096, pool=200) == pytest.approx(20 * 100 / 2)
 
@@ -85,3 +115,17 @@ def test_a_cache_passes_with_every_hit_after_the_first_request(cached, expected,
     check = Serving._hits(SimpleNamespace(ledger=SimpleNamespace(requests=requests)))
     assert check.status == status
     assert check.value == f"{cached} tokens cached, of {expected} that can be"
+
+
+def test_a_token_that_left_the_likeliest_has_moved_at_least_to_the_last_of_them():
+    before = SimpleNamespace(top_logprobs=[[(1, -1.0), (2, -2.0)]])
+    after = SimpleNamespace(top_logprobs=[[(1, -0.5), (3, -5.0)]])
+    assert _distance(before, after) == (0.5 + 3) / 2
+
+
+def test_a_trial_of_drafts_gives_its_rate_as_a_key_and_says_when_to_doubt_it():
+    own, shared = (DraftTrial(1.25, 4, 2000, shared_trie).check() for shared_trie in (False, True))
+    assert (own.status, own.value) == ("ok", "1.25, from 4 branches of up to 2,000 tokens")
+    assert own.advice.endswith("workload.tokens_per_step=1.25.")
+    assert ("too high" in own.advice, "too high" in shared.advice) == (False, True)
+    assert DraftTrial(None, 4, 1, False).check().status == "warning"

@@ -1,5 +1,7 @@
 """Each call of `Attempt`, one by one, on a scripted model."""
 
+from dataclasses import replace
+
 import pytest
 
 from cpt_sgl.client.engine import Reply
@@ -115,6 +117,14 @@ def test_inserted_text_is_read_but_is_not_the_branch_s_own(begin, model):
     assert search.outcome.warnings == []
     attempt.insert(attempt.branches[0], "Late.")
     assert "insert() on a branch that had ended" in search.outcome.warnings[0]
+
+
+def test_inserted_text_must_leave_room_for_a_token(begin):
+    _, search = begin()
+    branch, length = search.branches[0], search.branches[0].length
+    search = replace(search, context_limit=length + 5)
+    assert (search.insert(branch, "12345"), branch.length) == (False, length)
+    assert (search.insert(branch, "1234"), branch.length) == (True, length + 4)
 
 
 def test_a_restart_begins_a_generation_with_a_branch_for_each_question(begin, model):

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from cpt_sgl.evaluation.authors_scoring import accuracy_by_their_rules
-from cpt_sgl.records import BranchResult, Graded
+from cpt_sgl.records import BranchResult, Conclusion, Graded
 from tests.support.command import results_in, rows, variant
 from tests.support.scripted import settings_for
 
@@ -47,6 +47,16 @@ def scored(gold, *texts):
 )
 def test_what_the_authors_count_as_right(gold, text, is_right):
     assert scored(gold, text).pass_at_1 == is_right
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"gold": None}, {"task": "choice"}, {"branches": []}, {"conclusion": Conclusion(answer="7")}],
+)
+def test_their_rules_are_only_for_a_vote_on_math_with_a_gold_answer(change):
+    graded = Graded(id="", repeat=0, question="", gold="7", branches=branches([r"\boxed{7}"]))
+    assert accuracy_by_their_rules(graded) == (1, 1)
+    assert accuracy_by_their_rules(graded.replace(**change)) is None
 
 
 @pytest.mark.parametrize(

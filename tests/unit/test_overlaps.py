@@ -5,8 +5,10 @@ import json
 import pytest
 
 from cpt_sgl.report.cautions import cautions
+from cpt_sgl.report.overlaps import uses_of
 from cpt_sgl.report.runs import load_runs
 from tests.support.command import summary_of, variant
+from tests.support.invented_runs import invent
 
 SHARED = "at the same time"
 
@@ -47,6 +49,13 @@ def test_a_folder_of_an_earlier_release_is_judged_by_its_url_and_latencies(tmp_p
     second = recorded(tmp_path / "second", "http://127.0.0.1:30000/v1", started=at(10.001))
     later = recorded(tmp_path / "later", "http://localhost:30000", started="2026-03-05T10:00:00Z")
     assert (len(warnings_of(first, second)), warnings_of(first, later)) == (2, [])
+
+
+def test_such_a_run_lasted_its_latencies_over_the_problems_in_flight(tmp_path):
+    run = invent(tmp_path / "run", [1, 1, 1], 1, server__url="http://localhost:30000")
+    summary = run.summary.replace(environments=[run.summary.environments[0].replace(concurrency=3)])
+    (use,) = uses_of(run.settings, summary, run.scores)
+    assert use.end - use.start == pytest.approx((12 + 24 + 36) / 3)
 
 
 @pytest.mark.slow

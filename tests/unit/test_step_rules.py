@@ -69,6 +69,13 @@ def test_the_free_run_may_begin_with_one_more_broadcast(layout, last_board):
     assert result.broadcasts == 3 + last_board
 
 
+def test_the_last_board_follows_broadcasts_that_began_late():
+    keys = ("start_step=3", "stop_step=4", "last_board=true")
+    model, result, _ = played(["a" * 99] * 2, *BASE, *(f"method.schedule.{key}" for key in keys))
+    assert "N31" in model.prompt("sampling", 4, 0)
+    assert result.broadcasts == 2
+
+
 def test_the_last_board_needs_a_broadcast_before_it():
     keys = ("method.schedule.last_board=true", "method.schedule.stop_step=2")
     model, result, trace = played(["a" * 99] * 2, *BASE, *keys)

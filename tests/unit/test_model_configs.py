@@ -8,6 +8,7 @@ from cpt_sgl.model.quantisation import Quantisation
 SMALL = {"hidden_size": 10, "num_attention_heads": 2, "num_key_value_heads": 1, "head_dim": 3}
 SMALL |= {"intermediate_size": 7}
 EXPERTS = {"num_experts": 8, "num_experts_per_tok": 2, "moe_intermediate_size": 4}
+LATENT = {"kv_lora_rank": 4, "qk_nope_head_dim": 3, "qk_rope_head_dim": 2, "v_head_dim": 5}
 
 
 def layers(keys, count=6):
@@ -52,6 +53,11 @@ def test_a_token_passes_through_its_experts_or_the_dense_part(keys, widths):
         ({"attention_k_eq_v": True}, 60 + 60 + 30, 12, 6),
         ({"head_dim": None, "num_key_value_heads": None}, 4 * 100, 20, 20),
         ({"global_head_dim": 4, "num_global_key_value_heads": 2}, 4 * 80, 16, 16),
+        # A hybrid model has a gate as large as its queries.
+        ({"linear_num_value_heads": 2}, 3 * 60 + 30 + 30, 12, 6),
+        # Queries 10 × 10, the latent 10 × 6, its expansion 4 × 16, and the output 10 × 10.
+        (LATENT, 100 + 60 + 64 + 100, 20, 6),
+        (LATENT | {"q_lora_rank": 3}, 30 + 30 + 60 + 64 + 100, 20, 6),
     ],
 )
 def test_a_layer_s_products_are_its_weights(keys, attention, per_pair, cached):

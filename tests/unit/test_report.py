@@ -135,7 +135,7 @@ def test_bad_folders_and_problems_are_refused(cpt, tmp_path):
 
 
 def test_the_frontier_keeps_what_no_cheaper_point_beats():
-    points = [(1, 0.5), (2, 0.4), (3, 0.7), (3, 0.6)]
+    points = [(1, 0.5), (2, 0.4), (3, 0.7), (3, 0.6), (4, 0.7)]
     assert frontier(points, more_is_better=True) == [(1, 0.5), (3, 0.7)]
     assert frontier(points, more_is_better=False) == [(1, 0.5), (2, 0.4)]
 

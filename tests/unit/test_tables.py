@@ -1,7 +1,10 @@
 """Every table of the report, against values worked out by hand from invented runs."""
 
+from dataclasses import replace
+
 import pytest
 
+from cpt_sgl.records import ProbeTotals
 from cpt_sgl.report import tables
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.figures import ESTIMATOR, CostBar
@@ -45,6 +48,14 @@ def test_the_overview(ours, cells):
     assert holds(row, expected | {"FLOPs computed high": 44.84138, "FLOPs computed low": 0})
     assert ESTIMATOR.value(ours.metrics).mean == 14_000
     assert any("a broadcast in 67%" in caution for caution in cautions([ours]))
+
+
+def test_the_overview_gives_the_share_of_latencies_in_two_parts(ours, cells):
+    costs = {"reused_flops": 0, "restore_flops": 0, "restore_seconds": 0}
+    probes = ProbeTotals(reused=3, joined_latencies=2, **costs)
+    shared = replace(ours, metrics=ours.metrics.replace(probes=probes))
+    shares = [row["latency in two parts"] for row in cells(tables.overview([shared, ours]))]
+    assert shares == pytest.approx([2 / 3, 0])
 
 
 def test_differences_are_ours_minus_the_yardstick_s_on_common_problems(ours, cells, tmp_path):

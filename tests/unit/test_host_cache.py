@@ -109,6 +109,7 @@ def test_recurrent_states_are_mirrored_too(launches, tmp_path):
 
 
 @pytest.mark.parametrize(("tp", "dp"), [(1, 1), (2, 1), (8, 1), (4, 2), (1, 4)])
+@pytest.mark.slow
 def test_sglang_grants_every_rank_its_part_even_if_they_come_one_by_one(monkeypatch, tp, dp):
     from sglang.srt.mem_cache.pool_host import base
 

@@ -76,6 +76,7 @@ def story(result, trace, _model):
 @pytest.mark.parametrize("schedule", [FIXED, ADAPTIVE])
 @pytest.mark.parametrize("extractor", ["transcript", "fork", "cue"])
 @pytest.mark.parametrize("seed", range(len(ARMS)))
+@pytest.mark.slow
 def test_an_arm_has_the_text_and_the_costs_that_it_has_alone(tmp_path, schedule, extractor, seed):
     keys = (*schedule, f"method.extractor={extractor}", "method.overlap=false")
     for at, arm in enumerate(ARMS[seed:] + ARMS[:seed]):

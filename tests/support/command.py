@@ -16,6 +16,18 @@ import yaml
 from cpt_sgl.cli import main
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format_1"
+# With these, a `variant` has the paper's setting.
+PAPER = {
+    "model__path": "Qwen/Qwen3-4B-Thinking-2507",
+    "dataset__name": "hmmt25",
+    "dataset__limit": None,
+    "branches": 64,
+    "max_tokens": 38912,
+    "method__step_tokens": 2048,
+    "method__board_size": 512,
+    "method__schedule__window": 3,
+    "method__schedule__tau_start": 0.4,
+}
 
 
 class Finished(NamedTuple):

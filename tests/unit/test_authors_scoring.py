@@ -6,16 +6,8 @@ import pytest
 
 from cpt_sgl.evaluation.authors_scoring import accuracy_by_their_rules
 from cpt_sgl.records import BranchResult, Conclusion, Graded
-from tests.support.command import results_in, rows, variant
+from tests.support.command import PAPER, results_in, rows, variant
 from tests.support.scripted import settings_for
-
-PAPER = {
-    "model__path": "Qwen/Qwen3-4B-Thinking-2507",
-    "dataset__name": "hmmt25",
-    "dataset__limit": None,
-    "branches": 64,
-    "max_tokens": 38912,
-}
 
 
 def branches(texts):

@@ -8,7 +8,7 @@ from pytest import approx
 from cpt_sgl.report import paper, tables
 from cpt_sgl.report.paper import BOARD_SIZE, TAU_DUP, TAU_START, TAU_STOP
 from cpt_sgl.report.runs import load_runs
-from tests.support.command import variant
+from tests.support.command import PAPER, variant
 
 STOPS, STARTS = [0, 0.1, 0.2, 0.3], [0.3, 0.4, 0.5, 0.6, 1]
 
@@ -40,12 +40,7 @@ def test_injection_and_components_sum_as_in_the_paper():
 
 @pytest.fixture
 def run(tmp_path):
-    """It has the paper's setting."""
-    keys = {"model__path": paper.SMALL, "dataset__name": "hmmt25", "dataset__limit": None}
-    keys |= {"branches": 64, "max_tokens": 38912, "method__step_tokens": 2048}
-    keys |= {"method__schedule__window": 3, "method__schedule__tau_start": 0.4}
-    keys |= {"method__board_size": 512}
-    return load_runs([variant(tmp_path / "run", **keys)])[0]
+    return load_runs([variant(tmp_path / "run", **PAPER)])[0]
 
 
 def cells(table):

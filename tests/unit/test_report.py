@@ -17,7 +17,7 @@ from cpt_sgl.report.figures import frontier
 from cpt_sgl.report.runs import load_runs
 from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.tables import ablation
-from tests.support.command import rows, variant
+from tests.support.command import PAPER, rows, variant
 from tests.support.graded_runs import graded_run
 
 HOSTILE = '=1+1</pre><img id="planted" src=x><script>document.title="run"</script> $x^$ {{7*7}}'
@@ -113,17 +113,8 @@ def test_runs_that_differ_in_model_dataset_or_hardware_are_flagged(tmp_path):
 
 @pytest.mark.parametrize(("branches", "shown"), [(64, [0.6165, 0.6679]), (32, [None, None])])
 def test_the_paper_s_figures_appear_only_for_its_setting(tmp_path, branches, shown):
-    paper = {
-        "model__path": "Qwen/Qwen3-4B-Thinking-2507",
-        "dataset__name": "hmmt25",
-        "dataset__limit": None,
-        "max_tokens": 38912,
-        "method__step_tokens": 2048,
-        "method__schedule__window": 3,
-        "method__schedule__tau_start": 0.4,
-    }
     for size in (32, 512):
-        variant(tmp_path / str(size), **paper, branches=branches, method__board_size=size)
+        variant(tmp_path / str(size), **PAPER | {"branches": branches, "method__board_size": size})
     ablation(load_runs([tmp_path]), "method.board_size").save(tmp_path / "table.csv")
     found = [row.get("Pass@1 (paper)") for row in rows(tmp_path / "table.csv")]
     assert [value and round(float(value), 4) for value in found] == shown

@@ -11,6 +11,7 @@ from cpt_sgl.evaluation.authors import score_folder
 from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.evaluation.judge import compare
 from cpt_sgl.records import BranchResult, Graded
+from tests.support.answers import verdicts
 from tests.support.command import json_lines
 
 EQUAL = [
@@ -74,8 +75,7 @@ SPELLINGS = [
 
 @pytest.mark.parametrize(("pairs", "expected"), [(EQUAL, True), (DIFFERENT, False)])
 def test_in_both_directions(pairs, expected):
-    both = [*pairs, *((b, a) for a, b in pairs)]
-    assert [(a, b) for a, b in both if grade(rf"\boxed{{{a}}}", b) != expected] == []
+    assert [(a, b) for a, b in pairs if verdicts(a, b) != {expected}] == []
 
 
 @pytest.mark.parametrize(

@@ -328,7 +328,7 @@ class HardwareSettings(Section):
     main_memory_gb: NonNegative = 256
     kv_read_tb_s: Positive
     kv_read_fp8_tb_s: Positive | None = None
-    shared_read_share: Positive = 0.95
+    shared_read_share: Positive = 1
     weights_read_tb_s: Positive
     attention_tflop_s: Positive
     matmul_tflop_s: Positive
@@ -336,6 +336,7 @@ class HardwareSettings(Section):
     step_ms: NonNegative = 2.0
     request_ms: NonNegative = 0
     draft_request_ms: NonNegative = 0.122
+    shared_pass_us: NonNegative = 10
     expert_layer_us: NonNegative = 30
     expert_token_us: NonNegative = 20
     has_nvlink: bool = True

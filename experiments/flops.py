@@ -18,7 +18,7 @@ from cpt_sgl.records import Priced, Result, Trace
 from cpt_sgl.report.figures import CostBar, stacked_costs
 from experiments.support.harness import Findings, Served, arguments, serve, use_one_thread
 from experiments.support.tiny import CHATML, CONTROLS, save_model
-from experiments.support.workload import VARIANTS, play
+from experiments.support.workload import VARIANTS, play, replicas_of
 
 YARDSTICK = "per_branch + transcript"
 HEADLINE = (YARDSTICK, "prefix + fork", "hybrid + cue", "splice + cue")
@@ -69,7 +69,7 @@ def workload_for(name: str, variant: str, factor: int, *others: str) -> Workload
 
 def measure(workload: Workload, served: Served, *, admission: bool = True) -> Measurement:
     settings = workload.settings
-    result, trace = play(workload, served, admission=admission)
+    result, trace = play(workload, served, replicas=replicas_of(served, admission=admission))
     model, estimator = architecture_of(settings.model), method_of(settings).estimator
     counts = ("prompt_tokens", "cached_tokens", "completion_tokens", "expected_cached_tokens")
     at_full_size = [

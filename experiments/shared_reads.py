@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.cost.formulas import kv_bytes
@@ -18,7 +19,6 @@ from cpt_sgl.cost.timing import Timing
 from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.model.architecture import architecture_of
-from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
 from cpt_sgl.runtime.graft_key import GraftKey
 from cpt_sgl.runtime.sharing import members
 from cpt_sgl.runtime.sharing.plan import Planner

@@ -12,7 +12,6 @@ from hypothesis import settings
 # Two workers and their servers share the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
-os.environ["TRITON_INTERPRET"] = "1"
 os.environ.pop("CPT_API_KEY", None)
 gc.set_threshold(50_000)
 # Hydra parses every config file anew for each job, and libyaml does that several times faster.

@@ -8,7 +8,6 @@ memory_gb: 179.06
 capability: 10.0
 kv_read_tb_s: 6.85
 kv_read_fp8_tb_s: 5.78
-shared_read_share: 0.5 # as for SGLang's own Triton kernel on this GPU
 weights_read_tb_s: 5.59
 attention_tflop_s: 1173
 matmul_tflop_s: 1465

@@ -9,7 +9,7 @@ main_memory_gb: 256 # the machine's, from which server.host_cache=auto takes its
 
 kv_read_tb_s: ??? # what decode attention reads of a 16-bit cache
 kv_read_fp8_tb_s: null # the same for an fp8 cache; null: as many bytes a second
-shared_read_share: 0.95 # cpt_shared's rate, as a share of kv_read_tb_s; an assumption
+shared_read_share: 1.0 # the speed of cpt_shared's pass over shared KV, as a share of these rates; an assumption
 weights_read_tb_s: ??? # what a decode step reads of the weights
 attention_tflop_s: ??? # attention in a prefill
 matmul_tflop_s: ??? # matrix products in a prefill
@@ -18,6 +18,7 @@ host_load_gb_s: 25 # from the host cache; an assumption
 step_ms: 2.0 # a decode step's fixed cost: small kernels, sampling and scheduling
 request_ms: 0.0 # what each request adds to that
 draft_request_ms: 0.122 # what each request adds with drafts, on the host: 3.9 ms at 32 requests
+shared_pass_us: 10 # what each layer adds with cpt_shared, for one more launch and a merge; an assumption
 expert_layer_us: 30 # what each layer of experts adds to it, for routing, sorting and summing
 expert_token_us: 20 # what each token adds to it in such a model
 

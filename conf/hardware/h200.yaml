@@ -8,7 +8,6 @@ memory_gb: 140.4
 capability: 9.0
 kv_read_tb_s: 4.24
 kv_read_fp8_tb_s: 2.36
-shared_read_share: 0.65 # an assumption; docs/shared-reads.md tells why
 weights_read_tb_s: 3.74
 attention_tflop_s: 566
 matmul_tflop_s: 740

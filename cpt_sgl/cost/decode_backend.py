@@ -1,13 +1,15 @@
 """The attention backend that a server would decode with, and whether `cpt_shared` would start."""
 
+from collections.abc import Iterator
+
 from pydantic import JsonValue
 
 from cpt_sgl.cost.formulas import value_bytes
 from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.model.architecture import Architecture
-from cpt_sgl.runtime.gpu.flags import flag_obstacles
-from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, NARROW_ROWS
-from cpt_sgl.runtime.switches import CPU_BACKEND, backend_flags
+from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, tile_obstacles
+from cpt_sgl.runtime.speculation import Speculation
+from cpt_sgl.runtime.switches import CPU_BACKEND, NGRAM, backend_flags
 from cpt_sgl.settings import ServerSettings
 
 
@@ -31,19 +33,20 @@ def query_heads(model: Architecture, server: ServerSettings) -> int:
     return max(1, round(1 / model.kv_heads_per_head / copies))
 
 
-def shared_obstacles(model: Architecture, server: ServerSettings) -> list[str]:
-    """Returns what a launch with `cpt_shared` would refuse, as far as the model's sizes tell."""
-    sizes = {layer.kv_width / 2 for layer, _ in model.layers if layer.kv_width}
-    is_wide = query_heads(model, server) > NARROW_ROWS
-    # On a CPU, Triton's interpreter takes smaller heads too.
-    faults = {
-        "sliding-window layers": model.has_windows,
-        "recurrent layers": model.is_recurrent,
-        "heads of that size": server.device != "cpu" and not sizes <= set(HEAD_SIZES),
-        f"more than {NARROW_ROWS} query heads for a KV head": is_wide,
-        "a quantised cache": value_bytes(server) < 2,
-    }
-    return [
-        *flag_obstacles(server.flags.get),
-        *(what for what, has in faults.items() if has),
-    ]
+def tokens_in_a_step(server: ServerSettings) -> int:
+    """Returns the tokens that a decode step computes for a request: one, and any n-gram drafts."""
+    planned = Speculation.planned(server)
+    return planned.tokens if planned is not None and planned.algorithm == NGRAM else 1
+
+
+def shared_obstacles(model: Architecture, server: ServerSettings) -> Iterator[str]:
+    """Yields what a launch with `cpt_shared` would refuse, as far as the model's sizes tell."""
+    if model.has_windows:
+        yield "sliding-window layers"
+    if model.is_recurrent:
+        yield "recurrent layers"
+    if any(layer.kv_width and layer.kv_width / 2 not in HEAD_SIZES for layer, _ in model.layers):
+        yield "heads of that size"
+    if value_bytes(server) < 2:
+        yield "a quantised cache"
+    yield from tile_obstacles(query_heads(model, server), tokens_in_a_step(server))

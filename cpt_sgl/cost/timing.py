@@ -7,7 +7,7 @@ import math
 from dataclasses import astuple, dataclass
 from functools import cached_property
 
-from cpt_sgl.cost.decode_backend import decode_backend, query_heads
+from cpt_sgl.cost.decode_backend import decode_backend, query_heads, tokens_in_a_step
 from cpt_sgl.cost.formulas import (
     Work,
     attention_flops,
@@ -23,8 +23,7 @@ from cpt_sgl.cost.weights import quantisation_of, weight_bytes_read
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.quantisation import FOUR_BITS
 from cpt_sgl.runtime.cpu.saving import is_worth_a_call
-from cpt_sgl.runtime.gpu.shapes import requests_per_read
-from cpt_sgl.runtime.speculation import NGRAM, Speculation
+from cpt_sgl.runtime.gpu.shapes import requests_per_tile
 from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings
 
@@ -66,9 +65,7 @@ class Timing:
 
     @cached_property
     def positions(self) -> int:
-        """Returns a request's tokens in a decode step: one, and any n-gram drafts."""
-        planned = Speculation.planned(self.server)
-        return planned.tokens if planned is not None and planned.algorithm == NGRAM else 1
+        return tokens_in_a_step(self.server)
 
     def step(self, batch: float) -> float:
         """Returns the time of a decode step for `batch` requests, without its KV reads."""
@@ -77,6 +74,8 @@ class Timing:
         if self.positions > 1 and rates.device != "cpu":
             # The GPU stands idle while the host builds each request's mask.
             fixed += rates.draft_request_ms * batch
+        if self.decode_backend == SHARED_BACKEND:
+            fixed += sum(count for _, count in self.model.layers) * rates.shared_pass_us / 1000
         reading = weight_bytes_read(self.model, self.server, tokens) / rates.weights_read_tb_s
         computing = product_flops(self.model, tokens, tokens) / rates.matmul_tflop_s
         products = max(reading, computing) / TERA / self.gpus
@@ -103,8 +102,7 @@ class Timing:
     def kv_reads(self, size: float) -> float:
         rates = self.hardware
         small = rates.kv_read_fp8_tb_s if value_bytes(self.server) <= 1 else None
-        share = rates.shared_read_share if self.decode_backend == SHARED_BACKEND else 1
-        return size / ((small or rates.kv_read_tb_s) * share) / TERA / self.gpus
+        return size / (small or rates.kv_read_tb_s) / TERA / self.gpus
 
     def attention_in_steps(self, steps: Work) -> float:
         """Returns the time to read the KV at these positions.
@@ -123,18 +121,15 @@ class Timing:
             return 0
         full = [(layer, count) for layer, count in self.model.layers if not layer.window]
         once = self.kv_reads(tokens * sum(n * token_bytes(x, self.server) for x, n in full))
-        reads = 1
-        if self.decode_backend == SHARED_BACKEND:
-            reads = math.ceil(requests / requests_per_read(query_heads(self.model, self.server)))
+        pairs = requests * self.positions * tokens
+        arithmetic = self.attention(2 * pairs * sum(n * layer.per_pair for layer, n in full))
         # The arithmetic is not shared, and may take longer than the reads.
-        flops = (
-            2
-            * requests
-            * self.positions
-            * tokens
-            * sum(count * layer.per_pair for layer, count in full)
-        )
-        return max(0, requests * once - max(reads * once, self.attention(flops)))
+        if on_cpu:
+            return max(0, requests * once - max(once, arithmetic))
+        per_tile = requests_per_tile(query_heads(self.model, self.server), self.positions)
+        tiles = math.ceil(requests / max(1, per_tile))
+        shared_pass = max(tiles * once, arithmetic) / self.hardware.shared_read_share
+        return max(0, requests * once - shared_pass)
 
     @cached_property
     def decode_backend(self) -> object:

@@ -17,7 +17,6 @@ from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast, forecast
 from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
-from cpt_sgl.runtime.switches import SHARED_BACKEND
 from cpt_sgl.server.devices import device_name
 from cpt_sgl.server.machine import Machine, visible_gpus
 from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
@@ -34,7 +33,7 @@ UNSTEADY = (
 NOISE_TEMPERATURE, NOISE_TOKENS = 100.0, 256
 NOT_MEASURED = {
     *("caveat", "shared_read_share", "host_load_gb_s", "expert_layer_us", "expert_token_us"),
-    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s", "draft_request_ms"),
+    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s", "draft_request_ms", "shared_pass_us"),
 }
 
 
@@ -120,12 +119,7 @@ class Speed:
         rates = rates_for(self._times, Timing(given, searcher.architecture, server))
         if value_bytes(server) <= 1:
             rates = rates.replace(kv_read_fp8_tb_s=rates.kv_read_tb_s)
-        measured = Timing(rates, searcher.architecture, server)
-        if measured.decode_backend == SHARED_BACKEND:
-            # This backend reaches only a share of the GPU's rate, so the timed rate is scaled up.
-            own = rates.kv_read_tb_s / rates.shared_read_share
-            return replace(measured, hardware=rates.replace(kv_read_tb_s=own))
-        return measured
+        return Timing(rates, searcher.architecture, server)
 
     def _with_its_drafts(self, server: ServerSettings) -> ServerSettings:
         """Sets `server.drafts` to the running server's value."""

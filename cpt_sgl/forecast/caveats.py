@@ -11,8 +11,8 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Result, Trace, count_broadcasts
-from cpt_sgl.runtime.speculation import NGRAM, Speculation
-from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
+from cpt_sgl.runtime.speculation import Speculation
+from cpt_sgl.runtime.switches import CPU_BACKEND, NGRAM, SHARED_BACKEND
 from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings
 
 MODELLED_FLAGS = {

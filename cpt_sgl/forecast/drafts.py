@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.runtime.speculation import NGRAM, Speculation
+from cpt_sgl.runtime.speculation import Speculation
+from cpt_sgl.runtime.switches import NGRAM
 from cpt_sgl.settings import Settings
 
 # By `server.drafts`, on Qwen3-8B's traces: see experiments/draft_replay.py.

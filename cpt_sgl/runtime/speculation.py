@@ -7,17 +7,15 @@ from typing import Any
 from pydantic import JsonValue
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.runtime.switches import CPU_BACKEND, SHARED_BACKEND
+from cpt_sgl.runtime.switches import CPU_BACKEND, NGRAM
 from cpt_sgl.settings import SamplingSettings, ServerSettings
 
-NGRAM = "NGRAM"
 # SGLang's defaults for n-gram speculation.
 DEFAULT_TOKENS, DEFAULT_BREADTH = 12, 10
 # With speculation SGLang would run 48 requests at once. Without, it allows at least this many.
 RUNNING_REQUESTS = 2048
 # Below 1, a draft is accepted although the model would have drawn another token.
 THRESHOLDS = ("speculative_accept_threshold_single", "speculative_accept_threshold_acc")
-GRAFTS = "grafts (method.layout=splice or server.splice; take hybrid instead)"
 
 
 @dataclass(frozen=True)
@@ -68,13 +66,9 @@ def has_pages(flags: Mapping[str, Any]) -> bool:
     return str(flags.get("page_size") or 1) != "1"
 
 
-def launch_obstacles(flags: Mapping[str, Any], grafts: bool) -> Iterator[str]:
+def launch_obstacles(flags: Mapping[str, Any]) -> Iterator[str]:
     """Yields why a server that speculates would not start with these flags."""
     backend = flags.get("attention_backend")
-    if grafts:
-        yield GRAFTS
-    if SHARED_BACKEND in (backend, flags.get("decode_attention_backend")):
-        yield f"server.attention_backend={SHARED_BACKEND}"
     is_ngram = str(flags["speculative_algorithm"]).upper() == NGRAM
     is_paged = has_pages(flags) or backend == "trtllm_mha"
     if flags.get("device") == "cpu":

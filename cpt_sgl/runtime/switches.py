@@ -10,6 +10,9 @@ RENDEZVOUS_FOLDER = "CPT_SGL_RENDEZVOUS"
 LISTENER = "CPT_SGL_LISTENER"
 CPU_BACKEND = "cpt_cpu"
 SHARED_BACKEND = "cpt_shared"
+NGRAM = "NGRAM"
+# It imports the worker that makes drafts. A hook on that worker itself would fail on a CPU.
+DRAFT_WORKER_CLASS = "sglang.srt.speculative.spec_info.SpeculativeAlgorithm.create_worker"
 INT8_METHOD = "cpt_int8"
 # SGLang's flags for server.cpu_weights=int8. Beside such weights, KV in float32 would gain nothing.
 INT8_FLAGS = {"quantization": INT8_METHOD, "kv_cache_dtype": "bfloat16"}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from pydantic import JsonValue
 
+from cpt_sgl.cost.decode_backend import decode_backend
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.runtime.speculation import (
@@ -127,6 +128,9 @@ def launch_of(
         if speculates and has_pages(server.flags):
             # SGLang allows pages only with flashinfer or this breadth. Our attention takes any.
             flags["speculative_ngram_max_bfs_breadth"] = 1
+    if speculates and decode_backend(server) == SHARED_BACKEND:
+        # Otherwise SGLang checks drafts with the backend of the prefills.
+        flags["speculative_attention_mode"] = "decode"
     return Launch(settings, flags | server.flags, grafts, machine, model)
 
 
@@ -154,7 +158,7 @@ def _environment(launch: Launch) -> dict[str, str]:
     if launch.grafts:
         environment[SPLICE_SWITCH] = "1"
     if launch.flags["decode_attention_backend"] == SHARED_BACKEND:
-        environment |= {SHARED_SWITCH: "1", "TRITON_INTERPRET": str(int(is_on_cpu))}
+        environment[SHARED_SWITCH] = "1"
     return environment
 
 

@@ -10,8 +10,8 @@ from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.files import MERGE_THE_ADAPTER
 from cpt_sgl.runtime import graft_key
-from cpt_sgl.runtime.gpu.status import SLOW, Status
-from cpt_sgl.runtime.speculation import GRAFTS, sampling_obstacles, sink_obstacles
+from cpt_sgl.runtime.gpu.status import Status
+from cpt_sgl.runtime.speculation import sampling_obstacles, sink_obstacles
 from cpt_sgl.runtime.switches import CPU_BACKEND, INT8_METHOD, SHARED_BACKEND
 from cpt_sgl.server.drafts import draft_warnings, refuse_with_drafts, speculation_on
 from cpt_sgl.server.facts import ServerFacts
@@ -34,9 +34,7 @@ def shake_hands(
     warnings = list(check_named_model(settings.model, facts.flags, connection.url))
     speculation = speculation_on(connection, info)
     if speculation is not None:
-        refuse_with_drafts(
-            [GRAFTS] if needs.grafts else sampling_obstacles(settings.sampling, info)
-        )
+        refuse_with_drafts(sampling_obstacles(settings.sampling, info))
         if architecture_of(settings.model).has_sinks:
             refuse_with_drafts(sink_obstacles(info))
     if needs.grafts and not has_splice(connection):
@@ -112,8 +110,7 @@ def _check_shared_reads(info: dict[str, Any], settings: Settings) -> list[str]:
             raise CptError(
                 f"the server has not checked {SHARED_BACKEND}: launch it with `cpt serve`"
             )
-        return [SLOW] if info.get("device") == "cpu" else []
-    if info and settings.server.attention_backend == SHARED_BACKEND:
+    elif info and settings.server.attention_backend == SHARED_BACKEND:
         return [
             f"server.attention_backend={SHARED_BACKEND} has no effect on a server that is already "
             "running, and this one does not use it. Give that key to `cpt serve`."

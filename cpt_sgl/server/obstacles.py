@@ -12,6 +12,8 @@ from cpt_sgl.cost.pool_size import GIB, pool_token_bytes, pool_tokens, state_sha
 from cpt_sgl.cost.server_sizes import attention_ranks, given_pool, gpus_of, replicas_of
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.runtime.gpu.flags import flag_obstacles
+from cpt_sgl.runtime.gpu.shapes import gpu_obstacles
 from cpt_sgl.runtime.speculation import (
     has_pages,
     launch_obstacles,
@@ -19,7 +21,7 @@ from cpt_sgl.runtime.speculation import (
     sink_obstacles,
 )
 from cpt_sgl.runtime.splice.architectures import ARCHITECTURES, ROTARIES
-from cpt_sgl.runtime.switches import SHARED_BACKEND
+from cpt_sgl.runtime.switches import NGRAM, SHARED_BACKEND
 from cpt_sgl.server.cpu_obstacles import gpu_checkpoint, int8_obstacles
 from cpt_sgl.server.drafts import WITHOUT_DRAFTS, drafts_cannot_work_with
 from cpt_sgl.server.host_cache import RESERVE_GIB, granted_share
@@ -82,8 +84,8 @@ class Launch:
             yield from self._cpu_weights()
         yield from self._drafts()
         yield from self._grafts()
+        yield from self._shared_reads()
         if self.model is not None:
-            yield from self._shared_reads(self.model)
             yield from self._tensor_ranks(self.model)
             yield from self._memory(self.model)
 
@@ -126,7 +128,7 @@ class Launch:
     def _drafts(self) -> Iterator[Obstacle]:
         if self.flags.get("speculative_algorithm"):
             found = [
-                *launch_obstacles(self.flags, self.grafts),
+                *launch_obstacles(self.flags),
                 *sampling_obstacles(self.settings.sampling, self.flags),
             ]
             if self.model is not None and self.model.has_sinks:
@@ -141,7 +143,9 @@ class Launch:
 
     def _grafts(self) -> Iterator[Obstacle]:
         flags = self.flags
+        algorithm = str(flags.get("speculative_algorithm") or NGRAM).upper()
         faults = {
+            f"speculative decoding by {algorithm}": algorithm != NGRAM,
             f"a page size of {flags.get('page_size')} (it needs 1)": has_pages(flags),
             "trtllm_mha's pages": flags["attention_backend"] == "trtllm_mha",
             "a quantised KV cache": value_bytes(self.server) < 2,
@@ -156,9 +160,11 @@ class Launch:
                 "method.layout=splice", found, "use method.layout=hybrid instead"
             )
 
-    def _shared_reads(self, model: Architecture) -> Iterator[Obstacle]:
+    def _shared_reads(self) -> Iterator[Obstacle]:
         if self.flags["decode_attention_backend"] == SHARED_BACKEND:
-            found = shared_obstacles(model, self.server)
+            found = [*gpu_obstacles(self.machine.capability), *flag_obstacles(self.flags.get)]
+            if self.model is not None:
+                found += shared_obstacles(self.model, self.server)
             yield from _cannot_work(SHARED_BACKEND, found, "leave server.attention_backend out")
 
     def _tensor_ranks(self, model: Architecture) -> Iterator[Obstacle]:

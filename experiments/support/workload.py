@@ -37,9 +37,24 @@ VARIANTS = {
 }
 
 
+def replicas_of(served: Served, *, admission: bool = True) -> Replicas:
+    facts = served.facts
+    return Replicas(
+        len(facts.routes),
+        facts.kv_tokens if admission else None,
+        CacheRules(facts.page_size),
+        draft_slots=facts.speculation.reserve if facts.speculation else 0,
+    )
+
+
 def play(
-    workload: Workload, served: Served, *, admission: bool = True, engine: Engine | None = None
+    workload: Workload,
+    served: Served,
+    *,
+    replicas: Replicas | None = None,
+    engine: Engine | None = None,
 ) -> tuple[Result, Trace]:
+    """Problems that are played at once need the same `replicas`, which admit their branches."""
     settings, parts = workload.played_settings(), workload.prompt_parts()
 
     def run(search: Search) -> None:
@@ -51,14 +66,8 @@ def play(
             search.start_on(parts.board(()))
             advance(search)
 
-    facts = served.facts
-    replicas = Replicas(
-        len(facts.routes),
-        facts.kv_tokens if admission else None,
-        CacheRules(facts.page_size),
-        draft_slots=facts.speculation.reserve if facts.speculation else 0,
-    )
-    played = WorkloadEngine(workload, engine or HttpEngine(served.connection, facts.routes))
+    replicas = replicas or replicas_of(served)
+    played = WorkloadEngine(workload, engine or HttpEngine(served.connection, served.facts.routes))
     model = architecture_of(settings.model)
     # A played token stands for many, so its random byte is no part of a character.
     chat = copy(served.chat)

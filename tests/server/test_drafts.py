@@ -30,9 +30,8 @@ KV_BYTES_PER_TOKEN = 2 * 36 * 8 * 128 * 2
 @pytest.fixture(scope="module")
 def drafting(tiny_qwen):
     tap = with_hook(Path(__file__).parents[1] / "support" / "step_tap")
-    with running(
-        tiny_qwen, DRAFTS, f"server.kv_tokens={POOL}", environment=INVARIANTS | tap
-    ) as server:
+    keys = (DRAFTS, "server.splice=true", f"server.kv_tokens={POOL}")
+    with running(tiny_qwen, *keys, environment=INVARIANTS | tap) as server:
         yield server
 
 
@@ -49,6 +48,7 @@ def played(server, name, folder, *keys):
     [
         *product(["prefix + fork", "hybrid + cue", "parallel"], [0.0], [3, 14]),
         ("hybrid + cue", 0.3, 14),
+        ("splice + cue", 0.3, 14),
     ],
 )
 def test_it_writes_the_tokens_of_plain_decoding_and_the_ledger_is_true(
@@ -59,7 +59,7 @@ def test_it_writes_the_tokens_of_plain_decoding_and_the_ledger_is_true(
     result, trace, log = played(drafting, name, tmp_path, *keys)
     assert [b.text for b in result.branches] == [b.text for b in plain.branches]
     assert (result.usage.waits > 0) == (branches == 14), "only the larger search fills the pool"
-    assert result.usage.retractions == 0
+    assert result.usage.retractions == result.usage.graft_fallbacks == 0
     assert 1.1 < result.tokens_per_step <= 4
     assert plain.tokens_per_step is None
 
@@ -125,7 +125,7 @@ def test_logprobs_and_grammars_are_those_of_plain_decoding(cpt, drafting, qwen, 
     [
         (["method=leap"], "sampling.min_p"),
         (["method=parallel", "sampling.presence_penalty=1.0"], "a penalty"),
-        (["method=splice_cue"], "grafts"),
+        (["method=splice_cue", "sampling.min_p=0.1"], "sampling.min_p"),
     ],
 )
 def test_a_running_server_s_drafts_are_noticed(

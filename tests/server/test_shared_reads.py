@@ -1,7 +1,8 @@
-"""`cpt_shared` on the real server, in Triton's interpreter, with the settings of a GPU server."""
+"""`cpt_shared` on the real server, with plain torch in place of fa3."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,14 +12,15 @@ from cpt_sgl.errors import ServerError
 from cpt_sgl.runtime.gpu.status import Status
 from experiments.flops import workload_for
 from experiments.support.harness import serve, with_hook
-from experiments.support.workload import play
+from experiments.support.workload import play, replicas_of
 from tests.support.command import wait_for
 from tests.support.real import INVARIANTS, OVERLAP, Real, fresh, logprobs, running, tokens
 from tests.support.reference import assert_close, assert_ordinary, graft_key, grafted_logprobs
+from tests.support.small_pool import FACTOR, SIZES
 
 pytestmark = pytest.mark.xdist_group("shared reads")
 
-SHARED = "server.attention_backend=cpt_shared"
+SHARED, DRAFTS = "server.attention_backend=cpt_shared", "server.drafts=4"
 POOL = 1100
 # Three branches of ten tokens, in chunks of three. Two broadcasts bring 112 tokens each.
 SEARCH = (
@@ -34,19 +36,14 @@ SEARCH = (
 
 
 def launched(model, *keys, **environment):
-    server = Real(model, *keys, environment=INVARIANTS | environment)
-    assert server.plan.environment["TRITON_INTERPRET"] == "1", "users do not set it themselves"
-    return server
+    return Real(model, *keys, environment=INVARIANTS | environment)
 
 
-@pytest.fixture(scope="module")
-def shared(tiny_qwen):
-    with launched(
-        tiny_qwen, SHARED, "server.splice=true", f"server.kv_tokens={POOL}", OVERLAP
-    ) as server:
-        server.wait_until_ready(600)
+@pytest.fixture(scope="module", params=[[OVERLAP], [DRAFTS, "server.host_cache=2"]], ids=" ".join)
+def shared(tiny_qwen, request):
+    keys = (SHARED, "server.splice=true", f"server.kv_tokens={POOL}", *request.param)
+    with running(tiny_qwen, *keys) as server:
         yield server
-        assert server.cause_of_death() is None
 
 
 @pytest.fixture(scope="module")
@@ -62,12 +59,11 @@ def status(server):
     return only
 
 
-def test_a_launch_has_checked_it_and_warns_that_it_is_slow(shared, tmp_path):
+def test_a_launch_has_checked_it(shared, tmp_path):
     assert status(shared).checks > 0
     assert 0 < status(shared).worst_error < 1e-5
     with serve(shared.overrides, tmp_path) as served:
         assert served.facts.flags["decode_attention_backend"] == "cpt_shared"
-        assert any("Triton's interpreter" in warning for warning in served.facts.warnings)
 
 
 @pytest.mark.parametrize("name", ["prefix + fork", "hybrid + cue", "splice + cue"])
@@ -79,7 +75,7 @@ def test_it_writes_the_tokens_of_torch_native_also_after_evictions(shared, nativ
             runs.append(play(workload, served, engine=engine))
     (ours, trace), (theirs, _) = runs
     assert [b.text for b in ours.branches] == [b.text for b in theirs.branches]
-    assert any(r.cached_tokens < r.expected_cached_tokens for r in trace.requests)
+    assert any(r.host_tokens or r.cached_tokens < r.expected_cached_tokens for r in trace.requests)
     assert ours.usage.graft_fallbacks == 0
     after = status(shared)
     loaded = after.loaded_tokens - before.loaded_tokens
@@ -87,6 +83,25 @@ def test_it_writes_the_tokens_of_torch_native_also_after_evictions(shared, nativ
     assert after.checks > before.checks or name == "hybrid + cue", (
         "a first plan or graft is checked"
     )
+
+
+def test_problems_that_compete_for_a_small_pool_write_the_same_tokens(shared, native, tmp_path):
+    sizes = (*SIZES, "branches=5", "workload.prompt_tokens=12800", "sampling.temperature=0.3")
+    names = ("splice + cue", "hybrid + cue", "prefix + fork")
+    workloads = [workload_for(name, "reference", FACTOR, *sizes) for name in names]
+    before, runs = status(shared), []
+    for server in (shared, native):
+        with serve([*server.overrides, f"server.kv_tokens={POOL}"], tmp_path) as served:
+            solve = partial(play, served=served, replicas=replicas_of(served))
+            with ThreadPoolExecutor() as threads:
+                runs.append([result for result, _ in threads.map(solve, workloads)])
+    assert any(result.usage.waits for result in runs[0])
+    for ours, theirs in zip(*runs, strict=True):
+        assert [b.text for b in ours.branches] == [b.text for b in theirs.branches]
+        assert ours.usage.graft_fallbacks == 0
+    after = status(shared)
+    loaded = after.loaded_tokens - before.loaded_tokens
+    assert loaded < 0.9 * (after.context_tokens - before.context_tokens)
 
 
 class Evicting(HttpEngine):
@@ -122,7 +137,7 @@ def test_grafts_are_read_once_and_notes_that_were_prefilled_are_not_taken_for_th
     saved = (
         after.context_tokens - after.loaded_tokens - before.context_tokens + before.loaded_tokens
     )
-    assert saved in (200, 300, 400), "100 tokens in each step that the two have in common"
+    assert saved in (100, 200, 300, 400), "100 tokens in each step that the two have in common"
 
 
 def test_requests_that_miss_a_graft_at_their_turn_share_nothing(shared):

@@ -20,7 +20,13 @@ class Batch:
     queries: torch.Tensor
     keys: torch.Tensor
     values: torch.Tensor
+    # With drafts, [requests, nodes, nodes seen]. Their slots follow the context.
+    trees: torch.Tensor | None = None
     scale: float = 0.2
+
+    @property
+    def nodes(self):
+        return 1 if self.trees is None else self.trees.shape[1]
 
     def context(self, row):
         return self.table[self.table_rows[row], : self.lengths[row]].long()
@@ -28,19 +34,32 @@ class Batch:
     def expected(self):
         """By torch's own attention, in float64."""
 
-        def attend(row):
-            keys, values = (
-                p[self.context(row)].transpose(0, 1).double() for p in (self.keys, self.values)
-            )
-            query = self.queries[row, :, None].double()
+        def attend(token):
+            row, node = divmod(token, self.nodes)
+            slots = self.context(row)
+            if self.trees is not None:
+                drafts = self.table[self.table_rows[row], self.lengths[row] :][: self.nodes]
+                slots = torch.cat([slots, drafts[self.trees[row, node]]])
+            keys, values = (p[slots].transpose(0, 1).double() for p in (self.keys, self.values))
+            query = self.queries[token, :, None].double()
             return torch.nn.functional.scaled_dot_product_attention(
                 query, keys, values, scale=self.scale, enable_gqa=True
             )[:, 0]
 
-        return torch.stack([attend(row) for row in range(len(self.members))]).float()
+        return torch.stack([attend(token) for token in range(len(self.queries))]).float()
 
 
-def random_batch(seed, kv_heads, group, size, dtype=torch.float32, requests=None, shares=True):
+def random_trees(random, requests, nodes):
+    trees = torch.eye(nodes, dtype=torch.bool).repeat(requests, 1, 1)
+    for tree in trees:
+        for node in range(1, nodes):
+            tree[node] |= tree[random.randrange(node)]
+    return trees
+
+
+def random_batch(
+    seed, kv_heads, group, size, dtype=torch.float32, requests=None, shares=True, nodes=1
+):
     """Up to three problems. In each: a board, forks of it, forks of those, and grafted notes."""
     random, generator = Random(seed), torch.Generator().manual_seed(seed)
     requests = requests or random.randint(2, 7)
@@ -81,10 +100,12 @@ def random_batch(seed, kv_heads, group, size, dtype=torch.float32, requests=None
     table_rows, members, lengths = random.sample(range(1, requests + 3), requests), [], []
     for row, (number, prompt, grafts) in zip(table_rows, branches, strict=True):
         context = prompt + written(random.randint(1, 70))
-        table[row, : len(context)] = torch.tensor([slot for _, slot in context])
+        slots = [slot for _, slot in context + written(nodes if nodes > 1 else 0)]
+        table[row, : len(slots)] = torch.tensor(slots)
         members.append(
             Member(str(number), np.array([t for t, _ in prompt], TOKEN).tobytes(), grafts)
         )
         lengths.append(len(context))
-    queries = torch.randn(requests, kv_heads * group, size, generator=generator).to(dtype)
-    return Batch(members, lengths, torch.tensor(table_rows), table, queries, *pools)
+    queries = torch.randn(requests * nodes, kv_heads * group, size, generator=generator).to(dtype)
+    trees = random_trees(random, requests, nodes) if nodes > 1 else None
+    return Batch(members, lengths, torch.tensor(table_rows), table, queries, *pools, trees)

@@ -20,7 +20,6 @@ from cpt_sgl.server import flags
 AT_IMPORT = {
     CPU_SWITCH: "1",
     "SGLANG_RETURN_ORIGINAL_LOGPROB": "1",
-    "TRITON_INTERPRET": "1",
     "GOMP_SPINCOUNT": str(flags.SPIN_COUNT),
     flags.MODEL_PACKAGE: "cpt_sgl.runtime.models",
     **flags.CPU_MEMORY,

@@ -61,8 +61,6 @@ def test_pages_get_the_one_backend_that_takes_trees(monkeypatch, capability, key
     [
         (["method=leap"], "sampling.min_p"),
         (["method=parallel", "sampling.repetition_penalty=1.1"], "a penalty"),
-        (["method=splice_cue"], "grafts"),
-        (["server.attention_backend=cpt_shared"], "cpt_shared"),
         (["server.attention_backend=fa3", f"{ARGS}page_size=16"], "pages of more than one token"),
         (["server.attention_backend=trtllm_mha"], "pages of more than one token"),
         (["server.device=cpu", "server.attention_backend=torch_native"], "any backend but cpt_cpu"),
@@ -78,6 +76,12 @@ def test_pages_get_the_one_backend_that_takes_trees(monkeypatch, capability, key
 def test_what_cannot_work_with_drafts_is_refused_by_name(keys, cause):
     with pytest.raises(CptError, match=cause):
         planned(DRAFTS, *keys)
+
+
+def test_grafts_go_with_drafts_but_not_with_a_draft_model():
+    assert planned(DRAFTS, "server.splice=true")["speculative_algorithm"] == "NGRAM"
+    with pytest.raises(CptError, match=r"splice cannot work with speculative decoding by EAGLE"):
+        planned(f"{ARGS}speculative_algorithm=EAGLE", "server.splice=true")
 
 
 def test_a_server_that_the_user_launched_is_checked_too():
@@ -168,7 +172,7 @@ def test_a_node_attends_to_its_context_and_its_ancestors(dtype, tolerance):
     for row, output in enumerate(trees.attend(query, keys, values, reads, 0.25)):
         slots = sequences[row // 4]
         seen = torch.cat([slots[:-4], slots[-4:][tree[row % 4]]])
-        expected = plain_attention(query[row].flatten(0, 1), keys, values, seen, 0.25)
+        expected = plain_attention(query[row].view(1, 6, 16), keys, values, seen, None, 0.25)[0]
         torch.testing.assert_close(output.flatten(0, 1).float(), expected, atol=tolerance, rtol=0)
 
 
@@ -250,7 +254,7 @@ def drafted_run(tmp_path):
 def test_a_finished_run_is_priced_with_its_own_tokens_a_step(cpt, drafted_run, keys, rate):
     lines = estimated(cpt, "--from", drafted_run, *keys)
     assert lines["prefix + fork"]["tokens_per_step"] == rate
-    assert ("grafts" in (lines["splice + cue"]["obstacle"] or "")) == (rate > 1)
+    assert lines["splice + cue"]["obstacle"] is None
 
 
 def test_the_report_gives_the_tokens_a_step_and_warns_of_latencies(drafted_run, tmp_path):

@@ -299,8 +299,8 @@ def test_problems_share_steps_as_far_as_the_pool_holds_them(room_for, problems):
 def test_a_backend_that_shares_saves_the_reads_of_the_head_and_the_grafts():
     shared = Timing(GPU, model_of(), server_with(attention_backend="cpt_shared"))
     replay = replayed(round_of(WARM_UP, chunk(0, 5), chunk(1, 3), growth=5, grafted=1))
-    saved = 3 * (4 - 1) * 11 * 120
-    assert seconds(replay, weight=2, timing=shared).kv_reads == approx((2 * READ - saved) / 1.6)
+    saved = 3 * (4 - 1 / 0.8) * 11 * 120
+    assert seconds(replay, weight=2, timing=shared).kv_reads == approx((2 * READ - saved) / 2)
 
 
 def test_with_drafts_there_are_fewer_steps_to_pay_for():

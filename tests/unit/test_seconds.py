@@ -82,7 +82,7 @@ def test_all_weights_hold_every_expert_and_an_embedding_that_is_not_tied():
     [
         ({}, 60),
         ({"tp_size": 2}, 30),
-        (SHARED, 75),
+        (SHARED, 60),
         ({"rates": {"kv_read_fp8_tb_s": 3e-12}}, 60),
         ({"rates": {"kv_read_fp8_tb_s": 3e-12}, "args": {"kv_cache_dtype": "fp8_e4m3"}}, 40),
         ({"args": {"kv_cache_dtype": "fp8_e4m3"}}, 60),
@@ -112,18 +112,32 @@ def test_a_load_from_the_host_moves_each_token_s_kv_and_no_state():
     assert timing(model, tp_size=2).host_loads(7) == approx(7 * 160 / 5 / 2)
 
 
-def test_cpt_shared_reads_once_for_each_16_requests_and_only_in_full_layers():
-    shared, once = timing(model_of((FULL, 3), (WINDOWED, 5)), **SHARED), 10 * 120 / 1.6
-    assert shared.saved_by_sharing(16, 10) == approx(15 * once)
-    assert shared.saved_by_sharing(17, 10) == approx(15 * once)
-    assert shared.saved_by_sharing(1, 10) == 0
+def test_cpt_shared_reads_once_for_each_tile_and_only_in_full_layers():
+    model, once = model_of((FULL, 3), (WINDOWED, 5)), 10 * 120 / 2
+    rates = {"attention_tflop_s": 1}
+    # 128 query rows are 32 requests of four heads, or 8 with four drafts each.
+    assert timing(model, rates=rates, **SHARED).saved_by_sharing(32, 10) == approx(
+        (32 - 1 / 0.8) * once
+    )
+    assert timing(model, rates=rates, **SHARED).saved_by_sharing(33, 10) == approx(
+        (33 - 2 / 0.8) * once
+    )
+    drafting = timing(model, rates=rates, drafts=4, **SHARED)
+    assert drafting.saved_by_sharing(33, 10) == approx((33 - 5 / 0.8) * once)
+    assert drafting.saved_by_sharing(1, 10) == 0
     assert timing().saved_by_sharing(16, 1000) == 0
 
 
+def test_cpt_shared_adds_a_pass_to_each_layer():
+    model, rates = model_of((FULL, 3)), {"shared_pass_us": 2e6}
+    shared, plain = timing(model, rates=rates, **SHARED), timing(model, rates=rates)
+    assert shared.step(5) == approx(plain.step(5) + 3 * 2)
+
+
 def test_sharing_saves_no_arithmetic():
-    once, arithmetic = 10 * 120 / 1.6, 2 * 16 * 10 * 3 * 30
+    once, arithmetic = 10 * 120 / 2, 2 * 16 * 10 * 3 * 30
     slow = timing(rates={"attention_tflop_s": 4e-12}, **SHARED)
-    assert slow.saved_by_sharing(16, 10) == approx(16 * once - arithmetic / 4)
+    assert slow.saved_by_sharing(16, 10) == approx(16 * once - arithmetic / 4 / 0.8)
     assert timing(rates={"attention_tflop_s": 1e-12}, **SHARED).saved_by_sharing(16, 10) == 0
 
 

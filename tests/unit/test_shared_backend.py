@@ -14,8 +14,9 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.runs import load_runs
 from cpt_sgl.server.facts import ServerFacts
-from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.flags import launch_of, plan_server
 from cpt_sgl.server.handshake import _check_shared_reads
+from cpt_sgl.server.machine import Machine
 from cpt_sgl.server.needs import Needs
 from tests.support.command import FORMAT_1
 from tests.support.scripted import settings_for
@@ -23,17 +24,27 @@ from tests.support.scripted import settings_for
 SHARED = "server.attention_backend=cpt_shared"
 
 
-@pytest.mark.parametrize(
-    ("device", "prefill", "interpreted"), [("cuda", None, "0"), ("cpu", "cpt_cpu", "1")]
-)
-def test_it_decodes_and_leaves_prefills_alone(device, prefill, interpreted):
+@pytest.mark.parametrize(("device", "prefill"), [("cuda", None), ("cpu", "cpt_cpu")])
+def test_it_decodes_and_leaves_prefills_alone(device, prefill):
     plan = plan_server(settings_for(SHARED, f"server.device={device}"), Needs())
-    assert (plan.flags["attention_backend"], plan.environment["TRITON_INTERPRET"]) == (
-        prefill,
-        interpreted,
-    )
+    assert plan.flags["attention_backend"] == prefill
     assert "--decode-attention-backend=cpt_shared" in plan.arguments("model", 1)
     assert "cpt_shared" not in str(plan_server(settings_for(f"server.device={device}"), Needs()))
+
+
+@pytest.mark.parametrize("key", [SHARED, "+server.args.decode_attention_backend=cpt_shared"])
+def test_it_checks_the_drafts_too(key):
+    plan = plan_server(settings_for(key, "server.drafts=4", "server.device=cuda"), Needs())
+    assert "--speculative-attention-mode=decode" in plan.arguments("model", 1)
+
+
+@pytest.mark.parametrize(
+    ("capability", "is_refused"), [(7.5, True), (8.0, False), (8.9, False), (10.0, True)]
+)
+def test_a_gpu_without_fa3_is_refused_before_the_model_is_known(capability, is_refused):
+    launch = launch_of(settings_for(SHARED), Needs(), Machine("cuda", 80, capability), None)
+    refusal = f"cpt_shared cannot work with a GPU of compute capability {capability}"
+    assert any(str(each).startswith(refusal) for each in launch.obstacles()) == is_refused
 
 
 @pytest.mark.parametrize("state", [{}, {"cpt_shared": {"checks": 3, "has_graphs": True}}])

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-
 from cpt_sgl.runtime.gpu.work import TO_ITS_END, divide
+
 from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member, Plan, Planner, Span
 from tests.support.batches import random_batch
 

@@ -134,15 +134,17 @@ def test_a_copied_kv_head_has_a_part_of_its_query_heads_on_each_gpu(gpus, heads)
 @pytest.mark.parametrize(
     ("model", "keys", "obstacles"),
     [
-        (model_of((WIDE, 1), kv_heads_per_head=1 / 16), {}, []),
+        (model_of((WIDE, 1), kv_heads_per_head=1 / 16), {"drafts": 4}, []),
         (model_of((WIDE, 1), (replace(WIDE, kv_width=128), 1)), {}, []),
-        (model_of((WIDE, 1), kv_heads_per_head=1 / 17), {}, ["more than 16 query heads"]),
+        (
+            model_of((WIDE, 1), kv_heads_per_head=1 / 16),
+            {"drafts": 5},
+            ["5 tokens a step at 16 query heads a KV head (no two requests fit a tile)"],
+        ),
         (model_of(), {}, ["heads of that size"]),
-        (model_of(), {"device": "cpu"}, []),
         (model_of((WIDE, 1), (RECURRENT, 1)), {}, ["recurrent layers"]),
         (model_of((WIDE, 1)), {"args": {"kv_cache_dtype": "fp8_e4m3"}}, ["a quantised cache"]),
     ],
 )
 def test_what_cpt_shared_would_refuse(model, keys, obstacles):
-    found = shared_obstacles(model, server_with(**keys))
-    assert [each.removesuffix(" for a KV head") for each in found] == obstacles
+    assert list(shared_obstacles(model, server_with(**keys))) == obstacles

@@ -268,10 +268,10 @@ def test_the_cpu_saves_only_what_is_worth_a_call():
 
 
 def test_cpt_shared_reads_a_head_once_for_each_tile_of_requests():
-    keys = (*EVEN[:3], "branches=20", "server.attention_backend=cpt_shared")
-    # A tile holds 16 requests of four query heads, so 20 read the prompt twice.
-    tokens = 20 * sum(range(521, 1520)) - 18 * 520 * 1000
-    assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / (0.75 * 3.02e12))
+    keys = (*EVEN[:3], "branches=40", "server.attention_backend=cpt_shared")
+    # A tile holds 32 requests of four query heads, so 40 read the prompt twice.
+    tokens = 40 * sum(range(521, 1520)) - 38 * 520 * 1000
+    assert row(*keys).seconds.kv_reads == pytest.approx(tokens * KV / 3.02e12)
 
 
 SHARED, ARGS = "server.attention_backend=cpt_shared", "+server.args."

@@ -12,15 +12,14 @@ from sglang.srt.plugins.hook_registry import HookRegistry, HookType
 from torch import Tensor
 
 from cpt_sgl.runtime.cpu.draw import draw
-from cpt_sgl.runtime.switches import CPU_BACKEND
+from cpt_sgl.runtime.switches import CPU_BACKEND, DRAFT_WORKER_CLASS
 
-WORKER_CLASS = "sglang.srt.speculative.spec_info.SpeculativeAlgorithm.create_worker"
 # Importing the real one fails without a GPU's driver.
 TREE_KERNELS = "sglang.kernels.ops.speculative.reconstruct_tree"
 
 
 def install() -> None:
-    HookRegistry.register(WORKER_CLASS, _replace_kernels, HookType.BEFORE)
+    HookRegistry.register(DRAFT_WORKER_CLASS, _replace_kernels, HookType.BEFORE)
 
 
 def _replace_kernels(algorithm: Any, *_args: Any, **_kwargs: Any) -> None:

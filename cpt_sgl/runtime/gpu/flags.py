@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
+from cpt_sgl.runtime.switches import NGRAM
+
 UNSUPPORTED_FLAGS = {
-    "speculative_algorithm": "speculative decoding",
     "enable_deterministic_inference": "deterministic inference",
     "enable_dp_attention": "DP attention",
     "enable_two_batch_overlap": "two-batch overlap",
@@ -29,3 +30,8 @@ def flag_obstacles(flag: Callable[[str], object]) -> Iterator[str]:
     """
     yield from (what for name, what in UNSUPPORTED_FLAGS.items() if flag(name))
     yield from (what for name, what in UNSUPPORTED_SIZES.items() if str(flag(name) or 1) != "1")
+    if algorithm := str(flag("speculative_algorithm") or "").upper():
+        if algorithm != NGRAM:
+            yield f"speculative decoding by {algorithm}"
+        elif flag("speculative_attention_mode") == "prefill":
+            yield "speculative_attention_mode=prefill (another backend would check the drafts)"

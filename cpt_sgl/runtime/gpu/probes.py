@@ -14,8 +14,8 @@ from sglang.srt.utils import kill_process_tree
 
 from cpt_sgl.runtime.gpu.status import PROBE, Status
 
-# On a GPU, enough for several tiles and for splits. The interpreter takes seconds for less.
-SIZES = {"cuda": (2000, 19), "cpu": (150, 3)}
+# The shared tokens and the requests. On a GPU, enough for fa3 to split a pass, and for two tiles.
+SIZES = {"cuda": (2000, 36), "cpu": (150, 4)}
 TIMEOUT, LISTENING_SECONDS = 1800, 120
 
 
@@ -66,7 +66,7 @@ def _probe(server_args: Any, info: Any, replica: int | None) -> None:
         body = {"input_ids": prompts, "sampling_params": sampling, "extra_key": PROBE}
         _ask(server_args, "/generate", body | {"routed_dp_rank": replica})
 
-    head, history = text(length), text(length * 2 // 3)
+    head, history = text(length), text(length)
     generate([head + history], [0])
     prompts = [text(length // 3), *(head + [20 + fork] * (3 + fork) for fork in range(forks - 2))]
     prompts += [head + history + [20 + fork] for fork in range(2)]

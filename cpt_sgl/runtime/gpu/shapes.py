@@ -1,13 +1,25 @@
-"""The kernel's tiles. `cpt estimate` needs them too, so nothing here imports torch."""
+"""What fa3 can take. `cpt estimate` needs this too, so nothing here imports torch."""
 
-# Query rows of a tile: the query heads of one KV head, for each of its requests. More than 64
-# would spill registers.
-NARROW_ROWS, WIDE_ROWS = 16, 64
-# Tokens that a program loads at a time.
-BLOCK = 64
-HEAD_SIZES = (64, 128)
+from collections.abc import Iterator
+
+# fa3 loads KV once for this many query rows. A request has a row for each of its tokens in the
+# step, times the query heads of one KV head.
+TILE_ROWS = 128
+HEAD_SIZES = range(8, 257, 8)
+# Of compute capability: Ampere and Ada, and Hopper.
+GENERATIONS = (8, 9)
 
 
-def requests_per_read(group: int) -> int:
+def requests_per_tile(group: int, tokens: int) -> int:
     """Returns how many requests one KV load serves, at `group` query heads a KV head."""
-    return max(1, WIDE_ROWS // group)
+    return TILE_ROWS // (group * tokens)
+
+
+def tile_obstacles(group: int, tokens: int) -> Iterator[str]:
+    if requests_per_tile(group, tokens) < 2:
+        yield f"{tokens} tokens a step at {group} query heads a KV head (no two requests fit a tile)"
+
+
+def gpu_obstacles(capability: float | None) -> Iterator[str]:
+    if capability is not None and int(capability) not in GENERATIONS:
+        yield f"a GPU of compute capability {capability:.1f} (fa3 runs on 8.0 to 9.0)"

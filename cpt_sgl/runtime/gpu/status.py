@@ -8,10 +8,6 @@ from cpt_sgl.runtime.switches import SHARED_BACKEND
 
 # In the `extra_key` of the requests by which a launch checks the backend.
 PROBE = "cpt-shared-probe"
-SLOW = (
-    "On a CPU, server.attention_backend=cpt_shared runs in Triton's interpreter. That is very "
-    "slow, and only good for testing: latencies mean nothing."
-)
 
 
 @dataclass
@@ -19,7 +15,7 @@ class Status:
     """What `cpt_shared` has done on one replica since its launch."""
 
     steps: int = 0
-    # Summed over those steps: the tokens of all contexts, and those that the kernel loaded.
+    # Summed over those steps: the tokens of all contexts, and those that the passes loaded.
     context_tokens: int = 0
     loaded_tokens: int = 0
     planning_seconds: float = 0

@@ -1,14 +1,11 @@
-"""Which models and KV pools `cpt_shared` can serve. It refuses all others by name."""
+"""Which GPUs, models and KV pools `cpt_shared` can serve. It refuses all others by name."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 
-from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, NARROW_ROWS
-
-# The interpreter has no registers to run out of.
-INTERPRETED_SIZES = (16, 32, *HEAD_SIZES)
+from cpt_sgl.runtime.gpu.shapes import HEAD_SIZES, gpu_obstacles, tile_obstacles
 
 
 def refuse(obstacles: Sequence[str]) -> None:
@@ -19,10 +16,15 @@ def refuse(obstacles: Sequence[str]) -> None:
         )
 
 
-def pool_obstacles(pool: Any, dtype: torch.dtype, is_interpreted: bool) -> Iterator[str]:
-    is_half = dtype in (torch.float16, torch.bfloat16)
-    if not is_half and not (is_interpreted and dtype == torch.float32):
-        yield f"a model in {dtype}"
+def device_obstacles(device: torch.device, dtype: torch.dtype) -> Iterator[str]:
+    if device.type == "cuda":
+        major, minor = torch.cuda.get_device_capability(device)
+        yield from gpu_obstacles(major + minor / 10)
+        if dtype not in (torch.float16, torch.bfloat16):
+            yield f"a model in {dtype}"
+
+
+def pool_obstacles(pool: Any, dtype: torch.dtype) -> Iterator[str]:
     if pool.dtype != dtype:
         yield f"a KV cache in {pool.dtype}"
     elif type(pool).__name__ != "MHATokenToKVPool":
@@ -31,7 +33,7 @@ def pool_obstacles(pool: Any, dtype: torch.dtype, is_interpreted: bool) -> Itera
         yield "a KV pool that is not laid out by slot"
 
 
-def layer_obstacles(layers: Sequence[Any], has_sinks: bool, is_interpreted: bool) -> Iterator[str]:
+def layer_obstacles(layers: Sequence[Any], has_sinks: bool, nodes: int) -> Iterator[str]:
     if has_sinks:
         yield "attention sinks"
     if len({(each.tp_q_head_num, each.tp_k_head_num, each.qk_head_dim) for each in layers}) != 1:
@@ -45,11 +47,9 @@ def layer_obstacles(layers: Sequence[Any], has_sinks: bool, is_interpreted: bool
             yield "attention that is not causal"
         if layer.k_scale_float not in (None, 1) or layer.v_scale_float not in (None, 1):
             yield "a scaled KV cache"
-        sizes = INTERPRETED_SIZES if is_interpreted else HEAD_SIZES
-        if layer.qk_head_dim not in sizes or layer.v_head_dim != layer.qk_head_dim:
+        if layer.qk_head_dim not in HEAD_SIZES or layer.v_head_dim != layer.qk_head_dim:
             yield f"heads of size {layer.qk_head_dim} and {layer.v_head_dim}"
-        if layer.tp_q_head_num > NARROW_ROWS * layer.tp_k_head_num:
-            yield f"more than {NARROW_ROWS} query heads for a KV head"
+        yield from tile_obstacles(layer.tp_q_head_num // layer.tp_k_head_num, nodes)
 
 
 def _is_plain(buffer: torch.Tensor) -> bool:

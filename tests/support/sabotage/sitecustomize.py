@@ -3,7 +3,6 @@ the host cache loses one layer's values, and `cpt_shared` loses the end of each 
 """
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 from cpt_sgl.runtime import entry
@@ -34,15 +33,16 @@ def install_and_sabotage():
 
     Grafter._copy, mha.transfer_kv_direct = misplace, lose
     if os.environ.get(SHARED_SWITCH):
-        from cpt_sgl.runtime.gpu import decoder
+        from cpt_sgl.runtime.gpu import kernels
 
-        divide = decoder.divide
+        attend = kernels._attend_with_torch
 
-        def shorten(plan, *others):
-            spans = [span._replace(end=span.end - 8 * is_on()) for span in plan.spans]
-            return divide(replace(plan, spans=spans), *others)
+        def shorten(queries, keys, values, reads, scale):
+            if reads.most_queries > 1 and is_on():
+                reads = reads._replace(lengths=(reads.lengths - 8).clamp(min=1))
+            return attend(queries, keys, values, reads, scale)
 
-        decoder.divide = shorten
+        kernels._attend_with_torch = shorten
 
 
 entry.install = install_and_sabotage

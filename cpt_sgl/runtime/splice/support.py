@@ -65,7 +65,8 @@ def server_obstacles(scheduler: Any) -> Iterator[str]:
         yield "a storage backend behind the host cache"
     if scheduler.enable_lora:
         yield "LoRA"
-    if not scheduler.spec_algorithm.is_none():
-        yield "speculative decoding"
+    # The others have a second KV pool, for their draft model, which a graft would not fill.
+    if not (scheduler.spec_algorithm.is_none() or scheduler.spec_algorithm.is_ngram()):
+        yield f"speculative decoding by {scheduler.spec_algorithm.name}"
     if scheduler.disaggregation_mode.value != "null":
         yield "prefill-decode disaggregation"

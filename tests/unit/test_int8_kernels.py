@@ -1,5 +1,6 @@
 """The compiled kernels, beside torch."""
 
+import ctypes
 from pathlib import Path
 
 import pytest
@@ -8,13 +9,13 @@ from scipy.linalg import hadamard
 from torch.nn.functional import rms_norm, scaled_dot_product_attention, silu
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.runtime.cpu.int8 import contexts
+from cpt_sgl.runtime.cpu.int8 import build, contexts
 from cpt_sgl.runtime.cpu.int8.build import (
     AVX2,
     VNNI,
-    best_instructions,
     built_library,
     processor_flags,
+    usable_instructions,
 )
 from cpt_sgl.runtime.cpu.int8.kernels import Kernels
 
@@ -145,11 +146,40 @@ def test_a_draft_sees_its_ancestors_and_no_sibling(avx2):
 
 def test_a_missing_compiler_or_instruction_is_named(monkeypatch, tmp_path):
     with pytest.raises(CptError, match="needs an x86 processor with AVX2"):
-        best_instructions({"neon"})
-    assert "-mavxvnni" in best_instructions({"avx2", "fma", "avx_vnni"})
+        usable_instructions({"neon"})
+    assert "-mavxvnni" in usable_instructions({"avx2", "fma", "avx_vnni"})[0]
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     for compiler, cause in (("no-such-c++", "which is not installed"), ("false", "could not")):
         monkeypatch.setenv("CXX", compiler)
         with pytest.raises(CptError, match=cause):
             built_library()
     assert not list(tmp_path.rglob("*.so"))
+
+
+@pytest.fixture
+def one_function(monkeypatch, tmp_path):
+    """Sources that compile at once, and say whether they got VNNI."""
+    (tmp_path / "one.cpp").write_text(
+        'extern "C" int vnni() {\n#ifdef __AVXVNNI__\nreturn 1;\n#endif\nreturn 0; }'
+    )
+    monkeypatch.setattr(build, "SOURCES", tmp_path)
+    monkeypatch.setattr(build, "processor_flags", lambda: {"avx2", "fma", "avx_vnni"})
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_library_is_built_again(one_function, kept):
+    library = built_library()
+    library.write_bytes(library.read_bytes()[: int(kept * library.stat().st_size)])
+    assert ctypes.CDLL(built_library()).vnni() == 1
+
+
+def test_a_compiler_of_two_words_that_lacks_vnni_builds_for_avx2(
+    one_function, monkeypatch, tmp_path
+):
+    (old := tmp_path / "old.sh").write_text('case "$*" in *-mavxvnni*) exit 1;; esac; g++ "$@"')
+    monkeypatch.setenv("CXX", f"sh {old}")
+    library = built_library()
+    assert ctypes.CDLL(library).vnni() == 0
+    old.unlink()
+    assert built_library() == library

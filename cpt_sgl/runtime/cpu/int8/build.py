@@ -1,7 +1,6 @@
 """Compiles the kernels for this processor, once. Nothing here imports torch."""
 
 import hashlib
-import os
 import shutil
 import subprocess
 import tempfile
@@ -10,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.runtime.compiler import cxx_command
 from cpt_sgl.text.files import cache_folder
 
 SOURCES = Path(__file__).parent
@@ -30,48 +30,57 @@ def processor_flags() -> set[str]:
     return set()
 
 
-def best_instructions(flags: Collection[str]) -> Sequence[str]:
-    """Returns the compiler's options for a processor with these flags."""
+def usable_instructions(flags: Collection[str]) -> list[Sequence[str]]:
+    """Returns the compiler's options that suit a processor with these flags, the fastest first."""
     if "avx2" not in flags or "fma" not in flags:
         raise CptError(f"server.cpu_weights=int8 needs an x86 processor with AVX2: {OTHERWISE}")
-    return next((options for flag, options in VNNI.items() if flag in flags), AVX2)
+    return [*(options for flag, options in VNNI.items() if flag in flags), AVX2]
 
 
 def built_library(instructions: Sequence[str] | None = None) -> Path:
     """Returns the library in the cache, after compiling it if need be. Raises CptError."""
-    options = [*OPTIONS, *(instructions or best_instructions(processor_flags()))]
-    sources = sorted(SOURCES.glob("*.cpp"))
-    digest = hashlib.sha256(" ".join(options).encode())
-    for file in (*sources, *sorted(SOURCES.glob("*.h"))):
-        digest.update(file.read_bytes())
-    library = cache_folder() / f"int8-{digest.hexdigest()[:16]}.so"
-    if not library.exists():
-        try:
-            _compile([*options, *map(str, sources)], library)
-        except OSError as error:
-            raise CptError(
-                f"cannot write the int8 kernels to {library.parent}: {error.strerror}. "
-                "Set XDG_CACHE_HOME to another folder."
-            ) from None
-    return library
-
-
-def _compile(arguments: Sequence[str], library: Path) -> None:
-    name = os.environ.get("CXX") or "g++"
-    if (compiler := shutil.which(name)) is None:
+    choices = [instructions] if instructions else usable_instructions(processor_flags())
+    key = hashlib.sha256(repr((OPTIONS, choices)).encode())
+    for file in sorted([*SOURCES.glob("*.cpp"), *SOURCES.glob("*.h")]):
+        key.update(file.read_bytes())
+    folder = cache_folder() / f"int8-{key.hexdigest()[:16]}"
+    try:
+        # A library is named by its content, since loading a damaged one can crash the server.
+        for library in folder.glob("*.so"):
+            if library.name == _name_of(library):
+                return library
+        return _compile(choices, folder)
+    except OSError as error:
         raise CptError(
-            f"server.cpu_weights=int8 compiles its kernels with {name}, which is not installed: "
-            f"install it, or {OTHERWISE}"
+            f"cannot keep the int8 kernels in {folder.parent}: {error.strerror}. "
+            "Set XDG_CACHE_HOME to another folder."
+        ) from None
+
+
+def _name_of(library: Path) -> str:
+    return f"{hashlib.sha256(library.read_bytes()).hexdigest()[:16]}.so"
+
+
+def _compile(choices: Sequence[Sequence[str]], folder: Path) -> Path:
+    """Takes the first choice that the compiler knows. All give the same bits."""
+    compiler = cxx_command("g++")
+    if shutil.which(compiler[0]) is None:
+        raise CptError(
+            f"server.cpu_weights=int8 compiles its kernels with {compiler[0]}, which is not "
+            f"installed: install it, or {OTHERWISE}"
         )
-    library.parent.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    sources = sorted(SOURCES.glob("*.cpp"))
     # Another process may compile at the same time, and none may load half a file.
-    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-        draft = Path(scratch, library.name)
-        done = subprocess.run([compiler, *arguments, "-o", draft], capture_output=True, text=True)
-        if done.returncode:
-            cause = next((line for line in done.stderr.splitlines() if "error" in line), "")
-            raise CptError(
-                f"{name} could not compile the int8 kernels: {cause}\n"
-                f"Set CXX to g++ 11 or later, or {OTHERWISE}."
-            )
-        draft.replace(library)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        built = Path(scratch, "int8.so")
+        for instructions in choices:
+            command: list[str | Path] = [*compiler, *OPTIONS, *instructions, *sources, "-o", built]
+            done = subprocess.run(command, capture_output=True, text=True)
+            if done.returncode == 0:
+                return built.replace(folder / _name_of(built))
+    cause = next((line for line in done.stderr.splitlines() if "error" in line), "")
+    raise CptError(
+        f"{' '.join(compiler)} could not compile the int8 kernels: {cause}\n"
+        f"Set CXX to a g++ with C++17 and OpenMP, or {OTHERWISE}."
+    )

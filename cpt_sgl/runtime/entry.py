@@ -8,6 +8,7 @@ from cpt_sgl.runtime.switches import (
     CPU_SWITCH,
     IF_POSSIBLE,
     INT8_SWITCH,
+    LAUNCH_SWITCH,
     RENDEZVOUS_FOLDER,
     SHARED_SWITCH,
     SPLICE_SWITCH,
@@ -21,8 +22,7 @@ def select_platform() -> str | None:
 
 
 def install() -> None:
-    is_local = bool(os.environ.get(RENDEZVOUS_FOLDER))
-    if not (is_local or any(map(_is_on, (CPU_SWITCH, SPLICE_SWITCH, SHARED_SWITCH)))):
+    if not any(map(_is_on, (LAUNCH_SWITCH, CPU_SWITCH, SPLICE_SWITCH, SHARED_SWITCH))):
         return
     if (found := version("sglang")) != SGLANG_VERSION:
         # SGLang logs a plugin's exception and starts without the plugin; an exit it cannot ignore.
@@ -30,7 +30,10 @@ def install() -> None:
             f"RuntimeError: cpt_sgl's server plugins need SGLang {SGLANG_VERSION}, not {found}. "
             "Install that version, or use method.layout=hybrid on a plain GPU server."
         )
-    if is_local:
+    from cpt_sgl.runtime import corrections
+
+    corrections.install()
+    if os.environ.get(RENDEZVOUS_FOLDER):
         from cpt_sgl.runtime import hub, loopback
 
         hub.install()

@@ -1,5 +1,7 @@
 """The environment variables and names by which a launcher asks for our plugins."""
 
+# Every server that we launch has this one, which brings only the corrections.
+LAUNCH_SWITCH = "CPT_SGL"
 CPU_SWITCH = "CPT_SGL_CPU"
 SPLICE_SWITCH = "CPT_SGL_SPLICE"
 SHARED_SWITCH = "CPT_SGL_SHARED"

@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -20,13 +20,15 @@ import psutil
 from cpt_sgl.errors import ServerError
 from cpt_sgl.model.demo import locate
 from cpt_sgl.runtime.cpu.int8.build import built_library
-from cpt_sgl.runtime.switches import INT8_SWITCH, LISTENER, RENDEZVOUS_FOLDER
+from cpt_sgl.runtime.switches import INT8_SWITCH, LAUNCH_SWITCH, LISTENER, RENDEZVOUS_FOLDER
 from cpt_sgl.server.flags import ServerPlan
 from cpt_sgl.server.machine import gpu_environment
 from cpt_sgl.server.ports import server_listener
 from cpt_sgl.server.toolkit import search_path
 
 ERROR_LINE = re.compile(r"^(?:[\w.]+(?:Error|Exception)\b.*|.*: error: .*)")
+# Python then only reports that the compiler failed.
+COMPILER_LINE = re.compile(r"^\S+:\d+(?::\d+)?: (?:fatal )?error: ")
 
 
 class Server:
@@ -54,6 +56,7 @@ class Server:
                 **os.environ,
                 **plan.environment,
                 **tools,
+                LAUNCH_SWITCH: "1",
                 LISTENER: str(listener.fileno()),
                 "CPT_API_KEY": api_key or "",
                 "PATH": search_path(),
@@ -98,11 +101,7 @@ class Server:
         if self.process.poll() is None:
             return None
         self._reader.join(2)
-        lines = [line.strip() for line in list(self._tail) if line.strip()]
-        errors = [line for line in lines if ERROR_LINE.match(line)]
-        # A worker's error comes first; the main process then only reports that the worker died.
-        errors = [line for line in errors if not re.search("EOFError|scheduler died", line)]
-        return "\n".join(errors[-1:] or [f"exit code {self.process.returncode}", *lines[-5:]])
+        return failure_in(list(self._tail), self.process.returncode)
 
     def stop(self) -> None:
         members = []
@@ -136,6 +135,17 @@ class Server:
             # On a full disk, keep draining: a blocked pipe would freeze the server.
             with suppress(OSError, ValueError):
                 self._log(line)
+
+
+def failure_in(log: Sequence[str], exit_code: int) -> str:
+    """Returns the lines of a dead server's log that tell why it ended."""
+    lines = [line.strip() for line in log if line.strip()]
+    errors = [line for line in lines if ERROR_LINE.match(line)]
+    # A worker's error comes first; the main process then only reports that the worker died.
+    errors = [line for line in errors if not re.search("EOFError|scheduler died", line)]
+    compiling = [line for line in lines if COMPILER_LINE.match(line)]
+    causes = dict.fromkeys([*compiling[:1], *errors[-1:]])
+    return "\n".join(causes or [f"exit code {exit_code}", *lines[-5:]])
 
 
 def _local_environment(plan: ServerPlan, scratch: Path) -> dict[str, str]:

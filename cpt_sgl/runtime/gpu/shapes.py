@@ -17,7 +17,7 @@ def requests_per_tile(group: int, tokens: int) -> int:
 
 def tile_obstacles(group: int, tokens: int) -> Iterator[str]:
     if requests_per_tile(group, tokens) < 2:
-        yield f"{tokens} tokens a step at {group} query heads a KV head (no two requests fit a tile)"
+        yield f"{tokens} tokens a step at {group} query heads a KV head (two requests fit no tile)"
 
 
 def gpu_obstacles(capability: float | None) -> Iterator[str]:

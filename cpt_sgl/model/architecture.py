@@ -135,12 +135,14 @@ KNOWN_MODELS = {
         "qwen3", 1024, 28, 16, 8, 128, 3072, 151936, 40960, tie_word_embeddings=True
     ),
     "Qwen/Qwen3-8B": _QWEN3_8B,
-    "deepseek-ai/DeepSeek-R1-0528-Qwen3-8B": _QWEN3_8B | {"max_position_embeddings": 131072},
+    "deepseek-ai/DeepSeek-R1-0528-Qwen3-8B": _QWEN3_8B
+    | {"max_position_embeddings": 131072, "rope_scaling": {"rope_type": "yarn"}},
     "openai/gpt-oss-20b": _config(
         *("gpt_oss", 2880, 24, 64, 8, 64, 2880, 201088, 131072),
         num_experts=32,
         num_experts_per_tok=4,
         sliding_window=128,
+        rope_scaling={"rope_type": "yarn"},
         layer_types=["sliding_attention", "full_attention"] * 12,
         quantization_config={"quant_method": "mxfp4", "modules_to_not_convert": ["self_attn"]},
     ),

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,6 +15,7 @@ from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.runtime.compiler import cxx_command
 from cpt_sgl.text.files import cache_folder
 
 INSTALL = {"ninja": "pip install ninja", "c++": "install g++"}
@@ -49,11 +51,12 @@ def working_toolkit(capability: str | None) -> Path:
 
     Raises CptError.
     """
-    names = {"ninja": "ninja", "c++": _cxx()}
+    names = {"ninja": "ninja", "c++": cxx_command("c++")[0]}
     missing = [tool for tool, name in names.items() if not shutil.which(name, path=search_path())]
     if missing:
         lacking = " and ".join(f"{names[tool]} ({INSTALL[tool]})" for tool in missing)
         raise CptError(f"a GPU server compiles kernels, and lacks {lacking}")
+    _check_python_headers()
     named = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
     faults = []
     for home in [Path(named)] if named else dict.fromkeys(_candidates()):
@@ -69,12 +72,35 @@ def working_toolkit(capability: str | None) -> Path:
     raise CptError(f"a GPU server compiles kernels, and cannot ({'; '.join(faults)}). {advice}.")
 
 
+def _check_python_headers() -> None:
+    """Compiles as Triton does at a server's start, with the C compiler and `Python.h`."""
+    compiler = os.environ.get("CC") or shutil.which("gcc", path=search_path()) or "clang"
+    headers = sysconfig.get_path("include", "posix_prefix")
+    with tempfile.TemporaryDirectory(prefix="cpt-kernel-") as scratch:
+        Path(scratch, "module.c").write_text("#include <Python.h>\n")
+        cause = _failure([compiler, "-c", "module.c", f"-I{headers}", "-o", "module.o"], scratch)
+    if cause:
+        package = f"python{sysconfig.get_python_version()}-dev"
+        raise CptError(
+            f"a GPU server compiles Triton's launcher, and cannot ({cause}). Install gcc and "
+            f"Python's headers; on Debian and Ubuntu they are in {package}."
+        )
+
+
 def build_fault(home: Path, capability: str | None) -> str | None:
     """Compiles and links with the flags of SGLang and flashinfer, which needs no GPU."""
     target = (capability or COMMON_CAPABILITY).replace(".", "")
     compiling = [f"{home}/bin/nvcc", "-std=c++20", "-Xcompiler", "-fPIC", "-c", "kernel.cu"]
     compiling += [f"-gencode=arch=compute_{target},code=sm_{target}", "-o", "kernel.o"]
-    linking = [_cxx(), "kernel.o", "-shared", f"-L{home}/lib64", "-lcudart", "-o", "kernel.so"]
+    linking = [
+        *cxx_command("c++"),
+        "kernel.o",
+        "-shared",
+        f"-L{home}/lib64",
+        "-lcudart",
+        "-o",
+        "kernel.so",
+    ]
     # A missing driver is another check's finding.
     linking += [f"-L{home}/lib64/stubs", "-lcuda"] if _driver_library() else []
     with tempfile.TemporaryDirectory(prefix="cpt-kernel-") as scratch:
@@ -144,10 +170,6 @@ def _failure(command: list[str], folder: str) -> str | None:
         return None if Path(folder, command[command.index("-o") + 1]).exists() else "no output"
     first = re.search(r"(?:error|fatal|cannot find)\b.*", done.stdout)
     return first[0] if first else done.stdout.strip()[-200:] or f"exit code {done.returncode}"
-
-
-def _cxx() -> str:
-    return os.environ.get("CXX", "c++")
 
 
 def _driver_library() -> Path | None:

@@ -243,6 +243,7 @@ class ServerSettings(Section):
     tp_size: Count
     dp_size: Count
     kv_tokens: Count | None
+    cpu_kv_tokens: Count = 60_000
     host_cache: HostCache = 0.0
     cpu_weights: CpuWeights = "float32"
     splice: bool

@@ -11,7 +11,7 @@ branches: 4
 max_tokens: 4096
 
 server:
-  kv_tokens: 24000 # 5.5 GB in float32
+  cpu_kv_tokens: 24000 # 5.5 GB in float32
 
 workload:
   length_mu: 7.6 # an assumed median of 2,000 tokens

@@ -13,7 +13,7 @@ box_at_limit: true
 
 server:
   cpu_weights: int8
-  kv_tokens: 32000 # 2.4 GB in bfloat16
+  cpu_kv_tokens: 32000 # 2.4 GB in bfloat16
 
 workload:
   length_mu: 8.0 # an assumed median of 3,000 tokens

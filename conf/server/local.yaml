@@ -8,7 +8,8 @@ device: auto # auto, cpu or cuda
 attention_backend: null # null: SGLang's choice on a GPU, cpt_cpu on a CPU; cpt_shared reads shared KV once
 tp_size: 1
 dp_size: 1
-kv_tokens: null # size of a replica's KV pool; null fits it to the memory. Set it behind a router too
+kv_tokens: null # size of a replica's KV pool; null fits it to a GPU's memory. Set it behind a router too
+cpu_kv_tokens: 60000 # that size on a CPU, if kv_tokens is null; a GPU ignores it
 host_cache: auto # in KV pools; 0: none; auto: on a GPU, what the run needs beyond its KV pool
 cpu_weights: float32 # int8: a quarter of the memory and several times the speed; a GPU ignores it
 splice: false # load the grafting plugin; method.layout=splice implies it

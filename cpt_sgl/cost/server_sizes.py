@@ -32,10 +32,11 @@ def replicas_of(server: ServerSettings) -> int:
 
 
 def given_pool(server: ServerSettings) -> int | None:
-    """Returns the size of the KV pool in tokens, if the user has set it."""
+    """Returns the size of the KV pool in tokens, unless a GPU's memory decides it."""
     if found := _SUFFIXED.fullmatch(str(server.flags.get("max_total_tokens"))):
         return max(1, int(Decimal(found[1]) * SUFFIXES[found[2]]))
-    return size_flag(server, "max_total_tokens", 0) or server.kv_tokens
+    usual = server.cpu_kv_tokens if server.device == "cpu" else None
+    return size_flag(server, "max_total_tokens", 0) or server.kv_tokens or usual
 
 
 def given_static_share(server: ServerSettings) -> float | None:

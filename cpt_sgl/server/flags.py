@@ -33,8 +33,6 @@ from cpt_sgl.server.needs import Needs
 from cpt_sgl.server.obstacles import Launch
 from cpt_sgl.settings import ServerSettings, Settings
 
-# Left to itself, SGLang would give the pool most of the machine's memory.
-CPU_KV_TOKENS = 60_000
 # The int8 kernels gain nothing from larger batches. SGLang's own sizes would take 2 GB more.
 INT8_BATCHES = {"chunked_prefill_size": 512, "max_running_requests": 256}
 # Keep freed tensors' memory, in huge pages, instead of faulting it in again in every layer.
@@ -119,7 +117,8 @@ def launch_of(
         flags |= {
             "sampling_backend": CPU_BACKEND,
             "dtype": "float32",
-            "max_total_tokens": server.kv_tokens or CPU_KV_TOKENS,
+            # Left to itself, SGLang would give the pool most of the machine's memory.
+            "max_total_tokens": server.kv_tokens or server.cpu_kv_tokens,
             "disable_overlap_schedule": True,
             "sleep_on_idle": True,
         }

@@ -132,7 +132,8 @@ def test_a_capture_gives_right_results_for_later_batches_and_is_checked(nodes):
         batch = random_batch(seed, KV_HEADS, GROUP, SIZE, requests=requests, nodes=nodes)
         # The same members, as their contexts grow to what the table holds.
         shortest = [len(member.tokens) // 4 + 1 for member in batch.members]
-        for batch.lengths in (shortest, batch.lengths):
+        for lengths in (shortest, batch.lengths):
+            batch.lengths = lengths
             torch.testing.assert_close(graph.replay(batch), batch.expected(), atol=1e-5, rtol=1e-5)
             graph.backend.check_step(was_a_graph=True)
     status = graph.backend.status

@@ -7,6 +7,7 @@ import pytest
 
 from cpt_sgl.config import Command
 from cpt_sgl.config.sweep import plan_sweep
+from cpt_sgl.cost.server_sizes import given_pool
 from cpt_sgl.doctor import machine as doctor
 from cpt_sgl.errors import CptError
 from cpt_sgl.runs.environment import describe_environment
@@ -14,6 +15,7 @@ from cpt_sgl.server import machine, toolkit
 from cpt_sgl.server.devices import describe_hardware
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import plan_server
+from cpt_sgl.server.launch import failure_in
 from cpt_sgl.server.needs import Needs
 from tests.support.proxy import is_a_problem_s, proxy
 from tests.support.scripted import settings_for
@@ -79,6 +81,38 @@ def test_the_demo_needs_no_gpu_that_works(gpus):
 def test_a_missing_compiler_is_named_and_our_own_ninja_is_found(gpus):
     with pytest.raises(CptError, match=r"lacks c\+\+ \(install g\+\+\)$"):
         toolkit.working_toolkit("9.0")
+
+
+def test_missing_headers_of_python_are_named_before_a_launch(monkeypatch, tmp_path):
+    monkeypatch.setattr("sysconfig.get_path", lambda *_: str(tmp_path))
+    monkeypatch.setenv("CXX", "env c++")
+    with pytest.raises(CptError, match=r"Python\.h: No such file.* python3\.\d+-dev"):
+        toolkit.working_toolkit("9.0")
+
+
+def test_a_failed_start_shows_the_compiler_s_own_line():
+    compiler = "/tmp/x/cuda_utils.c:5:10: fatal error: Python.h: No such file or directory"
+    python = "subprocess.CalledProcessError: Command '['/usr/bin/gcc']' returned non-zero exit"
+    log = [compiler, "compilation terminated.", "Traceback:", python, "EOFError"]
+    assert failure_in(log, 1) == f"{compiler}\n{python}"
+
+
+def test_yarn_is_refused_for_splice_without_the_model_s_files():
+    with pytest.raises(CptError, match=r"splice cannot work with .*yarn"):
+        plan("model=r1_0528_qwen3_8b", "server.splice=true", "server.device=cuda")
+
+
+@pytest.mark.parametrize(
+    ("keys", "pool"),
+    [
+        (["server.device=cpu"], 32_000),
+        (["server.device=cpu", "server.kv_tokens=900"], 900),
+        (["server.device=cuda"], None),
+    ],
+)
+def test_a_preset_s_small_pool_is_for_a_cpu_alone(keys, pool):
+    assert plan("model=smollm3", *keys).flags["max_total_tokens"] == pool
+    assert given_pool(settings_for("model=smollm3", *keys).server) == pool
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ def test_a_copied_kv_head_has_a_part_of_its_query_heads_on_each_gpu(gpus, heads)
         (
             model_of((WIDE, 1), kv_heads_per_head=1 / 16),
             {"drafts": 5},
-            ["5 tokens a step at 16 query heads a KV head (no two requests fit a tile)"],
+            ["5 tokens a step at 16 query heads a KV head (two requests fit no tile)"],
         ),
         (model_of(), {}, ["heads of that size"]),
         (model_of((WIDE, 1), (RECURRENT, 1)), {}, ["recurrent layers"]),

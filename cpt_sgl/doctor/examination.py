@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.doctor.check import Check, Named
-from cpt_sgl.doctor.decoding import FASTEST, SHARED, TOKENS, Comparison
+from cpt_sgl.doctor.decoding import FASTEST, FLAGS, SHARED, TOKENS, Comparison
 from cpt_sgl.doctor.drafts import DraftTrial, try_drafts
 from cpt_sgl.doctor.machine import check_machine
 from cpt_sgl.doctor.model import check_notes, check_thinking
@@ -87,7 +87,7 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
             yield TOKENS, tried.check() if isinstance(tried, DraftTrial) else tried
         rate = trial.tokens_per_step if trial else None
         yield "duration", _guarded(partial(speed.check_duration, sized, rate))
-        comparison = _guarded(partial(Comparison.begun_on, setup, trial))
+        comparison = _guarded(partial(Comparison.begun_on, setup, alike, trial))
     if isinstance(comparison, Comparison):
         yield from comparison.finish(servers, own)
         return
@@ -95,6 +95,7 @@ def examine(jobs: Sequence[Settings], servers: Servers) -> Iterator[Named]:
         yield TOKENS, Check("skipped", "this server has no drafts; server.drafts=4 tries them")
     yield SHARED, comparison
     yield FASTEST, comparison
+    yield FLAGS, Check("skipped", "none, since no ways of decoding were compared")
 
 
 def _guarded(check: Callable[[], T]) -> T | Check:

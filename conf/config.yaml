@@ -8,6 +8,8 @@ defaults:
   # Sizes that suit a model, such as the demo model's short steps.
   - optional preset: ${model}/${method}
   - experiment: null
+  # What an experiment changes in only some of its methods.
+  - optional arm: ${experiment}/${method}
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

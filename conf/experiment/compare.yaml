@@ -17,4 +17,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      method: cpt,hybrid,no_sharing
+      method: cpt,hybrid_cue,no_sharing

@@ -6,12 +6,14 @@ import shlex
 import numpy as np
 import pytest
 
-from cpt_sgl.config import compose
+from cpt_sgl.config import Command, compose
+from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.evaluation.intervals import difference_estimate
 from cpt_sgl.evaluation.power import Variances, detectable
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.forecast.pilot import Pilot
 from cpt_sgl.forecast.sweep_costs import Size, sweep_costs, sweep_jobs
+from cpt_sgl.runs.probe_plan import describe_sharing
 from experiments.study import Population, simulate
 from tests.support.command import json_lines
 from tests.support.graded_runs import graded_run
@@ -66,7 +68,7 @@ def test_a_shared_probe_saves_what_a_run_of_its_length_costs_less_the_restoring(
     probe = costs("hardware=h100", "max_tokens=8192", "share_probe=false")[2]
     assert shared[0].gpu_hours == alone[0].gpu_hours
     assert 0.8 < (alone[2].gpu_hours - shared[2].gpu_hours) / probe.gpu_hours < 0.98
-    assert not any(job.reused_probes for job in costs(*SHORT, "method=cpt,hybrid_cue"))
+    assert not any(job.reused_probes for job in costs(*SHORT, "method=cpt,yardstick"))
 
 
 def pilot_run(folder, answers, lengths=(1000, 3000), **changes):
@@ -173,3 +175,16 @@ def test_an_experiment_that_is_no_sweep_resizes_the_pilot_s_own_runs(cpt, tmp_pa
         return json_lines(done.out)[0]["problem_runs"]
 
     assert (problem_runs("experiment=mine"), problem_runs("repeats=5")) == (90, 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("experiment", ["compare", "compare_demo"])
+def test_the_study_s_arms_share_a_probe_and_an_added_yardstick_stays_itself(experiment):
+    def jobs(*keys):
+        return plan_sweep(Command([f"experiment={experiment}", *keys]), multirun=False).jobs
+
+    assert list(describe_sharing(jobs())) == [
+        "One probe serves method=cpt; method=hybrid_cue; method=no_sharing."
+    ]
+    (yardstick,) = jobs("method=yardstick")
+    assert (yardstick.method.layout, yardstick.method.extractor) == ("per_branch", "transcript")

@@ -66,12 +66,13 @@ def arguments(name: str, description: str | None) -> ArgumentParser:
 class Findings:
     """Markdown tables on the terminal and in `results.md`, with the targets that were missed."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, gpu: str | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._path = folder / "results.md"
         self._path.write_text("")
         self._targets: list[tuple[str, str, str, str]] = []
-        self._write(f"Measured on {cpu_name()}, {cpu_count()} cores.")
+        host = f"{cpu_name()}, {cpu_count()} cores"
+        self._write(f"Measured on {gpu}, with {host}." if gpu else f"Measured on {host}.")
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         lines = [header, ["---"] * len(header), *rows]

@@ -1,6 +1,5 @@
-"""What the plan of `cpt_shared` loads on the real server's batches, and the time that it takes."""
+"""What the passes of `cpt_shared` load on the real server's batches, and the time to plan them."""
 
-import os
 import sys
 import tempfile
 from array import array
@@ -9,68 +8,70 @@ from random import Random
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import torch
-from cpt_sgl.runtime.gpu.decoder import Decoder, Shape
 
 from cpt_sgl.config import load_settings, override
-from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.cost.timing import Timing
 from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast
+from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.model.architecture import architecture_of
+from cpt_sgl.runtime.gpu.shapes import requests_per_tile
+from cpt_sgl.runtime.gpu.status import Status
+from cpt_sgl.runtime.gpu.tiles import tiles_of
 from cpt_sgl.runtime.graft_key import GraftKey
 from cpt_sgl.runtime.sharing import members
-from cpt_sgl.runtime.sharing.plan import Planner
-from experiments.flops import HEADLINE, ROOMY_POOL, save_tiny_model, workload_for
+from cpt_sgl.runtime.sharing.plan import Plan, Planner
+from cpt_sgl.server.probes import server_info
 from experiments.small_pool import FACTOR, LARGE_POOL
-from experiments.support.harness import (
-    SUPPORT,
-    Findings,
-    arguments,
-    seconds,
-    serve,
-    use_one_thread,
-    with_hook,
-)
-from experiments.support.workload import play
+from experiments.support.harness import Findings, Served, arguments, seconds, serve, use_one_thread
+from experiments.support.tiny import save_model
+from experiments.support.workload import REFERENCE, play
 
-POOLS = {"roomy": ROOMY_POOL, "80 GB": LARGE_POOL // FACTOR}
+METHODS = ("cpt", "hybrid_cue", "splice_cue")
+SHARED = "server.attention_backend=cpt_shared"
 BRANCHES, LENGTH, CHUNK, EXTRACTION = 64, 38_912, 2048, 150
 BOARD, GRAFTS = 1120, ((13_000, 27_000), (29_000, 30_000), (32_000, 32_800))
 
 
 def loads(findings: Findings, folder: Path) -> None:
-    log, rows = folder / "plans.txt", []
-    os.environ |= {"CPT_PLAN_LOG": str(log), **with_hook(SUPPORT / "plan_tap")}
+    rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        model = override("model.path", save_tiny_model(Path(scratch)))
-        for title, pool in POOLS.items():
-            with serve([model, "server.splice=true", f"server.kv_tokens={pool}"], folder) as served:
-                for name in HEADLINE[1:]:
-                    log.write_text("")
-                    workload = workload_for(name, "reference", FACTOR)
-                    result, _ = play(workload, served)
-                    contexts, loaded = np.loadtxt(log).sum(axis=0)
-                    model_shape = architecture_of(workload.settings.model)
-                    token = kv_bytes(model_shape, 1, 1, workload.settings.server)
-                    read = (result.kv_read_bytes or 0) / token
-                    modelled = _modelled_share(Forecast(workload), pool * FACTOR)
-                    shares = (loaded / read, modelled, contexts / read)
-                    rows.append([f"{name}, {title}", *(f"{share:.3f}" for share in shares)])
-                    findings.at_most(f"{name}, {title}: KV loaded", loaded / read, 0.68, "{:.3f}×")
-    columns = ["loaded by the plan", "by `cpt estimate`", "in the server's batches"]
-    findings.table(["share of `kv_read_bytes`", *columns], rows)
+        # Four query heads for a KV head, as in Qwen3-4B, so that the tiles are the same.
+        sizes = {"num_hidden_layers": 1, "num_key_value_heads": 1, "head_dim": 8}
+        model = save_model(Path(scratch), max_position_embeddings=16384, **sizes)
+        server = [override("model.path", model), SHARED, "server.splice=true"]
+        server.append(f"server.kv_tokens={LARGE_POOL // FACTOR}")
+        for drafts in ("server.drafts=0", "server.drafts=4"):
+            with serve([*server, drafts], folder) as served:
+                for name in METHODS:
+                    settings = load_settings([f"method={name}", *REFERENCE, drafts])
+                    workload = Workload(settings, FACTOR)
+                    share = _loaded_share(workload, served)
+                    modelled = _modelled_share(Forecast(workload), drafts)
+                    rows.append([f"{name}, {drafts}", f"{share:.3f}", f"{modelled:.3f}"])
+                    print(*rows[-1], file=sys.stderr)
+                    if not settings.server.drafts:
+                        findings.at_most(f"{name}: KV loaded", share, 0.68, "{:.3f}×")
+    findings.table(["share of the contexts' KV", "loaded by the passes", "modelled"], rows)
 
 
-def _modelled_share(plan: Forecast, pool: int) -> float:
+def _loaded_share(workload: Workload, served: Served) -> float:
+    (before,) = Status.of_replicas(server_info(served.connection))
+    play(workload, served)
+    (after,) = Status.of_replicas(server_info(served.connection))
+    loaded = after.loaded_tokens - before.loaded_tokens
+    return loaded / (after.context_tokens - before.context_tokens)
+
+
+def _modelled_share(plan: Forecast, drafts: str) -> float:
     def read_seconds(*keys: str) -> float:
-        settings = load_settings(["hardware=h100", "hardware.shared_read_share=1", *keys])
+        settings = load_settings(["hardware=h100", drafts, *keys])
         assert settings.hardware is not None
         timing = Timing(settings.hardware, architecture_of(settings.model), settings.server)
-        return duration(plan, Deployment(pool), timing).kv_reads
+        return duration(plan, Deployment(LARGE_POOL), timing).kv_reads
 
-    return read_seconds("server.attention_backend=cpt_shared") / read_seconds()
+    return read_seconds(SHARED) / read_seconds()
 
 
 def planning_seconds() -> float:
@@ -104,13 +105,15 @@ def planning_seconds() -> float:
     histories = [history() for _ in range(BRANCHES)]
     chunks = [request(tokens[:-CHUNK]) for tokens in histories]
     later = [(request(tokens), request(tokens + common[:60])) for tokens in histories]
-    planner, decoder = Planner(), Decoder(Shape(32, 8, 128, 132), 256, torch.device("cpu"))
-    device, total = torch.zeros(2 * BRANCHES, dtype=torch.long), 0.0
+    planner, total = Planner(), 0.0
+    latest: Plan | None = None
 
     def plan(count: int) -> None:
-        lengths = (device[:count] + LENGTH).tolist()
-        batch = members.members_of(runner, lengths, range(count))
-        decoder.prepare(planner.plan(batch), lengths, device[:count], device[:count])
+        nonlocal latest
+        planned = planner.plan(members.members_of(runner, [LENGTH] * count, range(count)))
+        if planned is not latest:
+            latest = planned
+            tiles_of(planned, requests_per_tile(4, 4))
 
     for step in range(CHUNK):
         begun = [notes for at, (_, notes) in enumerate(later) if 0 < step - at <= EXTRACTION]

@@ -1,4 +1,4 @@
-# The cheapest CPT that needs no server plugin.
+# The cheap CPT that we advise. It needs no server plugin.
 defaults:
   - cpt
 

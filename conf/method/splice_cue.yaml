@@ -1,4 +1,4 @@
-# The cheapest CPT.
+# CPT with the fewest FLOPs.
 defaults:
   - cpt
 

@@ -296,6 +296,7 @@ class WorkloadSettings(Section):
     extraction_tokens: Count
     note_tokens: Count
     lead_in_tokens: Count
+    unfinished_tokens: Index = 0
     length_mu: Annotated[float, Field(ge=0, le=20)]
     length_sigma: Annotated[float, Field(ge=0, le=5)]
     first_notes: NonNegative

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.cost.flops import price
 from cpt_sgl.forecast.forecast import Cache, Forecast
@@ -22,7 +22,7 @@ from experiments.support.workload import VARIANTS, play, replicas_of
 
 YARDSTICK = "per_branch + transcript"
 HEADLINE = (YARDSTICK, "prefix + fork", "hybrid + cue", "splice + cue")
-EVERY = [" + ".join(pair) for pair in product(LAYOUTS, EXTRACTORS)]
+EVERY = [" + ".join(pair) for pair in product(SHARING_LAYOUTS, EXTRACTORS)]
 PETA = 1e15
 # Large enough that nothing is evicted while it is still needed, at any factor from 8.
 ROOMY_POOL = 1_500_000

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import fmean
 
-from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.session import Session
 from cpt_sgl.config import load_settings
@@ -75,7 +75,7 @@ def tabulate(observations: Sequence[Observation], findings: Findings) -> None:
         own = [each for each in observations if each.distance == distance]
         planted = [each for each in own if each.board != "neither"]
         rows = []
-        for layout in LAYOUTS:
+        for layout in SHARING_LAYOUTS:
             hits = [
                 count([e.gave_it for e in own if (e.layout, e.board) == (layout, board)])
                 for board in ("true", "false", "neither")
@@ -96,7 +96,7 @@ def tabulate(observations: Sequence[Observation], findings: Findings) -> None:
                 count([bool(pattern.search(e.text)) for e in whole if e.layout == layout])
                 for pattern in (SPEAKS_OF_NOTES, CREDITS_THE_USER)
             ]
-            for layout in LAYOUTS
+            for layout in SHARING_LAYOUTS
         ],
     )
 

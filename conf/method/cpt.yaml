@@ -1,5 +1,5 @@
 name: cpt
-layout: prefix # per_branch, prefix, append, hybrid, splice, or a class of your own
+layout: prefix # per_branch, prefix, append, hybrid, splice, blank, or a class of your own
 extractor: fork # transcript, fork, cue, or a class of your own
 step_tokens: 2048 # C
 board_size: 512 # M

@@ -9,15 +9,16 @@ from typing import ClassVar, Literal
 from cpt_sgl.extensions.choices import Unit
 from cpt_sgl.records import Note
 
-Placement = Literal["prefix", "inline", "graft"]
+Placement = Literal["prefix", "inline", "graft", "blank"]
 
 
 @dataclass(frozen=True)
 class Delivery:
     """Notes for some branches, and the place in their context where they go.
 
-    `prefix` replaces the board before the prompt. `inline` and `graft` follow the branch's history
-    and have the same tokens, but `graft` computes the notes' KV only once.
+    `prefix` replaces the board before the prompt. `inline` and `graft` follow the branch's last
+    whole thought and have the same tokens, but `graft` computes the notes' KV only once. `blank`
+    interrupts in the same way, without notes.
     """
 
     placement: Placement
@@ -110,10 +111,20 @@ class Splice(Append):
     grafts = True
 
 
-LAYOUTS: dict[str, type[Layout]] = {
+class Blank(Append):
+    """Interrupts wherever `append` would, and delivers no note. It is a control."""
+
+    def deliver(
+        self, pool: Sequence[Note], branches: Sequence[int], sampler: Sampler
+    ) -> list[Delivery]:
+        return [Delivery("blank", branches, []) for _ in super().deliver(pool, branches, sampler)]
+
+
+SHARING_LAYOUTS: dict[str, type[Layout]] = {
     "per_branch": PerBranch,
     "prefix": Prefix,
     "append": Append,
     "hybrid": Hybrid,
     "splice": Splice,
 }
+LAYOUTS = SHARING_LAYOUTS | {"blank": Blank}

@@ -17,7 +17,7 @@ INTERRUPTED = 130
 KEYS = """\
 common overrides (`cpt run --cfg job` lists them all):
   model=demo|qwen3_4b|gpt_oss_20b|... model.path=HUB_ID_OR_FOLDER
-  method=cpt|parallel|deepconf|leap   method.layout=prefix|per_branch|append|hybrid|splice
+  method=cpt|parallel|deepconf|leap   method.layout=prefix|per_branch|append|hybrid|splice|blank
   dataset=aime25|...                  dataset.path=FILE  dataset.limit=N
   server.url=URL (unset: launch one)  branches=K  repeats=N  output_dir=DIR
   hardware=h100|a100|l40s|...         (the seconds in `cpt estimate`)"""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import product
 from statistics import fmean
 
-from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.choices import Choice
 from cpt_sgl.folder.reader import RunReader
@@ -69,7 +69,7 @@ def _variants(settings: Settings) -> list[Settings]:
     method, parallel = settings.method, MethodSettings(name="parallel")
     methods: list[MethodSettings] = []
     if isinstance(method, Cpt):
-        layouts = _ours_and(method.layout, LAYOUTS)
+        layouts = _ours_and(method.layout, SHARING_LAYOUTS)
         extractors = _ours_and(method.extractor, EXTRACTORS)
         methods += [method.replace(layout=a, extractor=b) for a, b in product(layouts, extractors)]
     return [settings.replace(method=each) for each in (*methods, parallel)]

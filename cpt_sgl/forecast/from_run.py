@@ -127,5 +127,8 @@ def _prompt_sizes(
         prompt_tokens=max(1, prompt),
         instruction_tokens=turns["fork"],
         cue_tokens=turns["cue"],
-        lead_in_tokens=round(rate * len(_empty_board(prompts) + prompts["lead_in"])) + 4,
+        lead_in_tokens=round(
+            rate * len(prompts["arrival"] + _empty_board(prompts) + prompts["lead_in"])
+        )
+        + 4,
     )

@@ -102,6 +102,7 @@ class Workload:
             instructed_board=lines.within(Frame((), instructions + prompt)),
             delivery=lines.of,
             lead_in=part("lead-in", max(self.factor, sizes.lead_in_tokens)),
+            unfinished=lambda own: min(len(own), self.shrink(sizes.unfinished_tokens)),
             start_writing=(),
             end_of_thinking=(),
             instruction_turn=Frame(instructions, ()),

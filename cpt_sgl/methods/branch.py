@@ -1,5 +1,6 @@
 """A reasoning branch, as token ids."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from cpt_sgl.client.engine import Grafts, Prompt
@@ -102,14 +103,14 @@ class Branch:
     def stop_early(self) -> None:
         self.finish_reason, self.discarded = "early_stop", True
 
-    def insert(self, tokens: Tokens, chat: Chat) -> int:
-        """Puts `tokens` after its last whole character, and returns their place in `body`.
+    def insert(self, tokens: Tokens, unfinished: Callable[[Tokens], int]) -> int:
+        """Puts `tokens` before its unfinished end, and returns their place in `body`.
 
-        A chunk may end inside a character. Its first bytes then follow the inserted text, where the
-        model completes it.
+        `unfinished` counts that end in what it wrote since the last insertion: a character's first
+        bytes, or a whole thought. It then follows the inserted text, where the model completes it.
         """
         since = self.insertions[-1][0] if self.insertions else 0
-        waiting = chat.unfinished_tokens(self.own[since:])
+        waiting = unfinished(self.own[since:])
         place = len(self.body) - waiting
         self.body = self.body[:place] + tokens + self.body[place:]
         self.insertions += ((len(self.own) - waiting, tokens),)

@@ -107,7 +107,7 @@ class Leap(BaseMethod):
         if end in (written := chat.decode(tokens)):
             tokens = chat.encode(written.replace(end, ""))
         closure = () if is_closed else chat.encode(f"... {SUMMARY_CLOSE}")
-        branch.insert(opening + tokens + closure, chat)
+        branch.insert(opening + tokens + closure, chat.unfinished_tokens)
         summary = written.replace(end, "").partition(SUMMARY_CLOSE)[0].rstrip()
         return lead_in + summary + ("" if is_closed else "...")
 

@@ -64,6 +64,8 @@ class PromptParts:
     # Notes that arrive mid-stream, and the words that then resume the thought.
     delivery: Listing
     lead_in: Tokens
+    # Counts the last of a branch's tokens that are an unfinished thought. Notes go before those.
+    unfinished: Callable[[Tokens], int]
     # Opens the reply to a request for notes.
     start_writing: Tokens
     # Turns that ask a fork for notes, around the words that say where its latest chunk begins.
@@ -113,12 +115,14 @@ def prompt_parts(search: Search) -> PromptParts:
         return start + first + middle + second + end + start_writing
 
     above, below = fill(prompts["board"], notes=GAP).split(GAP)
+    arrival = f"\n\n{prompts['arrival']}\n{above}"
     return PromptParts(
         lines=lines,
         board=lines.within(board(instructed=False)),
         instructed_board=lines.within(board(instructed=True)),
-        delivery=lines.within(Frame(chat.encode(f"\n\n{above}"), chat.encode(below))),
-        lead_in=chat.encode(f"\n{prompts['lead_in']}\n"),
+        delivery=lines.within(Frame(chat.encode(arrival), chat.encode(below))),
+        lead_in=chat.encode(f"\n{prompts['lead_in']}\n\n"),
+        unfinished=chat.unfinished_thought,
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),
         instruction_turn=turn(prompt_texts.fork_instructions(prompts)),

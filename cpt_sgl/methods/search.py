@@ -168,7 +168,7 @@ class Search:
         """
         tokens = self.chat.encode(text)
         if fits := branch.length + len(tokens) < self.context_limit:
-            branch.insert(tokens, self.chat)
+            branch.insert(tokens, self.chat.unfinished_tokens)
         return fits
 
     def decoding(self, max_tokens: int, top_logprobs: int = 0) -> Decoding:

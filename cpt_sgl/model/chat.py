@@ -1,6 +1,7 @@
 """Token ids for chats, from the model's own template. Only `verbatim` lets content be markup."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
@@ -8,6 +9,7 @@ from itertools import chain
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.template import MARK, SWITCHES, Message, Template
 from cpt_sgl.model.thinking_format import format_in_template, format_in_vocabulary
+from cpt_sgl.text.breaks import breaks_from_the_end
 from cpt_sgl.text.thinking import THINK, ThinkingFormat
 from cpt_sgl.text.tokens import Tokens
 
@@ -97,6 +99,32 @@ class Chat:
         while ends_inside_a_character(end):
             end -= 1
         return len(tokens) - end
+
+    def unfinished_thought(self, tokens: Tokens) -> int:
+        """Returns how many tokens must be cut off, so that the rest ends between two thoughts.
+
+        That is all of them if they hold no such place.
+        """
+        text = self.decode(tokens)
+        # Notes belong within the thinking, so its opening is the earliest place.
+        _, opening, thinking = text.rpartition(self.thinking.start)
+        for start in breaks_from_the_end(thinking):
+            if (count := self._last_tokens_with(thinking[start:], tokens)) is not None:
+                return count
+        count = self._last_tokens_with(thinking.lstrip(), tokens) if opening else None
+        return len(tokens) if count is None else count
+
+    def _last_tokens_with(self, ending: str, tokens: Tokens) -> int | None:
+        """Returns how many of the last tokens spell `ending`, or None if it starts within one."""
+
+        def spelt(count: int) -> str:
+            return self.decode(tokens[len(tokens) - count :])
+
+        counts = range(min(len(tokens), MOST_CHARACTER_BYTES * len(ending)) + 1)
+        # A suffix that starts inside a character is only longer by bytes that mean nothing.
+        least = bisect_left(counts, len(ending), key=lambda n: len(spelt(n).lstrip(INCOMPLETE)))
+        is_exact = least in counts and spelt(least).lstrip() == ending
+        return least if is_exact else None
 
     def offsets(self, tokens: Tokens, places: Iterable[int]) -> Iterator[int]:
         """Yields how many whole characters precede each of these ascending places.

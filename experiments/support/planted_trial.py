@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
-from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.session import Session
 from cpt_sgl.methods.branch import Branch
@@ -54,8 +54,8 @@ def reasoning(search: Search) -> Tokens:
 def trial(search: Search, puzzle: Puzzle, seed: int, uninformed: Tokens) -> list[Observation]:
     """The board with neither note only shows that the fact is needed, so layouts take turns."""
     planted: list[Board] = ["true", "false"]
-    cases = list(product(LAYOUTS, planted))
-    cases.append((list(LAYOUTS)[seed % len(LAYOUTS)], "neither"))
+    cases = list(product(SHARING_LAYOUTS, planted))
+    cases.append((list(SHARING_LAYOUTS)[seed % len(SHARING_LAYOUTS)], "neither"))
     informed = [_informed(search, puzzle, *case, uninformed[:HISTORY]) for case in cases]
     observations = []
     for distance in DISTANCES:

@@ -74,6 +74,8 @@ class Broadcaster:
             fault = "must list the numbers of branches, and the positions of notes in the pool"
         elif delivery.placement == "graft" and not self.layout.grafts:
             fault = "is a graft, and the layout does not set `grafts = True`"
+        elif delivery.placement == "blank" and delivery.notes:
+            fault = "is blank, and has notes"
         elif len(set(delivery.branches) & set(listeners)) != len(delivery.branches):
             fault = "names a branch twice, or one that it was not given"
         elif not set(delivery.notes).issubset(range(pool_size)):
@@ -94,7 +96,7 @@ class Broadcaster:
         kept = notes[dropped:]
         if delivery.placement == "prefix":
             _replace_head(branches, self.board(kept))
-        elif kept:
+        elif kept or (delivery.placement == "blank" and taken <= self._room(branches)):
             self._append(branches, parts.delivery(kept), delivery.placement == "graft")
         for branch in branches:
             branch.has_notes |= bool(kept)
@@ -106,7 +108,7 @@ class Broadcaster:
 
     def _append(self, branches: Sequence[Branch], block: Tokens, graft: bool) -> None:
         for branch in branches:
-            start = branch.insert(block + self.parts.lead_in, self.search.chat)
+            start = branch.insert(block + self.parts.lead_in, self.parts.unfinished)
             if graft and block:
                 branch.grafted = (*(branch.grafted or ()), (start, start + len(block)))
 

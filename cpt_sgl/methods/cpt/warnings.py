@@ -24,7 +24,11 @@ def search_warnings(
             "model.context_length, or lower max_tokens or method.board_size."
         )
     gains = [step.admitted for step in steps if step.admitted is not None]
-    if schedule.enabled and not count_broadcasts(steps):
+    # The layout `blank` is meant to deliver no note.
+    interrupted = any(
+        b.placement == "inline" and not b.trimmed for s in steps for b in s.broadcasts
+    )
+    if schedule.enabled and not count_broadcasts(steps) and not interrupted:
         early = "early_stop ended it first. Lower method.step_tokens to share sooner."
         yield NO_BROADCAST + (early if stopped_early else _cause(outcome, schedule, gains))
     elif 2 * len(outcome.unparsed) > sum(s.running for s in steps if s.admitted is not None):

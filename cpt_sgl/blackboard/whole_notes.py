@@ -7,7 +7,7 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.prompts import ReplyTags
 from cpt_sgl.records import NoteKind
 
-_KIND = r"(insight|pitfall)s?(?:\s*(?:[|/,]|or)\s*(?:type\s*[=:]\s*)?(?:insight|pitfall))?"
+_KIND = r"[\"'“]?(insight|pitfall)s?[\"'”]?(?:\s*(?:[|/,]|or)\s*(?:type\s*[=:]\s*)?(?:insight|pitfall))?"
 _TYPE = r"type\s*[=:]\s*"
 _NAME = rf"(?:(?:key|new|common|possible|potential)\s+)?{_KIND}(?:\s*#?\d+)?"
 # A hyphen needs blanks around it, or it may be a minus sign or part of a word.
@@ -26,7 +26,13 @@ _LABEL = re.compile(
 )
 _LAST_LABEL = re.compile(rf"\s*[(\[]{_TYPE}{_KIND}[)\]]\.?$", re.IGNORECASE)
 # A minus sign with no space after it is a number's, not a bullet.
-_BULLET = re.compile(r"(?:[-*•]|\d+[.)])\s+|-(?=\(\s*type)")
+_BULLET = re.compile(r"(?:[-+*•]|\d+[.)])\s+|[-+](?=\(\s*type)")
+# A line may be wrapped between an operand and an operator, which then looks like a bullet.
+_OPERAND_END = re.compile(r"(?:[\d)\]}²³]|(?<![A-Za-z])[A-Za-z])$")
+_OPERAND_START = re.compile(
+    r"(?:[\d(\\√]|(?!a )[a-z](?![a-z]))(?![\w^]*\s+(?:is|are|has|must|can|cannot|does|divides)\b)"
+)
+_NUMBER = re.compile(r"\d{1,9}")
 _HEADING = re.compile(r"#+\s+")
 # A rule, a code fence or a tag on a line of its own.
 _DIVIDER = re.compile(r"[-*_=]{3,}|```\w*|\[/?[A-Z_ ]{5,}\]|</?\w+>")
@@ -90,6 +96,8 @@ class _Note:
         if _DIVIDER.fullmatch(line.whole):
             return False
         is_nested = line.indent > self.first.indent + 1
+        if self._is_wrapped_at(line):
+            return True
         if line.has_bullet:
             # In a reply without labels, the next bullet is the next note.
             is_listed = self.first.kind is not None and (self.announces_more or self.has_a_list)
@@ -101,11 +109,12 @@ class _Note:
 
     def add(self, line: _Line) -> None:
         starts_a_list = self.text.rstrip("*").endswith(":") or self.ends_a_sentence
-        if line.has_bullet and not self.is_in_a_formula and (starts_a_list or self.has_a_list):
+        is_an_item = line.has_bullet and not self.is_in_a_formula
+        if is_an_item and (starts_a_list or self.has_a_list):
             # On one line, the dash of an item would read as a minus sign.
             if not starts_a_list:
                 self.parts[-1] = self.parts[-1].rstrip(",;") + ";"
-            self.parts.append(line.text if line.whole[0] in "-*•" else line.whole)
+            self.parts.append(line.text if line.whole[0] in "-+*•" else line.whole)
             self.has_a_list = True
         else:
             self.parts.append(line.whole)
@@ -114,6 +123,21 @@ class _Note:
         if label := _LAST_LABEL.search(self.text):
             return Draft(_kind_in(label), self.text[: label.start()])
         return Draft(self.kind, self.text)
+
+    def _is_wrapped_at(self, line: _Line) -> bool:
+        """Tells whether what looks like the line's bullet is a part of this note's sentence."""
+        if not line.has_bullet or line.follows_a_blank or self.ends_a_sentence:
+            return False
+        marker, own_marker = line.whole[0], self.first.whole[0]
+        if marker.isdigit():
+            # In a numbered list, only the next number begins the next note.
+            numbers = [_NUMBER.match(each.whole) for each in (self.first, line)]
+            own, found = (int(number[0]) if number else None for number in numbers)
+            return own is None or found != own + 1
+        if marker == "+" and own_marker != "+":
+            return True
+        is_an_operator = marker in "+-*" and _OPERAND_START.match(line.text)
+        return bool(is_an_operator and _OPERAND_END.search(self.text))
 
     def _is_closed_by(self, line: _Line) -> bool:
         """Tells whether the line ends a formula in single dollar signs. Prices do not."""

@@ -10,12 +10,10 @@ from cpt_sgl.methods import prompt_texts
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.heads import render
 from cpt_sgl.methods.search import Search
-from cpt_sgl.model.chat import GAP, INCOMPLETE, Chat
+from cpt_sgl.model.chat import GAP, Chat
 from cpt_sgl.prompts.placeholders import fill
+from cpt_sgl.text.breaks import count_paragraphs
 from cpt_sgl.text.tokens import Tokens
-
-# Tokens quoted to mark where the newest chunk starts.
-QUOTED_TOKENS = 12
 
 # Gives a prompt, or a part of one, with these notes in it.
 Listing = Callable[[Numbered], Tokens]
@@ -72,7 +70,7 @@ class PromptParts:
     end_of_thinking: Tokens
     instruction_turn: Frame
     cue_turn: Frame
-    new_part: Callable[[Tokens], Tokens]
+    new_part: Callable[[Branch], Tokens]
     # The separate chat for a branch's earlier notes and own tokens, and how all such chats begin.
     transcript: Callable[[Numbered, Branch], Tokens]
     transcript_start: Tokens
@@ -98,10 +96,13 @@ def prompt_parts(search: Search) -> PromptParts:
         before, after = chat.follow_up(request + GAP)
         return Frame(before, after + start_writing)
 
-    def new_part(chunk: Tokens) -> Tokens:
-        quoted = chat.decode(chunk[:QUOTED_TOKENS]).strip(INCOMPLETE)
-        words = " ".join(disarm(quoted).split())
-        return chat.encode(f'\n\n{prompts["new_part"]} "{words}"')
+    def new_part(branch: Branch) -> Tokens:
+        # No quote marks the place, since a model finds fault with the quoted words.
+        paragraphs = count_paragraphs(chat.decode(branch.own[branch.chunk_start :]))
+        words = fill(prompts["new_part"], paragraphs=max(2, paragraphs))
+        if branch.has_notes:
+            words += " " + prompts["not_the_board"]
+        return chat.encode("\n\n" + words)
 
     lines = Lines(line, chat.encode(prompt_texts.note_lines(prompts, ())))
     request = prompt_texts.transcript_chat(search, question, GAP, GAP)

@@ -7,6 +7,7 @@ from cpt_sgl.errors import CptError
 # By prompt, the placeholders that it must hold once. Any other prompt is taken as it stands.
 REQUIRED = {
     "board": ("notes",),
+    "new_part": ("paragraphs",),
     "note": ("text",),
     "reply": ("notes",),
     "transcript": ("notes", "problem", "transcript"),

@@ -49,6 +49,10 @@ def breaks_from_the_end(text: str) -> Iterator[int]:
         yield start
 
 
+def count_paragraphs(text: str) -> int:
+    return sum(1 for part in _BLANK_LINE.split(text) if part.strip())
+
+
 def _starts(text: str) -> Iterator[tuple[int, bool]]:
     """Yields where each sentence begins, and whether a paragraph does too."""
     enclosed = [match.span() for match in _ENCLOSED.finditer(text)]

@@ -14,7 +14,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
-from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS, PromptParts
+from cpt_sgl.methods.prompt_parts import PromptParts
 from cpt_sgl.methods.requests import Request
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import UnparsedReply
@@ -63,11 +63,12 @@ class NoteTaker:
         self._histories: dict[int, History] = defaultdict(new_history)
         # A branch's prompt, with its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
-        words = search.chat.encode(" and so on" * QUOTED_TOKENS)
+        # The number of a chunk's paragraphs, which the request names, has at most three digits.
+        words = search.chat.encode("And so on.\n\n" * 101)
         # Another instance, so that this call leaves no trace in the real one.
         sample = self._request(
             new_extractor(),
-            Branch(0, (), own=words, is_thinking=True, chunk_start=1),
+            Branch(0, (), own=words, is_thinking=True, chunk_start=1, has_notes=True),
         )
         # The room to keep after a branch in its context, and beside it in the KV pool.
         if sample.on_fork:
@@ -116,7 +117,7 @@ class NoteTaker:
     def _request(self, extractor: Extractor, branch: Branch) -> NoteRequest:
         history = self._histories[branch.index]
         is_marked = self.keys.mark_new_part and branch.chunk_start > 0
-        new_part = self._parts.new_part(branch.own[branch.chunk_start :]) if is_marked else ()
+        new_part = self._parts.new_part(branch) if is_marked else ()
         with calling(type(extractor), "request"):
             request = extractor.request(
                 Reasoning(self._search, self._parts, branch, history, new_part)

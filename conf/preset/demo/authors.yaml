@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - /preset/demo/cpt@_here_
+  - /preset/demo/steps@_here_
   - _self_
 
 method:

@@ -1,12 +1,7 @@
 # @package _global_
+defaults:
+  - /preset/demo/steps@_here_
+  - _self_
+
 method:
-  step_tokens: 32
-  board_size: 8
-  schedule:
-    window: 1
-    tau_start: 1.0
-  extraction:
-    max_tokens: 32
-    constrained: true
-  pool:
-    embedder: demo:minilm
+  extractor: cue # fork sends its instructions in every step, which costs more than these short chunks

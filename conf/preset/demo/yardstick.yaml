@@ -1,3 +1,3 @@
 # @package _global_
 defaults:
-  - /preset/demo/cpt@_here_
+  - /preset/demo/steps@_here_

@@ -1,9 +1,7 @@
 # @package _global_
+defaults:
+  - /preset/qwen3_0_6b/steps@_here_
+  - _self_
+
 method:
-  step_tokens: 256
-  board_size: 32
-  schedule:
-    window: 1 # its branches would end before two windows of three steps
-  extraction:
-    max_tokens: 96
-    constrained: true
+  extractor: cue # fork sends its instructions in every step, which costs more than these short chunks

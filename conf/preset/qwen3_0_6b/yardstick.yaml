@@ -1,3 +1,3 @@
 # @package _global_
 defaults:
-  - /preset/qwen3_0_6b/cpt@_here_
+  - /preset/qwen3_0_6b/steps@_here_

@@ -1,8 +1,7 @@
 # @package _global_
+defaults:
+  - /preset/smollm3/steps@_here_
+  - _self_
+
 method:
-  step_tokens: 384
-  board_size: 32
-  schedule:
-    window: 1 # with two windows of three steps, most of a branch would be over
-  extraction:
-    max_tokens: 300
+  extractor: cue # fork sends its instructions in every step, which costs more than these short chunks

@@ -1,3 +1,3 @@
 # @package _global_
 defaults:
-  - /preset/smollm3/cpt@_here_
+  - /preset/smollm3/steps@_here_

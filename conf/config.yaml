@@ -56,9 +56,11 @@ workload:
   extraction_tokens: 150 # an extraction's output
   note_tokens: 28
   lead_in_tokens: 16 # the words after delivered notes
+  unfinished_tokens: 48 # the thought before which those arrive, which is prefilled again
   length_mu: 10.0 # branch lengths are log-normal
   length_sigma: 0.3
-  first_notes: 200 # step t admits first_notes × note_decay^t × the share still running
+  notes_per_branch: 3.125 # new ones in the first step, which is 200 at K=64
+  first_notes: null # their total, in place of that; step t admits it × note_decay^t × the share still running
   note_decay: 0.78
   changing_lists: 1.0 # the share of extractions that write a note new to their own branch
   tokens_per_step: null # what a decode step gives with server.drafts; null: as in Qwen3-8B's traces

@@ -296,10 +296,11 @@ class WorkloadSettings(Section):
     extraction_tokens: Count
     note_tokens: Count
     lead_in_tokens: Count
-    unfinished_tokens: Index = 0
+    unfinished_tokens: Index = 48
     length_mu: Annotated[float, Field(ge=0, le=20)]
     length_sigma: Annotated[float, Field(ge=0, le=5)]
-    first_notes: NonNegative
+    notes_per_branch: NonNegative = 3.125
+    first_notes: NonNegative | None
     note_decay: Share
     changing_lists: Share = 1
     tokens_per_step: Annotated[float, Field(ge=1, strict=True)] | None = None

@@ -17,4 +17,4 @@ workload:
   cue_tokens: 55
   extraction_tokens: 32
   note_tokens: 22
-  first_notes: 4
+  notes_per_branch: 1

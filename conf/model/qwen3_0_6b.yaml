@@ -15,4 +15,4 @@ server:
 
 workload:
   length_mu: 7.6 # an assumed median of 2,000 tokens
-  first_notes: 8
+  notes_per_branch: 2

@@ -17,4 +17,4 @@ server:
 
 workload:
   length_mu: 8.0 # an assumed median of 3,000 tokens
-  first_notes: 8
+  notes_per_branch: 2

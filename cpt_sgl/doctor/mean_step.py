@@ -31,7 +31,7 @@ def batches_of_the_run(setup: Setup) -> list[Batch]:
     replay = plan.replay(deployment_on(setup, 1).cache)[0]
     tokens = sum(r.completion_tokens for r in replay.requests)
     context = int(replay.context_tokens / max(1, tokens))
-    groups = [(g.requests, g.head + g.grafted, steps) for g, steps in replay.sharing.items()]
+    groups = [(g.requests, g.head, steps) for g, steps in replay.sharing.items()]
     least = min((shared for _, shared, _ in groups), default=0)
     own = context - sum(n * shared * steps for n, shared, steps in groups) // max(1, tokens)
     batches = []

@@ -58,7 +58,7 @@ def _on_one_replica(
     steps = sum(n * timing.step(batch * weight * problems) for batch, n in replay.batches.items())
     reads = weight * timing.attention_in_steps(decode_positions(replay.requests))
     saved = sum(
-        count * timing.saved_by_sharing(group.requests * weight, group.head + group.grafted)
+        count * timing.saved_by_sharing(group.requests * weight, group.head)
         for group, count in replay.sharing.items()
     )
     # The replay counts a step for each token.

@@ -14,7 +14,7 @@ from cpt_sgl.extensions.choices import TARGET
 from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.recording import record
 from cpt_sgl.forecast.replay import Replay
-from cpt_sgl.forecast.workload import Workload, factor_for
+from cpt_sgl.forecast.workload import Workload, factor_for, first_notes
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.dry_run import RecordedRound
@@ -149,7 +149,9 @@ def forecast(settings: Settings, lengths: Sequence[int] = ()) -> Forecast:
         steps = settings.max_tokens // method.step_tokens + 1
         method = method.replace(schedule=_with_given_steps(method.schedule, settings.workload))
     branches = min(settings.branches, PLAYED_BRANCHES, max(16, PLAYED_CHUNKS // steps))
-    played = settings.replace(method=method, branches=branches)
+    # The played branches write the notes of all.
+    sizes = settings.workload.replace(first_notes=first_notes(settings))
+    played = settings.replace(method=method, branches=branches, workload=sizes)
     spread = [
         lengths[(2 * i + 1) * len(lengths) // (2 * branches)] for i in range(branches) if lengths
     ]

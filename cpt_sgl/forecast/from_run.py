@@ -7,17 +7,16 @@ from statistics import fmean
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.errors import CptError
-from cpt_sgl.forecast.workload import Workload, factor_for
+from cpt_sgl.forecast.workload import UNCOUNTED, Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_parts import QUOTED_TOKENS
 from cpt_sgl.methods.prompt_texts import CUE_INSTRUCTIONS, fork_instructions
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
 from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
-# Approximate lengths of a turn's template markup, and of the quote from the latest chunk.
-TURN_TOKENS, QUOTE_TOKENS = 16, QUOTED_TOKENS + 4
+# The approximate length of a turn's template markup.
+TURN_TOKENS = 16
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,8 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
     written, numbers, sizes = defaultdict(list), dict[str, int](), {}
     repeats = OwnRepeats()
     for index, (note, line) in enumerate(zip(trace.notes, lines, strict=True), 1):
-        number = numbers.setdefault(line, index if note.merged_into is None else -index)
+        as_new = index if note.is_counted else UNCOUNTED + index
+        number = numbers.setdefault(line, as_new if note.merged_into is None else -index)
         # A merged history lists a branch's point once, however often the branch rewords it.
         if not (repeats.add(index - 1, note) and ran.extraction.merge_history):
             written[note.step, note.branch].append(number)
@@ -102,7 +102,7 @@ def _prompt_sizes(
     prompts: Prompts, sizes: WorkloadSettings, ran: Cpt, trace: Trace, rate: float
 ) -> WorkloadSettings:
     """Returns the prompts' lengths: as the run sent them, or estimated from their text."""
-    pointer = round(rate * len(prompts["new_part"])) + QUOTE_TOKENS
+    pointer = round(rate * len(fill(prompts["new_part"], paragraphs=10)))
     turn = TURN_TOKENS + pointer if ran.extraction.mark_new_part else TURN_TOKENS
     turns = {
         "fork": round(rate * len(fork_instructions(prompts))) + turn,

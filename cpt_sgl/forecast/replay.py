@@ -25,11 +25,13 @@ from cpt_sgl.text.tokens import Tokens
 
 
 class Sharing(NamedTuple):
-    """Requests of one decode step that have one head, and the same grafted notes."""
+    """Requests of one decode step that have one head.
+
+    Their grafted notes follow thoughts of different lengths, so they cannot be read together.
+    """
 
     requests: int
     head: int
-    grafted: int
 
 
 @dataclass(slots=True)
@@ -192,7 +194,7 @@ class Replay:
         self._asked[ticket] = branch, part
 
     def _count_in(self, claim: Claim, change: int) -> None:
-        group = (claim.head_key, claim.head, claim.grafted)
+        group = (claim.head_key, claim.head)
         self._groups[group] += change
         if not self._groups[group]:
             del self._groups[group]
@@ -200,9 +202,9 @@ class Replay:
     def _decode_until(self, end: int) -> None:
         scale, steps, self._now = self._scale, end - self._now, end
         self.batches[len(self._flying)] += steps * scale
-        for (_, head, grafted), requests in self._groups.items():
+        for (_, head), requests in self._groups.items():
             if requests > 1:
-                self.sharing[Sharing(requests, head * scale, grafted * scale)] += steps * scale
+                self.sharing[Sharing(requests, head * scale)] += steps * scale
 
     def _send(self, part: _Part) -> None:
         prompt, output = part.prompt, part.end - part.start

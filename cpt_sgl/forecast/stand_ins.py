@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import OwnRepeats, Pool
 from cpt_sgl.client.engine import Call, Reply
-from cpt_sgl.forecast.workload import FILLER, filler
+from cpt_sgl.forecast.workload import FILLER, UNCOUNTED, filler
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.records import Note
@@ -39,7 +39,7 @@ class ExactPool(Pool):
 
     def __init__(self) -> None:
         self.notes, self.admitted, self.own_repeats = [], [], OwnRepeats()
-        self.shown = self.admitted
+        self.shown, self.counted = self.admitted, []
         self._known: set[Draft] = set()
 
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
@@ -47,6 +47,8 @@ class ExactPool(Pool):
         for branch, draft in drafts:
             if draft not in self._known and not draft.text.startswith("-"):
                 self._known.add(draft)
+                if int(draft.text) < UNCOUNTED:
+                    self.counted.append(len(self.admitted))
                 self.admitted.append(len(self.notes))
                 self.notes.append(Note(kind=draft.kind, text=draft.text, branch=branch, step=step))
         return len(self.notes) - before

@@ -3,6 +3,7 @@
 Forecasts play it on a model of the cache, and the benchmarks on a real server.
 """
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -21,6 +22,8 @@ from cpt_sgl.text.tokens import Tokens
 
 # Ordinary tokens in every vocabulary that we use.
 FILLER = range(20, 250)
+# Notes are numbers. From this one on, they reach the pool but the schedule does not count them.
+UNCOUNTED = 10**9
 
 
 # Longer branches are played at a smaller scale, which is quicker and changes little.
@@ -32,6 +35,14 @@ def factor_for(settings: Settings, longest: int) -> int:
     longest = min(longest, settings.model.context_length or longest)
     most = max(1, min(longest // PLAYED_TOKENS, settings.workload.note_tokens))
     return max(factor for factor in (1, 2, 4, 8, 16) if factor <= most and step % factor == 0)
+
+
+def first_notes(settings: Settings) -> float:
+    """Returns how many new notes all branches write in the first step."""
+    sizes = settings.workload
+    if sizes.first_notes is None:
+        return sizes.notes_per_branch * settings.branches
+    return sizes.first_notes
 
 
 @dataclass(frozen=True)
@@ -95,6 +106,13 @@ class Workload:
         def line(draft: Draft) -> Tokens:
             return part(draft.text, self.note_tokens(int(draft.text)), int(draft.text))
 
+        deliveries = itertools.count()
+
+        def unfinished(own: Tokens) -> int:
+            # From none to twice the mean, so that grafts have different positions, as real ones do.
+            share = (next(deliveries) * 7 % 17) / 8
+            return min(len(own), round(share * sizes.unfinished_tokens / self.factor))
+
         lines = Lines(lambda number, draft: line(draft))
         return PromptParts(
             lines=lines,
@@ -102,13 +120,13 @@ class Workload:
             instructed_board=lines.within(Frame((), instructions + prompt)),
             delivery=lines.of,
             lead_in=part("lead-in", max(self.factor, sizes.lead_in_tokens)),
-            unfinished=lambda own: min(len(own), self.shrink(sizes.unfinished_tokens)),
+            unfinished=unfinished,
             start_writing=(),
             end_of_thinking=(),
             instruction_turn=Frame(instructions, ()),
             cue_turn=Frame(part("cue", sizes.cue_tokens), ()),
-            # The assumed lengths of the two turns above include the quote.
-            new_part=lambda chunk: (),
+            # The assumed lengths of the two turns above include these words.
+            new_part=lambda branch: (),
             transcript=lambda earlier, b: instructions + lines.of(earlier) + prompt + b.own,
             transcript_start=instructions,
         )
@@ -152,7 +170,7 @@ class Workload:
         steps, first = list[tuple[list[int], range]](), 0
         while running := [b for b, end in enumerate(self.lengths) if end > len(steps) * chunk]:
             share = len(running) / len(self.lengths)
-            count = round(sizes.first_notes * sizes.note_decay ** len(steps) * share)
+            count = round(first_notes(self.settings) * sizes.note_decay ** len(steps) * share)
             step, changing = len(steps), sizes.changing_lists
             writers = [
                 b for b in running if int((b + step + 1) * changing) > int((b + step) * changing)

@@ -260,6 +260,8 @@ class Note(Record):
     similarity: float | None = None
     # It is a duplicate, and the pool shows it in place of its longer twin from here on.
     replaces: bool = False
+    # False if it was admitted for a new fact, though the paper's rule takes it for a duplicate.
+    is_counted: bool = True
 
 
 def pooled_notes(notes: Sequence[Note]) -> list[Note]:
@@ -292,6 +294,8 @@ class Step(Record):
     # None where nothing was extracted: the free run, and mostly the last branch's last step.
     admitted: int | None = None
     duplicates: int | None = None
+    # The part of `admitted` that the schedule does not count: see `Note.is_counted`.
+    uncounted: int = 0
     # The part of `duplicates` in which a branch repeats itself.
     own_repeats: int | None = None
     # Only in steps where the schedule compared a window with the first.

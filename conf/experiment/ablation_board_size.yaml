@@ -5,6 +5,10 @@ defaults:
 
 repeats: 8
 
+method:
+  pool:
+    keep_new_facts: false # the paper's rule
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -2,6 +2,10 @@
 # When broadcasting starts.
 repeats: 8
 
+method:
+  pool:
+    keep_new_facts: false # the paper's rule
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -3,6 +3,10 @@
 defaults:
   - override /model: demo
 
+method:
+  pool:
+    keep_new_facts: false # the paper's rule
+
 hydra:
   mode: MULTIRUN
   sweeper:

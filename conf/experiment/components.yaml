@@ -2,6 +2,10 @@
 # CPT's latency and FLOPs by component.
 repeats: 8
 
+method:
+  pool:
+    keep_new_facts: false # the paper's rule
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -4,6 +4,8 @@ defaults:
   - override /model: qwen3_30b_a3b
 
 method:
+  pool:
+    keep_new_facts: false # the paper's rule
   extractor: transcript # the others see the board, and so write fewer duplicates under CPT
   step_tokens: 1024
   schedule:

@@ -5,6 +5,8 @@ defaults:
 
 repeats: 8
 method:
+  pool:
+    keep_new_facts: false # the paper's rule
   schedule:
     rolling: true # as the authors' code does
 

@@ -4,6 +4,8 @@ defaults:
   - override /model: demo
 
 method:
+  pool:
+    keep_new_facts: false # the paper's rule
   board_size: 4
   schedule:
     rolling: true

@@ -1,6 +1,8 @@
 # @package _global_
 # The pools of notes that `injection` needs, from branches that shared nothing.
 method:
+  pool:
+    keep_new_facts: false # the paper's rule
   extractor: transcript
   schedule:
     enabled: false

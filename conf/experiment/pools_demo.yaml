@@ -4,6 +4,8 @@ defaults:
   - override /model: demo
 
 method:
+  pool:
+    keep_new_facts: false # the paper's rule
   extractor: transcript
   schedule:
     enabled: false

@@ -35,6 +35,6 @@ pool:
   embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder, or demo:minilm, which also works without the hub
   device: cpu
   tau_dup: 0.75
-  keep_contradictions: false # keep similar notes that differ in numbers, relations or negation
+  keep_new_facts: true # a similar note with another number, a negation or a new step is kept; false: the paper's rule
   merge_substrings: false # a note is also a duplicate if it holds another, or is held by one
   keep_shorter: false # a duplicate that is shorter than its twin is shown in its place

@@ -4,3 +4,5 @@ defaults:
 
 layout: per_branch
 extractor: transcript
+pool:
+  keep_new_facts: false # the paper's rule

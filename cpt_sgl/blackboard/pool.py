@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpt_sgl.blackboard.contradictions import Claims, claims
 from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.novelty import says_more
 from cpt_sgl.blackboard.substrings import bare, one_holds_the_other, same_texts
 from cpt_sgl.records import Note
 
@@ -39,13 +39,6 @@ class OwnRepeats:
         return is_repeat
 
 
-class _Wording(NamedTuple):
-    """What a pooled note is compared by, beside its vector."""
-
-    claims: Claims
-    bare: str
-
-
 class Pool:
     """The pool of notes: all that the branches have written, without duplicates.
 
@@ -56,29 +49,34 @@ class Pool:
         self,
         embed: Embed,
         threshold: float,
-        keep_contradictions: bool = False,
+        keep_new_facts: bool = False,
         *,
         substrings: Substrings = "never",
         keep_shorter: bool = False,
     ) -> None:
-        """With `keep_shorter`, a duplicate that is shorter than its twin is shown in its place."""
+        """By the paper's rule, a note that is similar to a pooled one is a duplicate.
+
+        With `keep_new_facts` it is admitted if it says more, but not counted for the schedule. With
+        `keep_shorter`, a duplicate that is shorter than its twin is shown in its place.
+        """
         # Every note seen. For each place in the pool, the index of the note that was admitted to
         # it, and of the note that it shows now.
         self.notes: list[Note] = []
         self.admitted: list[int] = []
         self.shown: list[int] = []
+        # The places of the notes that the paper's rule admits.
+        self.counted: list[int] = []
         self.own_repeats, self._embed = OwnRepeats(), embed
-        self._threshold, self._keep_contradictions = threshold, keep_contradictions
+        self._threshold, self._keep_new_facts = threshold, keep_new_facts
         self._substrings, self._keep_shorter = substrings, keep_shorter
-        self._wordings: list[_Wording] = []
+        self._bare: list[str] = []
         # A block of vectors for each call of `admit`, and each place's row in all the blocks.
         self._vectors: list[Vectors] = []
         self._rows = np.zeros(0, dtype=np.intp)
 
     def for_a_history(self) -> "Pool":
         """Returns an empty pool for one branch's own notes, with the authors' rules for those."""
-        similarity = (self._embed, self._threshold, self._keep_contradictions)
-        return Pool(*similarity, substrings="first", keep_shorter=True)
+        return Pool(self._embed, self._threshold, substrings="first", keep_shorter=True)
 
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
         """Judges (branch, draft) pairs one after the other. Returns how many were new."""
@@ -115,37 +113,49 @@ class Pool:
 
     def _judge(self, note: Note, similarities: Vectors) -> int:
         """Records the note, and returns its place or that of its twin."""
-        wording = _Wording(
-            claims(note.text) if self._keep_contradictions else frozenset(),
-            "" if self._substrings == "never" else bare(note.text),
-        )
-        twin = self._twin(similarities, wording)
-        if twin is None:
+        plain = "" if self._substrings == "never" else bare(note.text)
+        twin = self._twin(similarities, plain)
+        if twin is None or self._is_kept(note.text, similarities, twin):
+            if twin is None:
+                self.counted.append(len(self.admitted))
             self.admitted.append(len(self.notes))
             self.shown.append(len(self.notes))
-            self._wordings.append(wording)
+            self._bare.append(plain)
             nearest = float(similarities.max()) if len(similarities) else None
-            self._record(note.replace(similarity=nearest))
+            self._record(note.replace(similarity=nearest, is_counted=twin is None))
             return len(self.admitted) - 1
+        if self._keep_new_facts and similarities.max() >= self._threshold:
+            twin = int(similarities.argmax())
         replaces = self._keep_shorter and len(note.text) < len(self.notes[self.shown[twin]].text)
         if replaces:
-            self.shown[twin], self._wordings[twin] = len(self.notes), wording
+            self.shown[twin], self._bare[twin] = len(self.notes), plain
         similarity = float(similarities[twin])
         self._record(
             note.replace(merged_into=self.admitted[twin], similarity=similarity, replaces=replaces)
         )
         return twin
 
-    def _twin(self, similarities: Vectors, wording: _Wording) -> int | None:
-        close = np.flatnonzero(similarities >= self._threshold - ROUNDING)
-        twins = [int(place) for place in close if self._wordings[place].claims == wording.claims]
+    def _twin(self, similarities: Vectors, plain: str) -> int | None:
+        """Returns the place of the note's twin by the paper's rule."""
+        close = self._similar_places(similarities)
+        twins = [place for place in close if self.notes[self.admitted[place]].is_counted]
         similar = max(twins, key=lambda place: float(similarities[place]), default=None)
         if self._substrings == "never" or (self._substrings == "last" and similar is not None):
             return similar
-        for place, pooled in enumerate(self._wordings):
-            if pooled.claims == wording.claims and one_holds_the_other(pooled.bare, wording.bare):
+        for place in self.counted:
+            if one_holds_the_other(self._bare[place], plain):
                 return place
         return similar
+
+    def _is_kept(self, text: str, similarities: Vectors, twin: int) -> bool:
+        if not self._keep_new_facts:
+            return False
+        places = {twin, *self._similar_places(similarities)}
+        return says_more(text, [self.notes[self.shown[place]].text for place in sorted(places)])
+
+    def _similar_places(self, similarities: Vectors) -> list[int]:
+        places: list[int] = np.flatnonzero(similarities >= self._threshold - ROUNDING).tolist()
+        return places
 
     def _record(self, note: Note) -> None:
         self.own_repeats.add(len(self.notes), note)

@@ -16,6 +16,11 @@ def migrated(stored: Any) -> Settings:
 
     A key that the config lacks takes its default in `Settings`, which is the old behaviour.
     """
+    method = stored.get("method") if isinstance(stored, dict) else None
+    pool = method.get("pool") if isinstance(method, dict) else None
+    if isinstance(pool, dict) and pool.pop("keep_contradictions", False):
+        # The nearest rule of today. `resume` tells them apart by the run's prompts.
+        pool["keep_new_facts"] = True
     settings = parse_settings(stored)
     written = dict(flatten(stored))
     inherited = {*settings.inherited, *(by_key(settings).keys() - written.keys())}

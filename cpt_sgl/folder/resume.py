@@ -25,6 +25,8 @@ FREE_KEYS = (
     "share_probe",
     "workload",
 )
+# A run whose prompts lack this one was begun by that release, or an earlier one.
+ARRIVAL, LAST_WITH_THOSE_RULES = "arrival", "2127c83"
 TEMPLATE = "model.chat_template"
 # Server flags that change what the model computes.
 MODEL_FLAGS = (
@@ -42,8 +44,17 @@ def check_resumable(
     """Raises CptError with the differences. `problems` is the whole dataset, before any limit."""
     old, new = binding_settings(run.settings()), binding_settings(settings)
     keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
+    recorded = run.summary().prompts
+    if rule := _replaced_rule(run.settings(), recorded):
+        raise CptError(
+            f"{run.path} was begun by an earlier release, and {rule} has changed since. Finish it "
+            f"with release {LAST_WITH_THOSE_RULES}, or choose another output_dir."
+        )
     # A prompt that the run's release did not have yet stood in its code, with our words.
-    begun_with = Prompts(edition=settings.prompts_edition).digests() | run.summary().prompts
+    begun_with = Prompts(edition=settings.prompts_edition).digests() | recorded
+    if ARRIVAL not in recorded:
+        # Since no rule was replaced, the run uses neither of these.
+        del begun_with["lead_in"], begun_with["new_part"]
     differences = [
         *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
         *(
@@ -59,6 +70,20 @@ def check_resumable(
             f"{run.path} holds results of a different run: {'; '.join(differences[:6])}{more}. "
             "Undo the change, or choose another output_dir."
         )
+
+
+def _replaced_rule(begun: Settings, prompts: dict[str, str]) -> str | None:
+    """Names a rule that the run has followed so far, and that today's code no longer has."""
+    if ARRIVAL in prompts or begun.method.name in ("parallel", "deepconf", "leap"):
+        return None
+    keys = by_key(begun)
+    if keys.get("method.layout", "prefix") not in ("prefix", "per_branch"):
+        return "the place where notes enter a branch's text"
+    if keys.get("method.extraction.mark_new_part") and keys["method.extractor"] != "transcript":
+        return "the mark of the latest chunk"
+    if keys.get("method.pool.keep_new_facts"):
+        return "the rule of method.pool.keep_contradictions"
+    return None
 
 
 def text_digests(settings: Settings) -> dict[str, str]:

@@ -27,7 +27,7 @@ DEFAULTS: dict[str, Any] = {
     "method.schedule.window": 3,
     "method.schedule.start_step": None,
     "method.schedule.stop_step": None,
-    "method.pool.keep_contradictions": False,
+    "method.pool.keep_new_facts": False,
     TAU_START: 0.4,
     TAU_STOP: 0.1,
     BOARD_SIZE: 512,

@@ -43,13 +43,16 @@ def coordinate(
                 step = _record(output, len(steps), phase, broadcasts)
                 if output.drafts is not None:
                     drafts = [(b, draft) for b, own in output.drafts.items() for draft in own or ()]
+                    counted_before = len(pool.counted)
                     with search.session.ledger.deduplicating():
                         admitted = pool.admit(drafts, step.index)
+                    gain = len(pool.counted) - counted_before
                     step = step.replace(
                         admitted=admitted,
                         duplicates=len(drafts) - admitted,
+                        uncounted=admitted - gain,
                         own_repeats=pool.own_repeats.by_step[step.index],
-                        gain_ratio=schedule.observe(admitted),
+                        gain_ratio=schedule.observe(gain),
                     )
                 steps.append(step)
                 status.step, status.pool = len(steps), len(pool.admitted)

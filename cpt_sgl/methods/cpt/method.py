@@ -31,7 +31,7 @@ class PoolSettings(Section):
     embedder: str
     device: str
     tau_dup: PositiveShare
-    keep_contradictions: bool
+    keep_new_facts: bool = False
     merge_substrings: bool = False
     keep_shorter: bool = False
 
@@ -67,7 +67,7 @@ class Cpt(BaseMethod):
                 self.rewrite_reply and self.verbatim,
                 schedule.rolling and schedule.plain_ratio and schedule.last_board,
                 extraction.last_step and extraction.parser == "authors",
-                pool.merge_substrings and pool.keep_shorter,
+                pool.merge_substrings and pool.keep_shorter and not pool.keep_new_facts,
             ]
         )
 
@@ -98,7 +98,7 @@ class Cpt(BaseMethod):
         return Pool(
             embed,
             keys.tau_dup,
-            keys.keep_contradictions,
+            keys.keep_new_facts,
             substrings="last" if keys.merge_substrings else "never",
             keep_shorter=keys.keep_shorter,
         )
@@ -144,7 +144,7 @@ class Cpt(BaseMethod):
                     break
         for step in search.outcome.steps:
             if step.admitted is not None:
-                schedule.observe(step.admitted)
+                schedule.observe(step.admitted - step.uncounted)
         # A broadcast to copies of the branches shows how much of their KV will stay in use.
         trial = replace(search, branches=[copy(branch) for branch in search.branches])
         if schedule.phase == "broadcast":

@@ -35,3 +35,7 @@ def claims(text: str) -> Claims:
     found = Counter(dict.fromkeys(_NUMBER.findall(text), 1))
     found.update({mark: len(pattern.findall(text)) for mark, pattern in _MARKS.items()})
     return frozenset((+found).items())
+
+
+def says_more(text: str, twins: list[str]) -> bool:
+    return not claims(text) <= frozenset().union(*map(claims, twins))

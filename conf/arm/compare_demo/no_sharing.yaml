@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /arm/compare/cpt@_here_

@@ -1,12 +1,13 @@
 """What the pool of notes loses and lets through, on real notes whose facts are labelled.
 
 Each line of the file is a note, with the `search` that it is from and the names of the `facts` that
-it states. A note is a duplicate if the pool already has all its facts.
+it states. A note is a duplicate if the pool already has all its facts. The searches that are
+`held_out` were not used to tune our rule.
 """
 
 import sys
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,10 +19,13 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Note
 from experiments.support.harness import SUPPORT, Findings, arguments
 
+MOST_LOST, MOST_LET_THROUGH = 0.05, 0.25
+
 
 class Labelled(Note):
     search: str
     facts: frozenset[str]
+    held_out: bool = False
 
 
 class Fate(NamedTuple):
@@ -30,7 +34,7 @@ class Fate(NamedTuple):
 
 
 def fates(notes: Sequence[Labelled], embed: Embed, threshold: float, keeps: bool) -> Iterator[Fate]:
-    """Sends each search's notes through a pool. `keeps` is its `keep_contradictions`."""
+    """Sends each search's notes through a pool. `keeps` is its `keep_new_facts`."""
     for _, group in groupby(notes, key=lambda note: note.search):
         own, pool, known = list(group), Pool(embed, threshold, keeps), set[str]()
         for step, written in groupby(own, key=lambda note: note.step):
@@ -41,8 +45,12 @@ def fates(notes: Sequence[Labelled], embed: Embed, threshold: float, keeps: bool
                 known |= note.facts
 
 
-def _share(cases: Sequence[bool]) -> str:
-    return f"{sum(cases)} of {len(cases)} ({sum(cases) / len(cases):.0%})" if cases else "none"
+def _share(cases: Sequence[bool]) -> float:
+    return sum(cases) / max(1, len(cases))
+
+
+def _cell(cases: Sequence[bool]) -> str:
+    return f"{sum(cases)} of {len(cases)} ({_share(cases):.0%})"
 
 
 def main() -> int:
@@ -55,15 +63,20 @@ def main() -> int:
         sys.exit("only CPT has a pool of notes")
     notes = list(map(Labelled.model_validate_json, options.notes.read_bytes().splitlines()))
     embed, rows = Embedder(method.pool.embedder, method.pool.device), []
-    for keeps in (False, True):
-        found = list(fates(notes, embed, method.pool.tau_dup, keeps))
+    for held_out, keeps in product((True, False), (False, True)):
+        part = [note for note in notes if note.held_out == held_out]
+        found = list(fates(part, embed, method.pool.tau_dup, keeps))
         lost = [not fate.is_duplicate for fate in found if fate.is_merged]
         let_through = [not fate.is_merged for fate in found if fate.is_duplicate]
-        rows.append(
-            [keeps, f"{len(found) - len(lost)} of {len(found)}", _share(lost), _share(let_through)]
-        )
+        admitted = f"{len(found) - len(lost)} of {len(found)}"
+        title = "held out" if held_out else "used for tuning"
+        rows.append([title, keeps, admitted, _cell(lost), _cell(let_through)])
+        if part and held_out and keeps:
+            findings.at_most("merges that lose a fact", _share(lost), MOST_LOST, "{:.0%}")
+            passed = _share(let_through)
+            findings.at_most("duplicates that get through", passed, MOST_LET_THROUGH, "{:.0%}")
     columns = ["admitted", "merges that lose a fact", "duplicates that get through"]
-    findings.table(["keep_contradictions", *columns], rows)
+    findings.table(["notes", "keep_new_facts", *columns], rows)
     return findings.finish()
 
 

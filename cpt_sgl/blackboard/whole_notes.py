@@ -7,7 +7,10 @@ from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.prompts import ReplyTags
 from cpt_sgl.records import NoteKind
 
-_KIND = r"[\"'“]?(insight|pitfall)s?[\"'”]?(?:\s*(?:[|/,]|or)\s*(?:type\s*[=:]\s*)?(?:insight|pitfall))?"
+_KIND = (
+    r"[\"'“]?(insight|pitfall)s?[\"'”]?"
+    r"(?:\s*(?:[|/,]|or)\s*(?:type\s*[=:]\s*)?(?:insight|pitfall))?"
+)
 _TYPE = r"type\s*[=:]\s*"
 _NAME = rf"(?:(?:key|new|common|possible|potential)\s+)?{_KIND}(?:\s*#?\d+)?"
 # A hyphen needs blanks around it, or it may be a minus sign or part of a word.

@@ -29,8 +29,8 @@ _NO_SENTENCE = re.compile(
     r"(?:\b(?:e\.g|i\.e|cf|vs|eqs?|fig|approx|mr|mrs|ms|dr|st)|\.\.|(?:^|\n)[ \t*#]*(?:\d+|\w))\Z",
     re.IGNORECASE,
 )
-# Without a stop, a paragraph is whole if it ends in a formula, code or a number.
-_WHOLE_ENDING = re.compile(r"[\d$`)\]}]\Z")
+# A paragraph without a stop may end in a formula, or be in a script that has none. These go on.
+_OPEN_ENDING = re.compile(r"[A-Za-z:,;=+*/(\[{\uff1a\uff0c-]\Z")
 # This goes on with what came before it.
 _CONTINUATION = re.compile(r"[a-z=+,;)<>≤≥]|\$\$|\\\[|\\begin")
 
@@ -66,7 +66,7 @@ def _starts(text: str) -> Iterator[tuple[int, bool]]:
         if end["stop"]:
             is_whole = is_a_paragraph or not _NO_SENTENCE.search(before)
         else:
-            is_whole = bool(_WHOLE_ENDING.search(before))
+            is_whole = not _OPEN_ENDING.search(before)
         if end["stop"] and is_a_paragraph:
             is_continued = False
         else:

@@ -87,3 +87,29 @@ def test_the_labels_that_stayed_in_real_notes_are_read(real_problems):
     )
     labelled = sum("pitfall" in note.text[:12].lower() for note in trace.notes)
     assert sum(kind == "pitfall" for kind, _ in drafts) == labelled > 0
+
+
+@pytest.mark.parametrize(
+    ("reply", "texts"),
+    [
+        ("+ (type=insight) It is odd.\n+ (type=insight) It is 9.", ["It is odd.", "It is 9."]),
+        ("- (type=insight) It is odd\n+ (type='insight') It is 9", ["It is odd", "It is 9"]),
+        ("+ It is odd\n+ It is 9", ["It is odd", "It is 9"]),
+        ("- The count is\n128. That is all.", ["The count is 128. That is all."]),
+        (
+            "1. The count is\n128. That is all.\n2. It is odd",
+            ["The count is 128. That is all.", "It is odd"],
+        ),
+        ("1. It is odd\n2. It is 9", ["It is odd", "It is 9"]),
+        ("- It is x^2 + 3x\n- 4, so it factors.", ["It is x^2 + 3x - 4, so it factors."]),
+        ("- It is f(n)\n- n^2 for all n.", ["It is f(n) - n^2 for all n."]),
+        ("- It is x^2\n+ 4.", ["It is x^2 + 4."]),
+        (
+            "- The sum is 12\n- 4 is a divisor\n- n must be odd",
+            ["The sum is 12", "4 is a divisor", "n must be odd"],
+        ),
+        ("- The sum is 12.\n- 4 of them remain.", ["The sum is 12.", "4 of them remain."]),
+    ],
+)
+def test_a_bullet_is_told_from_a_wrapped_line_s_number_or_sign(reply, texts):
+    assert [text for _, text in read(reply)] == texts

@@ -69,7 +69,9 @@ _FOREIGN = re.compile(r"[^\x00-\u03ff\u1d00-\u2bff\s]+")
 
 
 class _Content(NamedTuple):
-    numbers: tuple[str, ...]
+    numbers: frozenset[str]
+    # Its numbers and variables, in order.
+    symbols: tuple[str, ...]
     negations: int
     # Its words of each group of opposites.
     directions: tuple[frozenset[str], ...]
@@ -97,7 +99,8 @@ def _content(text: str) -> _Content:
             if len(run) == 3:
                 formulas.add(tuple(run))
     return _Content(
-        numbers=tuple(re.findall(_NUMBER, text)),
+        numbers=frozenset(re.findall(_NUMBER, text)),
+        symbols=tuple(re.findall(rf"{_NUMBER}|\b[^\W\d]\b", text)),
         negations=len(_NEGATION.findall(text)),
         directions=tuple(frozenset(group.findall(text)) for group in _OPPOSITES),
         words=frozenset(words),
@@ -112,7 +115,7 @@ def _new_share(own: frozenset[Hashable], known: Iterable[frozenset[Hashable]]) -
 
 def _agrees(note: _Content, twin: _Content) -> bool:
     """Tells whether the twin has the note's numbers, and nothing in it is turned around."""
-    if not (set(note.numbers) <= set(twin.numbers) and note.foreign <= twin.foreign):
+    if not (note.numbers <= twin.numbers and note.foreign <= twin.foreign):
         return False
     if bool(note.negations) != bool(twin.negations):
         return False
@@ -120,8 +123,8 @@ def _agrees(note: _Content, twin: _Content) -> bool:
         if other and not own <= other:
             return False
     if len(note.words) <= FEW_WORDS and not note.formulas:
-        in_order = iter(twin.numbers)
-        if not (note.words <= twin.words and all(number in in_order for number in note.numbers)):
+        in_order = iter(twin.symbols)
+        if not (note.words <= twin.words and all(symbol in in_order for symbol in note.symbols)):
             return False
     # In the same words, one more "not" or "at most" is the whole point of the note.
     if note.words <= twin.words:

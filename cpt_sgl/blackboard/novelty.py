@@ -18,13 +18,9 @@ FEW_WORDS = 5
 STEM_LETTERS = 5
 
 _NUMBER = r"(?:(?<![\w)\]}])(?<![\w)\]}] )-)?\d+(?:\.\d+)?"
-_NUMBER_WORDS = {
-    word: str(value)
-    for value, word in enumerate(
-        "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen "
-        "fifteen sixteen seventeen eighteen nineteen twenty".split()
-    )
-}
+_COUNTING = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen
+    fifteen sixteen seventeen eighteen nineteen twenty"""
+_NUMBER_WORDS = {word: str(value) for value, word in enumerate(_COUNTING.split())}
 _NEGATION = re.compile(
     r"\b(?:not|no|never|none|cannot|neither|without|impossible|false|incorrect|invalid|wrong"
     r"|fails?)\b|n['’]t\b|≠"
@@ -56,12 +52,11 @@ _SPELLINGS = {
     r"\\(?:left|right|text|[()\[\],;! ])|[${}_]": "",
 }
 _TOKEN = re.compile(r"[a-z]{3,}|\d+(?:\.\d+)?|[^\s]")
-_COMMON = frozenset(
-    "about above after all also and any are because been before being both but can could does each "
-    "for from get give gives has have hence here however into its let may might must need needs "
-    "now only other our should since such than that the their then there therefore these they "
-    "this those thus use used using was when where which while will with would".split()
-)
+_FILLERS = """about above after all also and any are because been before being both but can could
+    does each for from get give gives has have hence here however into its let may might must need
+    needs now only other our should since such than that the their then there therefore these they
+    this those thus use used using was when where which while will with would"""
+_COMMON = frozenset(_FILLERS.split())
 _SHORT_WORD = re.compile(r"\b(?:an|as|at|be|by|if|in|is|it|no|of|on|or|so|to|us|we)\b")
 # Letters beyond the Latin and Greek ones, and pictographs. An English embedder cannot read them,
 # and with any other we could not tell a negation.

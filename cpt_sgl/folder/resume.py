@@ -45,15 +45,10 @@ def check_resumable(
     old, new = binding_settings(run.settings()), binding_settings(settings)
     keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
     recorded = run.summary().prompts
-    if rule := _replaced_rule(run.settings(), recorded):
-        raise CptError(
-            f"{run.path} was begun by an earlier release, and {rule} has changed since. Finish it "
-            f"with release {LAST_WITH_THOSE_RULES}, or choose another output_dir."
-        )
     # A prompt that the run's release did not have yet stood in its code, with our words.
     begun_with = Prompts(edition=settings.prompts_edition).digests() | recorded
     if ARRIVAL not in recorded:
-        # Since no rule was replaced, the run uses neither of these.
+        # `check_same_rules` refuses to go on with a run that uses these.
         del begun_with["lead_in"], begun_with["new_part"]
     differences = [
         *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
@@ -69,6 +64,15 @@ def check_resumable(
         raise CptError(
             f"{run.path} holds results of a different run: {'; '.join(differences[:6])}{more}. "
             "Undo the change, or choose another output_dir."
+        )
+
+
+def check_same_rules(run: RunReader) -> None:
+    """Raises CptError if new results would follow other rules than the run's earlier ones."""
+    if rule := _replaced_rule(run.settings(), run.summary().prompts):
+        raise CptError(
+            f"{run.path} was begun by an earlier release, and {rule} has changed since. Finish it "
+            f"with release {LAST_WITH_THOSE_RULES}, or choose another output_dir."
         )
 
 

@@ -34,7 +34,8 @@ class BlankEngine:
 class ExactPool(Pool):
     """Stands in for the pool of notes, without an embedder.
 
-    A note is a duplicate if it was seen before, or if it is a negative number.
+    A note is a duplicate if it was seen before, or if it is a negative number. The schedule does
+    not count a number from `UNCOUNTED` on.
     """
 
     def __init__(self) -> None:
@@ -47,7 +48,7 @@ class ExactPool(Pool):
         for branch, draft in drafts:
             if draft not in self._known and not draft.text.startswith("-"):
                 self._known.add(draft)
-                if int(draft.text) < UNCOUNTED:
+                if not (draft.text.isdecimal() and int(draft.text) >= UNCOUNTED):
                     self.counted.append(len(self.admitted))
                 self.admitted.append(len(self.notes))
                 self.notes.append(Note(kind=draft.kind, text=draft.text, branch=branch, step=step))

@@ -14,7 +14,7 @@ from cpt_sgl.text.files import path_of, read_text
 
 BUILT_IN = Path(__file__).parent
 EDITION = 3
-MAY_BE_EMPTY = ("fork", "no_notes")
+MAY_BE_EMPTY = ("fork", "no_notes", "not_the_board")
 
 
 class ReplyTags(NamedTuple):

@@ -13,7 +13,7 @@ from cpt_sgl.errors import CptError, ServerUnusableError
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.probes import ProbeFolder, why_no_probe
 from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import check_resumable, text_digests
+from cpt_sgl.folder.resume import check_resumable, check_same_rules, text_digests
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
@@ -83,10 +83,6 @@ def run(
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
         earlier = folder.earlier_summary()
         scores = [Score.of(result) for result in folder.results()]
-        if earlier is not None and scores:
-            check_resumable(folder, settings, dataset, prompts)
-        else:
-            earlier = Summary(planned=0, finished=0)
         done = {(score.id, score.repeat) for score in scores}
         pending = deque(
             (problem, repeat)
@@ -94,6 +90,14 @@ def run(
             for problem in problems
             if (problem.id, repeat) not in done
         )
+        if earlier is not None and scores:
+            check_resumable(folder, settings, dataset, prompts)
+            if pending:
+                check_same_rules(folder)
+            else:
+                prompts = earlier.prompts  # They say which prompts gave its results.
+        else:
+            earlier = Summary(planned=0, finished=0)
         summary = earlier.replace(planned=len(done) + len(pending), failures=[], prompts=prompts)
         progress = _Progress(folder, summary, scores, observer)
         progress.note(folder.warnings)

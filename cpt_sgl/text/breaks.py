@@ -26,7 +26,8 @@ _ENDS = re.compile(rf"(?P<stop>{_STOP})\s*|(?<=\S)[ \t]*\n\s*\n\s*")
 _BLANK_LINE = re.compile(r"\n\s*\n")
 # A dot after one of these, or after the number of a list's item, ends no sentence.
 _NO_SENTENCE = re.compile(
-    r"(?:\b(?:e\.g|i\.e|cf|vs|eqs?|fig|approx|mr|mrs|ms|dr|st)|\.\.|(?:^|\n)[ \t*#]*(?:\d+|\w))\Z",
+    r"(?:\b(?:e\.g|i\.e|cf|vs|eqs?|fig|approx|mr|mrs|ms|dr|st)|\.\."
+    r"|(?:^|\n)[ \t*#]*(?:\d+|[a-z]))\Z",
     re.IGNORECASE,
 )
 # A paragraph without a stop may end in a formula, or be in a script that has none. These go on.

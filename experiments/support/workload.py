@@ -28,7 +28,12 @@ from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.searcher import Searcher
 from experiments.support.harness import Served
 
-REFERENCE = ["method.schedule.start_step=6", "method.schedule.stop_step=9"]
+# Fewer branches than 64 write the same notes between them, so that the board keeps its size.
+REFERENCE = [
+    "method.schedule.start_step=6",
+    "method.schedule.stop_step=9",
+    "workload.first_notes=200",
+]
 VARIANTS = {
     "reference": REFERENCE,
     "long": ["method.schedule.start_step=6", "method.schedule.stop_step=12"],

@@ -66,8 +66,8 @@ def outcome(result, trace):
     [
         ((*CPT, "method.layout=per_branch", "method.extractor=transcript"), 3000),
         (CPT, 4500),
-        ((*CPT, "method.layout=hybrid", "method.extractor=cue"), 3900),
-        ((*CPT, "method.layout=splice", "method.extractor=cue"), 4300),
+        ((*CPT, "method.layout=hybrid", "method.extractor=cue"), 4200),
+        ((*CPT, "method.layout=splice", "method.extractor=cue"), 4600),
         (("method=parallel", *CPT[:2]), 1100),
         (("method=leap", *CPT[:3], "method.summary_tokens=30", "method.peers=1"), 4500),
         (("method=deepconf", *CPT[:2], "method.mode=offline"), 1100),

@@ -86,7 +86,7 @@ def test_coordinator_follows_algorithm_1(
         board_size=board_size,
         overlap=overlap,
         schedule=base.method.schedule.replace(window=window, tau_start=taus[0], tau_stop=taus[1]),
-        pool=base.method.pool.replace(tau_dup=tau_dup),
+        pool=base.method.pool.replace(tau_dup=tau_dup, keep_new_facts=False),
     )
     model = Jittery(["abcd"[i] * length for i, length in enumerate(lengths)], notes)
     chosen = base.replace(method=method, branches=len(lengths), max_tokens=limit)

@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 
 from cpt_sgl.blackboard.embedder import Embedder
 from cpt_sgl.blackboard.notes import Draft, parse
 from cpt_sgl.blackboard.pool import Pool
 from experiments.support.workload import unrelated_vectors
+from tests.support.scripted import Model, settings_for, solve
 
 CORRECTIONS = [
     ("n must be even", "n must be odd"),
@@ -50,11 +52,56 @@ def test_a_step_is_embedded_in_one_batch_and_duplicates_point_to_their_twin():
 
 
 @pytest.mark.parametrize("pair", CORRECTIONS)
-def test_corrections_are_dropped_by_default_and_kept_on_request(minilm, pair):
+def test_a_correction_is_a_duplicate_only_by_the_paper_s_rule(minilm, pair):
     assert Pool(minilm, 0.75).admit(drafts(*pair), 0) == 1
-    assert Pool(minilm, 0.75, keep_contradictions=True).admit(drafts(*pair), 0) == 2
+    pool = settings_for().method.new_pool(minilm)
+    assert (pool.admit(drafts(*pair, pair[1]), 0), pool.counted) == (2, [0])
+    assert pool.notes[2].merged_into == 1
 
 
-def test_paraphrases_merge_even_when_contradictions_are_kept(minilm):
-    pool = Pool(minilm, 0.75, keep_contradictions=True)
+@pytest.mark.parametrize("name", ["yardstick", "authors"])
+def test_the_paper_s_methods_keep_its_rule(minilm, name):
+    pool = settings_for(f"method={name}").method.new_pool(minilm)
+    assert pool.admit(drafts(*CORRECTIONS[0]), 0) == 1
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_kept"),
+    [
+        ("The triangle ABC is isosceles.", "The triangle ABC is equilateral.", True),
+        ("a = 3 and b = 4", "a = 4 and b = 3", True),
+        ("p divides q", "q divides p", True),
+        ("x = 3", "x = -3", True),
+        ("It has three roots.", "It has four roots.", True),
+        ("So (x - 1)^2 (x + 2) = 4.", "So (x^2 - 2x + 1)(x + 2) = 4.", True),
+        ("ผลรวมของมุมภายใน", "จำนวนเฉพาะทุกตัว", True),
+        ("Сумма чётна", "Сумма нечётна", True),
+        ("ผลรวมของมุมภายใน", "ผลรวมของมุมภายใน", False),
+        ("x² ≤ 4 · y", r"\(x^2 \leq 4 \cdot y\)", False),
+        ("It has three roots.", "It has 3 roots.", False),
+        ("There are 1,000 cases.", "There are 1000 cases.", False),
+    ],
+)
+def test_of_notes_that_embed_alike_one_that_says_more_is_kept(first, second, is_kept):
+    pool = Pool(lambda texts: np.ones((len(texts), 2), np.float32), 0.75, keep_new_facts=True)
+    assert pool.admit(drafts(first, second), 0) == 1 + is_kept
+
+
+def test_a_kept_note_reaches_the_board_and_leaves_the_schedule_as_it_was():
+    def run(keeps):
+        model = Model(["a" * 99] * 2, lambda branch, step: [f"The sum is {step}{branch}"])
+        keys = ("branches=2", "max_tokens=60", "method.step_tokens=10", "method.schedule.window=1")
+        settings = settings_for(*keys, "method.schedule.tau_stop=0", f"method.pool.{keeps}")
+        _, trace = solve(model, settings, embed=lambda t: np.ones((len(t), 2), np.float32))
+        return [(s.phase, s.admitted - s.uncounted) for s in trace.steps[:4]], model.prompt(
+            "sampling", 3, 0
+        )
+
+    (ours, board), (papers, its_board) = run("keep_new_facts=true"), run("keep_new_facts=false")
+    assert ours == papers
+    assert "The sum is 21" in board and "The sum is 21" not in its_board
+
+
+def test_a_paraphrase_is_merged(minilm):
+    pool = Pool(minilm, 0.75, keep_new_facts=True)
     assert pool.admit(drafts("The sum of the roots is 12", "The roots sum to 12"), 0) == 1

@@ -23,14 +23,14 @@ class ByteModel(Model):
 
 @pytest.mark.parametrize("layout", ["append", "splice"])
 def test_notes_never_split_a_character(layout):
-    text = "≤" * 12 + "abcd"
+    text = "好。" * 6 + "abcd"
     model = ByteModel([text * 9] * 2, lambda branch, step: [f"N{step}{branch}"])
     result, trace = solve(model, settings_for(*STEPS, f"method.layout={layout}"))
     stream = model.prompt("sampling", 3, 0)
     assert "\ufffd" not in stream and "N01" in stream
     assert result.branches[0].text == text
-    # Ten bytes hold three whole characters, and twenty hold six.
-    assert [each.offset for each in trace.insertions if each.branch == 0][:2] == [3, 6]
+    # Ten bytes end inside the fourth character, and twenty inside the seventh.
+    assert [each.offset for each in trace.insertions if each.branch == 0][:2] == [2, 6]
     if layout == "splice":
         (call,) = [
             c
@@ -38,7 +38,7 @@ def test_notes_never_split_a_character(layout):
             if (c.prompt.purpose, c.prompt.step, c.prompt.branch) == ("sampling", 1, 0)
         ]
         ((start, end),) = call.prompt.grafts.spans
-        assert chat_for().decode(call.prompt.tokens[:start]).endswith("≤≤≤")
+        assert chat_for().decode(call.prompt.tokens[:start]).endswith("\n好。")
         assert "N01" in chat_for().decode(call.prompt.tokens[start:end])
 
 

@@ -9,7 +9,10 @@ from tests.support.scripted import THINKING, Model, chat_for, settings_for, solv
 
 LONG = "and so on " * 70
 STEPS = ("branches=2", "max_tokens=90", "method.step_tokens=30", "method.schedule.start_step=1")
-TEXT = "First we factor it.\n\nThen $x = 3n^3 + 9n^2$ holds. So it is odd.\n\nNext comes the last case, zero."
+TEXT = (
+    "First we factor it.\n\nThen $x = 3n^3 + 9n^2$ holds. So it is odd.\n\n"
+    "Next comes the last case, zero."
+)
 
 
 def split(text):

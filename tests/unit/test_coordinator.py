@@ -4,6 +4,7 @@ import threading
 import pytest
 
 from cpt_sgl.errors import CptError, ServerError
+from cpt_sgl.methods.prompt_texts import fork_instructions
 from cpt_sgl.prompts import Prompts
 from tests.support.scripted import THINKING, Model, settings_for, solve
 
@@ -51,15 +52,14 @@ def test_a_branch_runs_ahead_of_a_slow_sibling_while_probing():
 
 @pytest.mark.parametrize("layout", ["append", "splice"])
 def test_inline_delivery_sends_only_new_notes_outside_budget_and_text(layout):
-    scripted = model()
+    chunk = "Thought.\n\n"
+    scripted = model([chunk * 9] * 3)
     result, trace = solve(scripted, settings_for(*FIXED, f"method.layout={layout}"))
-    _, first, second, rest = re.split(
-        "(?<=a{10})\n\n|(?<=\n)(?=a{20}$)", scripted.prompt("sampling", 4, 0) + "a" * 10
-    )
+    _, _, first, second, rest = scripted.prompt("sampling", 4, 0).split(chunk)
     assert notes_in(first) == ["N00", "N01", "N02", "N10", "N11", "N12"]
     assert notes_in(second) == ["N20", "N21", "N22"]
-    assert rest == "a" * 20
-    assert (result.branches[0].text, result.branches[0].tokens) == ("a" * 50, 50)
+    assert rest == ""
+    assert (result.branches[0].text, result.branches[0].tokens) == (chunk * 5, 50)
     assert [i.offset for i in trace.insertions if i.branch == 0] == [20, 30]
 
 
@@ -144,7 +144,7 @@ def test_no_request_exceeds_the_context_and_the_board_is_trimmed(layout):
     scripted = Model(["a" * 999] * 3, lambda branch, step: [f"N{step}{branch}" + "." * 150])
     keys = ("max_tokens=900", "method.step_tokens=100", "method.extractor=cue")
     settings = settings_for(*FIXED, *keys, f"method.layout={layout}")
-    context = len(Prompts()["worker"] + Prompts()["distiller"]) + 1500
+    context = len(Prompts()["worker"] + fork_instructions(Prompts())) + 1100
     result, trace = solve(scripted, settings, context=context)
     assert max(len(c.prompt.tokens) + c.decoding.max_tokens for c in scripted.calls) <= context
     assert trace.steps[2].broadcasts[0].notes
@@ -240,7 +240,8 @@ def test_a_transcript_stays_cached_while_its_branch_only_repeats_itself():
 
 @pytest.mark.parametrize("extractor", ["fork", "cue"])
 def test_a_fork_is_told_where_the_latest_chunk_begins(extractor):
-    scripted = model(["0123456789abcdefghij" * 9] * 3)
+    scripted = model(["A.\n\nB.\n\nC is long.\n\nDone" * 9] * 3)
     solve(scripted, settings_for(*FIXED, f"method.extractor={extractor}"))
-    assert "begins:" not in scripted.prompt("extraction", 0, 0)
-    assert 'begins: "abcdefghij"<|im_end|>' in scripted.prompt("extraction", 1, 0)
+    assert "only from the last" not in scripted.prompt("extraction", 0, 0)
+    # The third chunk is "Done" and two paragraphs more, the last of them begun.
+    assert "the last 3 paragraphs of your reasoning." in scripted.prompt("extraction", 2, 0)

@@ -28,7 +28,11 @@ QWEN = architecture_of(settings_for().model)
 
 
 def cost(*keys):
-    return forecast(settings_for("branches=8", *keys)).flops(QWEN, Cache()).paper
+    return (
+        forecast(settings_for("branches=8", "workload.first_notes=200", *keys))
+        .flops(QWEN, Cache())
+        .paper
+    )
 
 
 def boards(*keys):
@@ -101,7 +105,9 @@ def test_a_folder_is_priced_without_importing_what_it_names(cpt, tmp_path):
 
 def test_splice_on_a_24_gb_pool_is_what_the_server_counted():
     """15.0 PFLOPs in `experiments.small_pool`, where the notes outlive every evicted branch."""
-    workload = workload_for("splice + cue", "reference", 16, "branches=16")
+    workload = workload_for(
+        "splice + cue", "reference", 16, "branches=16", "workload.first_notes=200"
+    )
     flops = Forecast(workload).flops(QWEN, Cache(90_000))
     assert flops.paper.computed == pytest.approx(15.0e15, rel=0.05)
 

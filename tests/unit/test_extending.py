@@ -122,8 +122,8 @@ def test_the_examples_run_resume_and_are_reported_without_their_package(cpt, sma
     assert cpt("report", "run").code == 0
     shown = {row["run"][:42]: row["results"] for row in rows(tmp_path / "run/report/runs.csv")}
     assert shown == {
-        "cpt my_lab.layouts.Newest + fork, K=4": "1",
-        "cpt per_branch + fork, K=4": "1",
+        "cpt my_lab.layouts.Newest + cue, K=4": "1",
+        "cpt per_branch + cue, K=4": "1",
         "cpt prefix + my_lab.extractors.LatestChunk": "2",
         "parallel, K=4": "1",
         "prune, K=4": "1",
@@ -215,7 +215,8 @@ def test_grafts_after_a_board_take_their_kv_from_behind_that_board():
     model, *_ = play(f"method.layout={HERE}.BoardThenGrafts")
     prompt = next(c.prompt for c in model.calls if c.prompt.grafts.spans)
     ((start, end),), source = prompt.grafts.spans, prompt.grafts.source
-    assert start == source + 20
+    # Nothing that it wrote ends a thought, so the notes go before all of it.
+    assert start == source
     assert prompt.tokens[:source] + prompt.tokens[start:end] in [
         c.prompt.tokens for c in model.calls
     ]
@@ -223,7 +224,7 @@ def test_grafts_after_a_board_take_their_kv_from_behind_that_board():
 
 @pytest.mark.slow
 def test_an_own_layout_is_priced_as_itself(cpt):
-    sizes = ["branches=4", "method.board_size=32", "--json"]
+    sizes = ["branches=4", "method.board_size=32", "workload.first_notes=200", "--json"]
     lines = json_lines(cpt("estimate", "method.layout=my_lab.layouts.Newest", *sizes).out)
     prefill = {line["name"]: line["flops"]["paper"]["prefill"] for line in lines}
     # Like `per_branch`, it gives each branch a new board of 32 notes in every broadcast.

@@ -49,7 +49,6 @@ def said(*keys):
         ("+server.args.tp=6", "evenly to 6 GPUs"),
         ("+server.args.kv_cache_dtype=int3", "there is no kv_cache_dtype int3"),
         ("+server.args.kv_cache_dtype=nvfp4", "this GPU lacks nvfp4"),
-        ("method=splice_cue server.drafts=4", "cannot work with"),
         ("method=splice_cue +server.args.speculative_algorithm=EAGLE", "cannot work with"),
         ("method=splice_cue +server.args.page_size=4", "a page size of 4"),
         ("method=splice_cue +server.args.disable_radix_cache=true", "the radix cache off"),

@@ -95,8 +95,8 @@ def test_of_one_reply_s_notes_that_differ_in_markup_the_shortest_stands_first():
     ]
 
 
-def test_a_substring_that_contradicts_is_kept_on_request():
-    pool = Pool(unrelated_vectors, 0.75, keep_contradictions=True, substrings="last")
+def test_a_substring_that_contradicts_is_kept():
+    pool = Pool(unrelated_vectors, 0.75, keep_new_facts=True, substrings="last")
     assert filled(pool, ["x = 1", "x = 12", "so x = 1"]) == ["x = 1", "x = 12"]
 
 

@@ -1,4 +1,4 @@
-"""Run folders that earlier releases wrote: they open, and resume as they began."""
+"""Run folders that earlier releases wrote: they open, and resume if their rules still hold."""
 
 import shutil
 
@@ -13,7 +13,10 @@ from tests.support.proxy import proxy
 from tests.support.scripted import chat_for
 
 # What each released commit wrote for `model=demo dataset.limit=1` and these keys.
-RELEASES, SIZES = FORMAT_1.with_name("releases"), ("branches=2", "max_tokens=64")
+RELEASES = FORMAT_1.with_name("releases")
+AS_BEGUN = ("branches=2", "max_tokens=64", "method.extractor=fork")
+# Without the mark of the latest chunk, they follow no rule that was replaced.
+SIZES = (*AS_BEGUN, "method.extraction.mark_new_part=false")
 
 
 @pytest.fixture
@@ -23,10 +26,11 @@ def folder(tmp_path):
 
 @pytest.fixture
 def begun_by(folder, tiny_qwen):
-    def copy(commit):
+    def copy(commit, marks_chunks=False):
         shutil.copytree(RELEASES / commit, folder)
         for path in (folder / "config.yaml", folder / "summary.json"):
-            path.write_text(path.read_text().replace("demo:smollm2", str(tiny_qwen)))
+            text = path.read_text().replace("demo:smollm2", str(tiny_qwen))
+            path.write_text(text if marks_chunks else text.replace("part: true", "part: false"))
         return RunReader(folder)
 
     return copy
@@ -48,22 +52,24 @@ def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
     assert "0 changed" in cpt("score", folder).out
     assert cpt("report", folder).code == 0
     same = ["model=demo", "branches=2", "method.layout=append", "dataset.limit=1"]
-    assert cpt("run", *same, f"output_dir={folder}").code == 0
+    same += ["method.extractor=fork", f"output_dir={folder}"]
+    assert cpt("run", *same).code == 0
+    assert "where notes enter a branch's text has changed" in cpt("run", *same, "repeats=2").err
 
 
 @pytest.mark.slow
 def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
     cpt, small, tiny_qwen, scripted_url, folder, tmp_path
 ):
-    variant(folder, model__path=str(tiny_qwen))
+    variant(folder, model__path=str(tiny_qwen), method__layout="prefix")
     with proxy(scripted_url) as seen:
         for limit in (2, 3):
-            same = ["branches=2", "method.layout=append", f"server.url={seen.url}"]
+            same = ["branches=2", "method.extractor=fork", f"server.url={seen.url}"]
             assert cpt("run", *small, *same, f"dataset.limit={limit}").code == 0
     sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
     assert lines_in(folder) == 3
     assert "[BB_WRITE]" in sent
-    assert "part that begins" not in sent
+    assert "only from the last" not in sent
     assert Prompts(edition=1)["distiller"] + "<|im_end|>" in sent
     assert Prompts()["worker"] not in sent
     (tmp_path / "note.txt").write_text("* {text}")
@@ -93,16 +99,16 @@ def test_a_run_of_the_second_edition_keeps_its_prompts_and_parser(cpt, small, sc
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("commit", "edition", "parser", "marks_chunks"),
+    ("commit", "edition", "parser"),
     [
-        ("1b43726", 1, "legacy", False),
-        ("b4e90bb", 1, "legacy", True),
-        ("9a727a4", 1, "legacy", True),
-        ("6cab25a", 2, "tolerant", True),
+        ("1b43726", 1, "legacy"),
+        ("b4e90bb", 1, "legacy"),
+        ("9a727a4", 1, "legacy"),
+        ("6cab25a", 2, "tolerant"),
     ],
 )
 def test_a_run_of_each_release_resumes_twice_with_its_own_settings(
-    cpt, small, scripted_url, begun_by, commit, edition, parser, marks_chunks
+    cpt, small, scripted_url, begun_by, commit, edition, parser
 ):
     run = begun_by(commit)
     before = binding_settings(run.settings())
@@ -114,8 +120,17 @@ def test_a_run_of_each_release_resumes_twice_with_its_own_settings(
     assert Prompts(edition=edition)["distiller"] in sent
     assert lines_in(run.path) == 3
     extraction = run.settings().method.extraction
-    assert (extraction.parser, extraction.mark_new_part) == (parser, marks_chunks)
+    assert (extraction.parser, extraction.mark_new_part) == (parser, False)
     assert binding_settings(run.settings()) == before
+
+
+@pytest.mark.slow
+def test_a_run_under_a_replaced_rule_gets_no_results_under_the_new_one(cpt, small, begun_by):
+    run = begun_by("6cab25a", marks_chunks=True)
+    assert cpt("run", *small, *AS_BEGUN, "dataset.limit=1").code == 0
+    refusal = cpt("run", *small, *AS_BEGUN, "dataset.limit=2").err
+    assert "the mark of the latest chunk has changed since. Finish it with release" in refusal
+    assert lines_in(run.path) == 1
 
 
 @pytest.mark.slow
@@ -151,7 +166,7 @@ def test_a_key_in_the_user_s_own_group_or_in_a_mapping_is_chosen_too(
 
 def test_another_preset_of_ours_is_no_default(cpt, small, begun_by):
     begun_by("9a727a4")
-    same_layout = ["method=authors", "method.layout=prefix", "method.extractor=fork"]
+    same_layout = ["method=authors", "method.layout=prefix"]
     assert "method.verbatim was False, now True" in cpt("run", *small, *SIZES, *same_layout).err
 
 

@@ -45,7 +45,7 @@ def test_every_word_around_notes_and_transcript_can_be_replaced(tmp_path):
     assert "system\nHints:\nnone yet\nEnd of hints<|im_end|>" in model.prompt("sampling", 0, 0)
     later = model.prompt("sampling", 2, 0)
     assert "Hints:\n0. {kind} 00 <pitfall>\n1. {kind} 01 <pitfall>\nEnd of hints<|im" in later
-    assert "a\n\nHints:\n2. {kind} 10 <pitfall>\n3. {kind} 11 <pitfall>\nEnd of hints\n" in later
+    assert "\nHints:\n2. {kind} 10 <pitfall>\n3. {kind} 11 <pitfall>\nEnd of hints\n" in later
     assert model.prompt("extraction", 1, 1).endswith(
         f"user\nWork: {'b' * 20}\nTask: {{notes}}?\nKnown:\n0. {{kind}} 01 <pitfall>\nGo."
         "<|im_end|>\n<|im_start|>assistant\n<notes>\n"

@@ -105,7 +105,7 @@ def test_two_branches_decode_together_until_the_shorter_ends():
     ]
     assert {(r.expected_cached_tokens, r.aborted) for r in replay.requests} == {(0, False)}
     assert (replay.steps, replay.batches) == (5, {2: 3, 1: 2})
-    assert replay.sharing == {(2, 10, 0): 3}
+    assert replay.sharing == {(2, 10): 3}
     assert replay.context_tokens == 5 * 12.5 + 3 * 11.5
 
 
@@ -113,7 +113,7 @@ def test_a_scale_multiplies_all_but_the_one_token_that_a_hit_leaves():
     replay = replayed(TWO, scale=4)
     assert counts(replay)[:2] == [("warmup", None, 40, 0, 0), ("sampling", 0, 40, 39, 20)]
     assert replay.requests[1].decode_steps == 19
-    assert (replay.steps, replay.batches, replay.sharing) == (20, {2: 12, 1: 8}, {(2, 40, 0): 12})
+    assert (replay.steps, replay.batches, replay.sharing) == (20, {2: 12, 1: 8}, {(2, 40): 12})
 
 
 def test_drafts_make_fewer_steps_of_more_positions_and_take_room():
@@ -142,7 +142,7 @@ def test_notes_are_taken_beside_the_next_chunk_and_find_its_prompt_cached():
         ("sampling", 0, 15, 14, 4),
         ("extraction", 0, 18, 15, 2),
     ]
-    assert (replay.batches, replay.sharing) == ({1: 7, 2: 2}, {(2, 10, 0): 2})
+    assert (replay.batches, replay.sharing) == ({1: 7, 2: 2}, {(2, 10): 2})
 
 
 def test_playing_without_time_gives_the_same_counts():
@@ -219,7 +219,7 @@ def test_notes_that_are_grafted_are_computed_once_after_each_branch_s_last_token
         ("sampling", 0, 40, 39, 4),
         ("sampling", 0, 40, 39, 4),
     ]
-    assert replay.sharing == {(2, 20, 0): 10, (2, 20, 8): 4}
+    assert replay.sharing == {(2, 20): 14}
 
 
 @pytest.mark.parametrize("known", [15, 19])
@@ -296,10 +296,10 @@ def test_problems_share_steps_as_far_as_the_pool_holds_them(room_for, problems):
     assert found.steps == approx(steps / problems)
 
 
-def test_a_backend_that_shares_saves_the_reads_of_the_head_and_the_grafts():
+def test_a_backend_that_shares_saves_the_reads_of_the_head_alone():
     shared = Timing(GPU, model_of(), server_with(attention_backend="cpt_shared"))
     replay = replayed(round_of(WARM_UP, chunk(0, 5), chunk(1, 3), growth=5, grafted=1))
-    saved = 3 * (4 - 1 / 0.8) * 11 * 120
+    saved = 3 * (4 - 1 / 0.8) * 10 * 120
     assert seconds(replay, weight=2, timing=shared).kv_reads == approx((2 * READ - saved) / 2)
 
 

@@ -67,7 +67,9 @@ def test_the_doctor_times_the_run_s_own_shapes(monkeypatch):
     watch = SimpleNamespace(affordable_tokens=lambda context, pool: 10**6)
     monkeypatch.setattr(mean_step, "stopwatch", lambda _: nullcontext(watch))
     keys = ("branches=4", "sampling.ignore_eos=true", "max_tokens=8192", "method.board_size=100")
-    settings = settings_for(*keys, "workload.start_step=2", "workload.stop_step=3")
+    settings = settings_for(
+        *keys, "workload.start_step=2", "workload.stop_step=3", "workload.first_notes=200"
+    )
     searcher = SimpleNamespace(settings=settings, context_length=40_000)
     setup = SimpleNamespace(searcher=searcher, facts=ServerFacts())
     before, after = mean_step.batches_of_the_run(setup)

@@ -105,8 +105,8 @@ def test_only_the_kv_that_the_layout_keeps_is_restored(tmp_path):
 
     # A repeated prompt computes its last token again.
     assert restored("prefix") == head + running
-    # Two chunks, and the line break with which both the notes and an extraction begin.
-    assert restored("append") == head + running * 21
+    # No thought has ended, so the notes go before both chunks, and their KV is of no use.
+    assert restored("append") == head + running
 
 
 def test_the_latency_is_the_probe_s_and_the_rest_without_the_restoration(tmp_path):

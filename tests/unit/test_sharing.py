@@ -1,14 +1,8 @@
-"""The plan of shared reads, and its division among a GPU's programs."""
-
-from collections import Counter
+"""The plan of shared reads."""
 
 import numpy as np
-import pytest
-import torch
-from cpt_sgl.runtime.gpu.work import TO_ITS_END, divide
 
-from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member, Plan, Planner, Span
-from tests.support.batches import random_batch
+from cpt_sgl.runtime.sharing.plan import TOKEN, Graft, Member, Planner, Span
 
 
 def member(*runs, namespace="", grafts=()):
@@ -51,37 +45,6 @@ def test_a_plan_stays_while_the_members_do_and_follows_them_otherwise():
         Span((1, 2), 200, 400),
     ]
     assert planner.plan([a, c]).spans == [Span((0, 1), 0, 200)]
-
-
-@pytest.mark.parametrize("seed", range(25))
-def test_every_position_is_read_once_and_from_equal_kv(seed):
-    batch = random_batch(seed, 1, 1, 1, requests=2 + seed)
-    work = divide(Planner().plan(batch.members), batch.lengths, 1 + seed % 8, (7, 3))
-    seen, loaded = [Counter() for _ in batch.members], 0
-    for start, end, first, count in np.reshape(work.items, (-1, 4)).tolist():
-        owner, *others = rows = work.readers[first : first + count]
-        end = batch.lengths[owner] if end == TO_ITS_END else end
-        loaded += end - start
-        for row in rows:
-            seen[row].update(range(start, end))
-        keys = [batch.keys[batch.context(row)[start:end]] for row in (owner, *others)]
-        assert all(torch.equal(keys[0], each) for each in keys)
-    assert seen == [Counter(range(length)) for length in batch.lengths]
-    assert loaded == sum(batch.lengths) - work.saved
-
-
-@pytest.mark.parametrize(
-    ("requests", "programs"), [(1, (528, 264)), (2, (66, 33)), (64, (528, 264))]
-)
-def test_long_contexts_are_split_evenly_over_a_gpu(requests, programs):
-    spans = [Span(tuple(range(requests)), 0, 14_000)] if requests > 1 else []
-    work = divide(Plan.of(spans, requests), [38_912] * requests, 4, programs)
-    items = np.reshape(work.items, (-1, 4))
-    sizes = np.where(items[:, 1] == TO_ITS_END, 38_912, items[:, 1]) - items[:, 0]
-    for shares, count in list(zip(work.shares, programs, strict=True))[: 1 + (requests > 4)]:
-        loads = np.diff(np.concatenate([[0], sizes.cumsum()])[shares])
-        assert (loads > 0).sum() >= count / 2
-        assert loads.max() <= max(128, loads.sum() / count + 80)
 
 
 def test_a_span_ends_with_the_last_whole_page_that_its_requests_have_in_common():

@@ -82,7 +82,7 @@ def test_a_fork_closes_the_thought_and_writes_in_the_final_channel():
         f"{ANALYSIS}(sampling by branch 0 in step 0){TO_FINAL}<|end|><|start|>user"
     )
     assert added.endswith(f"{TO_FINAL}[BB_WRITE]\n")
-    assert 'begins: "(sampling by"' in shown["extraction_later"]
+    assert "only from the last 2 paragraphs" in shown["extraction_later"]
 
 
 @pytest.mark.parametrize("method", ["cpt", "parallel", "deepconf", "leap"])

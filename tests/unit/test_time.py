@@ -171,7 +171,13 @@ def test_estimate_adds_seconds_and_fewer_flops_are_not_less_time(cpt):
 
 @pytest.mark.slow
 def test_estimate_names_the_fastest_that_can_run(cpt):
-    done = cpt("estimate", "branches=4", "hardware=h100", "hardware.memory_gb=18")
+    done = cpt(
+        "estimate",
+        "branches=4",
+        "hardware=h100",
+        "hardware.memory_gb=18",
+        "workload.first_notes=200",
+    )
     assert "Fastest: parallel" in done.out
     assert "would fail: the longest request" in done.out
     assert "blackboard" not in done.out

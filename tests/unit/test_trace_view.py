@@ -54,6 +54,10 @@ def test_each_step_s_end_has_the_notes_written_and_the_board_seen(layout):
 @pytest.mark.parametrize(("layout", "first"), [("append", "aaaaaaaaa "), ("prefix", "aaaaaaaaa")])
 def test_an_old_trace_is_marked_exactly_at_its_insertions_and_else_between_words(layout, first):
     result, trace = solved(f"method.layout={layout}")
+    # The releases that kept no chunks put the notes at a step's very end.
+    own = [each for each in trace.insertions if each.branch == 0]
+    at_the_ends = [each.replace(offset=10 * step) for step, each in enumerate(own, 1)]
+    trace = trace.replace(insertions=at_the_ends)
     exact, estimated = story(result, trace, 0), story(result, trace.replace(chunks=[]), 0)
     assert estimated[0] == first
     assert estimated[1::2] == exact[1::2]

@@ -169,7 +169,7 @@ def test_a_rough_chat_takes_four_characters_for_a_token():
 # Their lengths in characters. The empty board has 20.
 PROMPTS = {
     **{"worker": 100, "answer_math": 50, "distiller": 198, "fork": 40, "cue": 60},
-    **{"cue_preamble": 1, "cue_end": 1, "new_part": 20, "lead_in": 12},
+    **{"cue_preamble": 1, "cue_end": 1, "not_the_board": 0, "arrival": 6, "lead_in": 6},
 }
 LINE = len("- (type=insight) abcde\n")
 
@@ -179,6 +179,7 @@ def finished(tmp_path):
     """The workload of a run whose first prompt has a token for every two characters."""
     for name, length in PROMPTS.items():
         (tmp_path / f"{name}.txt").write_text("x" * length)
+    (tmp_path / "new_part.txt").write_text("x" * 18 + "{paragraphs}")
     (tmp_path / "board.txt").write_text("x" * 9 + "\n{notes}\n" + "x" * 10)
 
     def workload(extractor="fork", notes=(), extractions=(), first=100, **keys):

@@ -8,7 +8,7 @@ model:
   path: demo:smollm2
 
 branches: 4
-max_tokens: 128
+max_tokens: 256
 ask_for_box: true
 
 workload:

@@ -5,3 +5,5 @@ defaults:
 
 method:
   extractor: cue # fork sends its instructions in every step, which costs more than these short chunks
+  extraction:
+    mark_new_part: false # this model cannot follow it

@@ -1,6 +1,6 @@
 # @package _global_
 method:
-  step_tokens: 32
+  step_tokens: 64 # in shorter steps, the instructions for notes cost more than all else
   board_size: 8
   schedule:
     window: 1

@@ -38,7 +38,7 @@ def loads(findings: Findings, folder: Path) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         # Four query heads for a KV head, as in Qwen3-4B, so that the tiles are the same.
-        sizes = {"num_hidden_layers": 1, "num_key_value_heads": 1, "head_dim": 8}
+        sizes: dict[str, Any] = {"num_hidden_layers": 1, "num_key_value_heads": 1, "head_dim": 8}
         model = save_model(Path(scratch), max_position_embeddings=16384, **sizes)
         server = [override("model.path", model), SHARED, "server.splice=true"]
         server.append(f"server.kv_tokens={LARGE_POOL // FACTOR}")

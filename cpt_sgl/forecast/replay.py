@@ -94,7 +94,7 @@ class Replay:
         self._now, self._order = 0, count(1)
         self._asked: dict[Ticket, tuple[_Branch, _Part]] = {}
         self._flying: list[tuple[int, int, Ticket]] = []
-        self._groups = Counter[tuple[object, int, int]]()
+        self._groups = Counter[tuple[object, int]]()
 
     @property
     def steps(self) -> int:

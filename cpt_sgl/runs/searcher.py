@@ -35,7 +35,8 @@ from cpt_sgl.records import (
     Trace,
     count_broadcasts,
 )
-from cpt_sgl.runtime.speculation import NGRAM, Speculation
+from cpt_sgl.runtime.speculation import Speculation
+from cpt_sgl.runtime.switches import NGRAM
 from cpt_sgl.settings import Settings
 
 # SGLang keeps a few positions of the context to itself.

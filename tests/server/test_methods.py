@@ -36,14 +36,14 @@ def test_parallel_computes_its_prompt_once_and_starts_cold_each_time(solve):
         warmup, *branches = trace.requests
         assert warmup.cached_tokens == 0
         assert [r.prompt_tokens - r.cached_tokens for r in branches] == [1] * 4
-        assert result.usage.completion_tokens == 4 * 128
+        assert result.usage.completion_tokens == 4 * 256
 
 
 @pytest.mark.parametrize("method", ["parallel", "cpt", "leap"])
 def test_a_seed_fixes_the_run_and_branches_differ(solve, method):
     keys = [f"method={method}"]
     if method == "cpt":
-        keys += [A_WHOLE_NOTE, "max_tokens=64"]
+        keys += [A_WHOLE_NOTE, "max_tokens=64", "method.step_tokens=32"]
     first, again, other = (solve(*keys, f"seed={seed}")[0] for seed in (1, 1, 2))
     assert texts(first) == texts(again)
     assert len({*texts(first), *texts(other)}) == 8

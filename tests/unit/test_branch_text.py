@@ -29,8 +29,9 @@ def test_notes_never_split_a_character(layout):
     stream = model.prompt("sampling", 3, 0)
     assert "\ufffd" not in stream and "N01" in stream
     assert result.branches[0].text == text
-    # Ten bytes end inside the fourth character, and twenty inside the seventh.
-    assert [each.offset for each in trace.insertions if each.branch == 0][:2] == [2, 6]
+    # Ten bytes end inside the fourth character, and twenty inside the seventh. A sentence has
+    # ended once something whole follows it.
+    assert [each.offset for each in trace.insertions if each.branch == 0][:2] == [2, 4]
     if layout == "splice":
         (call,) = [
             c

@@ -141,10 +141,10 @@ def test_tags_and_control_tokens_in_problems_and_notes_stay_text(layout):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_no_request_exceeds_the_context_and_the_board_is_trimmed(layout):
-    scripted = Model(["a" * 999] * 3, lambda branch, step: [f"N{step}{branch}" + "." * 150])
-    keys = ("max_tokens=900", "method.step_tokens=100", "method.extractor=cue")
+    scripted = Model(["a" * 1999] * 3, lambda branch, step: [f"N{step}{branch}" + "." * 150])
+    keys = ("max_tokens=1500", "method.step_tokens=100", "method.extractor=cue")
     settings = settings_for(*FIXED, *keys, f"method.layout={layout}")
-    context = len(Prompts()["worker"] + fork_instructions(Prompts())) + 1100
+    context = len(Prompts()["worker"] + fork_instructions(Prompts())) + 1500
     result, trace = solve(scripted, settings, context=context)
     assert max(len(c.prompt.tokens) + c.decoding.max_tokens for c in scripted.calls) <= context
     assert trace.steps[2].broadcasts[0].notes
@@ -240,8 +240,8 @@ def test_a_transcript_stays_cached_while_its_branch_only_repeats_itself():
 
 @pytest.mark.parametrize("extractor", ["fork", "cue"])
 def test_a_fork_is_told_where_the_latest_chunk_begins(extractor):
-    scripted = model(["A.\n\nB.\n\nC is long.\n\nDone" * 9] * 3)
+    scripted = model(["A is so long that it takes 3.\n\nB.\n\nC is next." * 9] * 3)
     solve(scripted, settings_for(*FIXED, f"method.extractor={extractor}"))
     assert "only from the last" not in scripted.prompt("extraction", 0, 0)
-    # The third chunk is "Done" and two paragraphs more, the last of them begun.
-    assert "the last 3 paragraphs of your reasoning." in scripted.prompt("extraction", 2, 0)
+    # The fourth chunk has the paragraph "B." and the start of the next.
+    assert "the last 2 paragraphs of your reasoning." in scripted.prompt("extraction", 3, 0)

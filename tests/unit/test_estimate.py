@@ -105,9 +105,7 @@ def test_a_folder_is_priced_without_importing_what_it_names(cpt, tmp_path):
 
 def test_splice_on_a_24_gb_pool_is_what_the_server_counted():
     """15.0 PFLOPs in `experiments.small_pool`, where the notes outlive every evicted branch."""
-    workload = workload_for(
-        "splice + cue", "reference", 16, "branches=16", "workload.first_notes=200"
-    )
+    workload = workload_for("splice + cue", "reference", 16, "branches=16")
     flops = Forecast(workload).flops(QWEN, Cache(90_000))
     assert flops.paper.computed == pytest.approx(15.0e15, rel=0.05)
 
@@ -176,3 +174,12 @@ def test_naming_a_writer_changes_no_hit(seed):
         length = random.randint(1, len(texts[writer]))
         hit = named.use(texts[writer], time, length, writer)
         assert hit == plain.use(texts[writer][:length], time)
+
+
+@pytest.mark.parametrize("model", ["demo", "qwen3_0_6b", "smollm3", "qwen3_4b"])
+def test_on_a_preset_the_default_costs_less_than_the_yardstick(model):
+    def flops(method):
+        settings = settings_for(f"model={model}", f"method={method}", "branches=4")
+        return forecast(settings).flops(architecture_of(settings.model), Cache()).exact.computed
+
+    assert flops("cpt") < 0.8 * flops("yardstick")

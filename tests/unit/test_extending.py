@@ -114,7 +114,7 @@ def test_the_examples_run_resume_and_are_reported_without_their_package(cpt, sma
         ).err
     )
     (pruning,) = find_runs(tmp_path / "run" / "method=prune")
-    assert [r.purpose for r in pruning.trace("apples", 0).requests].count("summary") == 4
+    assert [r.purpose for r in pruning.trace("apples", 0).requests].count("summary") == 12
 
     forget_the_package()
     (tmp_path / "my_lab" / "__init__.py").write_text("open('imported', 'w'); raise SystemExit")

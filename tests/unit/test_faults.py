@@ -68,9 +68,9 @@ def test_a_fault_is_retried_recorded_and_changes_no_result(
     requests = RunReader(tmp_path / "run").trace("apples", 0).requests
     assert [cause in text for request in requests for text in request.retries] == [True]
     assert result["usage"]["retries"] == 1
-    # Only an abort tells what the server did: here one whole chunk of the demo's 32 tokens.
+    # Only an abort tells what the server did: here one whole chunk of the demo's 64 tokens.
     wasted = result["usage"]["completion_tokens"] - clean["usage"]["completion_tokens"]
-    aborted_chunks = [32] if fault == "abort" else []
+    aborted_chunks = [64] if fault == "abort" else []
     assert [r.completion_tokens for r in requests if r.aborted] == aborted_chunks
     assert wasted == sum(aborted_chunks)
     paper, clean_paper = result["flops"]["paper"], clean["flops"]["paper"]
@@ -107,7 +107,7 @@ def test_clipped_output_is_continued(cpt, small, scripted_url, tmp_path):
     with proxy(scripted_url, once("clip")) as faulty:
         cpt("run", *small, *IMPATIENT, "method=parallel", f"server.url={faulty.url}")
     (result,) = results_in(tmp_path / "run")
-    assert [branch["tokens"] for branch in result["branches"]] == [128] * 4
+    assert [branch["tokens"] for branch in result["branches"]] == [256] * 4
     assert result["usage"]["requests"] == 1 + 4 + 1
 
 

@@ -14,7 +14,7 @@ from tests.support.scripted import chat_for
 
 # What each released commit wrote for `model=demo dataset.limit=1` and these keys.
 RELEASES = FORMAT_1.with_name("releases")
-AS_BEGUN = ("branches=2", "max_tokens=64", "method.extractor=fork")
+AS_BEGUN = ("branches=2", "max_tokens=64", "method.step_tokens=32", "method.extractor=fork")
 # Without the mark of the latest chunk, they follow no rule that was replaced.
 SIZES = (*AS_BEGUN, "method.extraction.mark_new_part=false")
 
@@ -52,7 +52,7 @@ def test_a_folder_of_format_1_opens_whole(cpt, tmp_path):
     assert "0 changed" in cpt("score", folder).out
     assert cpt("report", folder).code == 0
     same = ["model=demo", "branches=2", "method.layout=append", "dataset.limit=1"]
-    same += ["method.extractor=fork", f"output_dir={folder}"]
+    same += [*AS_BEGUN[2:], "max_tokens=128", f"output_dir={folder}"]
     assert cpt("run", *same).code == 0
     assert "where notes enter a branch's text has changed" in cpt("run", *same, "repeats=2").err
 
@@ -64,7 +64,7 @@ def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
     variant(folder, model__path=str(tiny_qwen), method__layout="prefix")
     with proxy(scripted_url) as seen:
         for limit in (2, 3):
-            same = ["branches=2", "method.extractor=fork", f"server.url={seen.url}"]
+            same = ["branches=2", "max_tokens=128", *AS_BEGUN[2:], f"server.url={seen.url}"]
             assert cpt("run", *small, *same, f"dataset.limit={limit}").code == 0
     sent = "".join(chat_for().decode(body.get("input_ids", ())) for body in seen.bodies)
     assert lines_in(folder) == 3
@@ -127,8 +127,9 @@ def test_a_run_of_each_release_resumes_twice_with_its_own_settings(
 @pytest.mark.slow
 def test_a_run_under_a_replaced_rule_gets_no_results_under_the_new_one(cpt, small, begun_by):
     run = begun_by("6cab25a", marks_chunks=True)
-    assert cpt("run", *small, *AS_BEGUN, "dataset.limit=1").code == 0
-    refusal = cpt("run", *small, *AS_BEGUN, "dataset.limit=2").err
+    same = [*small, *AS_BEGUN, "method.extraction.mark_new_part=true"]
+    assert cpt("run", *same, "dataset.limit=1").code == 0
+    refusal = cpt("run", *same, "dataset.limit=2").err
     assert "the mark of the latest chunk has changed since. Finish it with release" in refusal
     assert lines_in(run.path) == 1
 

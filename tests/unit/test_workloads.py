@@ -203,7 +203,7 @@ def sizes_of(workload):
 
 
 def test_prompts_that_a_run_did_not_send_are_sized_by_their_characters(finished):
-    pointer = 10 + 16
+    pointer = 10
     assert sizes_of(finished()) == (100, 120 + 16 + pointer, 30 + 16 + pointer, 16 + 4)
     assert sizes_of(finished(mark_new_part=False)) == (100, 120 + 16, 30 + 16, 20)
     assert sizes_of(finished(mark_new_part=False, first=600)) == (600, 240 + 16, 60 + 16, 36)

@@ -82,7 +82,7 @@ def _attend_with_torch(
     for (count, length), sequences in alike.items():
         tokens = reads.starts[sequences, None] + torch.arange(count)
         slots = reads.slots[sequences, :length]
-        own = queries[tokens].float().unflatten(2, (keys.shape[1], -1))
+        own = torch.unflatten(queries[tokens].float(), 2, (keys.shape[1], -1))
         scores = scale * torch.einsum("sqhgd,skhd->sqhgk", own, keys[slots].float())
         weighed = torch.einsum("sqhgk,skhd->sqhgd", scores.softmax(-1), values[slots].float())
         output[tokens] = weighed.flatten(2, 3).to(output.dtype)

@@ -73,7 +73,7 @@ class _Content(NamedTuple):
     words: frozenset[str]
     # Runs of three symbols within its formulas.
     formulas: frozenset[tuple[str, ...]]
-    foreign: frozenset[str]
+    foreign: tuple[str, ...]
 
 
 @lru_cache(maxsize=1 << 16)
@@ -100,7 +100,7 @@ def _content(text: str) -> _Content:
         directions=tuple(frozenset(group.findall(text)) for group in _OPPOSITES),
         words=frozenset(words),
         formulas=frozenset(formulas),
-        foreign=frozenset(_FOREIGN.findall(text)),
+        foreign=tuple(_FOREIGN.findall(text)),
     )
 
 
@@ -110,7 +110,7 @@ def _new_share(own: frozenset[Hashable], known: Iterable[frozenset[Hashable]]) -
 
 def _agrees(note: _Content, twin: _Content) -> bool:
     """Tells whether the twin has the note's numbers, and nothing in it is turned around."""
-    if not (note.numbers <= twin.numbers and note.foreign <= twin.foreign):
+    if not note.numbers <= twin.numbers or note.foreign != twin.foreign:
         return False
     if bool(note.negations) != bool(twin.negations):
         return False

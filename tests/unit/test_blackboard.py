@@ -75,7 +75,7 @@ def test_the_paper_s_methods_keep_its_rule(minilm, name):
         ("It has three roots.", "It has four roots.", True),
         ("So (x - 1)^2 (x + 2) = 4.", "So (x^2 - 2x + 1)(x + 2) = 4.", True),
         ("ผลรวมของมุมภายใน", "จำนวนเฉพาะทุกตัว", True),
-        ("Сумма чётна", "Сумма нечётна", True),
+        ("Сумма не делится", "Сумма делится", True),
         ("ผลรวมของมุมภายใน", "ผลรวมของมุมภายใน", False),
         ("x² ≤ 4 · y", r"\(x^2 \leq 4 \cdot y\)", False),
         ("It has three roots.", "It has 3 roots.", False),

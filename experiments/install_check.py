@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
-SMALL = ["model=demo", "branches=2", "max_tokens=48"]
+SMALL = ["model=demo", "branches=2", "max_tokens=80"]
 # What any SGLang server does at its start. Our plugins must stay out of it.
 BYSTANDER = """
 import sys

@@ -72,7 +72,8 @@ def test_layouts_get_every_hit_that_the_estimate_expects(play, name):
 
 @pytest.mark.parametrize("extractor", ["cue", "transcript"])
 def test_a_spliced_broadcast_grows_with_k_only_by_the_lead_in(play, extractor):
-    few, many = (play(f"splice + {extractor}", branches=count) for count in (2, 6))
+    whole = "workload.unfinished_tokens=0"
+    few, many = (play(f"splice + {extractor}", whole, branches=count) for count in (2, 6))
     # The lead-in, and with `transcript` the history's last token.
     per_branch = len(BROADCASTS) * (1 + (extractor == "transcript"))
     growth = broadcast_prefill(many.trace) - broadcast_prefill(few.trace)

@@ -22,7 +22,7 @@ def descendants():
 
 def test_a_demo_sweep_shares_one_server_and_broadcasts_the_model_s_own_notes(cpt, tmp_path):
     before = descendants()
-    small = ["dataset.limit=1", "branches=2", "max_tokens=40", "sampling.ignore_eos=true"]
+    small = ["dataset.limit=1", "branches=2", "max_tokens=72", "sampling.ignore_eos=true"]
     small += ["server.kv_tokens=8192"]
     sweep = ["-m", "method.layout=prefix,splice", "share_probe=true", f"output_dir={tmp_path}"]
     done = cpt("run", "model=demo", *small, *sweep)

@@ -5,6 +5,7 @@ import signal
 import pytest
 
 from cpt_sgl.folder.reader import RunReader, find_runs
+from cpt_sgl.prompts import Prompts
 from tests.support.command import json_lines, spawn, wait_for
 from tests.support.own_methods import keys_for
 from tests.support.real import A_WHOLE_NOTE, listening_addresses
@@ -84,7 +85,7 @@ def test_an_early_stop_ends_generation_on_the_server(solve, qwen):
 
 @pytest.mark.parametrize("router", ["dispersed", "clustered", "hybrid", "random"])
 def test_leap_prefills_only_what_it_inserts(solve, router):
-    result, trace = solve("method=leap", f"method.router={router}")
+    result, trace = solve("method=leap", f"method.router={router}", "max_tokens=128")
     purposes = [request.purpose for request in trace.requests]
     assert [purposes.count(name) for name in ("sampling", "summary", "answer")] == [8, 4, 4]
     assert all(r.cached_tokens >= r.expected_cached_tokens > 0 for r in trace.requests[1:])
@@ -123,7 +124,7 @@ def test_penalties_and_stop_tokens_reach_the_server(solve):
 def test_one_run_tells_what_another_layout_costs(cpt, qwen, tmp_path):
     keys = [*qwen.overrides, "dataset.limit=1", "max_tokens=768", "method.step_tokens=192"]
     keys += ["sampling.ignore_eos=true", "branches=2", "method.extraction.max_tokens=300"]
-    cpt("run", *keys, "method.layout=append", f"output_dir={tmp_path}")
+    cpt("run", *keys, "method.layout=append", "method.extractor=fork", f"output_dir={tmp_path}")
     (result,) = RunReader(tmp_path).results()
     rows = json_lines(cpt("estimate", "--from", tmp_path, "--json").out)
     modelled = {row["name"]: row["flops"]["exact"]["computed"] for row in rows}
@@ -151,6 +152,12 @@ def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
     def in_order(trace):
         return sorted(trace.requests, key=lambda r: (r.step, r.purpose, str(r.branch)))
 
+    def lead_in(request, trace):
+        # Random bytes end no sentence, so the notes come first in both branches. Whichever is
+        # served later then finds the words after them cached.
+        follows_notes = trace.insertions and request.purpose == "sampling" and request.step
+        return len(f"\n{Prompts()['lead_in']}\n\n") if follows_notes else 0
+
     pairs = list(zip(outcomes(True), outcomes(False), strict=True))
     assert sum(result.probe.was_reused for (result, _), _ in pairs) == 3
     assert sorted(result.broadcasts for (result, _), _ in pairs) == [0, 0, 2, 2]
@@ -164,7 +171,7 @@ def test_an_arm_on_a_shared_probe_has_the_text_and_the_counts_that_it_has_alone(
             assert ours.cached_tokens >= theirs.expected_cached_tokens
             # What separate chats share depends on their order, and on splice's own namespace.
             if extractor == "cue" or ours.purpose == "sampling":
-                assert ours.cached_tokens == theirs.cached_tokens
+                assert abs(ours.cached_tokens - theirs.cached_tokens) in (0, lead_in(ours, trace))
 
 
 @pytest.mark.parametrize("layout", [None, "prefix", "splice"])

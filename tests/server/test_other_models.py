@@ -23,7 +23,7 @@ def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path, sh
     ) as server:
         check_attention(server, page=16, routed_dp_rank=0)
         server.log.clear()
-        keys = [*server.overrides, "max_tokens=64", A_WHOLE_NOTE, SHORT_PROMPTS]
+        keys = [*server.overrides, "max_tokens=128", A_WHOLE_NOTE, SHORT_PROMPTS]
         assert cpt("run", *keys, "concurrency=2", f"output_dir={tmp_path / 'run'}").code == 0
         assert cpt("run", *keys, "dataset.limit=1", f"output_dir={tmp_path / 'spread'}").code == 0
         assert listening_addresses(server.process.pid) == {"127.0.0.1"}
@@ -47,7 +47,7 @@ def test_a_model_with_channels_and_sliding_windows_end_to_end(cpt, tmp_path):
     with running(model, CHUNKED, "+server.args.log_level=warning") as server:
         check_attention(server)
         keys = [*server.overrides, "dataset.limit=1", "sampling.ignore_eos=true", "branches=2"]
-        keys += ["+model.template_args.reasoning_effort=high", "max_tokens=64"]
+        keys += ["+model.template_args.reasoning_effort=high", "max_tokens=128"]
         for method, own in (("hybrid_cue", [A_WHOLE_NOTE]), ("leap", [])):
             assert (
                 cpt("run", *keys, f"method={method}", *own, f"output_dir={tmp_path / method}").code

@@ -52,7 +52,7 @@ def test_stopped_branches_end_on_the_server_and_their_tokens_are_in_the_ledger(q
 
 def test_the_official_client_gets_cpt_with_its_notes(client):
     own = {"layout": "splice", "extractor": "cue", "branches": 2}
-    reply = ask(client, model="cpt", max_tokens=64, own=own)
+    reply = ask(client, model="cpt", max_tokens=128, own=own)
     assert reply.model == "cpt"
     assert reply.cpt["broadcasts"] == 1
     assert reply.cpt["notes"]

@@ -114,8 +114,9 @@ class Pool:
     def _judge(self, note: Note, similarities: Vectors) -> int:
         """Records the note, and returns its place or that of its twin."""
         plain = "" if self._substrings == "never" else bare(note.text)
-        twin = self._twin(similarities, plain)
-        if twin is None or self._is_kept(note.text, similarities, twin):
+        close = np.flatnonzero(similarities >= self._threshold - ROUNDING).tolist()
+        twin = self._twin(similarities, close, plain)
+        if twin is None or self._is_kept(note.text, {twin, *close}):
             if twin is None:
                 self.counted.append(len(self.admitted))
             self.admitted.append(len(self.notes))
@@ -135,9 +136,8 @@ class Pool:
         )
         return twin
 
-    def _twin(self, similarities: Vectors, plain: str) -> int | None:
+    def _twin(self, similarities: Vectors, close: list[int], plain: str) -> int | None:
         """Returns the place of the note's twin by the paper's rule."""
-        close = self._similar_places(similarities)
         twins = [place for place in close if self.notes[self.admitted[place]].is_counted]
         similar = max(twins, key=lambda place: float(similarities[place]), default=None)
         if self._substrings == "never" or (self._substrings == "last" and similar is not None):
@@ -147,15 +147,10 @@ class Pool:
                 return place
         return similar
 
-    def _is_kept(self, text: str, similarities: Vectors, twin: int) -> bool:
+    def _is_kept(self, text: str, twins: set[int]) -> bool:
         if not self._keep_new_facts:
             return False
-        places = {twin, *self._similar_places(similarities)}
-        return says_more(text, [self.notes[self.shown[place]].text for place in sorted(places)])
-
-    def _similar_places(self, similarities: Vectors) -> list[int]:
-        places: list[int] = np.flatnonzero(similarities >= self._threshold - ROUNDING).tolist()
-        return places
+        return says_more(text, [self.notes[self.shown[place]].text for place in twins])
 
     def _record(self, note: Note) -> None:
         self.own_repeats.add(len(self.notes), note)

@@ -1,21 +1,23 @@
 """On a GPU: `cpt_shared` beside fa3, and the reference workload beside the model of time.
 
-It needs neither weights nor a network. The server has Qwen3-4B's shape and random weights, so
-drafts are accepted less often than in real text. The model is given the measured rate.
+It needs neither weights nor a network. The server has Qwen3-4B's shape and random weights, whose
+text no draft would guess. So SGLang is made to accept as many drafts as it does in real traces.
 """
 
+import os
 import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from transformers import AutoConfig
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.cost.timing import Timing
 from cpt_sgl.doctor.speed import deployment_on
 from cpt_sgl.errors import CptError
+from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.duration import duration
 from cpt_sgl.forecast.forecast import Forecast
 from cpt_sgl.forecast.machine import server_of
@@ -28,7 +30,7 @@ from cpt_sgl.runtime.gpu.shapes import gpu_obstacles
 from cpt_sgl.server.drafts import empty_the_trie
 from cpt_sgl.server.machine import Machine, driver_fault, visible_gpus
 from experiments.support.attention_on_noise import Case, compare
-from experiments.support.harness import Findings, Served, arguments
+from experiments.support.harness import SUPPORT, Findings, Served, arguments, with_hook
 from experiments.support.tiny import byte_tokenizer
 from experiments.support.workload import REFERENCE, play
 
@@ -46,7 +48,6 @@ SERVER = (
     "server.splice=true",
     # What 256 GB of main memory give at full size.
     "server.host_cache=3",
-    "+server.args.load_format=dummy",
 )
 MOST_SLOWDOWN = 1.25
 
@@ -68,17 +69,18 @@ def attention(findings: Findings) -> None:
     torch.cuda.empty_cache()
 
 
-def save_shape(folder: Path, layers: int | None) -> Path:
-    """Saves a config and a byte tokenizer, and no weights."""
+def save_random_model(folder: Path, layers: int | None) -> Path:
+    """SGLang's own dummy weights are so small that attention is uniform, which hides errors."""
     tokenizer = byte_tokenizer()
     tokenizer.save_pretrained(folder)
     sizes = KNOWN_MODELS["Qwen/Qwen3-4B-Thinking-2507"] | {
-        "architectures": ["Qwen3ForCausalLM"],
         "dtype": "bfloat16",
         "eos_token_id": tokenizer.eos_token_id,
     }
     sizes["num_hidden_layers"] = layers or sizes["num_hidden_layers"]
-    AutoConfig.for_model(**sizes).save_pretrained(folder)
+    with torch.device("cuda"):
+        AutoModelForCausalLM.from_config(AutoConfig.for_model(**sizes)).save_pretrained(folder)
+    torch.cuda.empty_cache()
     return folder
 
 
@@ -95,6 +97,8 @@ def modelled_seconds(workload: Workload, tokens_per_step: float | None, setup: S
 def workloads(findings: Findings, keys: Sequence[str], factor: int, folder: Path) -> None:
     """Plays every method on one server, so that all have the same flags."""
     settings, rows, seconds = load_settings([*keys, "method=parallel"]), [], {}
+    os.environ.update(with_hook(SUPPORT / "accepted_drafts"))
+    os.environ["SGLANG_SIMULATE_ACC_LEN"] = str(Drafts.of(settings).tokens_per_step)
     with Servers(folder) as servers, set_up(settings, [], servers) as setup:
         searcher = setup.searcher
         served = Served(setup.connection, searcher.chat, searcher.context_length, setup.facts)
@@ -109,7 +113,7 @@ def workloads(findings: Findings, keys: Sequence[str], factor: int, folder: Path
             counts = [f"{prefilled:,}", f"{result.tokens_per_step or 1:.2f}"]
             error = f"{modelled / measured - 1:+.0%}"
             rows.append([name, *counts, f"{measured:.1f}", f"{modelled:.1f}", error])
-            print(*rows[-1], *result.warnings, file=sys.stderr)
+            print(*rows[-1], file=sys.stderr)
     header = [f"lengths / {factor}", "tokens prefilled", "tokens a step", "seconds, measured"]
     findings.table([*header, "modelled", "the model's error"], rows)
     slowdown = seconds["hybrid_cue"] / seconds["parallel"]
@@ -135,7 +139,7 @@ def main() -> int:
         attention(findings)
     if options.only != "attention":
         with tempfile.TemporaryDirectory() as scratch:
-            model = override("model.path", save_shape(Path(scratch), options.layers))
+            model = override("model.path", save_random_model(Path(scratch), options.layers))
             pool = f"server.kv_tokens={H100_POOL // options.factor}"
             keys = [model, pool, *SERVER, *options.overrides]
             workloads(findings, keys, options.factor, options.output)

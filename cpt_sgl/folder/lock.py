@@ -4,7 +4,8 @@ import fcntl
 import os
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -20,6 +21,8 @@ class Owner(Record):
     host: str
     pid: int
     since: str
+    # It holds the system's lock too, so whoever gets that lock knows that it has ended.
+    has_lock: bool = False
 
     @staticmethod
     def this_process() -> "Owner":
@@ -45,62 +48,63 @@ class Owner(Record):
         return f"process {self.pid} of {self.user} on {self.host}, since {self.since}"
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[list[str]]:
-    """Holds the folder, and yields warnings. Raises CptError or OSError.
+@dataclass(frozen=True)
+class Lock:
+    marker: Path
+    owner: Owner
+    warnings: list[str]
 
-    The system frees the lock on `.lock` if the process dies. Without such locks, the file `.owner`
-    takes its place, and that outlives a killed process.
+    def check(self) -> None:
+        """Raises CptError if the folder was taken over, as where each machine has its own locks."""
+        if (found := Owner.of(self.marker)) != self.owner:
+            raise CptError(f"{self.marker.parent} was taken over by {found or 'another process'}")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[Lock]:
+    """Holds the folder. Raises CptError or OSError.
+
+    The system frees the lock on `.lock` if the process dies. The file `.owner` outlives a killed
+    process, but also keeps out a machine that has no such locks.
     """
-    lock, marker = folder / ".lock", folder / ".owner"
-    owner = Owner.this_process().model_dump_json().encode()
-    with lock.open("ab", buffering=0) as file:
+    path, marker, warnings = folder / ".lock", folder / ".owner", []
+    with path.open("ab") as file, ExitStack() as stack:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            held = f"{lock} is held by {Owner.of(lock) or 'it'}"
+            held = f"{path} is held by {Owner.of(marker) or 'it'}"
             raise CptError(f"another process is writing to {folder}: {held}") from None
         except OSError as error:
-            with _marked(marker, owner):
-                yield [
-                    f"The file system of {folder} has no locks ({error.strerror}), so the file "
-                    f"{marker.name} keeps other runs out. If this run is killed, and resumed on "
-                    "another machine, delete that file first."
-                ]
+            warnings.append(
+                f"The file system of {folder} has no locks ({error.strerror}). If this run is "
+                f"killed, and resumed on another machine, delete the file {marker.name} first."
+            )
         else:
-            # Another machine may lack the locks that this one has.
-            _refuse_a_marker(marker)
-            file.truncate(0)
-            file.write(owner)
-            try:
-                yield []
-            finally:
-                file.truncate(0)
-                # A forked child would otherwise hold the lock until it ends.
-                fcntl.flock(file, fcntl.LOCK_UN)
+            # A forked child would otherwise hold the lock until it ends.
+            stack.callback(fcntl.flock, file, fcntl.LOCK_UN)
+        owner = Owner.this_process().replace(has_lock=not warnings)
+        _mark(marker, owner)
+        try:
+            yield Lock(marker, owner, warnings)
+        finally:
+            if Owner.of(marker) == owner:
+                marker.unlink()
 
 
-@contextmanager
-def _marked(marker: Path, owner: bytes) -> Iterator[None]:
-    _refuse_a_marker(marker)
+def _mark(marker: Path, owner: Owner) -> None:
+    earlier = Owner.of(marker)
+    if earlier is not None and (earlier.has_ended or (earlier.has_lock and owner.has_lock)):
+        marker.unlink(missing_ok=True)
     try:
-        with marker.open("xb") as file:
-            file.write(owner)
+        file = marker.open("xb", buffering=0)
     except FileExistsError:
-        _refuse_a_marker(marker)
-        raise
-    try:
-        yield
-    finally:
-        marker.unlink(missing_ok=True)
-
-
-def _refuse_a_marker(marker: Path) -> None:
-    owner = Owner.of(marker)
-    if owner is not None and owner.has_ended:
-        marker.unlink(missing_ok=True)
-    elif marker.exists():
         raise CptError(
             f"{marker.parent} is locked by the file {marker}, which belongs to "
-            f"{owner or 'an unknown process'}. If that process has ended, delete the file."
-        )
+            f"{Owner.of(marker) or 'an unknown process'}. If that has ended, delete the file."
+        ) from None
+    with file:
+        try:
+            file.write(owner.model_dump_json().encode())
+        except OSError:
+            marker.unlink()
+            raise

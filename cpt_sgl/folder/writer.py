@@ -25,14 +25,15 @@ class RunFolder(RunReader):
     """Holds the folder's lock while open."""
 
     def __enter__(self) -> Self:
-        self._lock = ExitStack()
+        self._stack = ExitStack()
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
-            self.warnings = self._lock.enter_context(locked(self.path))
+            self._lock = self._stack.enter_context(locked(self.path))
+        self.warnings = self._lock.warnings
         return self
 
     def __exit__(self, *_error: object) -> None:
-        self._lock.close()
+        self._stack.close()
 
     def earlier_summary(self) -> Summary | None:
         """Raises CptError if writing here would overwrite files that are not a run's."""
@@ -96,6 +97,7 @@ class RunFolder(RunReader):
                 file.write(b"\n")
 
     def _replace(self, path: Path, parts: Iterable[bytes]) -> None:
+        self._lock.check()
         draft = self.path / ".draft"
         with self._writing():
             try:

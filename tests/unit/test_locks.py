@@ -7,6 +7,8 @@ import pytest
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.lock import Owner, locked
+from cpt_sgl.folder.writer import RunFolder
+from cpt_sgl.records import Summary
 from tests.support.command import lines_in
 
 # Beyond the largest that Linux gives.
@@ -23,11 +25,11 @@ def without_locks(request, monkeypatch):
 
 
 def test_a_held_lock_is_named_with_its_owner(tmp_path):
-    with locked(tmp_path) as warnings, pytest.raises(CptError) as refusal, locked(tmp_path):
+    with locked(tmp_path) as first, pytest.raises(CptError) as refusal, locked(tmp_path):
         pass
     assert f"{tmp_path / '.lock'} is held by process {os.getpid()}" in str(refusal.value)
     with locked(tmp_path) as again:
-        assert warnings == again == []
+        assert first.warnings == again.warnings == []
 
 
 @pytest.mark.slow
@@ -51,3 +53,26 @@ def test_a_stale_marker_is_removed_by_its_own_machine_only(without_locks, tmp_pa
     with locked(tmp_path):
         assert Owner.of(marker).pid == os.getpid()
     assert not marker.exists()
+
+
+def test_a_machine_without_locks_sees_a_writer_that_has_them(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOLCK, "none")
+
+    with locked(tmp_path), monkeypatch.context() as other:
+        other.setattr("fcntl.flock", flock)
+        other.setattr("socket.gethostname", lambda: "node2")
+        with pytest.raises(CptError, match="is locked by the file"), locked(tmp_path):
+            pass
+
+
+def test_where_each_machine_has_its_own_locks_the_first_writer_stops(tmp_path, monkeypatch):
+    summary = Summary(planned=1, finished=0)
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)
+    with RunFolder(tmp_path) as first:
+        monkeypatch.setattr("socket.gethostname", lambda: "node2")
+        with RunFolder(tmp_path) as second:
+            second.write_summary(summary)
+            with pytest.raises(CptError, match=r"taken over by .* on node2"):
+                first.write_summary(summary.replace(planned=2))
+    assert first.summary() == summary

@@ -23,7 +23,7 @@ def search_warnings(
             "The context was too short for some notes or extractions, which were left out. Raise "
             "model.context_length, or lower max_tokens or method.board_size."
         )
-    gains = [step.admitted for step in steps if step.admitted is not None]
+    gains = [step.admitted - step.uncounted for step in steps if step.admitted is not None]
     # The layout `blank` is meant to deliver no note.
     interrupted = any(
         b.placement == "inline" and not b.trimmed for s in steps for b in s.broadcasts

@@ -1,5 +1,8 @@
 """Errors whose message is meant for the user."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 # How SGLang words its refusal of a request beyond its context or its KV pool.
 TOO_LONG = ("context length", "maximum allowed length")
 
@@ -33,6 +36,21 @@ class RefusedError(ServerError):
 
 class CancelledError(CptError):
     """The request's problem was given up, after Ctrl-C or a failure in another branch."""
+
+
+class NoThreadError(CptError):
+    """The system refused a thread. Every further problem would need as many."""
+
+
+@contextmanager
+def starting_a_thread() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise NoThreadError(
+            f"the system refused a thread ({error}), and each branch in flight needs two. Raise "
+            "`ulimit -u` or the container's limit on processes, or lower branches or concurrency."
+        ) from None
 
 
 def check_limit(what: str, value: int, limit: int) -> None:

@@ -7,6 +7,8 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ from typing import Any
 from cpt_sgl.errors import CptError
 
 INTERRUPTED = 130
+# After a first Ctrl-C, a command has this long to end in good order.
+LAST_SECONDS = 4
 KEYS = """\
 common overrides (`cpt run --cfg job` lists them all):
   model=demo|qwen3_4b|gpt_oss_20b|... model.path=HUB_ID_OR_FOLDER
@@ -31,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.overrides = [*getattr(options, "overrides", []), *rest]
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, partial(_interrupt, options.command))
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Problems and answers hold any character, and JSON Lines are UTF-8 in any locale.
         encoding = "utf-8" if options.command == "data" else None
@@ -43,13 +47,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
-        print("Interrupted. Finished results are kept.", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (CptError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
     return 1
+
+
+def _interrupt(command: str, *_signal: object) -> None:
+    """Unwinds the command. A second signal, or the alarm, ends the process at once.
+
+    That loses nothing: files are replaced whole, and a launched server ends with its owner.
+    """
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
+        signal.signal(number, lambda *_: os._exit(INTERRUPTED))
+    signal.alarm(LAST_SECONDS)
+    if command not in ("api", "serve"):
+        with suppress(OSError):
+            os.write(2, b"\nInterrupted. Finished results are kept.\n")
+    raise KeyboardInterrupt
 
 
 class _Version(argparse.Action):

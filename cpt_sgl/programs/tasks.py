@@ -9,6 +9,7 @@ from typing import Self
 
 from cpt_sgl.admission.claim import Activity
 from cpt_sgl.client.session import Session
+from cpt_sgl.errors import starting_a_thread
 from cpt_sgl.methods.branch import Branch
 
 Task = Callable[..., None]
@@ -35,7 +36,8 @@ class Tasks:
                 future.exception()
 
     def start(self, task: Task, *arguments: object) -> Future[None]:
-        future = self._session.threads.submit(self._guarded, task, *arguments)
+        with starting_a_thread():
+            future = self._session.threads.submit(self._guarded, task, *arguments)
         self._futures.append(future)
         return future
 
@@ -51,8 +53,9 @@ class Tasks:
             while task := queue.get():
                 task()
 
-        helper = self.start(work_off_the_queue)
         try:
+            # Even if its thread is refused, another may take the task up.
+            helper = self.start(work_off_the_queue)
             yield lambda task, *arguments: queue.put(partial(task, *arguments))
         finally:
             queue.put(None)

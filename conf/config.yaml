@@ -42,7 +42,7 @@ sampling:
 api:
   host: 127.0.0.1 # any other needs a key
   port: 8000
-  key: ${server.api_key} # CPT_API_KEY; never recorded
+  key: ${oc.env:CPT_API_KEY,null} # never recorded, and never sent to the server
   max_running: 8 # requests solved at once
   max_queued: 64 # further ones that may wait; the next gets 429
   max_branches: 256

@@ -5,6 +5,7 @@ gives the behaviour from before it existed.
 """
 
 import datetime
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -19,6 +20,7 @@ from pydantic import (
     SerializeAsAny,
     StrictInt,
     ValidationError,
+    field_serializer,
     model_validator,
 )
 
@@ -41,6 +43,11 @@ FLAG_ALIASES = {
     "decode_context_parallel_size": "dcp_size",
 }
 
+# SGLang's flags that are secrets, or hold the credentials of a store. It takes them cut short too.
+SECRET_FLAG = re.compile(
+    r"passw|secret|credential|_key(_.)?$|admin_api|_extra_c|(auth|access|hf)_token"
+)
+HIDDEN = "***"
 MOST_DRAFTS = 16
 # A part of a joined dataset has one of these keys. A preset has a name.
 PART_SOURCES = ("path", "hub_id", "name")
@@ -68,6 +75,11 @@ EarlyStop = Literal["never", "decided", "confident"]
 VoteName = Literal[
     "majority", "mean", "tail", "lowest", "bottom", "tail_filtered", "bottom_filtered"
 ]
+
+
+def is_secret(flag: str, value: object) -> bool:
+    has_a_login = re.search(r"://[^/\s]*@", str(value))
+    return value is not None and bool(SECRET_FLAG.search(flag.replace("-", "_")) or has_a_login)
 
 
 def describe_errors(error: ValidationError, *section: str) -> str:
@@ -236,6 +248,7 @@ class DatasetSettings(Section):
 class ServerSettings(Section):
     url: str | None
     api_key: SecretStr | None
+    confirm_model: str | None = None
     host: str
     port: Annotated[int, Field(ge=1, le=65535)] | None
     device: Literal["auto", "cpu", "cuda"]
@@ -264,6 +277,15 @@ class ServerSettings(Section):
     @property
     def key(self) -> str | None:
         return self.api_key.get_secret_value() if self.api_key else None
+
+    @property
+    def secret_flags(self) -> set[str]:
+        """Returns the names of the flags that stay out of files and of a process's arguments."""
+        return {name for name, value in self.flags.items() if is_secret(name, value)}
+
+    @field_serializer("args", when_used="json")
+    def _without_secrets(self, args: dict[str, JsonValue]) -> dict[str, JsonValue]:
+        return {name: HIDDEN if is_secret(name, value) else value for name, value in args.items()}
 
     @model_validator(mode="after")
     def _is_usable_and_holds_no_secret(self) -> Self:

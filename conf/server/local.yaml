@@ -1,5 +1,6 @@
 url: null # a running server or router; null launches a server
-api_key: ${oc.env:CPT_API_KEY,null} # never recorded
+api_key: ${oc.env:CPT_SERVER_KEY,${oc.env:CPT_API_KEY,null}} # never recorded; null: a run launches its server with a random key
+confirm_model: null # your word that a server has the configured model, where we cannot tell; the refusal gives the value
 
 # The server that we launch
 host: 127.0.0.1

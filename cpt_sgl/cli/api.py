@@ -19,6 +19,9 @@ PRESETS = ("yardstick", "hybrid_cue", "splice_cue")
 
 def main(options: Namespace) -> int:
     settings = load_settings(options.overrides)
+    if settings.server.api_key == settings.api.key:
+        # Clients get that key, and must not reach the server with it.
+        settings = settings.replace(server=settings.server.replace(api_key=None))
     if settings.branches > settings.api.max_branches:
         raise CptError(f"branches={settings.branches} is above api.max_branches")
     with _listener(settings.api) as listener, suppress(KeyboardInterrupt):

@@ -56,7 +56,8 @@ def _show_config(command: Command, options: Namespace) -> None:
         flags.append("--resolve")
     if options.package:
         flags += ["--package", options.package]
-    os.environ.pop("CPT_API_KEY", None)  # --resolve would print it.
+    for name in ("CPT_API_KEY", "CPT_SERVER_KEY"):
+        os.environ.pop(name, None)  # --resolve would print it.
     call_hydra(command, flags, job=lambda config: None)
 
 

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import aiohttp
 import orjson
 
-from cpt_sgl.errors import RefusedError, ServerError, ServerUnusableError
+from cpt_sgl.errors import RefusedError, ServerError, ServerUnusableError, starting_a_thread
 from cpt_sgl.settings import ServerSettings
 
 T = TypeVar("T")
@@ -43,7 +43,8 @@ class Connection:
         self._cause_of_death = cause_of_death
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
+        with starting_a_thread():
+            self._thread.start()
         self._http = self.run(self._open())
 
     def __enter__(self) -> Self:
@@ -126,7 +127,9 @@ class Connection:
         message = " ".join((message.replace(self._key, "***") if self._key else message).split())
         if status in (401, 403):
             problem = "refused the API key" if self._key else "needs an API key"
-            return ServerUnusableError(f"{self.url} {problem}: set CPT_API_KEY or server.api_key")
+            return ServerUnusableError(
+                f"{self.url} {problem}: set CPT_SERVER_KEY or server.api_key"
+            )
         if status in (408, 429) or status >= 500:
             return TransientError(f"HTTP {status} {message[:200]}".strip())
         return RefusedError(status, message[:500])

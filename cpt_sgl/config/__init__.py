@@ -48,10 +48,12 @@ def overridden(stored: Settings, given: Settings, overrides: Sequence[str]) -> S
     """Returns a run folder's settings, with the hardware and the overridden keys from `given`.
 
     Where the folder names an extension, our default takes its place, so that it is never imported.
+    A folder may come from anyone, so it chooses no server and allows no code either.
     """
     config, asked = stored.model_dump(mode="json"), given.model_dump(mode="json")
     config["hardware"] = asked["hardware"] = given.hardware and given.hardware.model_dump()
     keys = [word.lstrip("+~").partition("=")[0] for word in overrides]
+    keys += ["model.trust_remote_code", "server.url"]
     for key, known in (("layout", LAYOUTS), ("extractor", EXTRACTORS)):
         if config["method"].get(key) not in list(known):
             keys.append(f"method.{key}")
@@ -199,5 +201,5 @@ def take_api_key(overrides: list[str]) -> list[str]:
         else:
             key = value
     if key is not None:
-        os.environ["CPT_API_KEY"] = key
+        os.environ["CPT_SERVER_KEY"] = key
     return kept

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, RangeSweep
@@ -16,7 +17,7 @@ from cpt_sgl.config.inheritance import with_inherited
 from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.errors import CptError, check_limit
 from cpt_sgl.folder.reader import file_name
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import Settings, is_secret
 from cpt_sgl.text.overrides import hydra_literal
 
 MAX_JOBS = 1_000
@@ -55,12 +56,7 @@ def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
             config = compose(overrides, name=name, config_dir=config_dir)
         job = in_its_folder(validate(config), "", command)
         return Sweep(command, config, root, [job], frozenset(), is_multirun=False)
-    secrets = ((config.server, "api_key"), (config.get("api", config.server), "key"))
-    if any(
-        name in part and not OmegaConf.is_interpolation(part, name) and part[name]
-        for part, name in secrets
-    ):
-        raise CptError("Hydra saves a sweep's config, so give the API key as CPT_API_KEY instead")
+    _refuse_written_secrets(config)
     listed, keys = split_jobs(config)
     loader, jobs = JobLoader(config, name, config_dir), []
     for words in listed:
@@ -68,6 +64,26 @@ def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
         own = replace(command, overrides=[*config.hydra.overrides.hydra, *words])
         jobs.append(in_its_folder(settings, job_folder(words, keys), own))
     return Sweep(command, config, root, jobs, keys, is_multirun=True)
+
+
+def _refuse_written_secrets(config: DictConfig) -> None:
+    """Hydra saves a sweep's config and overrides as they were written."""
+    written: Any = OmegaConf.to_container(config, resolve=False)
+    keys = {
+        "server.api_key": written["server"]["api_key"],
+        "api.key": written.get("api", {}).get("key"),
+    }
+    keys |= {
+        f"server.args.{name}": value
+        for name, value in written["server"]["args"].items()
+        if is_secret(name, value)
+    }
+    for key, value in keys.items():
+        if value and "${" not in str(value):
+            raise CptError(
+                f"Hydra saves a sweep's config, so take {key} from the environment, as in "
+                f"'++{key}=${{oc.env:MY_SECRET}}'"
+            )
 
 
 def in_its_folder(settings: Settings, name: str, command: Command) -> Settings:

@@ -22,7 +22,7 @@ PLAYED_PROBLEMS = 4
 # Variances from fewer problems are rough.
 ENOUGH_PROBLEMS = 20
 # These keys of a model are not a user's choice.
-NOT_CHOSEN = ("model.name", "model.inspect_template")
+NOT_CHOSEN = ("model.trust_remote_code", "model.name", "model.inspect_template")
 
 
 @dataclass(frozen=True)

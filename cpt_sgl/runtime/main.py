@@ -1,21 +1,23 @@
 """Runs SGLang's server until its standard input closes, so that it cannot outlive its owner."""
 
 import gc
+import json
 import os
 import signal
 import sys
 import threading
 from typing import Any
 
-from cpt_sgl.runtime.switches import LISTENER
+from cpt_sgl.runtime.switches import LISTENER, SECRET_ARGUMENTS
 
 
 def parse(arguments: list[str]) -> Any:
-    """Parses the flags as SGLang does, with the API key from the environment."""
+    """Parses the flags as SGLang does, with the API key and other secrets from the environment."""
     from sglang.srt.plugins import load_plugins
     from sglang.srt.server_args import prepare_server_args
 
     load_plugins()
+    arguments = [*arguments, *json.loads(os.environ.get(SECRET_ARGUMENTS, "[]"))]
     key = os.environ.get("CPT_API_KEY")
     return prepare_server_args([*arguments, f"--api-key={key}"] if key else arguments)
 

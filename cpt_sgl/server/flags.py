@@ -63,6 +63,8 @@ class ServerPlan:
     doubts: tuple[str, ...] = ()
     # The launcher is to add a host cache if the pool turns out too small.
     sizes_host_cache: bool = False
+    # The flags that go through the environment, since every user can read a process's arguments.
+    secret: frozenset[str] = frozenset()
 
     def with_host_cache(self, pools: float) -> "ServerPlan":
         """Adds a host cache of that many times the KV pool. The user's own flags win."""
@@ -73,7 +75,12 @@ class ServerPlan:
 
     def arguments(self, model_folder: str, port: int) -> list[str]:
         flags = {"model_path": model_folder, "host": self.host, "port": port, **self.flags}
-        return [word for name, value in flags.items() for word in _words(name, value)]
+        return [
+            word for name in flags if name not in self.secret for word in _words(name, flags[name])
+        ]
+
+    def secret_arguments(self) -> list[str]:
+        return [word for name in sorted(self.secret) for word in _words(name, self.flags[name])]
 
 
 def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
@@ -85,7 +92,13 @@ def plan_server(settings: Settings, needs: Needs) -> ServerPlan:
         raise CptError(str(certain[0]))
     doubts = tuple(map(str, obstacles))
     plan = ServerPlan(
-        settings.model.path, server.host, server.port, flags, _environment(launch), doubts
+        settings.model.path,
+        server.host,
+        server.port,
+        flags,
+        _environment(launch),
+        doubts,
+        secret=frozenset(server.secret_flags),
     )
     if server.host_cache != "auto":
         return plan.with_host_cache(server.host_cache)

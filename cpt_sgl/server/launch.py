@@ -1,5 +1,6 @@
 """Starting and stopping an SGLang server."""
 
+import json
 import os
 import re
 import signal
@@ -17,14 +18,21 @@ from typing import Self
 
 import psutil
 
-from cpt_sgl.errors import ServerError
+from cpt_sgl.errors import ServerError, starting_a_thread
 from cpt_sgl.model.demo import locate
 from cpt_sgl.runtime.cpu.int8.build import built_library
-from cpt_sgl.runtime.switches import INT8_SWITCH, LAUNCH_SWITCH, LISTENER, RENDEZVOUS_FOLDER
+from cpt_sgl.runtime.switches import (
+    INT8_SWITCH,
+    LAUNCH_SWITCH,
+    LISTENER,
+    RENDEZVOUS_FOLDER,
+    SECRET_ARGUMENTS,
+)
 from cpt_sgl.server.flags import ServerPlan
 from cpt_sgl.server.machine import gpu_environment
 from cpt_sgl.server.ports import server_listener
 from cpt_sgl.server.toolkit import search_path
+from cpt_sgl.settings import HIDDEN
 
 ERROR_LINE = re.compile(r"^(?:[\w.]+(?:Error|Exception)\b.*|.*: error: .*)")
 # Python then only reports that the compiler failed.
@@ -46,6 +54,9 @@ class Server:
             built_library()
         model = locate(plan.model)
         self._api_key, self._log = api_key, log
+        # SGLang logs its flags, as they were given or as Python prints them.
+        given = [word.partition("=")[2] for word in plan.secret_arguments()]
+        self._secrets = [api_key, *given, *(str(plan.flags[name]) for name in plan.secret)]
         self._tail: deque[str] = deque(maxlen=400)
         # The server inherits the open socket, so nothing can take its port while it loads.
         with server_listener(plan.host, plan.port) as listener:
@@ -59,6 +70,7 @@ class Server:
                 LAUNCH_SWITCH: "1",
                 LISTENER: str(listener.fileno()),
                 "CPT_API_KEY": api_key or "",
+                SECRET_ARGUMENTS: json.dumps(plan.secret_arguments()),
                 "PATH": search_path(),
                 "PYTHONUNBUFFERED": "1",
             }
@@ -76,7 +88,8 @@ class Server:
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(plan.host, plan.host)
         self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         self._reader = threading.Thread(target=self._read_log, daemon=True)
-        self._reader.start()
+        with starting_a_thread():
+            self._reader.start()
 
     def __enter__(self) -> Self:
         return self
@@ -129,8 +142,8 @@ class Server:
 
     def _read_log(self) -> None:
         for line in self.process.stdout or ():
-            if self._api_key:
-                line = line.replace(self._api_key, "***")
+            for secret in filter(None, self._secrets):
+                line = line.replace(secret, HIDDEN)
             self._tail.append(line)
             # On a full disk, keep draining: a blocked pipe would freeze the server.
             with suppress(OSError, ValueError):

@@ -368,6 +368,8 @@ class SavedProbe(Record):
     deduplication: list[tuple[float, float]]
     seconds: float
     warnings: list[str]
+    # The problems that shared the server while it was made.
+    concurrency: int = 1
 
 
 class Estimate(Record):
@@ -448,6 +450,47 @@ class Environment(Record):
         return "int8" if self.server_flags.get("quantization") == "cpt_int8" else "float32"
 
 
+class Origin(Record):
+    """The model that wrote a run's tokens. None is unknown, as behind a router."""
+
+    # As the server names it.
+    served_as: str | None = None
+    # Nothing showed that this is the configured model, but `server.confirm_model` said so.
+    is_users_word: bool = False
+    has_dummy_weights: bool = False
+    # Digests of the config with the chat template, and of a sample of the weights' files.
+    config: str | None = None
+    weights: str | None = None
+    # Of a model on the hub.
+    commit: str | None = None
+    weight_version: str | None = None
+    # The server's flags that round the model's numbers.
+    precision: dict[str, str] = {}
+    context: int | None = None
+
+    def differences(self, other: "Origin") -> dict[str, tuple[object, object]]:
+        """Returns both values of all that is known of both, and differs."""
+        ours, theirs = self._comparable(), other._comparable()
+        if "weights" in ours and "weights" in theirs:
+            # A commit may change no more than the model's card.
+            ours.pop("commit", None)
+        common = [name for name in ours if name in theirs]
+        return {name: (ours[name], theirs[name]) for name in common if ours[name] != theirs[name]}
+
+    def _comparable(self) -> dict[str, object]:
+        values = {
+            "served model": self.served_as if self.is_users_word else None,
+            "dummy weights": self.has_dummy_weights,
+            "weights": self.weights,
+            "commit": self.commit,
+            "config or chat template": self.config,
+            "weight_version": self.weight_version,
+            **self.precision,
+            "context": self.context,
+        }
+        return {name: value for name, value in values.items() if value is not None}
+
+
 class Failure(Record):
     id: str
     repeat: int
@@ -463,5 +506,7 @@ class Summary(Record):
     usage: Usage = Usage()
     warnings: list[str] = []
     environments: list[Environment] = []
+    # None until a server has been met.
+    origin: Origin | None = None
     # Digest of each prompt text in use, so that resume notices an edited prompt.
     prompts: dict[str, str] = {}

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
+from pydantic import SecretStr
 
 from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
@@ -64,7 +65,9 @@ class _Job:
     # Where a job leaves its error. Raised, it would make Hydra print all the job's overrides too.
     errors: Path
     servers: Servers | None = None
+    # Of a server that was launched for jobs in other processes.
     url: str | None = None
+    key: SecretStr | None = None
     parallel_jobs: int = 1
     server_is_lost: bool = False
     # The whole sweep's, if one process runs all jobs.
@@ -78,7 +81,9 @@ class _Job:
         command = replace(self.command, overrides=[*job.overrides.hydra, *job.overrides.task])
         try:
             settings = in_its_folder(validate(config), name, command)
-            server = settings.server.replace(url=settings.server.url or self.url)
+            server = settings.server
+            if server.url is None and self.url is not None:
+                server = server.replace(url=self.url, api_key=self.key)
             self._run(settings.replace(server=server), name)
         except (CptError, OSError) as error:
             if isinstance(error, BrokenPipeError):
@@ -129,5 +134,5 @@ def _for_the_launcher(job: _Job, sweep: Sweep, servers: Servers, pace: Pace | No
     job = replace(job, parallel_jobs=max(1, min(workers, len(sweep.jobs))))
     if unserved:
         with servers.connect(unserved[0], job.parallel_jobs) as connection:
-            return replace(job, url=connection.url)
+            return replace(job, url=connection.url, key=connection.settings.api_key)
     return job

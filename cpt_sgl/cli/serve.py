@@ -14,7 +14,7 @@ def main(options: Namespace) -> int:
     if settings.server.url is not None:
         raise CptError("`cpt serve` starts a server: set server.port, not server.url")
     server_settings = settings.server.replace(port=settings.server.port or DEFAULT_PORT)
-    with Servers(None) as servers:
+    with Servers(None, is_open=True) as servers:
         try:
             with servers.connect(settings.replace(server=server_settings)) as connection:
                 print(

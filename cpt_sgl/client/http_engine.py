@@ -10,7 +10,7 @@ from typing import Any
 from cpt_sgl.client.connection import Connection, TransientError
 from cpt_sgl.client.deadlines import Deadlines
 from cpt_sgl.client.engine import NOT_STARTED, Call, GraftMissError, Reply
-from cpt_sgl.errors import CancelledError, ServerError
+from cpt_sgl.errors import CancelledError, ServerError, ServerUnusableError
 from cpt_sgl.runtime.graft_key import GraftKey, Miss
 
 ABORT_TIMEOUT, ABORT_INTERVAL = 2.0, 0.2
@@ -32,6 +32,7 @@ class Scope:
     # The ids of its requests on the server.
     sent: set[str] = field(default_factory=set)
     is_interrupted: bool = False
+    weight_version: str | None = None
 
 
 class HttpEngine:
@@ -40,7 +41,14 @@ class HttpEngine:
     Its state lives on the event loop, so it needs no lock.
     """
 
-    def __init__(self, connection: Connection, routes: Sequence[Route] = (Route(),)) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        routes: Sequence[Route] = (Route(),),
+        weight_version: str | None = None,
+    ) -> None:
+        """All replies must have `weight_version`. Without it, those of each scope must agree."""
+        self._weight_version = weight_version
         self._connection = connection
         self._routes = routes
         self._deadlines = [Deadlines() for _ in routes]
@@ -59,7 +67,7 @@ class HttpEngine:
         return self._connection.run(self._generate(call))
 
     async def _open(self, name: str) -> None:
-        self._scopes[name] = Scope()
+        self._scopes[name] = Scope(weight_version=self._weight_version)
 
     async def _interrupt(self, name: str) -> None:
         if (scope := self._scopes.get(name)) and not scope.is_interrupted:
@@ -78,10 +86,10 @@ class HttpEngine:
             await self._connection.send("/abort_request", {"rid": rid}, timeout=ABORT_TIMEOUT)
 
     async def _close(self, name: str) -> None:
+        # Each request's own thread waits for its abort, so that many scopes can close at once.
         if scope := self._scopes.pop(name, None):
             for task in scope.tasks:
                 task.cancel()
-            await asyncio.gather(*scope.tasks, return_exceptions=True)
 
     async def _generate(self, call: Call) -> Reply:
         if scope := self._scopes.get(call.scope):
@@ -113,7 +121,15 @@ class HttpEngine:
             raise
         finally:
             scope.sent.discard(rid)
-        return read_reply(answer, call, scope.is_interrupted)
+        reply = read_reply(answer, call, scope.is_interrupted)
+        version = answer["meta_info"].get("weight_version")
+        scope.weight_version = scope.weight_version or version
+        if version not in (None, scope.weight_version):
+            raise ServerUnusableError(
+                f"the server's weight_version changed from {scope.weight_version} to {version}, "
+                "and results would mix two models"
+            )
+        return reply
 
 
 def request_body(call: Call) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.folder.migration import by_key
 from cpt_sgl.folder.reader import file_name
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.records import Problem, SavedProbe
+from cpt_sgl.records import Origin, Problem, SavedProbe
 from cpt_sgl.settings import Settings
 
 POLL_SECONDS = 0.1
@@ -25,9 +25,21 @@ POLL_SECONDS = 0.1
 UNUSED_IN_A_PROBE = (
     *("method.layout", "method.board_size", "method.schedule.enabled"),
     *("method.schedule.tau_stop", "method.schedule.last_board"),
-    *("dataset", "inherited", "model.name", "output_dir", "prompts_dir", "repeats", "workload"),
+    *(
+        "concurrency",
+        "dataset",
+        "inherited",
+        "model.name",
+        "output_dir",
+        "prompts_dir",
+        "repeats",
+        "workload",
+    ),
     *(f"server.{key}" for key in ("url", "api_key", "host", "port", "splice", "start_timeout")),
-    *(f"server.{key}" for key in ("timeout", "timeout_per_token", "retries", "backoff")),
+    *(
+        f"server.{key}"
+        for key in ("timeout", "timeout_per_token", "retries", "backoff", "confirm_model")
+    ),
 )
 
 
@@ -58,16 +70,22 @@ class ProbeFolder:
     """The probes of all jobs that agree in the settings of a probe."""
 
     path: Path
+    # The problems that share the server in this job.
+    concurrency: int = 1
 
     @staticmethod
-    def of(sweep: Path, settings: Settings, *facts: object) -> "ProbeFolder":
-        """`facts` are what else must agree, such as the prompts and the server's context."""
-        return ProbeFolder(sweep / "probes" / _digest(probe_settings(settings), facts))
+    def of(sweep: Path, settings: Settings, origin: Origin, *facts: object) -> "ProbeFolder":
+        """`facts` are what else must agree, such as the prompts."""
+        return ProbeFolder(
+            sweep / "probes" / _digest(probe_settings(settings), origin.model_dump(), facts)
+        )
 
     def file_for(self, problem: Problem, repeat: int) -> "ProbeFile":
         # Two datasets of a sweep may use one id for different problems.
         digest = _digest(problem.question, problem.task)
-        return ProbeFile(self.path / f"{file_name(problem.id)}.{digest}.{repeat}.json")
+        return ProbeFile(
+            self.path / f"{file_name(problem.id)}.{digest}.{repeat}.json", self.concurrency
+        )
 
 
 @dataclass(frozen=True)
@@ -75,6 +93,7 @@ class ProbeFile:
     """Implements `search.ProbeFile`. A file that a crash left incomplete counts as none."""
 
     path: Path
+    concurrency: int = 1
 
     def __str__(self) -> str:
         return str(self.path)
@@ -97,7 +116,7 @@ class ProbeFile:
 
     def save(self, probe: SavedProbe) -> None:
         with self._writing(), self.path.open("wb") as file:
-            file.write(probe.model_dump_json().encode())
+            file.write(probe.replace(concurrency=self.concurrency).model_dump_json().encode())
             file.flush()
             os.fsync(file.fileno())
 

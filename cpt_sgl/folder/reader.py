@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from cpt_sgl.cost.formulas import as_served
 from cpt_sgl.cost.usage import kv_read_bytes
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.migration import migrated
+from cpt_sgl.folder.migration import migrated, with_origin
 from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.records import FORMAT_VERSION, Problem, Record, Result, Summary, Trace
 from cpt_sgl.settings import ServerSettings, Settings
@@ -35,6 +35,12 @@ class RunReader:
         return self.config_path.is_file() and self.summary_path.is_file()
 
     def summary(self) -> Summary:
+        summary = self._stored_summary()
+        if summary.origin is None and summary.environments:
+            return with_origin(summary, self.settings())
+        return summary
+
+    def _stored_summary(self) -> Summary:
         data = _read(self.summary_path)
         try:
             version = json.loads(data)["format_version"]
@@ -52,7 +58,7 @@ class RunReader:
 
     def settings(self) -> Settings:
         """Returns the stored config, migrated to today's keys."""
-        self.summary()  # An unknown format is the clearer complaint.
+        self._stored_summary()  # An unknown format is the clearer complaint.
         config = _read(self.config_path)
         try:
             return migrated(yaml.safe_load(config))
@@ -133,11 +139,9 @@ def file_name(text: str) -> str:
 
 
 def find_runs(path: Path) -> list[RunReader]:
-    """Returns the run at `path`, or every run below it."""
+    """Returns every run at `path` or below it."""
     if not path.is_dir():
         raise CptError(f"{path} is not a folder")
-    if RunReader(path).exists():
-        return [RunReader(path)]
     readers = [RunReader(summary.parent) for summary in sorted(path.rglob("summary.json"))]
     runs = [reader for reader in readers if reader.exists()]
     if not runs:

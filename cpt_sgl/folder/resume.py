@@ -8,7 +8,7 @@ from cpt_sgl.folder.migration import by_key
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.model.files import own_template
 from cpt_sgl.prompts import Prompts, digest
-from cpt_sgl.records import Problem
+from cpt_sgl.records import Origin, Problem
 from cpt_sgl.settings import Settings
 
 # The dataset and the prompts are compared by content instead.
@@ -44,7 +44,14 @@ def check_resumable(
     """Raises CptError with the differences. `problems` is the whole dataset, before any limit."""
     old, new = binding_settings(run.settings()), binding_settings(settings)
     keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
-    recorded = run.summary().prompts
+    summary = run.summary()
+    recorded = summary.prompts
+    if (
+        summary.origin
+        and settings.model.revision
+        and settings.model.revision == summary.origin.commit
+    ):
+        old["model.revision"] = new["model.revision"]
     # A prompt that the run's release did not have yet stood in its code, with our words.
     begun_with = Prompts(edition=settings.prompts_edition).digests() | recorded
     if ARRIVAL not in recorded:
@@ -64,6 +71,20 @@ def check_resumable(
         raise CptError(
             f"{run.path} holds results of a different run: {'; '.join(differences[:6])}{more}. "
             "Undo the change, or choose another output_dir."
+        )
+
+
+def check_same_origin(run: RunReader, now: Origin) -> None:
+    """Raises CptError if new results would come from another model than the earlier ones."""
+    begun = run.summary().origin or now
+    if changed := begun.differences(now):
+        changes = "; ".join(f"{name} was {old}, now {new}" for name, (old, new) in changed.items())
+        remedy = "Use the model and server that it began with"
+        if begun.commit and now.commit not in (None, begun.commit):
+            remedy = f"The hub was updated: add model.revision={begun.commit}"
+        raise CptError(
+            f"{run.path} holds results of another model: {changes}. {remedy}, or choose another "
+            "output_dir."
         )
 
 

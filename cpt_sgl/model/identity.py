@@ -1,14 +1,17 @@
-"""Whether two paths name one model, judged by the files on this machine. It never asks the hub."""
+"""What tells one model from another, judged by the files on this machine. It never asks the hub."""
 
 import filecmp
+import hashlib
+import json
+import os
 from contextlib import ExitStack
 from pathlib import Path
 from random import Random
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.model.architecture import architecture_of
-from cpt_sgl.model.files import model_file
+from cpt_sgl.model.files import load_config, model_file
 from cpt_sgl.settings import ModelSettings
 
 Likeness = Literal["the same", "other layers", "other weights", "unknown"]
@@ -16,6 +19,47 @@ Likeness = Literal["the same", "other layers", "other weights", "unknown"]
 # A fine-tune may change only a few matrices of each layer, so the sample is spread over all.
 SAMPLED_TENSORS, SAMPLED_VALUES = 512, 256
 LARGEST_COMPARED = 2**28
+WEIGHT_FILES = ("*.safetensors", "pytorch_model*.bin", "*.gguf")
+SAMPLED_BLOCKS, BLOCK_BYTES = 256, 4096
+# Saving a config again changes these.
+ABOUT_THE_SAVING = ("_name_or_path", "transformers_version")
+
+
+class Fingerprint(NamedTuple):
+    config: str
+    # None if this machine lacks the weights.
+    weights: str | None
+    # None for a model that is not from the hub.
+    commit: str | None
+
+
+def fingerprint_of(model: ModelSettings, chat_template: object) -> Fingerprint:
+    """Digests the model's files as they are now."""
+    config = {
+        key: value
+        for key, value in load_config(model, offline=True).items()
+        if key not in ABOUT_THE_SAVING
+    }
+    text = json.dumps([config, chat_template], sort_keys=True, default=str)
+    folder = model_file(model, "config.json", offline=True).parent
+    return Fingerprint(
+        hashlib.sha256(text.encode()).hexdigest()[:12],
+        _digest_of_weights(folder),
+        folder.name if model.is_on_the_hub else None,
+    )
+
+
+def _digest_of_weights(folder: Path) -> str | None:
+    """Samples evenly spaced blocks, since reading all would take minutes."""
+    paths = sorted(path for pattern in WEIGHT_FILES for path in folder.glob(pattern))
+    digest = hashlib.sha256()
+    for path in paths:
+        size = path.stat().st_size
+        digest.update(str(size).encode())
+        with path.open("rb") as file:
+            for start in range(0, size, max(BLOCK_BYTES, size // SAMPLED_BLOCKS)):
+                digest.update(os.pread(file.fileno(), BLOCK_BYTES, start))
+    return digest.hexdigest()[:12] if paths else None
 
 
 def likeness(first: ModelSettings, second: ModelSettings) -> Likeness:

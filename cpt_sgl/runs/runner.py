@@ -1,28 +1,29 @@
 """Many problems: what is left to do, several at once, each saved as it finishes."""
 
+import re
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cpt_sgl.errors import CptError, ServerUnusableError
+from cpt_sgl.errors import CptError, NoThreadError, ServerUnusableError, starting_a_thread
+from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.probes import ProbeFolder, why_no_probe
 from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import check_resumable, check_same_rules, text_digests
+from cpt_sgl.folder.resume import check_resumable, check_same_origin, check_same_rules, text_digests
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
-from cpt_sgl.records import Failure, Problem, Result, Summary, Trace
+from cpt_sgl.records import Environment, Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.environment import now
-from cpt_sgl.runs.heap import release_freed_memory
+from cpt_sgl.runs.process import release_freed_memory
 from cpt_sgl.runs.servers import Servers
-from cpt_sgl.server.served_model import check_same_server
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.overrides import for_shell
 
@@ -31,16 +32,14 @@ if TYPE_CHECKING:
     from cpt_sgl.runs.searcher import Searcher
     from cpt_sgl.runs.setup import Setup
 
-POLL_SECONDS, CANCEL_SECONDS = 0.25, 5
-MAX_WARNINGS = 20
+POLL_SECONDS, CANCEL_SECONDS = 0.25, 3
 QUIET_SECONDS = 120
 QUIET = (
     "The problem {!r} has had no request on the server for {} s, and waits for no room. It is in "
     "the client's code: deduplication, grading, or a layout, extractor or method of your own."
 )
 EARLIER_RELEASE = (
-    "An earlier release began this run, and it goes on with that release's prompts and columns. "
-    "`cpt score` grades its earlier results by today's rules too."
+    "An earlier release began this run, and it goes on with that release's prompts and columns."
 )
 
 SetUp = Callable[[Settings, Sequence[Problem]], AbstractContextManager["Setup"]]
@@ -98,32 +97,62 @@ def run(
                 prompts = earlier.prompts  # They say which prompts gave its results.
         else:
             earlier = Summary(planned=0, finished=0)
-        summary = earlier.replace(planned=len(done) + len(pending), failures=[], prompts=prompts)
-        progress = _Progress(folder, summary, scores, observer)
-        progress.note(folder.warnings)
         known = {problem.id for problem in problems} | {name for name, _ in done}
-        folder.begin(settings, [p for p in dataset if p.id in known], progress.summary)
-        try:
-            if pending:
-                with set_up(settings, problems) as setup:
-                    for before in summary.environments:
-                        flags = before.server_flags, setup.environment.server_flags
-                        progress.note(list(check_same_server(settings.model, *flags)))
-                    if settings.inherited:
-                        progress.note([EARLIER_RELEASE])
-                    progress.note(setup.warnings)
-                    controls = setup.searcher.chat.control_texts
-                    progress.note(list(control_token_warnings(problems, controls)))
-                    progress.save(environments=[*summary.environments, setup.environment])
-                    searcher = setup.searcher
-                    if sweep is not None and why_no_probe(settings) is None:
-                        facts = (prompts, searcher.context_length, searcher.speculation)
-                        searcher = replace(searcher, probes=ProbeFolder.of(sweep, settings, *facts))
-                    _solve_all(searcher, pending, progress)
-        finally:
+        listed = [problem for problem in dataset if problem.id in known]
+        # A failure stands until its problem has been tried again.
+        left = {(problem.id, repeat) for problem, repeat in pending}
+        failures = [each for each in earlier.failures if (each.id, each.repeat) in left]
+        summary = earlier.replace(
+            planned=len(done) + len(pending), failures=failures, prompts=prompts
+        )
+        with ExitStack() as stack:
+            if not scores:
+                folder.begin(settings, listed, summary)
+            setup = stack.enter_context(set_up(settings, problems)) if pending else None
+            if setup is not None and scores:
+                # A refusal leaves the folder as it was.
+                check_same_origin(folder, setup.origin)
+                scores = _graded_alike(folder, earlier, setup.environment) or scores
+            progress = _Progress(folder, summary, scores, observer)
+            progress.note(folder.warnings)
+            folder.begin(settings, listed, progress.summary)
             if any(problem.task == "code" for problem in problems):
-                folder.write_programs()
+                stack.callback(folder.write_programs)
+            if setup is not None:
+                _solve_all(_start(setup, problems, progress, sweep), pending, progress)
         return progress.summary
+
+
+def _graded_alike(folder: RunFolder, earlier: Summary, now: Environment) -> list[Score] | None:
+    """Grades the results of another release again, and returns their scores."""
+    if all(
+        each.versions.get("cpt_sgl") == now.versions["cpt_sgl"]
+        for each in earlier.environments[-1:]
+    ):
+        return None
+    if any(grade_result(result) != result for result in folder.results()):
+        folder.rewrite_results(map(grade_result, folder.results()))
+    return [Score.of(result) for result in folder.results()]
+
+
+def _start(
+    setup: "Setup", problems: Sequence[Problem], progress: "_Progress", sweep: Path | None
+) -> "Searcher":
+    """Records this start of the run, and returns its searcher."""
+    searcher, summary = setup.searcher, progress.summary
+    settings = searcher.settings
+    if settings.inherited:
+        progress.note([EARLIER_RELEASE])
+    progress.note([*setup.warnings, *control_token_warnings(problems, searcher.chat.control_texts)])
+    # What only an earlier start could see, such as the weights, still holds.
+    origin = (summary.origin or setup.origin).replace(
+        **setup.origin.model_dump(exclude_defaults=True)
+    )
+    progress.save(environments=[*summary.environments, setup.environment], origin=origin)
+    if sweep is None or why_no_probe(settings):
+        return searcher
+    probes = ProbeFolder.of(sweep, settings, setup.origin, summary.prompts, searcher.speculation)
+    return replace(searcher, probes=replace(probes, concurrency=searcher.concurrency))
 
 
 class _Progress:
@@ -136,7 +165,8 @@ class _Progress:
     def add(self, result: Result, trace: Trace) -> None:
         self._folder.add(result, trace)
         self._scores.append(Score.of(result))
-        self.summary = with_scores(self.summary, self._scores)
+        others = self._failures_but(result.id, result.repeat)
+        self.summary = with_scores(self.summary.replace(failures=others), self._scores)
         self.observer.finished(result)
         self.note(result.warnings)
         *earlier, current = self.summary.environments
@@ -144,18 +174,28 @@ class _Progress:
 
     def fail(self, search: Search, error: CptError) -> None:
         failure = Failure(id=search.problem.id, repeat=search.repeat, error=str(error))
-        self.save(failures=[*self.summary.failures, failure])
+        failures = [*self._failures_but(failure.id, failure.repeat), failure]
+        self.summary = with_scores(self.summary.replace(failures=failures), self._scores)
+        self.save()
         self.observer.failed(failure)
 
     def note(self, warnings: Sequence[str]) -> None:
+        """Keeps one warning of each kind. Each result has its own counts."""
         for warning in warnings:
-            if warning not in self.summary.warnings and len(self.summary.warnings) < MAX_WARNINGS:
+            if _kind_of(warning) not in map(_kind_of, self.summary.warnings):
                 self.summary = self.summary.replace(warnings=[*self.summary.warnings, warning])
                 self.observer.warned(warning)
 
     def save(self, **changes: object) -> None:
         self.summary = self.summary.replace(**changes)
         self._folder.write_summary(self.summary)
+
+    def _failures_but(self, name: str, repeat: int) -> list[Failure]:
+        return [each for each in self.summary.failures if (each.id, each.repeat) != (name, repeat)]
+
+
+def _kind_of(warning: str) -> str:
+    return re.sub(r"\d[\d,.]*", "", warning)
 
 
 def _solve_all(
@@ -191,7 +231,8 @@ def _in_a_thread(searcher: "Searcher", search: Search) -> Future[tuple[Result, T
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=solve, daemon=True).start()
+    with starting_a_thread():
+        threading.Thread(target=solve, daemon=True).start()
     return future
 
 
@@ -201,7 +242,7 @@ def _collect(future: Future[tuple[Result, Trace]], search: Search, progress: _Pr
     except CptError as error:
         progress.fail(search, error)
         # Each further problem would be paid for, and fail in the same way.
-        if isinstance(error, EarlyStopError):
+        if isinstance(error, EarlyStopError | NoThreadError):
             raise
         if isinstance(error, ServerUnusableError):
             raise ServerUnusableError(

@@ -147,7 +147,9 @@ class Searcher:
             tokens_per_step=tokens_per_step(requests),
             shared_trie=outcome.shared_trie,
             latency=latency,
-            concurrency=self.concurrency,
+            concurrency=max(
+                self.concurrency, outcome.probe.saved.concurrency if outcome.probe else 1
+            ),
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
             branches_with_notes=with_notes if outcome.steps else None,
             probe=self._priced(outcome.probe) if outcome.probe else None,

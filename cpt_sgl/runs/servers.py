@@ -1,5 +1,6 @@
 """The server of a command: the user's own, or one that we launch and keep for further runs."""
 
+import secrets
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,6 +10,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
+from pydantic import SecretStr
+
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.errors import CptError, ServerError
@@ -16,24 +19,33 @@ from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.model.files import load_config
+from cpt_sgl.model.identity import Fingerprint, fingerprint_of
 from cpt_sgl.runtime.host_memory import spare_host_bytes
 from cpt_sgl.runtime.switches import IF_POSSIBLE, SPLICE_SWITCH
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import ServerPlan, plan_server
 from cpt_sgl.server.host_cache import choose_host_cache, sizes_to_try
 from cpt_sgl.server.launch import Server
+from cpt_sgl.server.ports import LOOPBACK
 from cpt_sgl.server.probes import server_info
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import ModelSettings, ServerSettings, Settings
 
 
 class Servers:
     def __init__(
-        self, log_folder: Path | None, jobs: Sequence[Settings] = (), may_graft: bool = False
+        self,
+        log_folder: Path | None,
+        jobs: Sequence[Settings] = (),
+        may_graft: bool = False,
+        is_open: bool = False,
     ) -> None:
         """A sweep's `jobs` get one server that suits them all. Without a folder, it logs to stderr.
 
         With `may_graft`, a server gets the splice plugin if its model and flags allow that.
+        Without a key of the user's it gets a random one, unless it `is_open` to other commands.
         """
+        self._own_key = None if is_open else SecretStr(secrets.token_hex(16))
+        self._fingerprints: dict[str, Fingerprint] = {}
         self._may_graft = may_graft
         self._server: Server | None = None
         self._log_path = None if log_folder is None else log_folder / "server.log"
@@ -64,6 +76,10 @@ class Servers:
             return
         _fetch_config(settings)
         plan = self.plan(settings)
+        if not self._with_key(settings).key and plan.host not in LOOPBACK:
+            raise CptError(
+                "this server would be open to other machines, so it needs a key: set CPT_SERVER_KEY"
+            )
         if self._server is None or plan != self._plan or self._server.cause_of_death():
             for doubt in plan.doubts:
                 print(f"warning: {doubt}", file=sys.stderr)
@@ -81,18 +97,32 @@ class Servers:
         self._server.wait_until_ready(settings.server.start_timeout)
         if not self._is_sized:
             # Only a running server knows its pool, and only a new one can get a host cache.
-            with Connection(self._server.url, settings.server) as connection:
+            with Connection(self._server.url, self._with_key(settings)) as connection:
                 facts = ServerFacts.of(server_info(connection))
             if pools := self._choose_host_cache(settings, facts, parallel_jobs, questions):
                 self._launch_with_host_cache(self._plan, pools, settings)
             self._is_sized = True
-        return Connection(self._server.url, settings.server, self._server.cause_of_death)
+        return Connection(self._server.url, self._with_key(settings), self._server.cause_of_death)
+
+    def fingerprint(self, model: ModelSettings, chat_template: object) -> Fingerprint:
+        """Digests the files once for each server, which keeps the weights that it has loaded."""
+        key = repr((model.label, chat_template))
+        if key not in self._fingerprints:
+            self._fingerprints[key] = fingerprint_of(model, chat_template)
+        return self._fingerprints[key]
 
     def wait_for_death(self) -> str | None:
         if self._server is not None:
             self._server.process.wait()
             return self._server.cause_of_death()
         return None
+
+    def _with_key(self, settings: Settings) -> ServerSettings:
+        return (
+            settings.server
+            if settings.server.key
+            else settings.server.replace(api_key=self._own_key)
+        )
 
     def _choose_host_cache(
         self, settings: Settings, facts: ServerFacts, jobs: int, questions: int
@@ -128,12 +158,13 @@ class Servers:
 
     def _launch(self, plan: ServerPlan, settings: Settings) -> Server:
         self.__exit__()
+        self._fingerprints.clear()
         log: Callable[[str], object] = sys.stderr.write
         if self._log_path is not None:
             print(f"Starting SGLang; its log is {self._log_path}", file=sys.stderr)
             self._log_path.parent.mkdir(parents=True, exist_ok=True)
             log = partial(_append, self._log_path)
-        self._server = Server(plan, settings.server.key, log)
+        self._server = Server(plan, self._with_key(settings).key, log)
         return self._server
 
 

@@ -15,7 +15,7 @@ from cpt_sgl.methods.search import Search
 from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Problem, Result, Trace
-from cpt_sgl.runs.heap import release_freed_memory
+from cpt_sgl.runs.process import release_freed_memory
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers

@@ -18,10 +18,11 @@ from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.files import load_chat, load_config, load_template
 from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
-from cpt_sgl.records import Environment, Problem
+from cpt_sgl.records import Environment, Origin, Problem
 from cpt_sgl.runs.environment import describe_environment
 from cpt_sgl.runs.fidelity import fidelity_warnings
 from cpt_sgl.runs.pool_fit import Demand, pool_warnings
+from cpt_sgl.runs.process import allow_connections
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
@@ -46,6 +47,7 @@ class Setup:
     connection: Connection
     facts: ServerFacts
     environment: Environment
+    origin: Origin
     other_warnings: list[str]
     pool_warnings: list[str]
 
@@ -72,20 +74,21 @@ def set_up(
     prompts = Prompts.of(settings)
     method = method_of(settings)
     decodings = method.decodings(branch_decoding(settings.sampling, chat))
+    in_flight = min(settings.concurrency, len(problems) * settings.repeats or settings.concurrency)
+    allow_connections(settings.branches * max(in_flight, questions))
     servers.start(settings)
     if settings.early_stop != "never" or not problems:
         judge.warm_up()
     resources = RunResources(problems)
     coordinator = method.load(resources)
-    in_flight = min(settings.concurrency, len(problems) * settings.repeats or settings.concurrency)
     concurrency = in_flight * parallel_jobs
     with servers.connect(settings, parallel_jobs, questions) as connection:
         facts = shake_hands(connection, chat, settings, method.needs())
-        served = facts.context_length or config.get("max_position_embeddings")
-        lengths = [length for length in (served, settings.model.context_length) if length]
-        if not lengths:
-            raise CptError("neither server nor model tells its context: set model.context_length")
-        engine = HttpEngine(connection, facts.routes)
+        context = _context(settings, facts.context_length, config.get("max_position_embeddings"))
+        files = servers.fingerprint(settings.model, template.tokenizer.chat_template)
+        origin = facts.origin.replace(**files._asdict(), context=context)
+        # A service may outlive an update of the weights, and a run may not.
+        engine = HttpEngine(connection, facts.routes, origin.weight_version if problems else None)
         state_interval = facts.state_interval if model.is_recurrent else 0
         rules = CacheRules(facts.page_size, model.has_windows, state_interval)
         rehearsal = Session(engine, replicas=Replicas(len(facts.routes)), name=SCOPE)
@@ -101,7 +104,6 @@ def set_up(
             can_abort=facts.can_abort,
             draft_slots=facts.speculation.reserve if facts.speculation else 0,
         )
-        context = min(lengths)
         parts = (settings, coordinator, engine, chat, prompts, model, context)
         searcher = Searcher(*parts, concurrency, replicas, facts.flags, facts.speculation)
         if settings.server.url is None and problems and concurrency == 1:
@@ -123,6 +125,22 @@ def set_up(
             connection,
             facts,
             describe_environment(connection.url, facts, concurrency),
+            origin,
             [*warnings, *facts.warnings],
             pool_warnings(demand, facts, questions),
         )
+
+
+def _context(settings: Settings, of_the_server: int | None, of_the_model: int | None) -> int:
+    """Returns the run's context. Raises CptError if the server would cut its branches short."""
+    wanted = settings.model.context_length or of_the_model
+    if of_the_server and of_the_server < min(settings.max_tokens, wanted or settings.max_tokens):
+        raise CptError(
+            f"the server's context of {of_the_server:,} tokens would cut branches off before "
+            f"max_tokens={settings.max_tokens}. Launch it with a longer one, or accept that with "
+            f"model.context_length={of_the_server}."
+        )
+    lengths = (of_the_server or of_the_model, settings.model.context_length)
+    if not any(lengths):
+        raise CptError("neither server nor model tells its context: set model.context_length")
+    return min(length for length in lengths if length)

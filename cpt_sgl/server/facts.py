@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import JsonValue
 
 from cpt_sgl.client.http_engine import Route
+from cpt_sgl.records import Origin
 from cpt_sgl.runtime.speculation import Speculation
 
 # Flags that change results or speed. Others are left out, since they may hold secrets.
@@ -29,6 +30,7 @@ RECORDED_FLAGS = [
     "hicache_size",
     "hicache_write_policy",
     "kv_cache_dtype",
+    "load_format",
     "max_running_requests",
     "max_total_num_tokens",
     "mem_fraction_static",
@@ -76,6 +78,8 @@ class ServerFacts:
     flags: dict[str, JsonValue] = field(default_factory=dict)
     speculation: Speculation | None = None
     can_abort: bool = True
+    # Without what only the model's files tell.
+    origin: Origin = field(default_factory=Origin)
     warnings: tuple[str, ...] = ()
 
     @staticmethod

@@ -1,6 +1,7 @@
 """Checks, before any work, that a server can do what the run needs."""
 
 import math
+import uuid
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.server.probes import PROBE_TEXT, abort_refusal, probe, server_info
 from cpt_sgl.server.routes import router_routes
-from cpt_sgl.server.served_model import check_named_model, reported_path
+from cpt_sgl.server.served_model import confirmed_origin, reported_path
 from cpt_sgl.settings import Settings
 
 
@@ -26,12 +27,14 @@ def shake_hands(
     connection: Connection, chat: Chat, settings: Settings, needs: Needs
 ) -> ServerFacts:
     """Raises CptError for a wrong URL, API key, tokenizer or model, or a missing plugin."""
-    _check_tokenizer(connection, chat, settings.model.path)
+    weight_version = _check_tokenizer(connection, chat, settings.model.path).get("weight_version")
     info = server_info(connection)
     facts = ServerFacts.of(info)
     if path := reported_path(connection):
         facts = replace(facts, flags=facts.flags | {"model_path": path})
-    warnings = list(check_named_model(settings.model, facts.flags, connection.url))
+    origin = confirmed_origin(settings, facts.flags, connection.url)
+    facts = replace(facts, origin=origin.replace(weight_version=weight_version))
+    _check_separate_caches(connection, facts)
     speculation = speculation_on(connection, info)
     if speculation is not None:
         refuse_with_drafts(sampling_obstacles(settings.sampling, info))
@@ -42,7 +45,7 @@ def shake_hands(
             f"{connection.url} lacks this release's plugin that method.layout=splice needs. "
             "Launch it with `cpt serve server.splice=true`, or use method.layout=hybrid instead."
         )
-    warnings += _check_shared_reads(info, settings)
+    warnings = _check_shared_reads(info, settings)
     weights = "int8" if info.get("quantization") == INT8_METHOD else "float32"
     if info.get("device") == "cpu" and weights != settings.server.cpu_weights:
         warnings.append(
@@ -71,8 +74,8 @@ def shake_hands(
     if info.get("enable_deterministic_inference") and settings.sampling.min_p:
         raise CptError("SGLang's deterministic mode cannot sample with min_p: sampling.min_p=0")
     if needs.raw_logprobs and _scales_logprobs(connection):
-        warnings.append(
-            "The server reports logprobs after temperature, and DeepConf's confidence is defined "
+        raise CptError(
+            "the server reports logprobs after temperature, and DeepConf's confidence is defined "
             "before it. Launch the server with SGLANG_RETURN_ORIGINAL_LOGPROB=1."
         )
     warnings += draft_warnings(speculation, info, settings)
@@ -118,7 +121,21 @@ def _check_shared_reads(info: dict[str, Any], settings: Settings) -> list[str]:
     return []
 
 
-def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
+def _check_separate_caches(connection: Connection, facts: ServerFacts) -> None:
+    """Raises CptError if one problem would find the KV of another, and so seem too cheap."""
+    route = uuid.uuid4().hex
+    fields = {"text": route + PROBE_TEXT * (1 + facts.page_size // 8)}
+    rank = {} if facts.routes[0].dp_rank is None else {"routed_dp_rank": 0}
+    first, second = (probe(connection, 0, route, **fields | rank) for _ in range(2))
+    if second.get("cached_tokens", 0) > first.get("cached_tokens", 0):
+        raise CptError(
+            f"{connection.url} ignores a request's extra_key, so problems would share their cache, "
+            "and their costs would be too low. Let that field reach SGLang."
+        )
+
+
+def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> Any:
+    """Returns what the server said about its reply."""
     text = PROBE_TEXT + "".join(chat.control_texts[:16])
     try:
         meta = probe(connection, text=text, return_logprob=True, logprob_start_len=0)
@@ -139,6 +156,7 @@ def _check_tokenizer(connection: Connection, chat: Chat, model: str) -> None:
             f"the tokenizer of {model} is not that of the model at {connection.url}: "
             "set model or model.path to the served model"
         )
+    return meta
 
 
 def has_splice(connection: Connection) -> bool:

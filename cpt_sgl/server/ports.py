@@ -12,6 +12,7 @@ from cpt_sgl.errors import ServerError
 # that the kernel gives to outgoing connections, and below those that SGLang picks.
 QUIET_PORTS = range(15_000, 21_000)
 BACKLOG = 2048
+LOOPBACK = {"127.0.0.1", "localhost", "::1"}
 
 
 def listen(host: str, port: int, advice: str) -> socket.socket:
@@ -37,7 +38,7 @@ def server_listener(host: str, port: int | None) -> socket.socket:
 
 
 def is_local(url: str) -> bool:
-    return urlsplit(url).hostname in ("127.0.0.1", "localhost", "::1")
+    return urlsplit(url).hostname in LOOPBACK
 
 
 def server_address(url: str) -> str:

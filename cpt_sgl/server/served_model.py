@@ -1,18 +1,20 @@
-"""Whether a server has the model that the user named, and the one that a run began on."""
+"""Whether a server has the model that the user named."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.errors import CptError, ServerError
 from cpt_sgl.model.identity import likeness
-from cpt_sgl.runtime.switches import INT8_METHOD
+from cpt_sgl.records import Origin
 from cpt_sgl.server.facts import is_a_router
 from cpt_sgl.server.probes import ask
-from cpt_sgl.settings import ModelSettings
+from cpt_sgl.settings import ModelSettings, Settings
+from cpt_sgl.text.overrides import for_shell
 
 Flags = Mapping[str, Any]
+DUMMY = "dummy"
 
 # Nearly every model is stored in bfloat16, which is then what `auto` means.
 OTHER_SPELLINGS = {"bf16": "auto", "bfloat16": "auto", "half": "float16", "float": "float32"}
@@ -26,49 +28,47 @@ def reported_path(connection: Connection) -> str | None:
     return None
 
 
-def check_named_model(named: ModelSettings, flags: Flags, url: str) -> Iterator[str]:
-    """Raises CptError for another model, and yields a warning if that cannot be told."""
+def confirmed_origin(settings: Settings, flags: Flags, url: str) -> Origin:
+    """Returns what the flags tell of the model.
+
+    Raises CptError for another model than the named one, and for a doubt that the user has not
+    settled.
+    """
+    named, origin = settings.model, origin_in(flags, settings.model)
     served = _model_in(flags, named)
-    priced = f"The results are labelled and priced as {named.label}."
-    if served is None:
-        yield f"{url} does not say which model it serves. {priced}"
-    elif (found := likeness(named, served)) == "unknown":
-        yield (
-            f"{url} serves {served.label}, and the files on this machine do not show that it is "
-            f"the same model as {named.label}. {priced}"
-        )
-    elif found != "the same":
+    found = "unknown" if served is None else likeness(named, served)
+    if found not in ("the same", "unknown"):
         raise CptError(
-            f"{url} serves {served.label}, which has {found} than {named.label}. Set model.path "
-            "and model.revision to the served model, or leave server.url out."
+            f"{url} serves {origin.served_as}, which has {found} than {named.label}. Set "
+            "model.path and model.revision to the served model, or leave server.url out."
         )
+    if origin.has_dummy_weights:
+        word, doubt = DUMMY, "has dummy weights, so it writes noise"
+        if settings.server.flags.get("load_format") == DUMMY:
+            return origin
+    elif found == "the same":
+        return origin
+    elif served is None:
+        word, doubt = "unknown", "does not say which model it serves"
+    else:
+        word = served.label
+        doubt = f"serves {word}, and the files on this machine do not show which model that is"
+    if settings.server.confirm_model != word:
+        raise CptError(
+            f"{url} {doubt}. To label and price its results as {named.label}, add "
+            + for_shell("server.confirm_model", word)
+        )
+    return origin.replace(is_users_word=True)
 
 
-def check_same_server(named: ModelSettings, before: Flags, now: Flags) -> Iterator[str]:
-    """Compares the server with the one that a resumed run began on, as `check_named_model` does."""
-    changes = []
-    if not (is_a_router(before) or is_a_router(now)):
-        old, new = _precisions(before), _precisions(now)
-        if before.get("device") != now.get("device"):
-            del old["dtype"]  # Our CPU platform computes in float32, and a GPU does not.
-        changes = [
-            f"{key}={old[key]}, and this one has {new[key]}" for key in old if old[key] != new[key]
-        ]
-    first, second = _model_in(before, named), _model_in(now, named)
-    if first is not None and second is not None:
-        found = likeness(first, second)
-        if found == "unknown":
-            yield (
-                f"This run began on {first.label} and goes on with {second.label}. The files on "
-                "this machine do not show that they are the same model."
-            )
-        elif found != "the same":
-            changes.append(f"{first.label}, and this one has {second.label}")
-    if changes:
-        raise CptError(
-            f"output_dir holds results of a server with {changes[0]}. Use such a server, or "
-            "choose another output_dir."
-        )
+def origin_in(flags: Flags, named: ModelSettings) -> Origin:
+    served = _model_in(flags, named)
+    return Origin(
+        served_as=served.label if served else None,
+        has_dummy_weights=flags.get("load_format") == DUMMY,
+        precision={} if is_a_router(flags) else _precisions(flags),
+        context=flags.get("context_length"),
+    )
 
 
 def _model_in(flags: Flags, like: ModelSettings) -> ModelSettings | None:
@@ -83,12 +83,7 @@ def _model_in(flags: Flags, like: ModelSettings) -> ModelSettings | None:
 
 def _precisions(flags: Flags) -> dict[str, str]:
     """Returns the flags that round the model's numbers, each in one spelling."""
-    quantisation = flags.get("quantization")
     dtype, cache = (str(flags.get(name) or "auto") for name in ("dtype", "kv_cache_dtype"))
     dtype, cache = (OTHER_SPELLINGS.get(name, name) for name in (dtype, cache))
-    return {
-        "server.cpu_weights": "int8" if quantisation == INT8_METHOD else "float32",
-        "quantization": str(quantisation),
-        "kv_cache_dtype": cache,
-        "dtype": dtype,
-    }
+    precisions = {"quantization": str(flags.get("quantization")), "kv_cache_dtype": cache}
+    return precisions | {"dtype": dtype} if "dtype" in flags else precisions

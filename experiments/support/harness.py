@@ -32,7 +32,7 @@ class Served:
 @contextmanager
 def serve(overrides: Sequence[str], log_folder: Path) -> Iterator[Served]:
     settings = load_settings(["server.device=cpu", *overrides])
-    with Servers(log_folder) as servers:
+    with Servers(log_folder, is_open=True) as servers:
         servers.start(settings)
         chat, config = load_chat(settings.model), load_config(settings.model)
         with servers.connect(settings) as connection:

@@ -20,6 +20,7 @@ class Proxy(ThreadingHTTPServer):
     """`fault(body)` names the fault for a request of a problem, or returns None.
 
     `info` is added to the answer to /server_info, and `answers` replaces those of whole routes.
+    `meta(body)` is added to what the server says about a reply.
     """
 
     request_queue_size = 256
@@ -29,6 +30,7 @@ class Proxy(ThreadingHTTPServer):
         self.target, self.fault = target, fault
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.bodies, self.info, self.answers = [], {}, {}
+        self.meta, self.keys = None, set()
         self.connections = self.requests = 0
         self.lock, self.closing = threading.Lock(), threading.Event()
 
@@ -59,6 +61,7 @@ class Handler(BaseHTTPRequestHandler):
         with self.server.lock:
             self.server.requests += 1
             self.server.bodies.append(body)
+            self.server.keys.add(self.headers["Authorization"])
             fault = self.server.fault(body) if is_a_problem_s(body) else None
         if isinstance(fault, int):
             return self.answer(fault, b"injected")
@@ -76,6 +79,10 @@ class Handler(BaseHTTPRequestHandler):
         if fault == "abort":
             answer = json.loads(data)
             answer["meta_info"]["finish_reason"] = {"type": "abort", "message": "injected"}
+            data = json.dumps(answer).encode()
+        if self.server.meta and self.path == "/generate":
+            answer = json.loads(data)
+            answer["meta_info"] |= self.server.meta(body)
             data = json.dumps(answer).encode()
         self.answer(status, data, cut=fault == "truncate")
 

@@ -1,4 +1,4 @@
-"""The model that runs is the one that the user named, or the run says that it cannot tell."""
+"""The model that runs is the one that the user named, from the first result to the last."""
 
 import json
 import shutil
@@ -6,7 +6,7 @@ import shutil
 import pytest
 from safetensors.torch import load_file, save_file
 
-from tests.support.command import lines_in
+from tests.support.command import lines_in, summary_of
 from tests.support.hub_cache import cache_model
 
 DOUBT = "do not show"
@@ -53,12 +53,23 @@ def test_the_same_model_under_another_path_is_fine(remote, copy_of, tiny_qwen, t
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", ["/elsewhere/checkpoint-500", "lab/private"])
-def test_a_model_that_is_not_here_is_named_in_a_warning(remote, tiny_qwen, path):
+def test_a_model_that_is_not_here_needs_the_user_s_word(remote, tmp_path, path):
     remote.info["model_path"] = path
-    done = remote.run()
-    assert done.code == 0
-    assert f"serves {path}, and the files on this machine {DOUBT}" in done.err
-    assert f"priced as {tiny_qwen}" in done.err
+    refused = remote.run("server.confirm_model=another")
+    assert (refused.code, lines_in(tmp_path / "run")) == (1, 0)
+    assert f"serves {path}, and the files on this machine {DOUBT}" in refused.err
+    assert remote.run(refused.err.split()[-1]).code == 0
+    origin = summary_of(tmp_path / "run")["origin"]
+    assert (origin["served_as"], origin["is_users_word"]) == (path, True)
+
+
+@pytest.mark.slow
+def test_dummy_weights_need_the_user_s_word(remote, tmp_path):
+    remote.info["load_format"] = "dummy"
+    assert "add server.confirm_model=dummy" in remote.run().err
+    assert remote.run("server.confirm_model=dummy").code == 0
+    remote.info = {}
+    assert "dummy weights was True, now False" in remote.run("repeats=2").err
 
 
 @pytest.mark.slow
@@ -87,23 +98,87 @@ def test_a_router_is_asked_too(remote, copy_of):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"kv_cache_dtype": "fp8_e4m3"}, "kv_cache_dtype=auto, and this one has fp8_e4m3"),
-        ({"quantization": "fp8"}, "quantization=None, and this one has fp8"),
-        ({"quantization": "cpt_int8"}, "cpu_weights=float32, and this one has int8"),
-        ({"dtype": "half"}, "dtype=auto, and this one has float16"),
+        ({"kv_cache_dtype": "fp8_e4m3"}, "kv_cache_dtype was auto, now fp8_e4m3"),
+        ({"quantization": "fp8"}, "quantization was None, now fp8"),
+        ({"quantization": "cpt_int8"}, "quantization was None, now cpt_int8"),
+        ({"dtype": "half"}, "dtype was auto, now float16"),
+        ({"context_length": 4096}, "context was 262144, now 4096"),
     ],
 )
-def test_a_resumed_run_refuses_another_precision(remote, tmp_path, change, named):
+def test_a_resumed_run_refuses_another_precision_or_context(remote, tmp_path, change, named):
+    remote.info = {"dtype": "bfloat16"}
     assert remote.run().code == 0
-    remote.info = change
+    before = summary_of(tmp_path / "run")
+    remote.info |= change
     assert named in remote.run("repeats=2").err
-    remote.info = {"kv_cache_dtype": "bf16", "tp_size": 2}
+    assert summary_of(tmp_path / "run") == before
+    remote.info = {"kv_cache_dtype": "bf16", "dtype": "auto", "tp_size": 2}
     assert (remote.run("repeats=2").code, lines_in(tmp_path / "run")) == (0, 2)
 
 
 @pytest.mark.slow
-def test_a_resumed_run_names_a_change_of_the_served_path(remote):
+def test_a_resumed_run_refuses_another_confirmed_model(remote):
     remote.info["model_path"] = "/elsewhere/a"
-    remote.run()
+    remote.run("server.confirm_model=/elsewhere/a")
     remote.info["model_path"] = "/elsewhere/b"
-    assert "began on /elsewhere/a and goes on with /elsewhere/b" in remote.run("repeats=2").err
+    done = remote.run("repeats=2", "server.confirm_model=/elsewhere/b")
+    assert "served model was /elsewhere/a, now /elsewhere/b" in done.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [({"change": tuned}, "weights was"), ({"rms_norm_eps": 0.5}, "config or chat template was")],
+)
+def test_a_resumed_run_refuses_other_files_under_one_path(
+    remote, copy_of, tmp_path, changes, named
+):
+    link = tmp_path / "latest"
+    link.symlink_to(copy_of("first"))
+    remote.info["model_path"] = str(link)
+    assert remote.run(f"model.path={link}").code == 0
+    link.unlink()
+    link.symlink_to(copy_of("second", **changes))
+    assert named in remote.run(f"model.path={link}", "repeats=2").err
+
+
+@pytest.mark.slow
+def test_after_an_update_of_the_hub_a_run_goes_on_with_its_commit(
+    remote, copy_of, tiny_qwen, hub_cache, tmp_path
+):
+    first = cache_model(hub_cache, "lab/toy", tiny_qwen, "main")
+    remote.info["model_path"] = "lab/toy"
+    assert remote.run("model.path=lab/toy").code == 0
+    later = shutil.copytree(copy_of("later", tuned), first.with_name("f" * 40))
+    (first.parents[1] / "refs" / "main").write_text(later.name)
+    pinned = f"model.revision={first.name}"
+    assert pinned in remote.run("model.path=lab/toy", "repeats=2").err
+    remote.info["revision"] = first.name
+    done = remote.run("model.path=lab/toy", "repeats=2", f"model.revision='{first.name}'")
+    assert (done.code, lines_in(tmp_path / "run")) == (0, 2)
+
+
+@pytest.mark.slow
+def test_a_run_stops_when_the_server_s_weights_are_updated(remote, tmp_path):
+    remote.meta = lambda body: {"weight_version": "b" if lines_in(tmp_path / "run") else "a"}
+    done = remote.run("repeats=3")
+    assert (done.code, lines_in(tmp_path / "run")) == (1, 1)
+    assert "weight_version changed from a to b" in done.err
+    assert "weight_version was a, now b" in remote.run("repeats=3").err
+
+
+@pytest.mark.slow
+def test_a_context_below_max_tokens_must_be_accepted(remote):
+    remote.info["context_length"] = 2000
+    assert "accept that with model.context_length=2000" in remote.run("max_tokens=2001").err
+    assert remote.run("max_tokens=2001", "model.context_length=2000").code == 0
+
+
+@pytest.mark.slow
+def test_a_server_that_shares_its_cache_between_problems_is_refused(remote):
+    def cached(body):
+        texts = [each.get("text") for each in remote.bodies]
+        return {"cached_tokens": 20 if texts.count(body.get("text")) > 1 else 0}
+
+    remote.meta = cached
+    assert "ignores a request's extra_key" in remote.run().err

@@ -15,7 +15,7 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.folder.probes import ProbeFolder
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.records import Problem
+from cpt_sgl.records import Origin, Problem
 from cpt_sgl.runs.probe_plan import describe_sharing
 from cpt_sgl.text.tokens import common_prefix
 from tests.support.command import fork, lines_in, results_in, wait_for
@@ -65,7 +65,7 @@ class CachingModel:
 def solved(folder, *keys, seed=0, model=None, **options):
     settings, model = settings_for(*BASE, *keys).replace(seed=seed), model or CachingModel()
     solver = solver_for(model, settings, template=THINKING, **options)
-    solver = replace(solver, probes=folder and ProbeFolder.of(folder, settings))
+    solver = replace(solver, probes=folder and ProbeFolder.of(folder, settings, Origin()))
     return *solver.solve(solver.begin(PROBLEM, 0)), model
 
 
@@ -205,3 +205,18 @@ def test_a_sweep_survives_kill_9_and_takes_a_later_arm(cpt, small, scripted_url,
     traces = [RunReader(third).trace(result["id"], 0) for result in results_in(third)]
     sent = sum(len(t.restoration) + sum(r.step >= 1 for r in t.requests) for t in traces)
     assert sum(map(is_a_problem_s, server.bodies)) == sent
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("info", "was_reused", "concurrency"), [({}, True, 2), ({"quantization": "fp8"}, False, 1)]
+)
+def test_a_later_arm_takes_a_probe_of_the_same_model_only(
+    remote, tmp_path, info, was_reused, concurrency
+):
+    keys = ("-m", "method=cpt", "max_tokens=96", "share_probe=true", "dataset.limit=2")
+    assert remote.run(*keys, "method.layout=prefix,append", "concurrency=2").code == 0
+    remote.info = info
+    assert remote.run(*keys, "method.layout=hybrid,blank").code == 0
+    later = results_in(tmp_path / "run" / "method.layout=hybrid")[0]
+    assert (later["probe"]["was_reused"], later["concurrency"]) == (was_reused, concurrency)

@@ -3,12 +3,14 @@
 SGLang's simulation writes one token over and over, so all branches would share their whole KV.
 """
 
+from typing import Any
+
 from cpt_sgl.runtime import entry
 
 install = entry.install
 
 
-def draw_the_tokens(_accepted, *, predict, **_others):
+def draw_the_tokens(_accepted: object, *, predict: Any, **_others: object) -> None:
     predict.random_(20, 250)
 
 

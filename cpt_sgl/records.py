@@ -164,7 +164,7 @@ class Graded(Record):
     thinking: bool = False
     # None: any of the common formats.
     thinking_format: ThinkingFormat | None = None
-    # Without a box or an `asked_answer`, a last line such as `Answer: 7` counts, as in `cpt api`.
+    # It was a chat of `cpt api`, in which `C) Paris` is C even if no options are known.
     takes_answer_lines: bool = False
     answer: str | None = None
     correct: bool | None = None

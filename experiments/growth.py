@@ -10,7 +10,7 @@ from statistics import median
 from cpt_sgl.blackboard.embedder import Embedder
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.config import load_settings
-from cpt_sgl.evaluation.grading import grade_result, with_answer
+from cpt_sgl.evaluation.grading import Reading, grade_result, with_answer
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.records import BranchResult, Graded
 from experiments.coordinator import solve, tokenizer_file
@@ -51,7 +51,7 @@ def vote(count: int, seed: int) -> None:
         a, b = (7, 3) if random.random() < 0.2 else random.sample(range(2, 10_000), 2)
         text = rf"\boxed{{{FORMULAS[index % len(FORMULAS)] % (a, b)}}}"
         branch = BranchResult(text=text, tokens=1, finish_reason="stop")
-        branches.append(with_answer(branch, False, "math", None))
+        branches.append(with_answer(branch, Reading()))
         tally.add(index, branches[-1])
     grade_result(Graded(id="p", repeat=0, question="", gold=r"\frac73", branches=branches))
 

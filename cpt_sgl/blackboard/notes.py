@@ -11,9 +11,7 @@ from cpt_sgl.records import NoteKind
 WRITE_CLOSE = "[/BB_WRITE]"
 
 _TAG = re.compile(
-    r"[\[<](\s*/?\s*(?:BLACKBOARD\s+BROADCAST|HISTORY\s+BROADCAST|BB_WRITE|summarize|comment)\s*)"
-    r"[\]>]",
-    re.IGNORECASE,
+    r"[\[<](\s*/?\s*(?:BLACKBOARD\s+BROADCAST|HISTORY\s+BROADCAST|BB_WRITE)\s*)[\]>]", re.IGNORECASE
 )
 # A minus sign with no space after it is a number's, not a bullet.
 _BULLET = re.compile(r"\s*(?:[-*•]\s+|-(?=\(\s*type)|\d+[.)]\s+)(.*)")

@@ -35,7 +35,7 @@ def check_thinking(searcher: Searcher) -> Check:
     if closed:
         return Check("ok", value)
     if any(branch.is_thinking and branch.finish_reason == "stop" for branch in branches):
-        return Check("failure", value, f"A reply ended in mid-thought, with no vote. {SET_IT}")
+        return Check("failure", value, f"A reply ended without closing its thinking. {SET_IT}")
     if any(branch.is_thinking for branch in branches):
         return Check("warning", value, "It was still thinking at the end of this short test.")
     return Check("warning", "it does not think", "CPT is meant for reasoning models.")

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from pydantic import JsonValue, ValidationError
+from rapidfuzz import fuzz
 
 from cpt_sgl.blackboard.layouts import LAYOUTS
+from cpt_sgl.config.loader import CONF_DIR
 from cpt_sgl.endpoint.errors import ApiError
 from cpt_sgl.endpoint.requests import ChatRequest, parse_request
 from cpt_sgl.errors import CptError
@@ -19,6 +21,8 @@ from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.runs.service import Question, Service
 from cpt_sgl.settings import SamplingSettings, Settings, describe_errors
 
+# A model's name that is this like a method's, out of 100, is a slip of the pen.
+SLIP = 80
 MOST_REPLIES, LONGEST_ARGUMENT = 128, 1000
 ALL_ALIKE = (
     "At temperature 0 all branches write the same, so their vote is that of one. Send a "
@@ -47,7 +51,7 @@ def read_questions(body: bytes, methods: Mapping[str, Settings], service: Servic
         raise ApiError(400, "the last message must be the user's", "messages")
     if request.n > MOST_REPLIES:
         raise ApiError(400, f"n is limited to {MOST_REPLIES}", "n")
-    name = request.method or (request.model if request.model in methods else next(iter(methods)))
+    name = request.method or _method_named(request.model, methods)
     stop = [request.stop] if isinstance(request.stop, str) else request.stop
     dialogue = Dialogue(earlier, list(filter(None, stop)), has_own_form=True)
     try:
@@ -71,6 +75,17 @@ def read_questions(body: bytes, methods: Mapping[str, Settings], service: Servic
         f"The chat template does not take {each[:80]!r}, so it had no effect." for each in untaken
     ]
     return Asked(request, name, questions, [*warnings, *_warnings(request, settings, methods)])
+
+
+def _method_named(model: str | None, methods: Mapping[str, Settings]) -> str:
+    """Harnesses send any model's name, and get the default. A method of ours must be served."""
+    if model in methods:
+        return str(model)
+    ours = {file.stem for file in (CONF_DIR / "method").glob("*.yaml")} | methods.keys()
+    if any(fuzz.ratio(name, (model or "")[:80].lower()) >= SLIP for name in ours):
+        served = ", ".join(methods)
+        raise ApiError(404, f"the method {model!r:.80} is not served here, only {served}", "model")
+    return next(iter(methods))
 
 
 def _warnings(

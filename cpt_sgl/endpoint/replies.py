@@ -11,10 +11,10 @@ from rapidfuzz import fuzz
 
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.endpoint.questions import Asked
+from cpt_sgl.evaluation.grading import thought_and_reply
 from cpt_sgl.evaluation.metrics import CUT_OFF
 from cpt_sgl.records import Result, pooled_notes
 from cpt_sgl.runs.service import Solved
-from cpt_sgl.text.thinking import split_completion
 
 # Comparing takes time in the square of the length.
 COMPARED_CHARACTERS = 2000
@@ -34,9 +34,7 @@ class Chosen:
 
 
 def choose(result: Result) -> Chosen:
-    parts = [
-        split_completion(b.text, result.thinking, result.thinking_format) for b in result.branches
-    ]
+    parts = [thought_and_reply(b, result.thinking, result.thinking_format) for b in result.branches]
     kept = [index for index, branch in enumerate(result.branches) if not branch.discarded]
     ended = [index for index in kept if result.branches[index].finish_reason == "stop"]
     replies = {index: parts[index][1] or "" for index in ended if parts[index][1]}

@@ -7,7 +7,7 @@ from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.settings import Task
 from cpt_sgl.text.thinking import ThinkingFormat, split_completion
 
-_BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
+_BOX = re.compile(r"\\(?:boxed|fbox|framebox)\s*\{")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 # TeX needs no braces around one token, as in `$\boxed 8$`.
 _BARE_BOX = re.compile(
@@ -19,7 +19,8 @@ _TEX_MARKS = re.compile(r"\\(?:text|q?quad|[()\[\],;! ])|[{}$~\s]")
 _AND = re.compile(r"(?:[,;]|[,;]?(?:and|or|&))(?:\\?[A-Za-z]{1,7}(?:_\w)?=)?")
 _FENCE = re.compile(r"( *)(`{3,}|~{3,})([^`]*)")
 _ANSWER_LINE = re.compile(
-    r"(?:the\s+)?(?:final\s+|exact\s+)?answer(?:\s+is)?[*_\s]*[:\uff1a]\s*(.+)", re.I
+    r"(?:(?:the\s+)?(?:final\s+|exact\s+|correct\s+)?answer(?:(?:\s+is)?[*_\s]*[:=\uff1a]|\s+is\s))\s*(.+)",
+    re.I,
 )
 _DELIMITED = re.compile(r"\$+([^$]+)\$+|\\\((.+)\\\)|\\\[(.+)\\\]")
 _OPTION = re.compile(r"(?:\\text\w*\{)?\(?[A-Z]\)(?:$|[\s}]|\\ )")
@@ -35,7 +36,10 @@ def final_answer(
 
     `thinking` says that the prompt opened a thinking block, and `form` is the model's format.
     """
-    reply = split_completion(completion, thinking, form)[1] or ""
+    return answer_in(split_completion(completion, thinking, form)[1] or "", task)
+
+
+def answer_in(reply: str, task: Task) -> str | None:
     if task == "code":
         return _last_block(reply)
     answer = _last_boxes(reply)
@@ -46,6 +50,8 @@ def final_answer(
 
 def answer_line(reply: str, task: Task) -> str | None:
     """Returns the X of a last line such as `Answer: X`, which many harnesses ask for."""
+    if task != "code" and (marked := re.search(r"^####\s*([-$\d][^\n#]*)\Z", reply.strip(), re.M)):
+        return gold_in(marked[0])
     # Markdown's marks and TeX's delimiters may stand around the label, the answer or both.
     lines = [line.replace("**", "").strip(" \t\r_`#>") for line in reply.splitlines()]
     *_, before, last = ["", "", *filter(None, lines)]

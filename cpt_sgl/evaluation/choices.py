@@ -1,7 +1,9 @@
 """The letters by which an answer names one or several options."""
 
 import re
+from string import ascii_uppercase
 
+LETTERS = ascii_uppercase
 _STYLE = re.compile(r"\\(?:text|textbf|mathrm|mathbf|textrm)\b|[{}$*]")
 _SPACE = re.compile(r"\\[ ,;!]|\\q?quad|~")
 _AND = r"(?>\s*[,;&、]\s*(?:and\s+)?|\s+and\s+|\s+)"
@@ -20,6 +22,7 @@ def letters_in(answer: str) -> str | None:
     Returns None if the answer is something else, or leaves the choice open.
     """
     text = " ".join(_SPACE.sub(" ", _STYLE.sub("", answer)).split())
+    text = re.sub(r"(?i:options?|choices?|answer):? (?=\(?[A-Z]\b)", "", text)
     if _LETTERS.fullmatch(text) and not _LETTER_AS_TEXT.match(text):
         return listed(re.findall(r"\b[A-Za-z]\b", text))
     if re.fullmatch("[A-J]+", text) and len(set(text)) == len(text):

@@ -3,17 +3,36 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import TypeVar, get_args
+from typing import NamedTuple, TypeVar, get_args
 
-from cpt_sgl.evaluation.answers import answer_line, final_answer, gold_in, without_option_text
+from cpt_sgl.evaluation.answers import (
+    answer_in,
+    answer_line,
+    final_answer,
+    gold_in,
+    without_option_text,
+)
 from cpt_sgl.evaluation.confidence import vote_weights
 from cpt_sgl.evaluation.judge import compare, is_tractable
+from cpt_sgl.evaluation.listings import letter_of
 from cpt_sgl.evaluation.poll import Poll
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
 from cpt_sgl.settings import Task, VoteName
 from cpt_sgl.text.thinking import ThinkingFormat, split_completion
 
 G = TypeVar("G", bound=Graded)
+
+
+class Reading(NamedTuple):
+    """What it takes to find a branch's answer in its text."""
+
+    task: Task = "math"
+    # The prompt opened a thinking block.
+    thinking: bool = False
+    form: ThinkingFormat | None = None
+    question: str = ""
+    # In a client's chat, where we do not know whether the question has options.
+    is_a_chat: bool = False
 
 
 def grade(completion: str, gold: str | float) -> bool:
@@ -27,8 +46,14 @@ def grade(completion: str, gold: str | float) -> bool:
 
 
 def grade_result(result: G) -> G:
-    rules = (result.thinking, result.task, result.thinking_format, result.takes_answer_lines)
-    branches = [_marked(with_answer(branch, *rules), result.gold) for branch in result.branches]
+    reading = Reading(
+        result.task,
+        result.thinking,
+        result.thinking_format,
+        result.question,
+        result.takes_answer_lines,
+    )
+    branches = [_marked(with_answer(branch, reading), result.gold) for branch in result.branches]
     if result.task == "code":
         return result.replace(branches=branches)
 
@@ -67,33 +92,37 @@ def _concluded(result: Graded, branches: Sequence[BranchResult]) -> Ballot | Non
         text = given.answer or ""
         boxed = text if final_answer(text) else f"\\boxed{{{text}}}"
         written = BranchResult(text=boxed, tokens=0, finish_reason="stop")
-        chosen = _marked(with_answer(written, False, result.task, None), result.gold)
+        chosen = _marked(
+            with_answer(written, Reading(result.task, question=result.question)), result.gold
+        )
     return Ballot(name=result.voting.rule, answer=chosen.answer, correct=chosen.correct)
 
 
-def with_answer(
-    branch: BranchResult,
-    thinking: bool,
-    task: Task,
-    form: ThinkingFormat | None,
-    takes_lines: bool = False,
-) -> BranchResult:
-    answer = answer_of(branch, thinking, task, form, takes_lines)
-    over_limit = answer is not None and task != "code" and not is_tractable(answer)
+def with_answer(branch: BranchResult, reading: Reading) -> BranchResult:
+    answer = answer_of(branch, reading)
+    over_limit = answer is not None and reading.task != "code" and not is_tractable(answer)
     return branch.replace(answer=answer, grading_limit=over_limit)
 
 
-def answer_of(
-    branch: BranchResult, thinking: bool, task: Task, form: ThinkingFormat | None, takes_lines: bool
-) -> str | None:
-    """Finds a branch's answer from its text alone, without the grader's process."""
-    answer = final_answer(branch.text, thinking, task, form) or branch.asked_answer
-    if answer is not None:
-        return without_option_text(answer, task) if takes_lines and task == "math" else answer
+def answer_of(branch: BranchResult, reading: Reading) -> str | None:
+    reply, task = thought_and_reply(branch, reading.thinking, reading.form)[1] or "", reading.task
+    answer = answer_in(reply, task) or branch.asked_answer
     # A line that was cut off may lack its last digits.
-    if takes_lines and branch.finish_reason == "stop":
-        return answer_line(split_completion(branch.text, thinking, form)[1] or "", task)
-    return None
+    if answer is None and branch.finish_reason == "stop":
+        answer = answer_line(reply, task)
+    if answer is not None and task == "choice":
+        return letter_of(reading.question, answer) or answer
+    if answer is not None and task == "math" and reading.is_a_chat:
+        return without_option_text(answer, task)
+    return answer
+
+
+def thought_and_reply(
+    branch: BranchResult, thinking: bool, form: ThinkingFormat | None
+) -> tuple[str, str | None]:
+    """A branch that ends by itself without closing its thinking has written its reply in it."""
+    thought, reply = split_completion(branch.text, thinking, form)
+    return ("", thought) if reply is None and branch.finish_reason == "stop" else (thought, reply)
 
 
 def count_votes(branches: Sequence[BranchResult], voting: Voting) -> list[Vote]:

@@ -9,7 +9,6 @@ from statistics import fmean
 
 from pydantic import ValidationError
 
-from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.errors import CancelledError, CptError, check_limit
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.heads import head_for, start_on_question
@@ -42,7 +41,7 @@ class Attempt:
 
     @property
     def question(self) -> str:
-        return self._search.question
+        return self._search.problem.question
 
     @property
     def branches(self) -> list[Branch]:
@@ -95,7 +94,7 @@ class Attempt:
             raise self._mistake(f"called restart() while {len(running)} branches were running")
         check_limit("branches", len(texts), MAX_BRANCHES)
         sampling = self._sampling_with(temperature=temperature, top_p=top_p, top_k=top_k)
-        heads = [head_for(search, disarm(text), instructions, answer_rule) for text in texts]
+        heads = [head_for(search, text, instructions, answer_rule) for text in texts]
         search.begin_generation(heads)
         for branch in search.branches:
             branch.sampling, branch.owes_an_answer = sampling, answer_rule

@@ -28,10 +28,6 @@ class Dialogue:
     # The client reads the reply, and may want the answer in any form.
     has_own_form: bool = False
 
-    @property
-    def shows_answers(self) -> bool:
-        return any(turn.role == "assistant" and turn.content for turn in self.earlier_turns)
-
     def cut(self, reply: str, has_thought: bool) -> Cut:
         """Returns the reply up to its first stop word.
 

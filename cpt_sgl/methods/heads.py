@@ -2,25 +2,18 @@
 
 from collections.abc import Sequence
 
-from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
 from cpt_sgl.text.tokens import Tokens
 
 
 def answer_rule(search: Search) -> str:
-    """Returns the instruction on the answer's form.
-
-    A form that a client shows or asks for wins over ours.
-    """
-    ours = search.prompts[f"answer_{search.problem.task}"]
-    if not search.dialogue.has_own_form:
-        return ours
-    return "" if search.dialogue.shows_answers else f"{ours} {search.prompts['own_form']}"
+    """Returns the instruction on the answer's form. A client's chat gets none of ours."""
+    return "" if search.dialogue.has_own_form else search.prompts[f"answer_{search.problem.task}"]
 
 
 def start_on_question(search: Search, instructions: str = "") -> None:
-    search.start_on(head_for(search, search.question, instructions))
+    search.start_on(head_for(search, search.problem.question, instructions))
 
 
 def head_for(search: Search, question: str, instructions: str, with_rule: bool = True) -> Tokens:
@@ -36,7 +29,7 @@ def render(search: Search, *messages: Message) -> list[Tokens]:
 
 def with_earlier_turns(search: Search, messages: Sequence[Message]) -> list[Message]:
     """Puts the dialogue's earlier turns between our system turn and the others."""
-    given = [Message(turn.role, disarm(turn.content)) for turn in search.dialogue.earlier_turns]
+    given = search.dialogue.earlier_turns
     system = [turn.content for turn in (*messages, *given) if turn.role == "system"]
     others = [turn for turn in (*given, *messages) if turn.role != "system"]
     return [Message("system", "\n\n".join(system)), *others] if system else others

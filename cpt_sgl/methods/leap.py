@@ -1,5 +1,6 @@
 """LeaP: after each block, branches sum up and read some of their peers' summaries."""
 
+import re
 from collections.abc import Generator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,6 @@ from typing import Literal
 
 from rapidfuzz.distance import Indel
 
-from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.heads import answer_rule, render
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
@@ -22,6 +22,8 @@ from cpt_sgl.model.template import Message
 from cpt_sgl.settings import Count
 
 SUMMARY_OPEN, SUMMARY_CLOSE = "<summarize>", "</summarize>"
+# In a peer's summary, these would open or close a block.
+_TAG = re.compile(r"<(\s*/?\s*(?:summarize|comment)\s*)>", re.IGNORECASE)
 
 
 class Leap(BaseMethod):
@@ -39,7 +41,7 @@ class Leap(BaseMethod):
 
     def run(self, search: Search) -> None:
         chat, prompts, step = search.chat, search.prompts, 0
-        parts = [prompts["leap_user"], answer_rule(search), search.question]
+        parts = [prompts["leap_user"], answer_rule(search), search.problem.question]
         request = "\n\n".join(filter(None, parts))
         head, reminder = render(search, Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
@@ -132,7 +134,8 @@ def _drop_open_paragraph(chat: Chat, branch: Branch, before: Branch) -> None:
 
 
 def _comment(search: Search, branch: Branch, summaries: list[str]) -> None:
-    quotes = [f'Peer {number}: "{disarm(text)}"' for number, text in enumerate(summaries, 1)]
+    texts = [_TAG.sub(r"(\1)", summary) for summary in summaries]
+    quotes = [f'Peer {number}: "{text}"' for number, text in enumerate(texts, 1)]
     advice = f"{search.prompts['leap_compare']}\n\n" if quotes else ""
     lines = "\n".join(quotes) or search.prompts["leap_alone"]
     search.insert(branch, f"\n<comment>\n{lines}\n</comment>\n{advice}")

@@ -81,7 +81,7 @@ def prompt_parts(search: Search) -> PromptParts:
 
     Notes, problem and reasoning stay text: they can neither end a turn nor close a block.
     """
-    chat, prompts, question = search.chat, search.prompts, search.question
+    chat, prompts, question = search.chat, search.prompts, search.problem.question
     start_writing = chat.encode(f"{prompts.reply_tags.open}\n")
 
     @cache

@@ -1,6 +1,6 @@
 """CPT's chats as text, put together from the prompts."""
 
-from cpt_sgl.blackboard.notes import Draft, Numbered, disarm
+from cpt_sgl.blackboard.notes import Draft, Numbered
 from cpt_sgl.methods.heads import answer_rule
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
@@ -44,6 +44,6 @@ def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> 
 def transcript_chat(search: Search, question: str, notes: str, transcript: str) -> list[Message]:
     """Returns the separate chat that asks for a branch's notes."""
     prompts, turns = search.prompts, search.dialogue.earlier_turns
-    problem = "".join(f"({turn.role}) {disarm(turn.content)}\n\n" for turn in turns) + question
+    problem = "".join(f"({turn.role}) {turn.content}\n\n" for turn in turns) + question
     request = fill(prompts["transcript"], notes=notes, problem=problem, transcript=transcript)
     return [Message("system", prompts["distiller"]), Message("user", request)]

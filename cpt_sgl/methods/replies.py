@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-from cpt_sgl.evaluation.answers import final_answer, group_at
-from cpt_sgl.evaluation.grading import answer_of
+from cpt_sgl.evaluation.answers import answer_in, final_answer, group_at
+from cpt_sgl.evaluation.grading import Reading, answer_of, thought_and_reply
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.dialogue import Cut, Dialogue
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.records import BranchResult
-from cpt_sgl.settings import Task
-from cpt_sgl.text.thinking import split_completion
+from cpt_sgl.records import BranchResult, Problem
 
 # Of a reply that a stop word cut, a fork repeats this much.
 REPEATED_CHARACTERS = 400
@@ -19,8 +17,15 @@ REPEATED_CHARACTERS = 400
 class Replies:
     chat: Chat
     dialogue: Dialogue
-    task: Task
+    problem: Problem
     began_thinking: bool
+
+    @property
+    def reading(self) -> Reading:
+        task, question = self.problem.task, self.problem.question
+        return Reading(
+            task, self.began_thinking, self.chat.thinking, question, self.dialogue.has_own_form
+        )
 
     def result(self, branch: Branch) -> tuple[BranchResult, list[str]]:
         """Returns the branch's result, cut at the stop words, and the warnings about that."""
@@ -35,15 +40,15 @@ class Replies:
         return result, warnings
 
     def answer(self, branch: Branch) -> str | None:
-        rules = (self.began_thinking, self.task, self.chat.thinking, self.dialogue.has_own_form)
-        return answer_of(self.result(branch)[0], *rules)
+        return answer_of(self.result(branch)[0], self.reading)
 
     def lacks_a_box(self, branch: Branch) -> bool:
         if not branch.owes_an_answer:
             return False
-        text = self.chat.decode(branch.own)
-        reply = split_completion(text, self.began_thinking, self.chat.thinking)[1] or ""
-        return not final_answer(reply, task=self.task) and self.task != "code"
+        _, reply = thought_and_reply(
+            branch.result(self.chat), self.began_thinking, self.chat.thinking
+        )
+        return not answer_in(reply or "", self.problem.task) and self.problem.task != "code"
 
     def opening_of_a_box(self, branch: Branch, words: str) -> str | None:
         """Returns the words that make a fork box the answer, or None if no box is needed."""
@@ -57,7 +62,7 @@ class Replies:
     def boxed_in(self, continuation: str) -> str | None:
         """Returns what a fork wrote into the opened box, or None if it left that empty or open."""
         content, _ = group_at(continuation, 0)
-        return final_answer(f"\\boxed{{{content}}}", task=self.task) if content else None
+        return final_answer(f"\\boxed{{{content}}}", task=self.problem.task) if content else None
 
     def _cut(self, text: str) -> tuple[str, Cut]:
         thought, reply = self.chat.thinking.split(text, self.began_thinking)

@@ -7,7 +7,6 @@ from functools import cache, cached_property, partial
 from itertools import cycle
 from typing import Protocol
 
-from cpt_sgl.blackboard.notes import disarm
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import PromptTooLongError
@@ -103,12 +102,8 @@ class Search:
     outcome: Outcome = field(default_factory=Outcome)
 
     @property
-    def question(self) -> str:
-        return disarm(self.problem.question)
-
-    @property
     def replies(self) -> Replies:
-        return Replies(self.chat, self.dialogue, self.problem.task, self.outcome.began_thinking)
+        return Replies(self.chat, self.dialogue, self.problem, self.outcome.began_thinking)
 
     @property
     def every_branch(self) -> list[Branch]:

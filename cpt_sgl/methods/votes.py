@@ -15,8 +15,7 @@ def result_of(search: Search, branch: Branch) -> BranchResult:
 
 def answered(search: Search, branch: Branch) -> BranchResult:
     """Returns the branch's result with its answer, but not graded."""
-    rules = (search.outcome.began_thinking, search.problem.task, search.chat.thinking)
-    return with_answer(result_of(search, branch), *rules, search.dialogue.has_own_form)
+    return with_answer(result_of(search, branch), search.replies.reading)
 
 
 def discard(search: Search, branch: Branch) -> None:

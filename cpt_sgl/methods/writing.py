@@ -4,15 +4,17 @@ from collections.abc import Generator
 from dataclasses import replace
 
 from cpt_sgl.client.engine import Reply
+from cpt_sgl.evaluation.answers import group_at
 from cpt_sgl.evaluation.confidence import token_confidence
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.requests import Request, Requests, ask
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import vote
+from cpt_sgl.model.chat import Chat
+from cpt_sgl.text.tokens import Tokens
 
-BOX_TOKENS = 8
-# For the answer of a reply without a box.
-ASKED_TOKENS = 48
+# For an answer that a branch is asked for.
+BOX_TOKENS = 48
 
 
 def think(
@@ -45,9 +47,7 @@ def think(
         if search.dialogue.has_own_form and branch.owes_an_answer:
             yield from _ask_for_the_answer(search, branch, step)
         elif search.settings.ask_for_box and search.replies.lacks_a_box(branch):
-            yield from force_answer(
-                search, branch, step, min(BOX_TOKENS, budget - len(reply.tokens))
-            )
+            yield from force_answer(search, branch, step, BOX_TOKENS)
         vote(search, branch)
     elif reply is not None and reply.interrupted:
         branch.stop_early()
@@ -69,7 +69,7 @@ def _ask_for_the_answer(search: Search, branch: Branch, step: int) -> Requests:
     if words is None:
         return
     opening = search.chat.encode(words)
-    room = min(ASKED_TOKENS, search.context_limit - branch.length - len(opening))
+    room = min(BOX_TOKENS, search.context_limit - branch.length - len(opening))
     if room > 0:
         decoding = replace(search.decoding(room), temperature=0, ignore_eos=False, stop="\n")
         said = yield from ask(branch.prompt("answer", step, opening), decoding)
@@ -87,6 +87,15 @@ def force_answer(search: Search, branch: Branch, step: int, most: int) -> Reques
     if room > 0:
         reply = yield from ask(branch.prompt("answer", step, opening), search.decoding(room))
         branch.generated += len(reply.tokens)
-        branch.write(opening + reply.kept, search.chat)
+        kept = reply.kept if is_code else _until_the_box_closes(reply.kept, search.chat)
+        branch.write(opening + kept, search.chat)
         if reply.interrupted:
             branch.stop_early()
+
+
+def _until_the_box_closes(tokens: Tokens, chat: Chat) -> Tokens:
+    """A model may write on, and its next box would count instead, even one that is cut off."""
+    for end in range(1, len(tokens)):
+        if group_at(chat.decode(tokens[:end]), 0)[0] is not None:
+            return tokens[:end]
+    return tokens

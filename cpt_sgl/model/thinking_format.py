@@ -58,16 +58,10 @@ def unknown_format_warnings(texts: Sequence[str], known: ThinkingFormat) -> list
 def unclosed_warnings(
     branches: Sequence[BranchResult], began_thinking: bool, known: ThinkingFormat
 ) -> Iterator[str]:
-    """Warns of branches that have no answer because they never closed their thinking."""
+    """Warns if no branch has an answer, because all were cut off in their thinking."""
     kept = [branch for branch in branches if not branch.discarded]
     unclosed = [b for b in kept if split_completion(b.text, began_thinking, known)[1] is None]
-    if any(branch.finish_reason == "stop" for branch in unclosed):
-        yield (
-            f"Some branches ended without closing their thinking with {known.end}, so they have no "
-            "answer, even if they boxed one. ask_for_box=true asks them for it. If the model "
-            "closes its thinking in another way, set model.thinking."
-        )
-    elif kept and len(unclosed) == len(kept):
+    if kept and len(unclosed) == len(kept) and all(b.finish_reason != "stop" for b in kept):
         yield (
             "In a problem, every branch was cut off before it closed its thinking, so none has an "
             "answer. Raise max_tokens, or set box_at_limit=true to ask for one at the limit."

@@ -6,9 +6,9 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import letters_in
+from cpt_sgl.evaluation.listings import letters_named
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.columns import Cells
-from cpt_sgl.problems.listings import letters_named
 from cpt_sgl.problems.meanings import Choice
 from cpt_sgl.problems.multiple_choice import choice_of, read_choice
 from cpt_sgl.problems.rows import key_of, members, text_of

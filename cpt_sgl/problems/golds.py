@@ -8,10 +8,10 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import gold_in, is_prose, plain_number
+from cpt_sgl.evaluation.choices import LETTERS
 from cpt_sgl.evaluation.judge import compare
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.columns import Cells
-from cpt_sgl.problems.options import LETTERS
 from cpt_sgl.problems.rows import is_empty, key_of, members, text_of, unprinted
 
 _PART_LABEL = re.compile(r"(?:part|q|answer)?_?\(?(?:[a-z]|\d\d?|i+|iv)\)?")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cpt_sgl.problems.options import LETTERS
+from cpt_sgl.evaluation.choices import LETTERS
 
 SHAPES = "question and answer; id, question and answer; or question, options and the right letter"
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import is_prose, plain_number
+from cpt_sgl.evaluation.listings import letters_named
 from cpt_sgl.problems import advice
 from cpt_sgl.problems.columns import Cells, Columns
 from cpt_sgl.problems.entries import Entry, checked_question, read_entry
 from cpt_sgl.problems.files import read_rows
-from cpt_sgl.problems.listings import letters_named
 from cpt_sgl.problems.meanings import letters_for
 from cpt_sgl.problems.rows import Row, is_empty, text_of
 from cpt_sgl.problems.sheets import Headers, Notify

@@ -5,13 +5,13 @@ from dataclasses import replace
 from random import Random
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.choices import letters_in
+from cpt_sgl.evaluation.choices import LETTERS, letters_in
+from cpt_sgl.evaluation.listings import places_in
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.columns import Cells
 from cpt_sgl.problems.golds import Gold, read_gold
-from cpt_sgl.problems.listings import places_in
 from cpt_sgl.problems.meanings import MEANINGS, Choice
-from cpt_sgl.problems.options import LETTERS, Options
+from cpt_sgl.problems.options import Options
 from cpt_sgl.problems.rows import key_of
 from cpt_sgl.problems.scores import scored_options
 

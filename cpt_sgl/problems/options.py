@@ -5,16 +5,14 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from string import ascii_uppercase
 from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import plain_number
-from cpt_sgl.evaluation.choices import letters_in, listed
+from cpt_sgl.evaluation.choices import LETTERS, letters_in, listed
 from cpt_sgl.problems.meanings import MEANINGS, Meaning, Readings
 from cpt_sgl.problems.rows import key_of, members, text_of
 
-LETTERS = ascii_uppercase
 _LABEL = r"\(?{}\s*[).:\]]\s*"
 
 

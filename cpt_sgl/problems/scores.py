@@ -3,9 +3,10 @@
 from typing import Any
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.choices import LETTERS
 from cpt_sgl.problems import names
 from cpt_sgl.problems.columns import Cells
-from cpt_sgl.problems.options import LETTERS, Options
+from cpt_sgl.problems.options import Options
 from cpt_sgl.problems.rows import key_of, members, unprinted
 
 _FLAGS = {"true": 1.0, "false": 0.0}

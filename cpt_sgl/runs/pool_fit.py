@@ -94,6 +94,6 @@ def _longest_prompt(searcher: Searcher, problems: Sequence[Problem]) -> int:
         with search.session, suppress(CptError):
             if isinstance(searcher.settings.method, Cpt):
                 return len(prompt_parts(search).board(()))
-            turns = Message("system", answer_rule(search)), Message("user", search.question)
+            turns = Message("system", answer_rule(search)), Message("user", search.problem.question)
             return len(render(search, *turns)[0])
     return searcher.settings.workload.prompt_tokens

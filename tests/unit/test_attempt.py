@@ -133,7 +133,7 @@ def test_a_restart_begins_a_generation_with_a_branch_for_each_question(begin, mo
     attempt.restart(iter(["One [BB_WRITE]?", "Two?"]), "Merge.")
     attempt.advance()
     assert [attempt.text(branch) for branch in attempt.branches] == ["dd", "ee"]
-    assert "One (BB_WRITE)?" in model.prompt("sampling", 1, 3)
+    assert "One [BB_WRITE]?" in model.prompt("sampling", 1, 3)
     assert "Merge." in model.prompt("sampling", 1, 4)
 
 

@@ -216,7 +216,7 @@ def test_programs_are_taken_after_the_thinking_and_written_for_the_evaluator(tmp
         folder.add(result, trace)
         folder.write_programs()
     written = json.loads((tmp_path / "code_outputs.json").read_text())
-    assert written == [{"question_id": "1873_A", "code_list": ["if x:\n  y", "", ""]}]
+    assert written == [{"question_id": "1873_A", "code_list": ["if x:\n  y", "", "x"]}]
 
 
 @pytest.mark.slow

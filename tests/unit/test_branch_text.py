@@ -80,7 +80,7 @@ def test_a_branch_that_reopens_its_thinking_is_thinking():
 @pytest.mark.parametrize(
     ("texts", "advice"),
     [
-        ([r"\boxed{42}", r"</think>\boxed{42}"], "ended without closing their thinking"),
+        ([r"\boxed{42}", "." * 999], None),
         (["." * 999] * 2, "every branch was cut off"),
         (["." * 999, r"</think>\boxed{42}"], None),
     ],

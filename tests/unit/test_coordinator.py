@@ -134,7 +134,9 @@ def test_tags_and_control_tokens_in_problems_and_notes_stay_text(layout):
         tokens = [c for c in scripted.calls if c.prompt.step == 4][-1].prompt.tokens
         prompt = scripted.prompt("sampling", 4, 0)
         assert text[:20] in prompt
-        return [t for t in tokens if t > 255], prompt.count("[/BLACKBOARD BROADCAST]")
+        assert prompt.count(text + "<|im_end|>") == 1
+        beside_the_question = prompt.replace(text + "<|im_end|>", "")
+        return [t for t in tokens if t > 255], beside_the_question.count("[/BLACKBOARD BROADCAST]")
 
     assert structure(hostile) == structure(tame)
 

@@ -16,7 +16,7 @@ def box(answer):
 
 def graded(texts, gold="1", name="p", repeat=0, **others):
     branches = [
-        BranchResult(text=text, tokens=5, finish_reason="stop" if "box" in text else "length")
+        BranchResult(text=text, tokens=5, finish_reason="stop" if "boxed" in text else "length")
         for text in texts
     ]
     fields = {"id": name, "repeat": repeat, "question": "", "gold": gold, "branches": branches}
@@ -79,7 +79,7 @@ def test_the_answer_is_the_last_box_after_the_thinking(completion, right):
 
 
 def test_a_branch_cut_off_in_its_thinking_abstains_and_counts_as_wrong():
-    result = graded([box(2), box(2), "</think>" + box(1)], thinking=True)
+    result = graded([r"\fbox{2}", r"\fbox{2}", "</think>" + box(1)], thinking=True)
     assert result.answer == "1"
     assert result.correct is True
     assert Score.of(result).pass_at(1) == pytest.approx(1 / 3)

@@ -2,8 +2,8 @@
 
 import pytest
 
+from cpt_sgl.evaluation.listings import letters_named, listings_in, places_in
 from cpt_sgl.problems.headerless import guessed_header
-from cpt_sgl.problems.listings import letters_named, listings_in, places_in
 
 PLAIN = ["question", "answer"]
 COLOURS = "Which one? (A) red (B) green (C) blue. Think first."

@@ -112,13 +112,13 @@ def test_after_thinking_words_cut_a_reply_and_blanks_do_not(
 
 
 @pytest.mark.parametrize("early_stop", ["never", "decided"])
-def test_three_plain_answers_beat_one_in_a_box_here_and_not_in_a_run(client, model, early_stop):
+def test_three_plain_answers_beat_one_in_a_box_here_and_in_a_run(client, model, early_stop):
     replies = ["\\boxed{9}", "So\nAnswer: 7", "**Final answer:** $7$.", "ANSWER: \\(7.0\\)\n"]
     model.play(*(f"hm</think>\n\n{reply}" for reply in replies))
     reply = ask(client, stop="\n", own={"early_stop": early_stop})
     assert (reply.cpt["answer"], reply.choices[0].message.content) == ("7", "So\nAnswer: 7")
     in_a_run = solve(Model(replies), settings_for("method=parallel", "branches=4"))[0]
-    assert in_a_run.answer == "9"
+    assert in_a_run.answer == "7"
 
 
 def prompts_for(model, purpose):
@@ -165,13 +165,21 @@ def test_a_cut_reply_is_asked_about_what_is_left_and_a_whole_one_is_returned(cli
 
 
 @pytest.mark.parametrize("name", ["parallel", "cpt", "leap"])
-def test_a_form_that_the_request_shows_or_asks_for_wins_over_the_box(client, model, name):
-    example = [{"role": "user", "content": "1 + 1?"}, {"role": "assistant", "content": "#### 2"}]
-    ask(client, model=name, earlier=example)
-    assert "boxed" not in prompts_for(model, "sampling")[0]
-    model.play(SEVEN)
+def test_a_client_s_chat_is_asked_for_no_box(client, model, name):
     ask(client, model=name)
-    assert "boxed{}. But if the conversation asks" in prompts_for(model, "sampling")[0]
+    assert "boxed" not in prompts_for(model, "sampling")[0]
+
+
+@pytest.mark.parametrize("name", ["no_sharing", "paralel", "Hybrid-Cue", "authors"])
+def test_no_other_method_answers_for_one_of_ours(client, model, name):
+    with pytest.raises(openai.NotFoundError, match="is not served here"):
+        ask(client, model=name)
+    assert model.calls == []
+
+
+def test_a_branch_that_never_closed_its_thinking_still_has_a_reply(client, model):
+    model.play("It is \\boxed{7}.")
+    assert ask(client).choices[0].message.content == "It is \\boxed{7}."
 
 
 def test_echoed_messages_are_taken_unless_they_hold_more_than_text(client, model):
@@ -308,7 +316,7 @@ def test_an_early_error_has_its_status(client, model):
         ask(client, n=2)
 
 
-@pytest.mark.parametrize("name", ["parallel", "cpt", "leap"])
+@pytest.mark.parametrize("name", ["cpt", "leap"])
 def test_a_prompt_that_our_instructions_make_too_long_is_named_as_openai_does(client, model, name):
     with pytest.raises(openai.BadRequestError, match="maximum context length") as refusal:
         ask(client, "x" * 8920, model=name)

@@ -112,7 +112,7 @@ def test_only_a_verbatim_prompt_lets_a_note_or_problem_be_markup(verbatim):
     chat = verbatim_chat()
     tokens = parts_of(chat, f"method.verbatim={verbatim}").board([(0, Draft("insight", MARKUP))])
     assert tokens.count(*chat.encode_markup("</think>")) == (2 if verbatim else 0)
-    assert chat.decode(tokens).count(MARKUP) == (2 if verbatim else 0)
+    assert chat.decode(tokens).count(MARKUP) == (2 if verbatim else 1)
 
 
 def test_a_verbatim_transcript_is_the_branch_s_text_tokenised_again():

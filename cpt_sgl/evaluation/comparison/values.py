@@ -1,5 +1,6 @@
 """Whether two formulas have the same value."""
 
+import sys
 from decimal import Decimal
 from typing import Any
 
@@ -9,6 +10,7 @@ from cpt_sgl.evaluation.comparison.identities import is_identity, is_moderate
 from cpt_sgl.evaluation.comparison.shapes import Value
 
 DIGITS = 60
+FLOAT_DIGITS = 17
 # A decimal stands for a value that rounds to it, if it has this many places and digits.
 PLACES, SIGNIFICANT = 6, 4
 
@@ -56,6 +58,8 @@ def constant_ratio(x: Any, y: Any) -> Any:
 def _rounds_to(exact: Any, given: Any, digits: int) -> bool:
     if digits < SIGNIFICANT or not (exact.is_number and exact.is_real and given.is_real):
         return False
+    # A printed float's last digits are those of its binary form.
+    digits = min(digits, sys.float_info.dig) if digits <= FLOAT_DIGITS else digits
     one, other = (
         f"{Decimal(str(sympy.N(value, DIGITS))):.{digits - 1}e}" for value in (exact, given)
     )

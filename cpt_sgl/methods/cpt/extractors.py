@@ -35,7 +35,7 @@ class Reasoning:
 
     @property
     def question(self) -> str:
-        return self.search.question
+        return self.search.problem.question
 
     @property
     def earlier(self) -> Sequence[Draft]:

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from cpt_sgl.evaluation.choices import letters_in
-from cpt_sgl.problems.options import LETTERS
+from cpt_sgl.evaluation.answers import gold_in
+from cpt_sgl.evaluation.choices import LETTERS, letters_in
+from cpt_sgl.evaluation.judge import compare
 
 # One list keeps to one way of writing its labels.
 _LABELS = (
@@ -69,6 +70,18 @@ def letters_named(question: str, gold: str) -> str | None:
         if len(places) == 1 and is_words:
             return LETTERS[places[0]]
     return None
+
+
+def letter_of(question: str, answer: str) -> str | None:
+    """Returns the letter of the one option whose text or value the answer is."""
+    listing = max(listings_in(question), key=len, default=[])
+    if set(answer.split(", ")) <= set(LETTERS[: len(listing)]):
+        return None
+    places = [at for at in range(len(listing)) if _holds(listing, at, answer)]
+    if not places:
+        texts = [text.strip().partition("\n")[0] for text in listing]
+        places = [at for at, text in enumerate(texts) if compare(gold_in(text), answer) == "equal"]
+    return LETTERS[places[0]] if len(places) == 1 else None
 
 
 def _series(marks: Sequence[re.Match[str]], letters: str) -> list[re.Match[str]]:

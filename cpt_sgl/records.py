@@ -4,6 +4,7 @@ Released folders must keep opening: a new field needs a default, and anything el
 FORMAT_VERSION with a migration.
 """
 
+import hashlib
 from collections.abc import Sequence
 from typing import Literal, Self
 
@@ -35,6 +36,15 @@ class Problem(Record):
     question: str
     answer: str | None = None
     task: Task = "math"
+
+    @property
+    def key(self) -> str:
+        return problem_key(self.id, self.question)
+
+
+def problem_key(name: str, question: str) -> str:
+    """Returns a key that is equal for equal questions, since those are one problem."""
+    return hashlib.sha256(" ".join(question.split()).encode()).hexdigest() if question else name
 
 
 class Usage(Record):

@@ -205,6 +205,9 @@ class DatasetSettings(Section):
     ignore_columns: tuple[str, ...] = ()
     answer_base: Literal[0, 1, "text", "letter"] | None = None
     distractors: bool = False
+    sheet: str | None = None
+    answer_list: Literal["spellings", "parts"] | None = None
+    skip_ungradable: bool = False
     infer_columns: bool = False
     infer_shapes: bool = False
     # The sets that are joined into this one.

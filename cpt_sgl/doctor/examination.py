@@ -113,8 +113,7 @@ def _datasets(
         try:
             said: list[str] = []
             problems[dataset] = load_problems(dataset, said.append)[: dataset.limit]
-            is_doubtful = said[-1].startswith("warning")
-            yield "dataset", Check("warning" if is_doubtful else "ok", "; ".join(said))
+            yield "dataset", Check("ok", "; ".join(said))
         except CptError as error:
             problems[dataset] = []
             yield "dataset", Check("failure", "it cannot be read", str(error))

@@ -7,7 +7,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.options import Options, read_options
 from cpt_sgl.problems.rows import Row, is_empty, key_of, members, text_of, with_nested
-from cpt_sgl.problems.unused import UnusedColumns, finding_for
+from cpt_sgl.problems.unused import Finding, UnusedColumns, finding_for, like_options
 from cpt_sgl.settings import DatasetSettings
 
 Groups = Sequence[Sequence[str]]
@@ -110,13 +110,15 @@ class Cells:
         remedy = advice.to_ignore(self.columns.settings, columns, "the options")
         return read_options(value, self.place, ", ".join(columns), remedy)
 
-    def note_the_rest(self, question: str, *, has_options: bool) -> None:
+    def note_the_rest(self, question: str, gold: str | None, *, has_options: bool) -> None:
         """Records the columns that no role has taken."""
         # GPQA has dozens, with earlier wordings and its validators' remarks.
         is_gpqa = set(names.WRONG_OPTIONS) <= self.keys
+        options = set() if has_options else like_options([(n, v) for n, _, v in self.left], gold)
         for name, _, value in self.left:
             if not members(value):
                 finding = finding_for(name, value, question, has_options=has_options)
+                finding = Finding.OPTIONS if name in options else finding
                 self.columns.unused.add(name, None if is_gpqa else finding)
 
     def refuse_lost_parts(self, question: str, *, has_answer: bool, has_options: bool) -> None:

@@ -9,6 +9,7 @@ from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.evaluation.listings import letters_named
 from cpt_sgl.problems import advice, names
 from cpt_sgl.problems.columns import Cells
+from cpt_sgl.problems.golds import Gold
 from cpt_sgl.problems.meanings import Choice
 from cpt_sgl.problems.multiple_choice import choice_of, read_choice
 from cpt_sgl.problems.rows import key_of, members, text_of
@@ -25,6 +26,8 @@ class Entry:
     gold: str | None
     task: Task
     choice: Choice | None = None
+    # A gold that is a list, in a problem without options.
+    listed: Gold | None = None
 
 
 def read_entry(cells: Cells, decimal_comma: bool) -> Entry:
@@ -62,8 +65,9 @@ def read_entry(cells: Cells, decimal_comma: bool) -> Entry:
         cells.refuse_lost_parts(
             question, has_answer=is_code or gold is not None, has_options=listed is not None
         )
-    cells.note_the_rest(question, has_options=listed is not None)
-    return Entry(place, name, checked_question(question, place), gold, task, choice)
+    cells.note_the_rest(question, gold, has_options=task == "choice")
+    a_list = found if found and found.items and task == "math" else None
+    return Entry(place, name, checked_question(question, place), gold, task, choice, a_list)
 
 
 def checked_question(question: str, place: str) -> str:

@@ -1,12 +1,15 @@
 """The rows of a problem file of any kind, each with its place for messages."""
 
+import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.problems.json_rows import json_rows
 from cpt_sgl.problems.rows import Row
 from cpt_sgl.problems.sheets import Headers, Notify, delimited_rows, excel_rows
+from cpt_sgl.settings import DatasetSettings
 from cpt_sgl.text.files import check_size, read_pieces
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".parquet", ".xlsx")
@@ -18,7 +21,9 @@ LFS_POINTER = b"version https://git-lfs"
 BATCH_BYTES = 2**23
 
 
-def read_rows(path: Path, encoding: str | None, headers: Headers, notify: Notify) -> Iterator[Row]:
+def read_rows(
+    path: Path, settings: DatasetSettings, headers: Headers, notify: Notify
+) -> Iterator[Row]:
     suffix = path.suffix.lower()
     check_size(path, MAX_BYTES)
     if path.is_file():
@@ -29,11 +34,15 @@ def read_rows(path: Path, encoding: str | None, headers: Headers, notify: Notify
         with path.open("rb") as file:
             if LFS_POINTER in file.read(len(LFS_POINTER) + 3):
                 raise CptError(f"{path} is a Git LFS pointer, not the data: run `git lfs pull`")
-    pieces = read_pieces(path, MAX_BYTES, encoding, ENCODING_ADVICE)
+    pieces = read_pieces(path, MAX_BYTES, settings.encoding, ENCODING_ADVICE)
+    if suffix == ".txt":
+        start = next(pieces)
+        pieces = chain([start], pieces)
+        suffix = ".json" if re.match(r'\s*\[?\s*\{\s*"', start) else suffix
     if suffix == ".parquet":
         rows = _parquet(path)
     elif suffix == ".xlsx":
-        rows = excel_rows(path, headers, notify)
+        rows = excel_rows(path, settings.sheet, headers, notify)
     elif "json" in suffix:
         rows = json_rows(path, pieces, headers.rate)
     else:

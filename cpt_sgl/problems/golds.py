@@ -24,6 +24,8 @@ class Gold:
     items: tuple[str, ...] = ()
     # True where we gave the right option its letter ourselves, so it is no option's text.
     is_letter: bool = False
+    # Its items are written differently and mean the same, as 10 and 1e1 do.
+    is_respelt: bool = False
 
 
 def read_gold(cells: Cells) -> Gold | None:
@@ -106,7 +108,18 @@ def _read(value: Any, cells: Cells, column: str) -> Gold:
     text = ", ".join(items)
     if len(items) < 2:
         return Gold(text)
-    return Gold(f"[{text}]" if is_sequence else text, items)
+    is_respelt = pairs is None and _is_respelt(value) and are_equal(items)
+    return Gold(f"[{text}]" if is_sequence else text, items, is_respelt=is_respelt)
+
+
+def _is_respelt(values: list[Any]) -> bool:
+    """A program writes the parts of an answer as plain numbers, such as 1 and 1.0."""
+    texts = {value for value in values if isinstance(value, str)}
+    return len(texts) > 1 and not all(re.fullmatch(r"-?[\d.]+", text) for text in texts)
+
+
+def are_equal(items: Sequence[str]) -> bool:
+    return all(item == items[0] or compare(items[0], item) == "equal" for item in items[1:])
 
 
 def _parts(pairs: list[tuple[str, Any]], cells: Cells, column: str) -> list[Any]:

@@ -4,6 +4,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from cpt_sgl.problems import advice
 from cpt_sgl.problems.columns import Cells, Columns
 from cpt_sgl.problems.entries import Entry, checked_question, read_entry
 from cpt_sgl.problems.files import read_rows
+from cpt_sgl.problems.golds import are_equal
 from cpt_sgl.problems.meanings import letters_for
 from cpt_sgl.problems.rows import Row, is_empty, text_of
 from cpt_sgl.problems.sheets import Headers, Notify
@@ -23,7 +25,9 @@ from cpt_sgl.text.files import path_of
 
 SAMPLES = Path(__file__).with_name("samples.jsonl")
 # What spreadsheets and pandas write for a value that is missing.
-NO_VALUE = re.compile(r"NaN|nan|null|[Nn]/[Aa]|#[A-Z/0]+[!?]?|\?+")
+NO_VALUE = re.compile(
+    r"(?i:nan|null|n/a|n\.a\.|<na>|tbd|todo)|NA|#[A-Z/0]+[!?]?|Err:\d+|\?+|--+|[–—]"
+)
 SEVERAL_RIGHT = "More than one option may be correct here. If so, box all of their letters."
 SIZES: dict[tuple[str | None, str | None, str], int] = {
     ("HuggingFaceH4/aime_2024", None, "train"): 30,
@@ -59,7 +63,7 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         may_be_missing = settings.infer_shapes and settings.question_column is None
         source, rows = (
             settings.path or "the samples",
-            read_rows(path, settings.encoding, Headers(columns.rate, may_be_missing), notify),
+            read_rows(path, settings, Headers(columns.rate, may_be_missing), notify),
         )
     filled = (row for row in rows if not all(is_empty(value) for _, value in row.cells))
     entries = [read_entry(Cells(row, columns), row.decimal_comma) for row in filled]
@@ -67,8 +71,10 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         raise CptError(f"{source} holds no problems")
     for name in columns.unseen.values():
         raise CptError(f"{entries[0].place}: there is no column {name!r}")
-    choices, doubts = [entry.choice for entry in entries if entry.choice], list[str]()
-    letters = iter(letters_for(choices, settings.answer_base, doubts.append))
+    columns.unused.refuse_lost_parts(source, columns.used_names(), settings)
+    entries = list(_with_one_spelling(entries, settings))
+    choices = [entry.choice for entry in entries if entry.choice]
+    letters = iter(letters_for(choices, settings.answer_base))
     problems = [
         Problem(
             id=name,
@@ -84,18 +90,43 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
             p.replace(question=f"{p.question}\n\n{SEVERAL_RIGHT}") if p.task == "choice" else p
             for p in problems
         ]
-    notify(_summary(source, problems, columns))
-    for warning in (*doubts, *columns.unused.warnings(columns.used_names(), settings)):
-        notify(warning)
-    if hopeless := [
-        p for p in problems if p.answer and (is_prose(p.answer) or NO_VALUE.fullmatch(p.answer))
-    ]:
-        notify(
-            f"warning: no boxed answer can equal {len(hopeless)} of the golds, such as that of "
-            f"problem {hopeless[0].id}: {str(hopeless[0].answer)[:60]!r}. Check "
-            "dataset.answer_column."
+    hopeless = [(p, e) for p, e in zip(problems, entries, strict=True) if _is_ungradable(p.answer)]
+    if hopeless and (not settings.skip_ungradable or len(hopeless) == len(problems)):
+        problem, entry = hopeless[0]
+        raise CptError(
+            f"{entry.place}: no answer can equal the gold {str(problem.answer)[:60]!r}, as in "
+            f"{len(hopeless):,} of {len(problems):,} problems. Check dataset.answer_column."
+            + (
+                advice.to_use("skip_ungradable", True, "To leave those out")
+                if len(hopeless) < len(problems)
+                else ""
+            )
         )
+    problems = [problem for problem in problems if not _is_ungradable(problem.answer)]
+    notify(_summary(source, problems, columns))
     return problems
+
+
+def _is_ungradable(gold: str | None) -> bool:
+    return gold is not None and (is_prose(gold) or bool(NO_VALUE.fullmatch(gold)))
+
+
+def _with_one_spelling(entries: Sequence[Entry], settings: DatasetSettings) -> Iterator[Entry]:
+    """Reduces each list of spellings to its first. One such list shows what a file's lists are."""
+    is_shown = any(entry.listed.is_respelt for entry in entries if entry.listed)
+    given = settings.answer_list
+    for entry in entries:
+        if entry.listed is None or given == "parts" or not (given or is_shown):
+            yield entry
+        elif given or are_equal(entry.listed.items):
+            yield replace(entry, gold=entry.listed.items[0])
+        else:
+            raise CptError(
+                f"{entry.place}: the list {entry.listed.text[:60]!r} may be the parts of one "
+                "answer, or spellings of it, as in other rows."
+                + advice.to_use("answer_list", "spellings", "To grade by the first of each list")
+                + advice.to_use("answer_list", "parts", "To ask for all of them")
+            )
 
 
 def count_problems(settings: DatasetSettings) -> int:
@@ -160,6 +191,8 @@ def _summary(source: str, problems: Sequence[Problem], columns: Columns) -> str:
         f"Read {len(problems):,} problems from {source}: {', '.join(used)}; task {tasks}; "
         f"{golds:,} have a gold"
     )
+    if (different := len({problem.key for problem in problems})) < len(problems):
+        summary += f"; equal questions are one problem, which leaves {different:,}"
     if unused := columns.unused.names(columns.used_names()):
         summary += f"; not used: {', '.join(unused)}"
     return summary.replace("\n", " ")

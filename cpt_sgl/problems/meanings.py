@@ -1,6 +1,6 @@
 """What the golds beside options mean. `2` may be a place or a text, so the whole file decides."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,9 +31,7 @@ class Choice:
     may_stand_apart: bool = False
 
 
-def letters_for(
-    golds: Sequence[Choice], given: Meaning | None, warn: Callable[[str], object]
-) -> list[str]:
+def letters_for(golds: Sequence[Choice], given: Meaning | None) -> list[str]:
     """Raises CptError unless the meaning is `given`, or follows from all the golds."""
     meanings = list(MEANINGS) if given is None else [given]
     for gold in golds:
@@ -48,19 +46,17 @@ def letters_for(
         raise _unclear_number_error(number, meanings)
     if given is None and golds:
         if unclear and shown != {"letter"}:
-            warn(
-                f"warning: {unclear[0].place}: the answer {unclear[0].text[:40]!r} is read as a "
-                "letter, but it is also another option's text."
+            raise CptError(
+                f"{unclear[0].place}: the answer {unclear[0].text[:40]!r} is an option's letter, "
+                "and also another option's text."
                 + _advice([m for m in meanings if m in ("letter", "text")], "the answers")
             )
         # Among golds that are texts, a number may be a text that the options lack.
         is_mixed = shown == {"text"} and meanings != ["text"]
         if is_mixed or all(gold.may_stand_apart for gold in golds):
-            places = f"places that {MEANINGS[meanings[0]]}"
-            warn(
-                f"warning: the numbers in the answers are read as {places}."
-                + advice.to_use("answer_base", meanings[0], "To confirm that")
-                + _distractors_advice()
+            raise CptError(
+                f"{golds[0].place}: the numbers in the answers may be places among the options, or "
+                "the answers themselves." + _advice(meanings[:1], "they") + _distractors_advice()
             )
     return [gold.readings[meanings[0]] for gold in golds]
 

@@ -1,5 +1,6 @@
 """A row's options, in whichever columns they stand, and its gold beside them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
@@ -115,12 +116,16 @@ def _options(cells: Cells) -> Options | None:
     chosen = [key_of(settings.options_column)] if settings.options_column else names.OPTIONS
     if found := cells.take("options", chosen, nested=True):
         return cells.options(found[0][1], [found[0][0]])
-    marks = {key: m[1] or m[2] for key in cells.keys if (m := names.ONE_OPTION.fullmatch(key))}
+    pattern = names.ONE_OPTION
+    if settings.options_column:
+        pattern = re.compile(rf"{re.escape(chosen[0])}_?(?:([a-z])|(\d\d?))")
+    marks = {key: m[1] or m[2] for key in cells.keys if (m := pattern.fullmatch(key))}
     keys = sorted(marks.keys() - cells.columns.ignored, key=lambda key: marks[key].zfill(2))
     labels = [marks[key] for key in keys]
     series = (list(LETTERS.lower()), *([str(n) for n in range(first, 27)] for first in (0, 1)))
     if len(keys) < 2 or not any(labels == each[: len(labels)] for each in series):
         return None
+    cells.columns.unseen.pop(key_of(settings.options_column or ""), None)
     texts = [cells.one_text(cells.take("options", [key])) for key in keys]
     # A row may have fewer options than the file has columns, or none.
     while texts and texts[-1] is None:

@@ -62,6 +62,7 @@ LIKE_EXPLANATION = {
     *("response", "responses", "completion", "completions", "generation", "generations", "output"),
     *("feedback", "comment", "comments", "license", "citation", "test", "tests"),
 }
+LIKE_REMARK = {"note", "notes", "remark", "remarks", "error", "errata"}
 PICTURES = {"image", "images", "img", "picture", "figure", "diagram", "audio", "video"}
 # A column with one of these words only says something about the problem.
 ABOUT = {

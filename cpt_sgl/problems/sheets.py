@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.problems import advice
 from cpt_sgl.problems.headerless import SHAPES, asks, guessed_header
 from cpt_sgl.problems.rows import RateHeader, Row, is_empty
 from cpt_sgl.text.files import MAX_FILE_BYTES
@@ -61,13 +62,13 @@ def delimited_rows(
             + NO_HEADER
         )
     records = _records(path, _lines(chain([start], pieces)), delimiter, True)
-    advice = f"Is a cell missing, or a {delimiter!r} outside quotes?"
-    for row in _under_header(f"{path}, line", records, found[delimiter], notify, advice):
+    hint = f"Is a cell missing, or a {delimiter!r} outside quotes?"
+    for row in _under_header(f"{path}, line", records, found[delimiter], notify, hint):
         yield Row(row.place, row.cells, decimal_comma=delimiter == ";")
 
 
-def excel_rows(path: Path, headers: Headers, notify: Notify) -> Iterator[Row]:
-    """Reads the rows of the first sheet that has a question column."""
+def excel_rows(path: Path, sheet: str | None, headers: Headers, notify: Notify) -> Iterator[Row]:
+    """Reads the rows of that sheet, or else of the only one that has problems."""
     try:
         sheets = _sheets(path)
     except CptError:
@@ -75,12 +76,15 @@ def excel_rows(path: Path, headers: Headers, notify: Notify) -> Iterator[Row]:
     except Exception as error:  # A damaged workbook raises a dozen unrelated kinds.
         raise CptError(f"{path} is not a readable Excel file: {error}") from None
     found = {title: _header(rows, headers) for title, rows in sheets.items()}
-    titles = [title for title in sheets if found[title].rating]
-    titles = [title for title in titles if not found[title].guessed] or titles
+    named = [title for title in sheets if sheet is None or title.casefold() == sheet.casefold()]
+    if not named:
+        raise CptError(f"{path} has no sheet {sheet!r}, only {', '.join(map(repr, sheets))}")
+    titles = [title for title in named if found[title].rating]
     if not titles:
         raise CptError(f"{path}: no sheet has a header with a question column. {NO_HEADER}")
-    for title in titles[1:]:
-        notify(f"{path}: the sheet {title!r} is not read, only {titles[0]!r}")
+    if len(titles) > 1:
+        choices = (advice.to_use("sheet", title, f"To read {title!r}") for title in titles)
+        raise CptError(f"{path} has problems on {len(titles)} sheets.{''.join(choices)}")
     rows, header = sheets[titles[0]], found[titles[0]]
     yield from _under_header(f"{path}, row", rows, header, notify, "Give every column a name.")
 
@@ -167,7 +171,7 @@ def _is_title(row: Numbered) -> bool:
 
 
 def _under_header(
-    where: str, records: Iterable[Numbered], header: _Header, notify: Notify, advice: str
+    where: str, records: Iterable[Numbered], header: _Header, notify: Notify, hint: str
 ) -> Iterator[Row]:
     names = list(header.guessed)
     if names:
@@ -185,6 +189,6 @@ def _under_header(
         elif list(cells[: len(names)]) == names:
             notify(f"{place}: skipped, since it repeats the header")
         elif len(cells) < len(names) or not all(map(is_empty, cells[len(names) :])):
-            raise CptError(f"{place}: {len(cells)} cells under a header of {len(names)}. {advice}")
+            raise CptError(f"{place}: {len(cells)} cells under a header of {len(names)}. {hint}")
         else:
             yield Row(place, list(zip(names, cells, strict=False)))

@@ -4,15 +4,27 @@ A passage may stand under any name, so a column is judged by what it holds.
 """
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator
-from typing import Any, Literal
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from enum import Enum
+from typing import Any
 
+from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.choices import LETTERS
 from cpt_sgl.problems import advice, names
-from cpt_sgl.problems.rows import key_of, members
+from cpt_sgl.problems.rows import key_of, members, unprinted
 from cpt_sgl.settings import DatasetSettings
 
-Finding = Literal["holds text that the question lacks", "holds numbers that the question lacks"]
+
+class Finding(Enum):
+    SENTENCES = "holds sentences that the question lacks"
+    TEXT = "holds text that the question lacks"
+    NUMBERS = "holds numbers that the question lacks"
+    OPTIONS = "looks like options"
+
+
+LONGEST_OPTION = 500
+SENTENCE_ENDS = (".", "!", "?", "。")
 
 # The start of a long value tells enough.
 LOOKED_AT = 2_000
@@ -42,16 +54,64 @@ class UnusedColumns:
         found = (n if n.partition(".")[0] in partly_used else n.partition(".")[0] for n in unused)
         return list(dict.fromkeys(found))
 
-    def warnings(self, used: Collection[str], settings: DatasetSettings) -> Iterator[str]:
-        """Warns of each column in which at least half the values look like part of a problem."""
-        for name, findings in self._findings.items():
-            if name not in used and 2 * findings.total() >= self._rows[name]:
-                columns, finding = [*settings.context_columns, name], findings.most_common()[0][0]
-                yield (
-                    f"warning: the column {name!r} is not used, but {finding}."
-                    + advice.to_use("context_columns", columns, "To put it before the question")
-                    + advice.to_ignore(settings, [name])
-                )
+    def refuse_lost_parts(
+        self, source: str, used: Collection[str], settings: DatasetSettings
+    ) -> None:
+        """Raises CptError if the values of an unused column look like part of a problem."""
+        for name in self._findings:
+            if name in used or (finding := self._verdict(name)) is None:
+                continue
+            if finding is Finding.OPTIONS:
+                stem = _stem_of(name)
+                columns = [each for each in self._findings if _stem_of(each) == stem]
+                use = advice.to_use("options_column", stem if columns[1:] else name)
+            else:
+                columns, parts = [name], [*settings.context_columns, name]
+                use = advice.to_use("context_columns", parts, "To put it before the question")
+            raise CptError(
+                f"{source}: the column {name!r} is not used, but {finding.value}.{use}"
+                + advice.to_ignore(settings, columns)
+            )
+
+    def _verdict(self, name: str) -> Finding | None:
+        counts, rows = self._findings[name], self._rows[name]
+        # A list of tags fits a small gold in some rows by chance.
+        if counts[Finding.OPTIONS] == rows:
+            return Finding.OPTIONS
+        # Only a few problems may have a passage.
+        if counts[Finding.SENTENCES]:
+            return Finding.SENTENCES
+        if 2 * (counts[Finding.TEXT] + counts[Finding.NUMBERS]) >= rows:
+            return max((Finding.TEXT, Finding.NUMBERS), key=counts.__getitem__)
+        return None
+
+
+def like_options(cells: Sequence[tuple[str, Any]], gold: str | None) -> set[str]:
+    """Returns the unused columns whose list or numbered series has a place that the gold names."""
+    found, series = set(), defaultdict(list)
+    for name, value in cells:
+        if names.words_of(key_of(name)) & (names.ABOUT | names.LIKE_EXPLANATION):
+            continue
+        value = unprinted(value) if isinstance(value, str) else value
+        if type(value) is list and _names_one_of(value, gold):
+            found.add(name)
+        series[_stem_of(name)].append((name, value))
+    for columns in series.values():
+        if _names_one_of([value for _, value in columns], gold):
+            found |= {name for name, _ in columns}
+    return found
+
+
+def _stem_of(name: str) -> str:
+    return re.sub(r"_?\d\d?$|_[a-z]$", "", key_of(name))
+
+
+def _names_one_of(values: Sequence[Any], gold: str | None) -> bool:
+    places = [*LETTERS[: len(values)], *map(str, range(len(values) + 1))]
+    are_texts = all(
+        isinstance(v, str) and len(v) < LONGEST_OPTION and "boxed" not in v for v in values
+    )
+    return are_texts and len(set(values)) > 1 and (gold or "").strip("()").upper() in places
 
 
 def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> Finding | None:
@@ -71,9 +131,12 @@ def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> F
         is_index = words <= {"unnamed"}
         is_bare = not (asked or has_options or is_label or is_index)
         if len(numbers) > 1 or has_gap or is_bare:
-            return "holds numbers that the question lacks"
+            return Finding.NUMBERS
     elif _is_text(text, value, is_label) and not _repeats(text, question):
-        return "holds text that the question lacks"
+        is_a_remark = is_label or words & names.LIKE_REMARK
+        if text.endswith(SENTENCE_ENDS) and not is_a_remark:
+            return Finding.SENTENCES
+        return Finding.TEXT
     return None
 
 
@@ -90,7 +153,7 @@ def _is_text(text: str, value: Any, is_label: bool) -> bool:
     count = len(_WORD.findall(text))
     if count >= WORDS_OF_A_LONG_TEXT or is_label:
         return count >= WORDS_OF_A_LONG_TEXT
-    is_sentence = count > 2 and text.endswith((".", "!", "?", "。"))
+    is_sentence = count > 2 and text.endswith(SENTENCE_ENDS)
     if not isinstance(value, str):
         return is_sentence  # A list of a few words is a list of tags.
     return is_sentence or count >= WORDS_OF_A_TEXT or "\n" in value[:LOOKED_AT].strip()

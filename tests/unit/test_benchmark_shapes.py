@@ -7,6 +7,7 @@ import tracemalloc
 
 import openpyxl
 import pytest
+from openpyxl import Workbook
 
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.records import Problem
@@ -28,7 +29,7 @@ TEXTS = ["one", "two", "three"]
         ({"question": Q, "final_answer": ["$1$", "$x$"], "context": None}, Q, "1, x"),
         ({"question": Q, "final_answer": ["3"], "unit": "m"}, f"{Q}\n\nUnit of the answer: m", "3"),
         (
-            {"Body": "Six books.", "Question": Q, "Answer": 6.0, "Equation": "6"},
+            {"Body": "Six books.", "Question": Q, "Answer": 6.0, "Equation": "( 6.0 - 0.0 )"},
             f"Six books.\n\n{Q}",
             "6",
         ),
@@ -129,21 +130,56 @@ def test_one_row_can_settle_how_all_count_and_there_are_at_most_26_options(tmp_p
     assert "2 to 26 options" in read_file(tmp_path, "a.jsonl", rows)
 
 
-def test_what_was_read_is_said_with_a_warning_for_a_hopeless_gold(tmp_path):
-    worked = "She has six of them. Then she buys nine more."
-    rows = [
-        {"id": 2, "question": Q, "answer": 1, "solution": "So."},
-        {"question": Q, "answer": worked},
-    ]
+def test_what_was_read_is_said(tmp_path):
+    rows = [{"id": 2, "question": Q, "answer": 1, "solution": "So."}, {"question": Q, "answer": 1}]
     said = []
     assert [p["id"] for p in read_file(tmp_path, "a.jsonl", rows, said=said)] == ["2", "row-2"]
     assert said[0].endswith(
         "id from id, question from question, answer from answer; task math; 2 have a gold; "
-        "not used: solution"
+        "equal questions are one problem, which leaves 1; not used: solution"
     )
-    assert said[1].startswith("warning: no boxed answer can equal 1 of the golds")
-    read_file(tmp_path, "a.csv", "question,answer\nQ,#DIV/0!\n", said=said)
-    assert "'#DIV/0!'" in said[3]
+
+
+@pytest.mark.parametrize(
+    "gold", ["She has six of them. Then she buys nine.", "#DIV/0!", "N/A", "TBD"]
+)
+def test_a_gold_that_nothing_can_equal_stops_the_command(tmp_path, gold):
+    rows = [{"question": Q, "answer": 1}, {"question": "And?", "answer": gold}]
+    assert "line 2: no answer can equal the gold" in read_file(tmp_path, "a.jsonl", rows)
+    (kept,) = read_file(tmp_path, "a.jsonl", rows, "dataset.skip_ungradable=true")
+    assert kept["answer"] == "1"
+
+
+def test_a_list_of_spellings_is_one_gold(tmp_path):
+    def golds(*lists, keys=()):
+        rows = [{"question": Q, "ground_truth": each} for each in lists]
+        found = read_file(tmp_path, "a.jsonl", rows, *keys)
+        return found if isinstance(found, str) else [problem["answer"] for problem in found]
+
+    spelt = ["11", r"1.1 \times 10^1"]
+    assert golds(spelt, ["10\n", "10"], ["9", "9"]) == ["11", "10", "9"]
+    assert golds([1, 1.0], ["2", "3"]) == ["[1, 1]", "[2, 3]"]
+    assert "add dataset.answer_list=spellings" in golds(spelt, ["2", "two fold"])
+    assert golds(["2", "two fold"], keys=["dataset.answer_list=spellings"]) == ["2"]
+    assert golds(["10\n", "10"], keys=["dataset.answer_list=parts"]) == ["[10, 10]"]
+
+
+def test_json_lines_may_be_named_txt(tmp_path):
+    assert read_file(tmp_path, "a.txt", [{"question": Q, "answer": 8}])[0]["answer"] == "8"
+
+
+def test_problems_on_two_sheets_need_a_choice(tmp_path):
+    book, file = Workbook(), io.BytesIO()
+    for sheet, gold in ((book.active, 1), (book.create_sheet("Test set"), 2)):
+        sheet.append(["question", "answer"])
+        sheet.append([Q, gold])
+    book.save(file)
+    assert "To read 'Test set', add dataset.sheet=" in read_file(
+        tmp_path, "a.xlsx", file.getvalue()
+    )
+    (problem,) = read_file(tmp_path, "a.xlsx", file.getvalue(), "dataset.sheet=test set")
+    assert problem["answer"] == "2"
+    assert "has no sheet 'x'" in read_file(tmp_path, "a.xlsx", file.getvalue(), "dataset.sheet=x")
 
 
 def test_an_empty_option_column_is_refused_unless_it_is_the_last(tmp_path):

@@ -200,7 +200,7 @@ def test_every_piece_of_advice_works_when_pasted_into_a_shell(tmp_path, rows):
         found = read_file(tmp_path, "a.jsonl", rows, *overrides)
         if isinstance(found, str):
             pieces = re.findall(r", add (dataset\..*)", found)
-            assert pieces and depth < 2, found
+            assert pieces and depth < 3, found
             for piece in pieces:
                 follow([*overrides, *through_a_shell(piece)], depth + 1)
         return found

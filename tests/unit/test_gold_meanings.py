@@ -30,10 +30,9 @@ def test_an_answer_beside_wrong_options_is_never_misread_in_silence(tmp_path, ta
     assert sorted(re.findall(r"^[A-D]\) (.*)", problems[0]["question"], re.M)) == list("0246")
 
 
-def test_the_same_numbers_are_read_as_places_with_a_warning_until_they_are_declared(tmp_path):
-    problems, said = everything_said(tmp_path, "a.csv", NUMBERS)
-    assert (right_texts(problems), "add dataset.answer_base=0" in said) == (["2", "5"], True)
-    assert everything_said(tmp_path, "a.csv", NUMBERS, "dataset.answer_base=0") == (problems, "")
+def test_the_same_numbers_are_read_as_places_once_they_are_declared(tmp_path):
+    assert "add dataset.answer_base=0" in read_file(tmp_path, "a.csv", NUMBERS)
+    assert right_texts(read_file(tmp_path, "a.csv", NUMBERS, "dataset.answer_base=0")) == ["2", "5"]
 
 
 @pytest.mark.parametrize(
@@ -77,10 +76,10 @@ METAL = {"question": "A metal?", "options": ["neon", "iron", "salt"]}
 VITAMIN = {"question": "Scurvy is a lack of?", "options": ["C", "D", "K"], "answer": "C"}
 
 
-def test_among_texts_a_number_is_a_text_or_gets_a_warning(tmp_path):
+def test_among_texts_a_number_is_a_text_or_stops_the_command(tmp_path):
     count = {"question": "Wings of a cow?", "options": ["2", "4", "none"], "answer": 0}
     _, said = everything_said(tmp_path, "a.jsonl", [{**METAL, "answer": "iron"}, count])
-    assert "read as places that count from 0" in said
+    assert "If they count from 0, add dataset.answer_base=0" in said
     assert "dataset.distractors" in said
     count = {**count, "options": ["2", "4", "0"]}
     problems = read_file(tmp_path, "a.jsonl", [{**METAL, "answer": "iron"}, count])
@@ -94,10 +93,9 @@ def test_the_other_rows_tell_whether_a_letter_is_a_text(tmp_path, other, right):
 
 
 @pytest.mark.parametrize(("meaning", "right"), [("text", "C"), ("letter", "K")])
-def test_without_other_rows_it_is_a_letter_with_a_warning(tmp_path, meaning, right):
+def test_without_other_rows_its_meaning_must_be_declared(tmp_path, meaning, right):
     key = f"dataset.answer_base={meaning}"
-    problems, said = everything_said(tmp_path, "a.jsonl", [VITAMIN])
-    assert (right_texts(problems), f"add {key}" in said) == (["K"], True)
+    assert f"add {key}" in read_file(tmp_path, "a.jsonl", [VITAMIN])
     assert right_texts(read_file(tmp_path, "a.jsonl", [VITAMIN], key)) == [right]
 
 

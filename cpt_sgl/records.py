@@ -5,12 +5,14 @@ FORMAT_VERSION with a migration.
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, JsonValue
+from pydantic import BaseModel, ConfigDict, JsonValue, computed_field
 
+from cpt_sgl import standing
 from cpt_sgl.settings import EarlyStop, Task, VoteName
+from cpt_sgl.standing import Doubt, Standing, marked, standing_of
 from cpt_sgl.text.thinking import ThinkingFormat
 
 FORMAT_VERSION = 1
@@ -22,6 +24,7 @@ Purpose = Literal["warmup", "sampling", "extraction_warmup", "extraction", "summ
 EXTRACTION: tuple[Purpose, ...] = ("extraction", "extraction_warmup", "summary")
 Phase = Literal["probe", "broadcast", "free_run"]
 NoteKind = Literal["insight", "pitfall"]
+Cost = Literal["flops", "kv_read_bytes", "latency"]
 
 
 class Record(BaseModel):
@@ -213,6 +216,8 @@ class Result(Graded):
     tokens_per_step: float | None = None
     # Its drafts could come from the text of other problems or repeats, which flatters its costs.
     shared_trie: bool = False
+    # Another model made its drafts.
+    has_draft_model: bool = False
     latency: Latency
     # How many problems the run was set to solve at once; above 1, latency is not comparable.
     concurrency: int = 1
@@ -222,6 +227,27 @@ class Result(Graded):
     branches_with_notes: int | None = None
     probe: ProbeUse | None = None
     warnings: list[str] = []
+
+    @property
+    def doubts(self) -> dict[Cost, list[Doubt]]:
+        """Returns why each cost is not exactly that of this problem alone."""
+        found: dict[Cost, list[Doubt]] = {"flops": [], "kv_read_bytes": [], "latency": []}
+        counted: tuple[Cost, ...] = ("flops", "kv_read_bytes")
+        for applies, doubt, costs in (
+            (self.usage.retractions, standing.RETRACTIONS, counted[:1]),
+            (self.usage.retries, standing.RETRIES, counted),
+            (self.has_draft_model, standing.DRAFT_MODEL, counted),
+            (self.shared_trie, standing.SHARED_TRIE, tuple(found)),
+            (self.concurrency > 1, standing.SHARED_SERVER, ("latency",)),
+        ):
+            for cost in costs if applies else ():
+                found[cost].append(doubt)
+        return found
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def standings(self) -> dict[Cost, Standing]:
+        return {cost: standing_of(doubts) for cost, doubts in self.doubts.items()}
 
 
 class Request(Record):
@@ -388,6 +414,23 @@ class Estimate(Record):
     mean: float
     low: float | None = None
     high: float | None = None
+    standing: Standing = "exact"
+    # Why it is not exact.
+    causes: tuple[str, ...] = ()
+
+    def with_doubts(self, doubts: Iterable[Doubt]) -> "Estimate":
+        distinct = sorted(set(doubts))
+        causes = tuple(dict.fromkeys(doubt.cause for doubt in distinct))
+        return self.replace(standing=standing_of(distinct), causes=causes)
+
+
+def footnotes(estimates: Iterable[Estimate | None]) -> list[str]:
+    """Explains the marks of those that are not exact."""
+    causes: dict[Standing, dict[str, None]] = {}
+    for each in estimates:
+        if each is not None and each.standing != "exact":
+            causes.setdefault(each.standing, {}).update(dict.fromkeys(each.causes))
+    return [marked(f"{kind}: {'; '.join(own)}.", kind) for kind, own in causes.items()]
 
 
 class ProbeTotals(Record):
@@ -451,13 +494,6 @@ class Environment(Record):
         flags = self.server_flags
         name = flags.get("decode_attention_backend") or flags.get("attention_backend")
         return str(name) if name else None
-
-    @property
-    def cpu_weights(self) -> str | None:
-        """Returns what the server reported, or None unless it ran on a CPU."""
-        if self.server_flags.get("device") != "cpu":
-            return None
-        return "int8" if self.server_flags.get("quantization") == "cpt_int8" else "float32"
 
 
 class Origin(Record):

@@ -14,10 +14,11 @@ from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.demo import DEMO_NOTICE
-from cpt_sgl.records import Estimate, Failure, Metrics, Result, Summary
+from cpt_sgl.records import Cost, Estimate, Failure, Metrics, Result, Summary, footnotes
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.runner import Observer
 from cpt_sgl.settings import Settings
+from cpt_sgl.standing import Doubt, marked, standing_of
 from cpt_sgl.text import units
 
 JOINED = "*"
@@ -92,10 +93,11 @@ class Terminal(Observer):
         self._live.stop()
         votes = ", ".join(f"{vote.answer[:20]} ×{len(vote.branches)}" for vote in result.votes[:4])
         in_parts = " in two parts" if result.probe and result.probe.has_joined_latency else ""
+        seconds = marked(units.seconds(result.latency.total), result.standings["latency"])
+        flops = marked(units.flops(result.flops.exact.computed), result.standings["flops"])
         say(
             f"{result.id} #{result.repeat}: {verdict(result)}; votes: {votes or 'none'}; "
-            f"{units.seconds(result.latency.total)}{in_parts}, "
-            f"{units.flops(result.flops.exact.computed)}"
+            f"{seconds}{in_parts}, {flops}"
         )
         if (pace := self._pace) is not None:
             pace.add(result)
@@ -124,15 +126,17 @@ def verdict(result: Result) -> str:
 
 def show_costs(results: Iterable[Result]) -> None:
     """Prints the mean FLOPs, KV reads and latency of these results."""
-    costed = [
-        (r.flops, r.kv_read_bytes, r.tokens_per_step, r.latency, r.concurrency) for r in results
-    ]
+    costed = [(r.flops, r.kv_read_bytes, r.tokens_per_step, r.latency, r.doubts) for r in results]
     if not costed:
         return
-    flops, reads, rates, latencies, concurrencies = zip(*costed, strict=True)
+    flops, reads, rates, latencies, found = zip(*costed, strict=True)
 
-    def mean(values: Sequence[float], show: units.Format) -> str:
-        return show(sum(values) / len(values))
+    doubts: dict[Cost | None, set[Doubt]] = {
+        cost: {d for own in found for d in own[cost]} for cost in found[0]
+    }
+
+    def mean(values: Sequence[float], show: units.Format, cost: Cost | None = None) -> str:
+        return marked(show(sum(values) / len(values)), standing_of(doubts.get(cost, ())))
 
     costs = table("FLOPs per problem", "exact formula", "paper's formula")
     for label, field in (
@@ -147,20 +151,21 @@ def show_costs(results: Iterable[Result]) -> None:
         exact = [getattr(each.exact, field) for each in flops]
         paper = [getattr(each.paper, field) for each in flops]
         if None not in exact:
-            costs.add_row(label, mean(exact, units.scaled), mean(paper, units.scaled))
+            cost: Cost | None = None if field in ("saved_by_cache", "estimator") else "flops"
+            costs.add_row(label, mean(exact, units.scaled, cost), mean(paper, units.scaled, cost))
     out.print(costs)
     if None not in reads:
-        say(f"KV read per problem, by its decode steps: {mean(reads, units.size)}")
+        say(f"KV read per problem, by its decode steps: {mean(reads, units.size, 'kv_read_bytes')}")
     if None not in rates:
         say(f"With drafts, a decode step gave a request {mean(rates, '{:.2f}'.format)} tokens.")
     parts = {
-        part: mean([getattr(latency, part) for latency in latencies], units.seconds)
+        part: mean([getattr(latency, part) for latency in latencies], units.seconds, "latency")
         for part in ("total", "sampling", "extraction", "deduplication", "other")
     }
     total = parts.pop("total")
     say(f"Latency per problem: {total} ({', '.join(f'{k} {v}' for k, v in parts.items())})")
-    if (most := max(concurrencies)) > 1:
-        say(f"Up to {most} problems shared the server, so this latency is not comparable.")
+    for note in footnotes(Estimate(mean=0).with_doubts(own) for own in doubts.values()):
+        say(note)
 
 
 def show_metrics(metrics: Metrics) -> None:
@@ -180,13 +185,15 @@ def show_metrics(metrics: Metrics) -> None:
     size = f"{units.count(metrics.results, 'result')}, {units.count(metrics.problems, 'problem')}"
     shown = table(size, "mean", "95% interval")
     if metrics.majority_vote and not metrics.pass_at_k:
-        shown.add_row("Pass@k, with stopped branches", "undefined", units.UNDEFINED)
+        shown.add_row("Pass@k, with selected branches", "undefined", units.UNDEFINED)
     for label, estimate, show in rows:
         if estimate is not None:
             shown.add_row(
-                label, show(estimate.mean), units.interval(estimate.low, estimate.high, show)
+                label, _figure(estimate, show), units.interval(estimate.low, estimate.high, show)
             )
     out.print(shown)
+    for note in footnotes(estimate for _, estimate, _ in rows):
+        say(note)
     if metrics.grading_limits:
         say(f"{metrics.grading_limits} answers hit the grader's limits, and count as wrong.")
 
@@ -194,7 +201,7 @@ def show_metrics(metrics: Metrics) -> None:
 def show_comparison(runs: Sequence[RunReader]) -> None:
     """Prints the costs of a sweep's jobs side by side."""
     shown = table("per problem", "tokens out", "tokens prefilled", "FLOPs", "KV read", "seconds")
-    has_marks = False
+    has_marks, estimates = False, []
     for run in runs:
         summary = run.summary()
         metrics = summary.metrics
@@ -202,14 +209,17 @@ def show_comparison(runs: Sequence[RunReader]) -> None:
             usage = summary.usage
             tokens = (usage.completion_tokens, usage.prompt_tokens - usage.cached_tokens)
             read = metrics.kv_read_bytes
-            costs = [units.scaled(metrics.flops.mean)]
-            costs += [units.size(read.mean) if read else units.UNDEFINED]
+            costs = [_figure(metrics.flops, units.scaled)]
+            costs += [_figure(read, units.size) if read else units.UNDEFINED]
             is_joined = metrics.probes is not None and metrics.probes.joined_latencies > 0
-            costs += [units.seconds(metrics.latency.mean) + (JOINED if is_joined else "")]
+            costs += [_figure(metrics.latency, units.seconds) + (JOINED if is_joined else "")]
             has_marks |= is_joined
+            estimates += [metrics.flops, read, metrics.latency]
             counts = [f"{count / summary.finished:,.0f}" for count in tokens]
             shown.add_row(plain(run.path.name), *counts, *costs)
     out.print(shown)
+    for note in footnotes(estimates):
+        say(note)
     if has_marks:
         say(f"{JOINED} The sum of two parts: the shared probe, and the rest.")
 
@@ -242,6 +252,10 @@ def show_ending(settings: Settings, summary: Summary) -> None:
     if settings.model.is_demo:
         say(DEMO_NOTICE, "yellow")
     say(f"Run folder: {settings.output_dir}")
+
+
+def _figure(estimate: Estimate, show: units.Format) -> str:
+    return marked(show(estimate.mean), estimate.standing)
 
 
 def _status(done: str, search: Search) -> Text:

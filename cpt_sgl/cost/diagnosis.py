@@ -13,8 +13,7 @@ MORE_ROOM = (
 )
 
 
-def diagnose(requests: Sequence[Request], drafts_are_free: bool = False) -> list[str]:
-    """Returns warnings about these requests. `drafts_are_free` says that no model makes drafts."""
+def diagnose(requests: Sequence[Request]) -> list[str]:
     usage = usage_of(requests)
     expected = sum(r.expected_cached_tokens for r in requests)
     missed = sum(max(0, r.expected_cached_tokens - r.cached_tokens) for r in requests)
@@ -32,23 +31,17 @@ def diagnose(requests: Sequence[Request], drafts_are_free: bool = False) -> list
         )
     if usage.retractions:
         warnings.append(
-            f"The server retracted requests {usage.retractions} times for lack of KV space. Its "
-            f"counts hide that recomputation, so computed FLOPs are a lower bound. Keep other "
-            "clients off the server; behind a router, set server.kv_tokens to a worker's KV pool."
+            f"The server retracted requests {usage.retractions} times for lack of KV space. Keep "
+            "other clients off the server; behind a router, set server.kv_tokens to a worker's "
+            "KV pool."
         )
     if usage.graft_fallbacks:
         warnings.append(
             f"{usage.graft_fallbacks} grafts fell back to ordinary prefill, as under `append`. "
             + MORE_ROOM
         )
-    if usage.drafts and not drafts_are_free:
-        warnings.append(
-            "The server decodes speculatively. FLOPs and KV reads count the model's checks of all "
-            "drafts, but not the work of making them, which the server does not report."
-        )
     if usage.retries:
         warnings.append(
-            f"{usage.retries} attempts failed and were repeated. Latency includes them, and "
-            "FLOPs only those that the server aborted with its counts; the trace has the causes."
+            f"{usage.retries} attempts failed and were repeated. The trace has the causes."
         )
     return warnings

@@ -125,7 +125,15 @@ class Completion:
         warnings += result.warnings
         for warning in warnings:
             self.warn(warning)
-        reported = {"answer", "votes", "flops", "kv_read_bytes", "latency", "broadcasts"}
+        reported = {
+            "answer",
+            "votes",
+            "flops",
+            "kv_read_bytes",
+            "latency",
+            "standings",
+            "broadcasts",
+        }
         is_whole = chosen.branch is None or result.branches[chosen.branch].finish_reason == "stop"
         notes = pooled_notes(solved.trace.notes)
         return {

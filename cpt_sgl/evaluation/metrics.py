@@ -2,14 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from cpt_sgl.evaluation.intervals import mean_estimate, share_estimate
 from cpt_sgl.records import (
     BranchResult,
+    Cost,
     Estimate,
+    Failure,
     Flops,
     Graded,
     Latency,
@@ -18,14 +20,18 @@ from cpt_sgl.records import (
     ProbeUse,
     Result,
     Usage,
+    problem_key,
 )
+from cpt_sgl.standing import COUNTED_AS_WRONG, LEFT_OUT, SHARED_TRIE, Doubt
 
 CUT_OFF = ("length", "context")
 
 
 def is_selected(branches: Iterable[BranchResult]) -> bool:
-    """Tells whether a method stopped or forked some, so that they are no fair sample."""
-    return any(b.finish_reason == "stopped" or b.forked_from is not None for b in branches)
+    """Tells whether a method stopped, discarded or forked some, so that they are no fair sample."""
+    return any(
+        b.finish_reason == "stopped" or b.discarded or b.forked_from is not None for b in branches
+    )
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Score:
 
     id: str
     repeat: int
+    # Equal for equal questions.
+    problem: str
     gold: str | None
     answer: str | None
     correct: bool | None
@@ -49,7 +57,7 @@ class Score:
     flops: Flops | None = None
     kv_read_bytes: int | None = None
     tokens_per_step: float | None = None
-    shared_trie: bool = False
+    doubts: Mapping[Cost, Sequence[Doubt]] = field(default_factory=dict)
     concurrency: int = 1
     latency: Latency | None = None
     broadcasts: int | None = None
@@ -73,6 +81,7 @@ class Score:
         return Score(
             id=graded.id,
             repeat=graded.repeat,
+            problem=problem_key(graded.id, graded.question),
             gold=graded.gold,
             answer=graded.answer,
             correct=graded.correct,
@@ -90,7 +99,7 @@ class Score:
             flops=result.flops if result else None,
             kv_read_bytes=result.kv_read_bytes if result else None,
             tokens_per_step=result.tokens_per_step if result else None,
-            shared_trie=result.shared_trie if result else False,
+            doubts=result.doubts if result else {},
             concurrency=result.concurrency if result else 1,
             latency=result.latency if result else None,
             broadcasts=result.broadcasts if result else None,
@@ -116,42 +125,70 @@ class Score:
 Measure = Callable[[Score], float | None]
 
 
-def summarise(scores: Sequence[Score]) -> Metrics:
-    scores = judged_alike(scores)
+def summarise(scores: Sequence[Score], failures: Sequence[Failure] = ()) -> Metrics:
+    scores, left_out = judged_alike(scores), [LEFT_OUT] if failures else []
+
+    def accuracy(measure: Measure) -> Estimate | None:
+        return accuracy_of(scores, failures, measure)
 
     def share(measure: Measure) -> Estimate | None:
-        return share_estimate(units(scores, measure))
+        found = share_estimate(units(scores, measure))
+        return found and found.with_doubts(left_out)
 
-    def mean(measure: Measure) -> Estimate | None:
-        return mean_estimate(units(scores, measure), floor=0)
+    def mean(measure: Measure, doubts: Iterable[Doubt] = ()) -> Estimate | None:
+        found = mean_estimate(units(scores, measure), floor=0)
+        return found and found.with_doubts([*doubts, *left_out])
 
     most = max((score.branches for score in scores), default=0)
     sizes = sorted({2**power for power in range(most.bit_length())} | {most} - {0})
-    pass_at_k = {k: share(lambda s, k=k: s.pass_at(k)) for k in sizes}  # type: ignore[misc]
+    pass_at_k = {k: accuracy(lambda s, k=k: s.pass_at(k)) for k in sizes}  # type: ignore[misc]
     names = dict.fromkeys(name for score in scores for name in score.ballots)
-    ballots = {n: share(lambda s, n=n: s.ballots.get(n)) for n in names}  # type: ignore[misc]
+    ballots = {n: accuracy(lambda s, n=n: s.ballots.get(n)) for n in names}  # type: ignore[misc]
+    reads = doubts_about("kv_read_bytes", scores)
     knows_all_reads = all(score.kv_read_bytes is not None for score in scores)
     knows_all_notes = all(score.got_a_note is not None for score in scores)
     return Metrics(
-        problems=len({score.id for score in scores}),
+        problems=len({score.problem for score in scores}),
         results=len(scores),
         pass_at_1=pass_at_k.get(1),
         pass_at_k={k: value for k, value in pass_at_k.items() if value},
-        majority_vote=share(lambda s: s.correct),
+        majority_vote=accuracy(lambda s: s.correct),
         ballots={name: value for name, value in ballots.items() if value},
         generated_tokens=mean(lambda s: s.tokens),
         cut_off=share(lambda s: None if s.may_stop_early else s.cut_off / s.branches),
         had_broadcast=share(lambda s: None if s.broadcasts is None else s.broadcasts > 0),
         got_a_note=share(lambda s: s.got_a_note) if knows_all_notes else None,
-        latency=mean(lambda s: s.seconds),
-        flops=mean(lambda s: s.computed_flops),
+        latency=mean(lambda s: s.seconds, doubts_about("latency", scores)),
+        flops=mean(lambda s: s.computed_flops, doubts_about("flops", scores)),
         paper_flops=mean(lambda s: s.flops.paper.estimator if s.flops else None),
         # A mean over only some of the results would not belong beside the others.
-        kv_read_bytes=mean(lambda s: s.kv_read_bytes) if knows_all_reads else None,
-        tokens_per_step=mean(lambda s: s.tokens_per_step),
+        kv_read_bytes=mean(lambda s: s.kv_read_bytes, reads) if knows_all_reads else None,
+        tokens_per_step=mean(
+            lambda s: s.tokens_per_step, [d.opposite() for d in reads & {SHARED_TRIE}]
+        ),
         probes=_probe_totals([score.probe for score in scores if score.probe]),
         grading_limits=sum(score.grading_limits for score in scores),
     )
+
+
+def doubts_about(cost: Cost, scores: Iterable[Score]) -> set[Doubt]:
+    return {doubt for score in scores for doubt in score.doubts.get(cost, ())}
+
+
+def accuracy_of(
+    scores: Sequence[Score], failures: Sequence[Failure], measure: Measure
+) -> Estimate | None:
+    """Returns a share of right answers.
+
+    Hard problems are likelier to fail, so failures count as wrong. The interval reaches up to
+    where all of them were right.
+    """
+    found = share_estimate(units(scores, measure))
+    if found is None or not failures:
+        return found
+    wrong, right = (share_estimate(units(scores, measure, failures, value)) for value in (0, 1))
+    assert wrong is not None and right is not None
+    return wrong.replace(high=right.high).with_doubts([COUNTED_AS_WRONG])
 
 
 def _probe_totals(probes: Sequence[ProbeUse]) -> ProbeTotals | None:
@@ -175,18 +212,21 @@ def judged_alike(scores: Sequence[Score]) -> list[Score]:
     return [replace(s, may_stop_early=True) for s in scores] if may_stop_early else list(scores)
 
 
-def by_problem(scores: Iterable[Score], measure: Measure) -> dict[str, list[float]]:
-    values = defaultdict(list)
-    for score in scores:
-        if (value := measure(score)) is not None:
-            values[score.id].append(float(value))
-    return values
-
-
-def units(scores: Iterable[Score], measure: Measure) -> list[float]:
+def units(
+    scores: Sequence[Score],
+    measure: Measure,
+    failures: Sequence[Failure] = (),
+    failed_as: float = 0,
+) -> list[float]:
     """Returns the independent values of a measure.
 
     Repeats of a problem are not independent, so a problem is one unit, unless it is alone.
     """
-    problems = list(by_problem(scores, measure).values())
+    values, problem_of = defaultdict(list), {score.id: score.problem for score in scores}
+    for score in scores:
+        if (value := measure(score)) is not None:
+            values[score.problem].append(float(value))
+    for failure in failures:
+        values[problem_of.get(failure.id, failure.id)].append(failed_as)
+    problems = list(values.values())
     return problems[0] if len(problems) == 1 else [fmean(repeats) for repeats in problems]

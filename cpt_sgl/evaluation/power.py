@@ -60,7 +60,7 @@ def between_runs(runs: Iterable[Sequence[Score]]) -> float | None:
     for scores in runs:
         problems = defaultdict(list)
         for score in filter(_is_usable, scores):
-            problems[score.id].append(score)
+            problems[score.problem].append(score)
         for repeats in (each for each in problems.values() if len(each) > 1):
             explained = fmean(_within(score) / score.kept for score in repeats)
             found.append(variance([s.kept_correct / s.kept for s in repeats]) - explained)

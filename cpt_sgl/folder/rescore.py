@@ -9,12 +9,13 @@ from cpt_sgl.evaluation.metrics import Score, summarise
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.records import Summary
+from cpt_sgl.standing import Standing
 
 
 def with_scores(summary: Summary, scores: Sequence[Score]) -> Summary:
     return summary.replace(
         finished=len(scores),
-        metrics=summarise(scores) if scores else None,
+        metrics=summarise(scores, summary.failures) if scores else None,
         usage=total_usage([score.usage for score in scores if score.usage]),
     )
 
@@ -31,9 +32,16 @@ def rescore(path: Path) -> tuple[Summary, int]:
         scores.append(Score.of(graded))
         if graded != result:
             changed += 1
-    if changed:
+    if changed or _accuracies(summary) != _accuracies(with_scores(summary, scores)):
         with RunFolder(path) as folder:
-            folder.rewrite_results(map(grade_result, folder.results()))
+            if changed:
+                folder.rewrite_results(map(grade_result, folder.results()))
             summary, scores = folder.summary(), [Score.of(result) for result in folder.results()]
             folder.write_summary(with_scores(summary, scores))
     return with_scores(summary, scores), changed
+
+
+def _accuracies(summary: Summary) -> list[tuple[float, Standing] | None]:
+    metrics = summary.metrics
+    shares = (metrics.pass_at_1, metrics.majority_vote) if metrics else ()
+    return [(share.mean, share.standing) if share else None for share in shares]

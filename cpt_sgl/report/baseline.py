@@ -11,6 +11,7 @@ from cpt_sgl.report import tables
 from cpt_sgl.report.pairing import paired, pass_at_1, points_ahead, points_ahead_here, vote
 from cpt_sgl.report.runs import Run, grouped, parts_of, runs_called
 from cpt_sgl.report.table import Column, Table
+from cpt_sgl.standing import marked
 from cpt_sgl.text import units
 
 POINTS = "{:+.1f}".format
@@ -32,7 +33,7 @@ class Comparison:
     @property
     def accuracy(self) -> Measure:
         """Returns Pass@1, or the vote where a run stops branches and so has no Pass@1."""
-        return pass_at_1 if paired(self.run, self.baseline, pass_at_1) else vote
+        return pass_at_1 if paired(self.run, self.baseline, pass_at_1, (0, 0)) else vote
 
     @property
     def metric(self) -> str:
@@ -40,7 +41,7 @@ class Comparison:
 
     @property
     def problems(self) -> int:
-        return len(paired(self.run, self.baseline, self.accuracy))
+        return len(paired(self.run, self.baseline, self.accuracy, (0, 0)))
 
     @property
     def on_similar_problems(self) -> Estimate | None:
@@ -69,13 +70,16 @@ class Comparison:
             f"below {self.margin or 0:g} points",
             "undecided": f"{name} against {baseline} is undecided",
         }
+        gap = marked(POINTS(similar.mean), similar.standing)
         here = f"{_range(these)} for these very problems"
-        if these is None:
+        if similar.standing != "exact":
+            here = "failed problems count as wrong, and the interval allows for either outcome"
+        elif these is None:
             here = "one for these very problems needs 2 repeats of each"
         elif (narrower := verdict_on(these, self.margin)) != self.verdict:
             here += f", on which it is {narrower}"
         return (
-            f"{claims[self.verdict]}: its {self.metric} differs by {POINTS(similar.mean)} points "
+            f"{claims[self.verdict]}: its {self.metric} differs by {gap} points "
             f"on {self.problems} problems (95% interval: {_range(similar)} for problems like "
             f"these; {here}).{self._lack_of_notes()}"
         )

@@ -2,9 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
+from cpt_sgl.evaluation.metrics import doubts_about
 from cpt_sgl.model.demo import DEMO_NOTICE
-from cpt_sgl.report.runs import Run, grouped
+from cpt_sgl.records import Origin
+from cpt_sgl.report.runs import Run, grouped, rival_of
 
 
 def cautions(runs: Sequence[Run]) -> Iterator[str]:
@@ -21,12 +24,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             f"These runs differ in the attention backend that decoded: {'; '.join(names)}. That "
             "changes their latencies, whatever the method."
         )
-    weights = {each.cpu_weights for run in runs for each in run.summary.environments}
-    if "int8" in weights and len(weights) > 1:
-        yield (
-            "These runs differ in server.cpu_weights: only some had int8 weights. That changes "
-            "their tokens, latencies and KV bytes, whatever the method."
-        )
+    yield from _differing_origins(runs)
     if len(drafts := sorted({each for run in runs for each in run.drafts})) > 1:
         yield (
             f"These runs differ in speculative decoding: {'; '.join(drafts)}. That changes their "
@@ -52,7 +50,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             )
         if any(score.may_stop_early for score in run.scores):
             yield (
-                f"{name} may stop branches early, fork them or judge them, so its Pass@1 and "
+                f"{name} may stop, discard, fork or judge branches, so its Pass@1 and "
                 "Pass@k are undefined."
             )
         if run.scores and run.metrics.kv_read_bytes is None:
@@ -60,10 +58,15 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} did not record its KV reads, and they cannot be worked out without its "
                 "traces and its model's config.json."
             )
-        if any(score.shared_trie for score in run.scores):
+        if doubts := doubts_about("flops", run.scores):
+            causes = "; ".join(sorted(doubt.cause for doubt in doubts))
+            yield f"{name} has FLOPs that are a lower bound: {causes}."
+        if (origin := summary.origin) and origin.has_dummy_weights:
+            yield f"{name} ran on dummy weights, so its answers are noise."
+        elif origin and origin.is_users_word:
             yield (
-                f"{name} could take drafts from the text of other problems or repeats, so its "
-                "latency, FLOPs and KV reads may be too low."
+                f"{name} ran on {origin.served_as or 'a server that names no model'}, and only "
+                "server.confirm_model says that this is its model."
             )
         if run.metrics.probes and (joined := run.metrics.probes.joined_latencies):
             yield (
@@ -72,7 +75,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
             )
         if run.shared_server:
             yield f"{name} solved problems in parallel, so its latency is not comparable."
-        elif rival := _rival_of(run, runs):
+        elif rival := rival_of(run, runs):
             yield (
                 f"{name} shared a server with {rival.title} ({rival.setting}) at the same time, so "
                 "its latency is not comparable."
@@ -81,13 +84,19 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
         yield DEMO_NOTICE
 
 
-def _rival_of(run: Run, runs: Sequence[Run]) -> Run | None:
-    """Returns a run that used its server at the same time. In a pooled run, it may be itself."""
-    for other in runs:
-        # A copy of a folder has equal uses, and is no rival.
-        if any(a != b and a.overlaps(b) for a in run.uses for b in other.uses):
-            return other
-    return None
+def _differing_origins(runs: Sequence[Run]) -> Iterator[str]:
+    origins = {(run.settings.model.label, repr(o)): o for run in runs if (o := run.summary.origin)}
+    values: dict[str, set[str]] = defaultdict(set)
+    for ((model, _), first), ((other, _), second) in combinations(origins.items(), 2):
+        # That two models have other weights goes without saying.
+        theirs = second if model == other else Origin(precision=second.precision)
+        for name, pair in first.differences(theirs).items():
+            values[name] |= set(map(str, pair))
+    for name, found in values.items():
+        yield (
+            f"These runs differ in {name}: {'; '.join(sorted(found))}. That changes their results, "
+            "whatever the method."
+        )
 
 
 def _differing_prompts(runs: Sequence[Run]) -> list[str]:

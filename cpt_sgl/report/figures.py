@@ -16,6 +16,7 @@ from cpt_sgl.records import Estimate, Metrics, Priced
 from cpt_sgl.report.runs import Run, grouped
 from cpt_sgl.report.table import Table
 from cpt_sgl.report.tables import NOTE_KINDS, RUN
+from cpt_sgl.standing import MARKS, Standing, marked
 from cpt_sgl.text import units
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -81,6 +82,12 @@ class Axis:
         estimate = self.value(metrics)
         return estimate.mean if estimate else 0
 
+    def heading(self, runs: Sequence[Run]) -> str:
+        """Returns the title, which says so if some values are not exact."""
+        values = filter(None, (self.value(run.metrics) for run in runs))
+        marks = sorted({MARKS[value.standing] for value in values} - {""})
+        return f"{self.title}, some {' '.join(marks)}" if marks else self.title
+
 
 def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
@@ -102,9 +109,10 @@ class CostBar:
     prefill: float
     extraction: float
     lost_to_eviction: float
+    standing: Standing = "exact"
 
     @staticmethod
-    def of(label: str, costs: Sequence[Priced]) -> "CostBar":
+    def of(label: str, costs: Sequence[Priced], standing: Standing = "exact") -> "CostBar":
         """Averages the costs.
 
         What was lost to eviction is taken out of `prefill` and `extraction`.
@@ -115,7 +123,8 @@ class CostBar:
             needed = (cost.prefill - (lost - by_extraction), cost.extraction - by_extraction)
             return (cost.decode, *needed, lost)
 
-        return CostBar(label, *map(fmean, zip(*map(parts, costs), strict=True)))
+        decode, prefill, extraction, lost = map(fmean, zip(*map(parts, costs), strict=True))
+        return CostBar(label, decode, prefill, extraction, lost, standing)
 
 
 def pareto(
@@ -150,7 +159,9 @@ def pareto(
             label="Pareto frontier",
             **style,
         )
-        _style(axes, sheet.label(x.title) if columns > 1 else x.title, y.title)
+        _style(
+            axes, sheet.label(x.heading(runs)) if columns > 1 else x.heading(runs), y.heading(runs)
+        )
         # No cost is negative, and no share above 100%.
         axes.set_xlim(left=max(0, axes.get_xlim()[0]))
         low, high = axes.get_ylim()
@@ -187,7 +198,8 @@ def stacked_costs(bars: Sequence[CostBar], sheet: Sheet = SCREEN, title: str = "
             places, widths, 0.65, left=ends, color=colour, label=part.replace("_", " ")
         )
         ends = [end + width for end, width in zip(ends, widths, strict=True)]
-    axes.bar_label(drawn, [units.scaled(end) for end in ends], padding=4)
+    totals = [marked(units.scaled(end), bar.standing) for end, bar in zip(ends, bars, strict=True)]
+    axes.bar_label(drawn, totals, padding=4)
     axes.set_yticks(places, [sheet.label(bar.label) for bar in bars])
     axes.invert_yaxis()
     axes.set_xlim(0, axes.get_xlim()[1] * (1.25 if sheet.width else 1.04))
@@ -214,7 +226,11 @@ def three_costs(runs: Sequence[Run], sheet: Sheet = SCREEN) -> Figure:
         drawn = axes.barh(
             range(len(runs)), [axis.mean(run.metrics) for run in runs], 0.65, color=colour
         )
-        axes.bar_label(drawn, [axis.show(v.mean) if v else "unknown" for v in values], padding=4)
+        axes.bar_label(
+            drawn,
+            [marked(axis.show(v.mean), v.standing) if v else "unknown" for v in values],
+            padding=4,
+        )
         _style(axes, "", "")
         axes.set(title=axis.title, xticks=[], xlim=(0, 1.35 * axes.get_xlim()[1]))
         axes.grid(False)

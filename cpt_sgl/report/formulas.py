@@ -20,9 +20,9 @@ FORMULA = re.compile(
 )
 # Between two dollar signs, two words in a row are rather prose about money.
 PROSE = re.compile(r"(?<![\\\w])[a-z]{3,} [a-z]{2,}")
-# These would hide a part of the text, or define macros that can grow without bound.
+# These would hide a part of the text or its being struck out, or define macros without bound.
 SHOWN_AS_TEXT = re.compile(
-    r"(?<!\\)%|\\(?:[a-z]*phantom|def|let|[a-z]*newcommand|newenvironment)\b"
+    r"(?<!\\)%|\\(?:[a-z]*phantom|[bx]?cancel|sout|def|let|[a-z]*newcommand|newenvironment)\b"
 )
 TAGS = {
     *("mrow", "mi", "mn", "mo", "mtext", "mspace", "mstyle", "mpadded", "menclose", "mfrac"),
@@ -81,6 +81,9 @@ def _safe(element: Element) -> Markup:
     if element.tag not in TAGS:
         raise ValueError(element.tag)
     text = CHARACTER_REFERENCE.sub(lambda found: html.unescape(found[0]), element.text or "")
+    if element.tag == "mspace":
+        # Without its width, or as a line break that browsers ignore, it would join two formulas.
+        return Markup('<mspace width="{}"></mspace>').format(_width(element.get("width", "")))
     attributes = Markup().join(
         Markup(' {}="{}"').format(name, value)
         for name, value in element.attrib.items()
@@ -88,3 +91,10 @@ def _safe(element: Element) -> Markup:
     )
     children = Markup().join(map(_safe, element))
     return Markup("<{0}{1}>{2}{3}</{0}>").format(element.tag, attributes, text, children)
+
+
+def _width(given: str) -> str:
+    """A negative or huge space could hide a part of the text."""
+    if given.startswith(("-", "negative")):
+        return "0em"
+    return given if re.fullmatch(r"[0-2](?:\.\d+)?em", given) else "1em"

@@ -9,7 +9,7 @@ from pylatexenc.latexencode import unicode_to_latex
 from cpt_sgl.records import Estimate
 from cpt_sgl.report.table import Column, Table, Value
 
-HEADING_WIDTH = 12
+HEADING_WIDTH, FOOTNOTE_WIDTH = 12, 80
 
 
 def as_latex(table: Table) -> str:
@@ -28,8 +28,13 @@ def as_latex(table: Table) -> str:
         for row in table.rows
     ]
     lines = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{''.join(alignment)}}}"]
-    lines += [r"\toprule", _row(headings), r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
-    return "\n".join(lines) + "\n"
+    lines += [r"\toprule", _row(headings), r"\midrule", *rows, r"\bottomrule"]
+    for note in table.footnotes():
+        for line in textwrap.wrap(note, FOOTNOTE_WIDTH):
+            lines.append(
+                rf"\multicolumn{{{len(alignment)}}}{{l}}{{\scriptsize {_escaped(line)}}} \\"
+            )
+    return "\n".join([*lines, r"\end{tabular}"]) + "\n"
 
 
 def _cell(column: Column, value: Value) -> str:

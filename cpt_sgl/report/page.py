@@ -5,7 +5,7 @@ import io
 import re
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,10 +19,12 @@ from cpt_sgl.report.baseline import Comparison
 from cpt_sgl.report.figures import save_for_a_paper
 from cpt_sgl.report.formulas import with_formulas
 from cpt_sgl.report.latex import as_latex
+from cpt_sgl.report.ownership import PAGE, replacing_the_report
 from cpt_sgl.report.runs import Run, grouped, pooled
 from cpt_sgl.report.sections import Section, sections_for, verdict_section
 from cpt_sgl.report.tidy import write_tidy_files
 from cpt_sgl.report.traces import ranges, trace_views
+from cpt_sgl.standing import marked
 from cpt_sgl.text import units
 
 # One trace at the paper's scale holds about 5 MB of text, and browsers choke on far more than this.
@@ -67,21 +69,33 @@ def write_report(
     }
     if comparisons:
         chapters = {"Verdicts": [Part("verdicts", verdict_section(comparisons))], **chapters}
-    folder.mkdir(parents=True, exist_ok=True)
-    for warning in write_tidy_files(finished, folder):
-        print(f"warning: {warning}", file=sys.stderr)
-    for part in (part for parts in chapters.values() for part in parts):
-        if part.section.table is not None:
-            part.section.table.save(folder / f"{part.stem}.csv")
-            (folder / f"{part.stem}.tex").write_text(as_latex(part.section.table), encoding="utf-8")
-        if part.section.draw is not None and part.section.figure is not None:
-            part.section.figure.savefig(folder / f"{part.stem}.png", dpi=150)
-            save_for_a_paper(part.section.draw, folder / f"{part.stem}.pdf")
-    page = folder / "index.html"
-    templates.get_template("page.html.j2").stream(
-        runs=runs, cautions=cautions, chapters=chapters, traces=traces
-    ).dump(str(page), encoding="utf-8")
-    return page
+    with replacing_the_report(folder) as scratch:
+        write_tidy_files(finished, scratch)
+        for part in (part for parts in chapters.values() for part in parts):
+            _save(part, scratch)
+        incomplete = list(_missing_traces(finished))
+        templates.get_template("page.html.j2").stream(
+            runs=runs, cautions=[*cautions, *incomplete], chapters=chapters, traces=traces
+        ).dump(str(scratch / PAGE), encoding="utf-8")
+    for caution in incomplete:
+        print(f"warning: {caution}", file=sys.stderr)
+    return folder / PAGE
+
+
+def _save(part: Part, folder: Path) -> None:
+    if part.section.table is not None:
+        part.section.table.save(folder / f"{part.stem}.csv")
+        (folder / f"{part.stem}.tex").write_text(as_latex(part.section.table), encoding="utf-8")
+    if part.section.draw is not None and part.section.figure is not None:
+        part.section.figure.savefig(folder / f"{part.stem}.png", dpi=150)
+        save_for_a_paper(part.section.draw, folder / f"{part.stem}.pdf")
+
+
+def _missing_traces(runs: Sequence[Run]) -> Iterator[str]:
+    for run in runs:
+        if faults := [fault for source in run.sources for fault in source.faults]:
+            count = units.count(len(faults), "trace")
+            yield f"{run.title} lacks {count}, and so their notes: {faults[0]}"
 
 
 def _parts(runs: Sequence[Run], prefix: str) -> list[Part]:
@@ -108,6 +122,7 @@ def _templates() -> jinja2.Environment:
         "seconds": units.seconds,
         "percent": units.percent,
         "thousands": "{:,}".format,
+        "marked": marked,
         "ranges": ranges,
         "formulas": with_formulas,
         "svg": _data_url,

@@ -2,17 +2,16 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.authors_scoring import accuracy_by_their_rules
-from cpt_sgl.evaluation.intervals import share_estimate
-from cpt_sgl.evaluation.metrics import Score, judged_alike, summarise, units
+from cpt_sgl.evaluation.metrics import Score, accuracy_of, judged_alike, summarise
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import binding_settings
 from cpt_sgl.methods.catalogue import METHODS
@@ -33,6 +32,7 @@ from cpt_sgl.records import (
 from cpt_sgl.report.overlaps import Use, uses_of
 from cpt_sgl.server.devices import describe_hardware
 from cpt_sgl.settings import Settings
+from cpt_sgl.standing import SHARED_SERVER
 
 # These name a run in other ways.
 IN_LABEL = ("branches", "method.name", "model.path", "early_stop")
@@ -51,9 +51,16 @@ class Source:
     offset: int
     id: str
     repeat: int
+    # Why its trace could not be read, once that was tried.
+    faults: set[str] = field(default_factory=set, compare=False)
 
-    def trace(self) -> Trace:
-        return self.folder.trace(self.id, self.repeat)
+    def trace(self) -> Trace | None:
+        """Returns None for one that is missing or damaged, which costs no result."""
+        try:
+            return self.folder.trace(self.id, self.repeat)
+        except CptError as error:
+            self.faults.add(str(error))
+            return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,8 @@ class Run:
     # The settings that affect results, by dotted key.
     keys: dict[str, Any]
     uses: list[Use]
+    # Its dataset's label, with as much of the path as tells it from the others.
+    dataset: str
     # Runs that differ only in K have one series.
     series: str = ""
     # From `cpt report --label`.
@@ -75,10 +84,6 @@ class Run:
     # What the page, the charts and LaTeX call it, without and with K. CSV files keep `label`.
     name: str = ""
     title: str = ""
-
-    @property
-    def dataset(self) -> str:
-        return self.settings.dataset.label
 
     @property
     def setting(self) -> str:
@@ -105,7 +110,8 @@ class Run:
 
     @property
     def shared_server(self) -> bool:
-        return any(environment.concurrency > 1 for environment in self.summary.environments)
+        at_once = [each.concurrency for each in self.summary.environments]
+        return max([1, *at_once, *(score.concurrency for score in self.scores)]) > 1
 
     @property
     def hardware(self) -> list[str]:
@@ -132,8 +138,8 @@ class Run:
 
     def mean_share(self, shares: Mapping[tuple[str, int], float | None]) -> Estimate | None:
         """Averages a share that is given by problem and repeat."""
-        return share_estimate(
-            units(self.scores, lambda score: shares.get((score.id, score.repeat)))
+        return accuracy_of(
+            self.scores, self.summary.failures, lambda score: shares.get((score.id, score.repeat))
         )
 
 
@@ -143,11 +149,48 @@ def load_runs(folders: Sequence[Path], labels: Sequence[Sequence[str]] = ()) -> 
     runs = [_load(reader) for reader in readers.values()]
     if not any(run.scores for run in runs):
         raise CptError(f"no problem has finished yet in {', '.join(map(str, folders))}")
-    runs = _named(runs)
+    runs = _named([_beside(run, runs) for run in _with_distinct_datasets(runs)])
     own = {run: label for name, label in labels for run in runs_called(runs, name)}
     if not all(label.strip() for label in own.values()):
         raise CptError("--label needs a text that is not empty")
     return _named([replace(run, own_label=own.get(run)) for run in runs])
+
+
+def _with_distinct_datasets(runs: Sequence[Run]) -> Iterator[Run]:
+    """Files that share a name and no problem are two datasets."""
+    for namesakes in grouped(runs, lambda run: run.dataset):
+        files = grouped(namesakes, lambda run: run.settings.dataset.path)
+        problems = [{problem.key for run in own for problem in run.problems} for own in files]
+        paths = [Path(own[0].settings.dataset.path or own[0].dataset) for own in files]
+        depth = 1
+        if not any(one & other for one, other in combinations(problems, 2)):
+            while len({path.parts[-depth:] for path in paths}) < len(set(paths)):
+                depth += 1
+        for own, path in zip(files, paths, strict=True):
+            name = str(Path(*path.parts[-depth:]))
+            yield from (replace(run, dataset=name) if depth > 1 else run for run in own)
+
+
+def rival_of(run: Run, runs: Sequence[Run]) -> Run | None:
+    """Returns a run that used its server at the same time. In a pooled run, it may be itself."""
+    for other in runs:
+        # A copy of a folder has equal uses, and is no rival.
+        if any(a != b and a.overlaps(b) for a in run.uses for b in other.uses):
+            return other
+    return None
+
+
+def _beside(run: Run, runs: Sequence[Run]) -> Run:
+    """Marks the latencies of a run that had a rival, which only a report can see."""
+    if rival_of(run, runs) is None:
+        return run
+    scores = [
+        replace(
+            score, doubts={**score.doubts, "latency": [*score.doubts["latency"], SHARED_SERVER]}
+        )
+        for score in run.scores
+    ]
+    return replace(run, scores=scores, metrics=summarise(scores, run.summary.failures))
 
 
 def parts_of(run: Run) -> dict[str, Run]:
@@ -158,7 +201,11 @@ def parts_of(run: Run) -> dict[str, Run]:
         places = [at for at, score in enumerate(run.scores) if part_of(score.id) == name]
         if scores := [run.scores[at] for at in places]:
             sources = [run.sources[at] for at in places]
-            parts[name] = replace(run, scores=scores, sources=sources, metrics=summarise(scores))
+            failures = [each for each in run.summary.failures if part_of(each.id) == name]
+            summary, metrics = run.summary.replace(failures=failures), summarise(scores, failures)
+            parts[name] = replace(
+                run, summary=summary, scores=scores, sources=sources, metrics=metrics
+            )
     return parts
 
 
@@ -179,14 +226,16 @@ def _pool(runs: Sequence[Run], name: str) -> Run:
     scores = [replace(s, id=f"{run.dataset}/{s.id}") for run in runs for s in run.scores]
     settings, summary = runs[0].settings, runs[0].summary
     environments = [each for run in runs for each in run.summary.environments]
+    failures = [f.replace(id=f"{r.dataset}/{f.id}") for r in runs for f in r.summary.failures]
     return replace(
         runs[0],
         settings=settings.replace(dataset=settings.dataset.replace(name=name, path=None, parts=())),
-        summary=summary.replace(environments=environments),
+        summary=summary.replace(environments=environments, failures=failures),
+        dataset=name,
         problems=frozenset(p.replace(id=f"{r.dataset}/{p.id}") for r in runs for p in r.problems),
         scores=scores,
         sources=[source for run in runs for source in run.sources],
-        metrics=summarise(scores),
+        metrics=summarise(scores, failures),
         uses=[use for run in runs for use in run.uses],
     )
 
@@ -272,17 +321,16 @@ def _load(reader: RunReader) -> Run:
     problems, keys = frozenset(reader.problems()), binding_settings(settings)
     summary = reader.summary()
     uses = list(uses_of(settings, summary, scores))
-    return Run(reader, settings, summary, problems, scores, sources, summarise(scores), keys, uses)
+    metrics, dataset = summarise(scores, summary.failures), settings.dataset.label
+    return Run(reader, settings, summary, problems, scores, sources, metrics, keys, uses, dataset)
 
 
 def _with_note_counts(result: Result, source: Source) -> Result:
     """Adds the counts that an earlier release did not record, if the trace is there."""
-    if result.branches_with_notes is None:
-        with suppress(CptError):
-            steps = source.trace().steps
-            result = result.replace(branches_with_notes=count_branches_with_notes(steps))
-            if result.broadcasts is None:
-                result = result.replace(broadcasts=count_broadcasts(steps))
+    if result.branches_with_notes is None and (trace := source.trace()) is not None:
+        result = result.replace(branches_with_notes=count_branches_with_notes(trace.steps))
+        if result.broadcasts is None:
+            result = result.replace(broadcasts=count_broadcasts(trace.steps))
     return result
 
 

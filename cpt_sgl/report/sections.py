@@ -59,7 +59,13 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         draw=partial(figures.three_costs, runs),
     )
     yield from _trade_offs(runs)
-    bars = [CostBar.of(r.title, [s.flops.exact for s in r.scores if s.flops]) for r in runs]
+    bars = [
+        CostBar.of(
+            run.title, [s.flops.exact for s in run.scores if s.flops], run.metrics.flops.standing
+        )
+        for run in runs
+        if run.metrics.flops
+    ]
     yield Section(
         "costs",
         "Where the FLOPs go",
@@ -71,7 +77,7 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
         "components",
         "Cost by component",
         "Time counts as extraction only while no branch samples, and as deduplication only while "
-        "no request runs. FLOPs are by the paper's formula.",
+        "no request runs. FLOPs computed and saved are by the exact formula.",
         tables.components(runs),
     )
     if any(run.metrics.probes for run in runs):

@@ -1,12 +1,14 @@
 """A table that can be shown in the page and saved as CSV."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from cpt_sgl.records import Estimate
+from cpt_sgl.records import Estimate, footnotes
+from cpt_sgl.standing import marked
 from cpt_sgl.text import units
 
 
@@ -21,6 +23,7 @@ Cell = str | float | None
 Value = Cell | Estimate | RunName
 # A spreadsheet would run a cell that starts with one of these.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+NEGATIVE_NUMBER = re.compile(r"-[0-9]+(?:\.[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,9 @@ class Column:
             return value.title
         if isinstance(value, str) or self.show is None:
             return str(value)
-        return self.show(value.mean if isinstance(value, Estimate) else value)
+        if isinstance(value, Estimate):
+            return marked(self.show(value.mean), value.standing)
+        return self.show(value)
 
     def small_print(self, value: Value) -> str:
         """Returns a value's interval, or the settings of a run that has a name."""
@@ -52,23 +57,20 @@ class Table:
     columns: Sequence[Column]
     rows: list[Sequence[Value]] = field(default_factory=list)
 
+    def footnotes(self) -> list[str]:
+        return footnotes(value for row in self.rows for value in row if isinstance(value, Estimate))
+
     def save(self, path: Path) -> None:
-        """Writes a CSV file with plain numbers, and two more columns for each interval."""
-        ranged = [
-            any(isinstance(row[i], Estimate) for row in self.rows) for i in range(len(self.columns))
-        ]
+        """Writes a CSV file with plain numbers, and more columns for intervals and standings."""
+        extras = [_extras([row[at] for row in self.rows]) for at in range(len(self.columns))]
         header = [
-            column.title + suffix
-            for column, has_range in zip(self.columns, ranged, strict=True)
-            for suffix in (("", " low", " high") if has_range else ("",))
+            title
+            for column, own in zip(self.columns, extras, strict=True)
+            for title in (column.title, *(f"{column.title} {name}" for name in own))
         ]
         names = [next((v.title for v in row if isinstance(v, RunName)), None) for row in self.rows]
         rows = [
-            [
-                cell
-                for value, has_range in zip(row, ranged, strict=True)
-                for cell in _cells(value, has_range)
-            ]
+            [cell for value, own in zip(row, extras, strict=True) for cell in _cells(value, own)]
             for row in self.rows
         ]
         if any(names):
@@ -86,16 +88,22 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Cell]])
 
 
 def _as_data(cell: Cell) -> Cell:
-    is_formula = isinstance(cell, str) and (
-        cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS)
-    )
+    if not isinstance(cell, str) or NEGATIVE_NUMBER.fullmatch(cell):
+        return cell
+    is_formula = cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS)
     return f"'{cell}" if is_formula else cell
 
 
-def _cells(value: Value, has_range: bool) -> Iterator[Cell]:
+def _extras(values: Sequence[Value]) -> list[str]:
+    """Returns the fields of a column's estimates that get columns of their own."""
+    estimates = [value for value in values if isinstance(value, Estimate)]
+    extras = ["low", "high"] if estimates else []
+    if any(each.standing != "exact" for each in estimates):
+        extras.append("standing")
+    return extras
+
+
+def _cells(value: Value, extras: Sequence[str]) -> list[Cell]:
     if isinstance(value, Estimate):
-        yield from (value.mean, value.low, value.high)
-        return
-    yield value.label if isinstance(value, RunName) else value
-    if has_range:
-        yield from (None, None)
+        return [value.mean, *(getattr(value, name) for name in extras)]
+    return [value.label if isinstance(value, RunName) else value, *(None for _ in extras)]

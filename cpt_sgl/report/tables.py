@@ -7,12 +7,18 @@ from statistics import fmean
 from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.cost.usage import total_usage
 from cpt_sgl.evaluation.candidates import candidates_of
-from cpt_sgl.evaluation.intervals import mean_estimate
-from cpt_sgl.evaluation.metrics import Measure
 from cpt_sgl.evaluation.subsets import vote_of_subsets
-from cpt_sgl.records import Estimate
+from cpt_sgl.records import Cost, Estimate
 from cpt_sgl.report import paper
-from cpt_sgl.report.pairing import gaps, paired, pass_at_1, points_ahead, vote
+from cpt_sgl.report.pairing import (
+    COSTS,
+    cost_gap,
+    paired,
+    pass_at_1,
+    points_ahead,
+    times_less,
+    vote,
+)
 from cpt_sgl.report.runs import Run, parts_of
 from cpt_sgl.report.table import Column, RunName, Table, Value
 from cpt_sgl.text import units
@@ -69,7 +75,7 @@ def overview(runs: Sequence[Run]) -> Table:
         lost = [score.flops.exact.lost_to_eviction for score in run.scores if score.flops]
         known = [value for value in lost if value is not None]
         row: list[Value] = [name, m.results, *accuracy, *costs, usage.hit_rate]
-        row.append(fmean(known) if known == lost else None)
+        row.append(_like(m.flops, fmean(known)) if known == lost else None)
         if has_drafts:
             row.append(m.tokens_per_step)
         if has_probes:
@@ -133,16 +139,17 @@ def probes(runs: Sequence[Run]) -> Table:
 
 def differences(runs: Sequence[Run], yardstick: Run) -> Table:
     """Tabulates each run minus the yardstick, over the problems that both have."""
-    ratios: dict[str, Measure] = {
-        "fewer FLOPs": lambda s: s.computed_flops,
-        "less KV read": lambda s: s.kv_read_bytes,
-        "faster": lambda s: s.seconds,
+    ratios: dict[str, Cost] = {
+        "fewer FLOPs": "flops",
+        "less KV read": "kv_read_bytes",
+        "faster": "latency",
     }
     columns = [Column(title, "{:.2f}×".format) for title in ratios]
     table = Table([RUN, PROBLEMS, *GAPS, *columns])
     for run in runs:
-        pairs = [paired(run, yardstick, measure) for measure in ratios.values()]
-        table.rows.append((named(run), len(pairs[0]), *_gaps(run, yardstick), *map(_ratio, pairs)))
+        problems = len(paired(run, yardstick, COSTS["flops"]))
+        factors = [_plain(times_less(run, yardstick, cost)) for cost in ratios.values()]
+        table.rows.append((named(run), problems, *_gaps(run, yardstick), *factors))
     return table
 
 
@@ -202,20 +209,27 @@ def replication(runs: Sequence[Run]) -> Table:
 
 def components(runs: Sequence[Run]) -> Table:
     times = [Column(name, units.seconds) for name in ("sampling", "extraction", "deduplication")]
-    estimates = [Column(f"{name}, estimator", units.scaled) for name in ("sampling", "extraction")]
+    estimates = [
+        Column(f"{name}, paper's estimator", units.scaled) for name in ("sampling", "extraction")
+    ]
     computed = [Column(f"{name}, computed", units.scaled) for name in ("sampling", "extraction")]
     computed.append(Column("saved by the cache", units.scaled))
     table = Table([RUN, *times, *estimates, *computed])
     for run in runs:
-        parts = [
-            (
-                *(t.sampling, t.extraction, t.deduplication),
-                *(f.estimator - f.estimator_extraction, f.estimator_extraction),
-                *(f.decode + f.prefill, f.extraction, f.saved_by_cache),
-            )
-            for t, f in ((s.latency, s.flops.paper) for s in run.scores if s.latency and s.flops)
+        seconds = [
+            (t.sampling, t.extraction, t.deduplication) for s in run.scores if (t := s.latency)
         ]
-        table.rows.append((named(run), *map(fmean, zip(*parts, strict=True))))
+        papers = [score.flops.paper for score in run.scores if score.flops]
+        exact = [score.flops.exact for score in run.scores if score.flops]
+        estimated = [(f.estimator - f.estimator_extraction, f.estimator_extraction) for f in papers]
+        row: list[Value] = [named(run)]
+        for whole, parts in (
+            (run.metrics.latency, seconds),
+            (run.metrics.paper_flops, estimated),
+            (run.metrics.flops, [(f.decode + f.prefill, f.extraction) for f in exact]),
+        ):
+            row += [_like(whole, fmean(part)) for part in zip(*parts, strict=True)]
+        table.rows.append([*row, fmean(f.saved_by_cache for f in exact)])
         if known := paper.components(run):
             flops = (known.sampling_petaflops * 1e15, known.extraction_petaflops * 1e15)
             table.rows.append(("paper (not measured here)", *known[:3], *flops, None, None, None))
@@ -228,8 +242,8 @@ def information(runs: Sequence[Run]) -> Table:
     table = Table([RUN, Column("step", WHOLE), TOKENS, *rates])
     for run in runs:
         tokens, new, duplicate, own = (Counter[int]() for _ in range(4))
-        for source in run.sources:
-            trace, repeats = source.trace(), OwnRepeats()
+        for trace in filter(None, (source.trace() for source in run.sources)):
+            repeats = OwnRepeats()
             for index, note in enumerate(trace.notes):
                 repeats.add(index, note)
             own += repeats.by_step
@@ -244,15 +258,20 @@ def information(runs: Sequence[Run]) -> Table:
     return table
 
 
-def _ratio(pairs: Sequence[tuple[float, float]]) -> float | None:
-    ours = sum(own for own, _ in pairs)
-    return sum(other for _, other in pairs) / ours if ours else None
+def _plain(estimate: Estimate | None) -> Value:
+    """An exact number without an interval needs no further columns."""
+    return estimate.mean if estimate and estimate.standing == "exact" else estimate
+
+
+def _like(whole: Estimate | None, part: float) -> Value:
+    """Gives a part of a cost the standing of the whole."""
+    return _plain(whole and whole.replace(mean=part, low=None, high=None))
 
 
 def _gaps(run: Run, other: Run) -> list[Estimate | None]:
     return [
         points_ahead(run, other, pass_at_1),
         points_ahead(run, other, vote),
-        mean_estimate(gaps(run, other, lambda s: s.seconds)),
-        mean_estimate(gaps(run, other, lambda s: s.computed_flops)),
+        cost_gap(run, other, "latency"),
+        cost_gap(run, other, "flops"),
     ]

@@ -3,16 +3,19 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from cpt_sgl.errors import CptError
 from cpt_sgl.problems.loading import part_of
+from cpt_sgl.records import Cost
 from cpt_sgl.report.runs import Run, Source
 from cpt_sgl.report.table import Cell, write_csv
+from cpt_sgl.standing import standing_of
 
+TIDY_FILES = ("results.csv", "branches.csv", "notes.csv")
 # The first columns of all three files, by which they can be joined.
 KEY = ("setting", "run", "id", "repeat")
 RESULTS = (
     *("gold", "answer", "correct", "pass_at_1", "tokens", "seconds", "flops", "kv_read_bytes"),
     *("got_a_note", "joined_latency", "part", "branches", "broadcasts", "concurrency"),
+    *("seconds_standing", "flops_standing", "kv_read_bytes_standing"),
 )
 BRANCHES = (
     *("generation", "answer", "correct", "tokens", "finish_reason", "discarded"),
@@ -23,15 +26,11 @@ NOTES = ("branch", "step", "kind", "text", "merged_into", "similarity")
 Row = Sequence[Cell]
 
 
-def write_tidy_files(runs: Sequence[Run], folder: Path) -> Iterator[str]:
-    """Yields a warning for each run that lacks a trace."""
-    write_csv(folder / "results.csv", (*KEY, *RESULTS, "name"), _results(runs))
-    write_csv(folder / "branches.csv", (*KEY, "branch", *BRANCHES, "name"), _branches(runs))
-    lost: dict[Run, CptError] = {}
-    header = (*KEY, "note", *NOTES, "admitted", "broadcast", "name")
-    write_csv(folder / "notes.csv", header, _notes(runs, lost))
-    for run, error in lost.items():
-        yield f"notes.csv lacks notes of {run.title}: {error}"
+def write_tidy_files(runs: Sequence[Run], folder: Path) -> None:
+    results, branches, notes = (folder / name for name in TIDY_FILES)
+    write_csv(results, (*KEY, *RESULTS, "name"), _results(runs))
+    write_csv(branches, (*KEY, "branch", *BRANCHES, "name"), _branches(runs))
+    write_csv(notes, (*KEY, "note", *NOTES, "admitted", "broadcast", "name"), _notes(runs))
 
 
 def _row(run: Run, source: Source, *cells: Cell) -> Row:
@@ -46,7 +45,9 @@ def _results(runs: Sequence[Run]) -> Iterator[Row]:
             notes = (score.got_a_note, bool(score.probe and score.probe.has_joined_latency))
             part = part_of(score.id) if run.settings.dataset.is_joined else None
             sizes = (score.branches, score.broadcasts, score.concurrency)
-            yield _row(run, source, *grades, *costs, *notes, part, *sizes)
+            kinds: tuple[Cost, ...] = ("latency", "flops", "kv_read_bytes")
+            standings = [standing_of(score.doubts[kind]) for kind in kinds]
+            yield _row(run, source, *grades, *costs, *notes, part, *sizes, *standings)
 
 
 def _branches(runs: Sequence[Run]) -> Iterator[Row]:
@@ -56,14 +57,11 @@ def _branches(runs: Sequence[Run]) -> Iterator[Row]:
                 yield _row(run, source, index, *(getattr(branch, name) for name in BRANCHES))
 
 
-def _notes(runs: Sequence[Run], lost: dict[Run, CptError]) -> Iterator[Row]:
+def _notes(runs: Sequence[Run]) -> Iterator[Row]:
     for run in runs:
         pairs = zip(run.scores, run.sources, strict=True)
         for source in (source for score, source in pairs if score.broadcasts is not None):
-            try:
-                trace = source.trace()
-            except CptError as error:
-                lost.setdefault(run, error)
+            if (trace := source.trace()) is None:
                 continue
             sent = {n for step in trace.steps for each in step.broadcasts for n in each.notes}
             for index, note in enumerate(trace.notes):

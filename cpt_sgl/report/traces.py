@@ -65,7 +65,8 @@ def trace_views(runs: Sequence[Run], problems: Sequence[str] | None) -> Iterator
     """Yields traces from the runs in turn, so that a truncated page has some of each run."""
     wanted = [[(run, s) for s in run.sources if not problems or s.id in problems] for run in runs]
     for run, source in filter(None, chain.from_iterable(zip_longest(*wanted))):
-        yield TraceView(run, source.folder.result_at(source.offset), source.trace())
+        if (trace := source.trace()) is not None:
+            yield TraceView(run, source.folder.result_at(source.offset), trace)
 
 
 def ranges(numbers: Sequence[int]) -> str:

@@ -45,10 +45,6 @@ CONTEXT_MARGIN = 8
 TOKENS_BETWEEN_STOPS = 256
 # In a trial, a method may wait for an answer that never comes.
 TRIAL_ROUNDS = 100
-SHARED_TRIE = (
-    "Drafts could come from the text of other problems or repeats, so latency, FLOPs and KV reads "
-    "may be too low. Only a run with a server of its own and concurrency=1 empties the trie."
-)
 
 
 @dataclass(frozen=True)
@@ -91,9 +87,7 @@ class Searcher:
         search = Search(
             problem, repeat, settings, session, driver, self.chat, self.prompts, limit, tally, probe
         )
-        if shared_trie:
-            search.outcome.shared_trie = True
-            search.warn(SHARED_TRIE)
+        search.outcome.shared_trie = shared_trie
         return search
 
     def for_a_trial(self) -> "Searcher":
@@ -126,7 +120,8 @@ class Searcher:
         unclosed = unclosed_warnings(branches, outcome.began_thinking, self.chat.thinking)
         server = as_served(self.settings.server, self.architecture, self.server_flags)
         is_ngram = self.speculation is not None and self.speculation.algorithm == NGRAM
-        diagnosis = diagnose(requests, drafts_are_free=is_ngram)
+        diagnosis = diagnose(requests)
+        concurrency = max(self.concurrency, outcome.probe.saved.concurrency if outcome.probe else 1)
         with_notes = sum(branch.has_notes for branch in search.every_branch)
         result = Result(
             id=problem.id,
@@ -145,11 +140,10 @@ class Searcher:
             flops=price(requests, self.architecture, method_of(self.settings).estimator),
             kv_read_bytes=kv_read_bytes(requests, self.architecture, server),
             tokens_per_step=tokens_per_step(requests),
-            shared_trie=outcome.shared_trie,
+            shared_trie=outcome.shared_trie or (is_ngram and concurrency > 1),
+            has_draft_model=self.speculation is not None and not is_ngram,
             latency=latency,
-            concurrency=max(
-                self.concurrency, outcome.probe.saved.concurrency if outcome.probe else 1
-            ),
+            concurrency=concurrency,
             broadcasts=count_broadcasts(outcome.steps) if outcome.steps else None,
             branches_with_notes=with_notes if outcome.steps else None,
             probe=self._priced(outcome.probe) if outcome.probe else None,

@@ -17,7 +17,9 @@ def graded_run(folder, answers, **changes):
     (model,), trace, lines = run.results(), run.trace_path("apples", 0), []
     for name, repeats in answers.items():
         for repeat, letters in enumerate(repeats):
-            lines.append(with_answers(model, letters).replace(id=name, repeat=repeat))
+            lines.append(
+                with_answers(model, letters).replace(id=name, repeat=repeat, question=f"{name}?")
+            )
             shutil.copy(trace, run.trace_path(name, repeat))
     run.results_path.write_text("".join(line.model_dump_json() + "\n" for line in lines))
     problems = (Problem(id=name, question=f"{name}?", answer="1") for name in answers)

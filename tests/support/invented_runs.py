@@ -45,6 +45,7 @@ def invent(folder, rights, unit, **keys):
         times = {"sampling": 6, "extraction": 3, "deduplication": 2, "other": 1, "total": 12}
         result = model.replace(
             id=name,
+            question=f"{name} of {keys.get('dataset__name')}",
             answer=f"a{index}",
             correct=right > 2,
             branches=branches,

@@ -91,7 +91,9 @@ def test_the_report_warns_when_only_some_runs_had_int8(tmp_path):
     summary["environments"][0]["server_flags"] |= {"device": "cpu", "quantization": "cpt_int8"}
     (other / "summary.json").write_text(json.dumps(summary))
     for folders, is_warned in (([first], False), ([other], False), ([first, other], True)):
-        assert ("cpu_weights" in str(list(cautions(load_runs(folders))))) == is_warned
+        assert (
+            "differ in quantization: None; cpt_int8" in str(list(cautions(load_runs(folders))))
+        ) == is_warned
 
 
 def test_the_hub_is_asked_once_for_the_optional_file_and_a_failure_costs_nothing(monkeypatch):

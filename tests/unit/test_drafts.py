@@ -261,7 +261,7 @@ def test_the_report_gives_the_tokens_a_step_and_warns_of_latencies(drafted_run, 
     runs = load_runs([FORMAT_1, drafted_run])
     found = " ".join(cautions(runs))
     assert "differ in speculative decoding: drafts=4; no drafts" in found
-    assert found.count("from the text of other problems") == 1
+    assert found.count("lower bound: drafts could come from other problems") == 1
     overview(runs).save(tmp_path / "runs.csv")
     table = {"drafts=4" in row["run"]: row for row in rows(tmp_path / "runs.csv")}
     assert [table[has]["tokens a step, with drafts"] for has in (False, True)] == ["", "1.5"]

@@ -105,7 +105,6 @@ def test_the_server_s_drafts_reach_the_result():
     settings = settings_for("method=parallel", "branches=1")
     plain, drafted = (solve(kind(["a" * 8]), settings)[0] for kind in (Model, Drafting))
     assert (drafted.usage.drafts, drafted.kv_read_bytes) == (6, plain.kv_read_bytes / 4)
-    assert ["speculatively" in warning for warning in drafted.warnings] == [True]
 
 
 @pytest.mark.slow

@@ -110,7 +110,7 @@ def test_tidy_files_have_a_row_for_each_result_branch_and_note(tmp_path):
     notes = run.trace("x", 0).notes
     run.trace_path("y", 0).write_text("damaged")
     loaded = load_runs([run.path])
-    assert list(write_tidy_files(loaded, tmp_path)) == []
+    write_tidy_files(loaded, tmp_path)
     results, branches, written = (
         rows(tmp_path / f"{n}.csv") for n in ("results", "branches", "notes")
     )
@@ -127,5 +127,3 @@ def test_tidy_files_have_a_row_for_each_result_branch_and_note(tmp_path):
     assert [row["admitted"] for row in written[: len(notes)]] == [
         str(n.merged_into is None) for n in notes
     ]
-    run.trace_path("x", 1).unlink()
-    assert "notes.csv lacks notes of mine" in next(write_tidy_files(loaded, tmp_path))

@@ -191,7 +191,6 @@ def test_the_first_token_reads_no_kv_in_a_decode_step(output, keys):
         ({"cached": 0, "expected_cached_tokens": 0}, None),
         ({"retractions": 3}, "retracted requests 3 times"),
         ({"graft_fallbacks": 2}, "2 grafts fell back"),
-        ({"drafts": 1}, "decodes speculatively"),
         ({"retries": ["a", "b"]}, "2 attempts failed"),
     ],
 )
@@ -206,4 +205,3 @@ def test_each_fault_in_a_ledger_gets_its_own_warning(counts, words):
 def test_a_better_hit_than_expected_makes_up_for_no_miss():
     requests = [request(200, hit, 1, expected_cached_tokens=100) for hit in (50, 190)]
     assert "fell 25% below" in diagnose(requests)[0]
-    assert diagnose([request(9, 0, 1, drafts=3)], drafts_are_free=True) == []

@@ -77,8 +77,8 @@ def test_an_ablation_is_paired_with_the_paper_s_default(ours, cells, tmp_path):
 def test_the_components(ours, cells):
     (row,) = cells(tables.components([ours]))
     expected = {"sampling": 12, "extraction": 6, "deduplication": 4}
-    expected |= {"sampling, estimator": 11_800, "extraction, estimator": 2200}
-    assert holds(row, expected | {"sampling, computed": 1600, "extraction, computed": 400})
+    expected |= {"sampling, paper's estimator": 11_800, "extraction, paper's estimator": 2200}
+    assert holds(row, expected | {"sampling, computed": 16, "extraction, computed": 4})
     assert CostBar.of("", [priced(2)]) == CostBar("", 10, 4, 3, 3)
 
 
@@ -89,7 +89,7 @@ def test_a_branch_s_own_repeats_are_not_duplicates_between_branches(ours, cells)
 
 
 def test_the_results(ours, tmp_path):
-    assert list(write_tidy_files([ours], tmp_path)) == []
+    write_tidy_files([ours], tmp_path)
     row = rows(tmp_path / "results.csv")[1]
     assert (row["id"], row["gold"], row["answer"], row["correct"]) == ("p1", "7", "a1", "True")
     costs = [float(row[name]) for name in ("pass_at_1", "tokens", "seconds", "flops")]

@@ -85,7 +85,9 @@ def test_costs_are_means_over_the_results(run, printed):
         "Latency per problem: 24 s (sampling 12 s, extraction 6 s, deduplication 4 s, other 2 s)",
     ]
     display.show_costs([results[0], results[1].replace(concurrency=2)])
-    assert printed()[-1].startswith("Up to 2 problems shared the server")
+    *_, latency, footnote = printed()
+    assert latency.startswith("Latency per problem: ≤ 18 s")
+    assert footnote == "≤ at most: other problems used the server at the same time."
 
 
 def test_each_metric_has_its_label_and_its_interval(printed):
@@ -99,7 +101,7 @@ def test_each_metric_has_its_label_and_its_interval(printed):
     display.show_metrics(metrics)
     assert [line for line in printed() if re.search(r"\w", line)] == [
         "2 results, 1 problem|mean|95% interval",
-        "Pass@k, with stopped branches|undefined|–",
+        "Pass@k, with selected branches|undefined|–",
         "MV@K|50.0%|25.0% to 75.0%",
         "latency|3 s|–",
         "4 answers hit the grader's limits, and count as wrong.",

@@ -42,11 +42,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     # The collector would walk the growing heap again and again during seconds of imports.
     gc.set_threshold(50_000)
+    code = _run(options)
+    if signal.getsignal(signal.SIGINT) is _end_now:
+        # Python's own exit would wait for threads, and take seconds to unload the libraries.
+        os._exit(code)
+    return code
+
+
+def _run(options: argparse.Namespace) -> int:
     try:
+        if not 0 <= (margin := getattr(options, "margin", None) or 0) <= 100:
+            raise CptError(f"--margin is in points, from 0 to 100, not {margin:g}")
         code: int = import_module(f"{__name__}.{options.command}").main(options)
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
+        with suppress(OSError):
+            sys.stdout.flush()
         return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -61,12 +73,16 @@ def _interrupt(command: str, *_signal: object) -> None:
     That loses nothing: files are replaced whole, and a launched server ends with its owner.
     """
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
-        signal.signal(number, lambda *_: os._exit(INTERRUPTED))
+        signal.signal(number, _end_now)
     signal.alarm(LAST_SECONDS)
     if command not in ("api", "serve"):
         with suppress(OSError):
             os.write(2, b"\nInterrupted. Finished results are kept.\n")
     raise KeyboardInterrupt
+
+
+def _end_now(*_signal: object) -> None:
+    os._exit(INTERRUPTED)
 
 
 class _Version(argparse.Action):
@@ -113,6 +129,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     estimate.add_argument(
         "--hours", type=float, metavar="N", help="list the best studies for N GPU-hours"
+    )
+    estimate.add_argument(
+        "--margin",
+        type=float,
+        default=3,
+        metavar="POINTS",
+        help="as in `cpt report`; 3 by default",
     )
     estimate.add_argument("--all", action="store_true", help="with --from: not just a sample")
     doctor = command("doctor", "check that a run will work, and that its numbers can be trusted")

@@ -93,7 +93,7 @@ def _from_folder(options: Namespace, given: Settings) -> None:
             "Under another layout, branches might have written other things."
         )
     if planned and not options.json:
-        _show_study(planned, options.folder)
+        _show_study(planned, options.folder, options.margin)
 
 
 def _keys_of_the_experiment(options: Namespace, given: Settings) -> list[str]:
@@ -111,7 +111,7 @@ def _keys_of_the_experiment(options: Namespace, given: Settings) -> list[str]:
     return [*keys, "dataset"] if "dataset.name" in keys else keys
 
 
-def _show_study(planned: Sequence[tuple[Size, float]], folder: Path) -> None:
+def _show_study(planned: Sequence[tuple[Size, float]], folder: Path, margin: float) -> None:
     """Prints the hours of a pilot's runs of CPT at the size that the user named."""
     runs = sum(size.problems * size.repeats for size, _ in planned)
     hours = sum(hours for _, hours in planned)
@@ -123,7 +123,7 @@ def _show_study(planned: Sequence[tuple[Size, float]], folder: Path) -> None:
         display.warn(f"What that can detect is unknown, since {error}.")
         return
     for size in sorted({size for size, _ in planned}):
-        display.say(detection(size, pilot.variances))
+        display.say(detection(size, pilot.variances, margin))
     display.say(pilot.basis)
     for warning in pilot.warnings:
         display.warn(warning)

@@ -19,7 +19,7 @@ from cpt_sgl.cli.estimate_tables import (
 from cpt_sgl.config import compose, take_api_key
 from cpt_sgl.config.sweep import lists_values
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.power import CORRELATION, POWER, Variances, detectable
+from cpt_sgl.evaluation.power import CORRELATION, POWER, Variances, chance_within, detectable
 from cpt_sgl.forecast.designs import Design, best_designs
 from cpt_sgl.forecast.pilot import Pilot
 from cpt_sgl.forecast.sweep_costs import JobCost, Size, sweep_costs, sweep_jobs
@@ -51,10 +51,10 @@ def estimate_study(options: Namespace) -> None:
             f"The pilot ran {pilot.settings.model.label}, not {', '.join(sorted(others))}."
         )
     if options.hours is None:
-        _show_costs(sweep_costs(jobs, pilot), pilot, options.json)
+        _show_costs(sweep_costs(jobs, pilot), pilot, options.json, options.margin)
     else:
         designs = best_designs(jobs, options.hours, set(map(_key_of, words)), pilot)
-        _show_designs(designs, words, options)
+        _show_designs(designs, words, options, pilot.variances if pilot else Variances())
     if not options.json:
         lengths = (
             f"Lengths are those of {options.folder}, and notes are assumed (the workload.* keys)."
@@ -62,14 +62,16 @@ def estimate_study(options: Namespace) -> None:
         display.say(f"{lengths} {pilot.basis}" if pilot else f"{ASSUMED} {ASSUMED_VARIANCES}")
 
 
-def detection(size: Size, variances: Variances) -> str:
+def detection(size: Size, variances: Variances, margin: float) -> str:
     difference = detectable(variances, *size)
     design = _in_words(size)
     if difference is None:
         return f"{design} are too few to detect a difference in accuracy."
     return (
         f"{design} detect a difference of {100 * difference:.1f} points of Pass@1 between two "
-        f"jobs, in {POWER:.0%} of studies."
+        f"jobs, in {POWER:.0%} of studies. If two jobs are equally good, "
+        f'{chance_within(margin / 100, variances, *size):.0%} of studies say "within the '
+        f'margin" of {margin:g} points.'
     )
 
 
@@ -88,13 +90,13 @@ def _completed(overrides: Sequence[str], pilot: Pilot | None, has_budget: bool) 
     return [*added, *overrides]
 
 
-def _show_costs(jobs: Sequence[JobCost], pilot: Pilot | None, as_json: bool) -> None:
+def _show_costs(jobs: Sequence[JobCost], pilot: Pilot | None, as_json: bool, margin: float) -> None:
     warn_of([job.row for job in jobs])
     variances = pilot.variances if pilot else Variances()
     if not as_json:
         show_sweep(jobs)
         for size in sorted({size for job in jobs for size in job.sizes}):
-            display.say(detection(size, variances), "bold")
+            display.say(detection(size, variances, margin), "bold")
         if any(job.row.tokens_per_step > 1 for job in jobs):
             display.say(f"With drafts, {WHOSE_RATE}")
         return
@@ -110,24 +112,32 @@ def _show_costs(jobs: Sequence[JobCost], pilot: Pilot | None, as_json: bool) -> 
             approximation=job.approximation,
             saved_gpu_hours=job.saved_gpu_hours,
             detectable_points=difference and 100 * difference,
+            chance_within_the_margin=chance_within(margin / 100, variances, *min(job.sizes)),
         )
 
 
-def _show_designs(designs: Sequence[Design], words: Sequence[str], options: Namespace) -> None:
+def _show_designs(
+    designs: Sequence[Design], words: Sequence[str], options: Namespace, variances: Variances
+) -> None:
     jobs = [job for design in designs for job in design.jobs]
     warn_of([job.row for job in jobs])
     for text in dict.fromkeys(job.approximation for job in jobs if job.approximation):
         display.warn(text)
     for design in designs:
         command, size = _command(design, words, options.config_dir), design.size
+        chance = chance_within(options.margin / 100, variances, *size)
         if options.json:
             figures = {"gpu_hours": design.gpu_hours, "detectable_points": 100 * design.detectable}
+            figures["chance_within_the_margin"] = chance
             print(json.dumps(size._asdict() | figures | {"command": command}))
             continue
         hours = f"{figure(design.gpu_hours)} GPU-hours"
         display.say(
             f"Detects {100 * design.detectable:.1f} points in {hours}: {_in_words(size)}",
             "bold",
+        )
+        display.say(
+            f"  Equal jobs are within {options.margin:g} points in {chance:.0%} of studies."
         )
         print(f"  {display.printable(command)}\n")
     if not options.json:

@@ -16,8 +16,6 @@ from cpt_sgl.report.runs import load_runs
 def main(options: Namespace) -> int:
     if options.margin is not None and options.baseline is None:
         raise CptError("--margin needs --baseline RUN, the run to compare with")
-    if options.margin is not None and not 0 <= options.margin <= 100:
-        raise CptError(f"--margin is in points, from 0 to 100, not {options.margin:g}")
     given = (options.output, options.problem, options.pool, options.baseline, options.margin)
     print(report(options.folders, *given, options.label))
     return 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from statistics import NormalDist, fmean, stdev
 
 from cpt_sgl.records import Estimate
@@ -69,6 +70,7 @@ def _padded(values: Sequence[float], low: float, imagined: float) -> tuple[float
     return mean, fmean([(point - mean) ** 2 for point in points], weights)
 
 
+@cache
 def t_value(freedom: int) -> float:
     from scipy.special import stdtrit  # Slow to import, and most commands need none.
 

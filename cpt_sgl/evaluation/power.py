@@ -26,23 +26,53 @@ class Variances:
     # The part that all branches of a run have in common.
     between_runs: float = BRANCH_VARIANCE * CORRELATION
 
+    def of_a_gap(self, branches: int, repeats: float) -> float:
+        """Returns the variance of the gap between two equally good runs, on one problem."""
+        return 2 * (self.between_runs + self.within_a_run / branches) / repeats
 
-def detectable(variances: Variances, problems: int, branches: int, repeats: int) -> float | None:
+
+def detectable(
+    variances: Variances, problems: int, branches: int, repeats: int, copies: float = 1
+) -> float | None:
     """Returns the smallest difference whose interval excludes zero in 80% of studies.
 
     It is a share, or None if the problems are too few. Pairing by a shared probe is not counted.
+    Each question may stand `copies` times among the problems.
     """
+    problems, noise = round(problems / copies), variances.of_a_gap(branches, repeats * copies)
     if problems < 2:
         return None
-    noise = 2 * (variances.between_runs + variances.within_a_run / branches) / repeats
-    t, z = t_value(problems - 1), NormalDist().inv_cdf(POWER)
+    z = NormalDist().inv_cdf(POWER)
     for thousandths in range(1, 501):
         difference = thousandths / 1000
         spread = noise + UNEVENNESS * difference**2
-        half_width = t * math.sqrt((spread + 2 * IMAGINED_GAP / problems) / problems)
-        if difference >= half_width + z * math.sqrt(spread / problems):
+        if difference >= _half_width(spread, problems) + z * math.sqrt(spread / problems):
             return difference
     return None
+
+
+def chance_within(
+    margin: float,
+    variances: Variances,
+    problems: int,
+    branches: int,
+    repeats: int,
+    copies: float = 1,
+) -> float:
+    """Returns how often two equally good runs get the verdict "within the margin", a share."""
+    problems, noise = round(problems / copies), variances.of_a_gap(branches, repeats * copies)
+    if problems < 2:
+        return 0
+    half_width, gap = (
+        _half_width(noise, problems),
+        NormalDist(0, math.sqrt(noise / problems) or 1e-9),
+    )
+    # Beyond the half-width, the verdict is "better".
+    return gap.cdf(half_width) - gap.cdf(half_width - margin)
+
+
+def _half_width(spread: float, problems: int) -> float:
+    return t_value(problems - 1) * math.sqrt((spread + 2 * IMAGINED_GAP / problems) / problems)
 
 
 def within_a_run(scores: Iterable[Score]) -> float | None:

@@ -97,4 +97,4 @@ def _sizes(whole: Size, most_runs: int, fixed: Collection[str]) -> Iterator[Size
     for repeats in [whole.repeats] if "repeats" in fixed else range(1, fitting + 2):
         problems = min(whole.problems, most_runs // repeats)
         if problems == whole.problems or "dataset.limit" not in fixed:
-            yield Size(problems, whole.branches, repeats)
+            yield whole._replace(problems=problems, repeats=repeats)

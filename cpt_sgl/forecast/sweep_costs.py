@@ -20,7 +20,7 @@ from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
-from cpt_sgl.problems.loading import count_problems
+from cpt_sgl.problems.loading import copies_in, count_problems
 from cpt_sgl.runtime.speculation import Speculation
 from cpt_sgl.settings import DatasetSettings, MethodSettings, Settings
 
@@ -35,6 +35,8 @@ class Size(NamedTuple):
     problems: int
     branches: int
     repeats: int
+    # How often each question stands among the problems.
+    copies: float = 1
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ def sweep_costs(jobs: Sequence[Job], pilot: Pilot | None = None) -> list[JobCost
     """Prices the jobs on the pilot's lengths, or else on the assumed ones."""
     datasets = {job.settings.dataset for job in jobs}
     problems = {dataset: count_problems(dataset) for dataset in datasets}
+    copies = {dataset: copies_in(dataset) for dataset in datasets}
     reused = _reused_probes([job.settings for job in jobs], problems)
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):
@@ -97,7 +100,10 @@ def sweep_costs(jobs: Sequence[Job], pilot: Pilot | None = None) -> list[JobCost
         return JobCost(
             " ".join(common) or row.name,
             row,
-            [Size(problems[job.settings.dataset], first.branches, first.repeats) for job in own],
+            [
+                Size(problems[dataset], first.branches, first.repeats, copies[dataset])
+                for dataset in (job.settings.dataset for job in own)
+            ],
             sum(reused[index] for index in indices),
             approximation(first),
             isinstance(first.method, Cpt | Parallel),

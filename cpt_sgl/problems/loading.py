@@ -130,14 +130,25 @@ def _with_one_spelling(entries: Sequence[Entry], settings: DatasetSettings) -> I
 
 
 def count_problems(settings: DatasetSettings) -> int:
-    """Counts the problems within `limit`. The sets that conf/ names are counted without the hub."""
-    known = (
-        None if settings.path else SIZES.get((settings.hub_id, settings.hub_config, settings.split))
-    )
+    return len(_keys_of(settings))
+
+
+def copies_in(settings: DatasetSettings) -> float:
+    """Returns how often the dataset holds each question, on average."""
+    keys = _keys_of(settings)
+    return len(keys) / len(set(keys))
+
+
+def _keys_of(settings: DatasetSettings) -> list[str]:
+    """Lists the problems within `limit`. The sets that conf/ names are counted without the hub."""
+    source = (settings.hub_id, settings.hub_config, settings.split)
     if settings.is_joined:
-        known = sum(map(count_problems, settings.parts))
-    count = known or len(load_problems(settings, lambda _: None))
-    return min(count, settings.limit or count)
+        keys = [key for turn in zip_longest(*map(_keys_of, settings.parts)) for key in turn if key]
+    elif settings.path is None and source in SIZES:
+        keys = [f"{source} {number}" for number in range(SIZES[source])]
+    else:
+        keys = [problem.key for problem in load_problems(settings, lambda _: None)]
+    return keys[: settings.limit]
 
 
 def single_problem(question: str, answer: str | None, task: Task) -> Problem:

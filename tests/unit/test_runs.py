@@ -42,7 +42,7 @@ def keys_in(folder):
 def test_a_run_writes_the_documented_folder(cpt, small, folder):
     done = cpt("run", *small, "repeats=2", "concurrency=2")
     assert done.code == 0
-    assert "not comparable" in done.out
+    assert "≤ at most: other problems used the server" in done.out
     result, summary = results_in(folder)[0], summary_of(folder)
     assert {"id", "repeat", "answer", "correct", "branches", "usage", "flops", "latency"} <= set(
         result

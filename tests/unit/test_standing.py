@@ -1,7 +1,11 @@
 """A number that is not exact says so in every table, file and verdict."""
 
+import numpy as np
 import pytest
 
+from cpt_sgl.evaluation.intervals import difference_estimate
+from cpt_sgl.evaluation.power import Variances, chance_within
+from cpt_sgl.evaluation.verdicts import verdict_on
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import Failure, Usage
 from cpt_sgl.report import tables
@@ -134,3 +138,13 @@ def test_warnings_that_differ_in_a_count_are_kept_once(remote, tmp_path):
     remote.meta = lambda body: {"num_retractions": remote.requests}
     remote.run("repeats=3")
     assert sum("retracted" in each for each in summary_of(tmp_path / "run")["warnings"]) == 1
+
+
+def test_the_chance_of_within_the_margin_is_that_of_simulated_studies():
+    random, variances, verdicts = np.random.default_rng(0), Variances(), []
+    # A gap's variance with 5 branches and 3 repeats: 2 × (0.0225 + 0.0525 / 5) / 3.
+    for gaps in random.normal(0, 0.022**0.5, (1500, 150)):
+        verdicts.append(verdict_on(difference_estimate(list(gaps), all_or_nothing=False), 0.03))
+    share = verdicts.count("within the margin") / len(verdicts)
+    assert chance_within(0.03, variances, 150, 5, 3) == pytest.approx(share, abs=0.03)
+    assert chance_within(0.03, variances, 450, 5, 1, 3) == chance_within(0.03, variances, 150, 5, 3)

@@ -1,12 +1,14 @@
 defaults:
   - _self_
   - method: cpt
+  # A model may name sizes that suit it. A method, and any that builds on it, finds them in preset/.
+  # Hydra needs this line after method, and before model.
+  - optional preset: none
   - dataset: samples
   - server: local
   - model: qwen3_4b # after server, since a model may set its keys
   - hardware: null # for `cpt estimate`: rtx_4090, rtx_5090, l40s, rtx_pro_6000, a100, h100, h200 or b200
-  # Sizes that suit a model, such as the demo model's short steps.
-  - optional preset: ${model}/${method}
+  - optional preset/length: ${preset}_${method} # after model, whose max_tokens it replaces
   - experiment: null
   # What an experiment changes in only some of its methods.
   - optional arm: ${experiment}/${method}

@@ -2,6 +2,8 @@
 # CPT with every rule of its authors' code. With prompts_dir=THEIR_CHECKOUT it sends their requests.
 defaults:
   - yardstick@method
+  - _self_
+  - optional /preset/authors@_global_: ${preset}
 
 prompts_edition: 2 # so that its requests stay the same from release to release, also without a checkout
 

@@ -1,3 +1,7 @@
+defaults:
+  - _self_
+  - optional /preset/cpt@_global_: ${preset}
+
 name: cpt
 layout: prefix # per_branch, prefix, append, hybrid, splice, blank, or a class of your own
 extractor: fork # transcript, fork, cue, or a class of your own

@@ -1,3 +1,7 @@
+defaults:
+  - _self_
+  - optional /preset/deepconf@_global_: ${preset}
+
 name: deepconf
 mode: online # or offline
 vote: majority # the headline vote; all seven are recorded

@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - _self_
+  - optional /preset/leap@_global_: ${preset}
+
 method:
   name: leap
   step_tokens: 2048

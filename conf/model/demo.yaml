@@ -2,6 +2,7 @@
 # SmolLM2-135M-Instruct, which runs on a CPU. It shows costs, not accuracy.
 defaults:
   - base@model
+  - override /preset: demo
 
 model:
   name: demo

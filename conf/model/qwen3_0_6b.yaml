@@ -2,6 +2,7 @@
 # A thinking model that is small enough for a CPU, at sizes that suit one. We have not run it.
 defaults:
   - base@model
+  - override /preset: qwen3_0_6b
 
 model:
   name: qwen3_0_6b

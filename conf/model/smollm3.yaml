@@ -2,6 +2,7 @@
 # SmolLM3-3B, a thinking model that solves contest problems, at sizes that suit a CPU.
 defaults:
   - base@model
+  - override /preset: smollm3
 
 model:
   name: smollm3

@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cpt_sgl.config import compose, validate
+from cpt_sgl.errors import CptError
 from cpt_sgl.settings import Settings
 
 
@@ -22,6 +23,7 @@ class JobLoader:
         """`sweep` is the command's own config, whose overrides of `hydra` hold for every job."""
         self._name, self._config_dir = name, config_dir
         self._common = list(sweep.hydra.overrides.hydra)
+        self._swept = _swept_by(sweep)
         self._groups = set(sweep.hydra.runtime.choices)
         self._parse = cache(OverridesParser.create().parse_override)
         self._composed = cache(self._compose)
@@ -54,6 +56,15 @@ class JobLoader:
 
     def _compose(self, overrides: tuple[str, ...]) -> DictConfig:
         config = compose([*self._common, *overrides], name=self._name, config_dir=self._config_dir)
+        if _swept_by(config) not in ({}, self._swept):
+            raise CptError(
+                "an experiment in this list is a sweep itself, of which Hydra would run only one "
+                "job: give one experiment to each command"
+            )
         job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         OmegaConf.set_struct(job, True)
         return job
+
+
+def _swept_by(config: DictConfig) -> dict[object, object]:
+    return dict(config.hydra.sweeper.get("params") or {})

@@ -1,5 +1,6 @@
 # @package _global_
 method:
+  extractor: cue # fork sends its instructions in every step, which costs more than these short chunks
   step_tokens: 256
   board_size: 32
   schedule:

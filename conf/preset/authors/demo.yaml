@@ -1,10 +1,5 @@
 # @package _global_
-defaults:
-  - /preset/demo/steps@_here_
-  - _self_
-
 # Its requests stay the same from release to release.
-max_tokens: 128
 method:
   step_tokens: 32
   schedule:

@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /preset/demo/cpt@_here_

@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /preset/demo/steps@_here_

@@ -1,7 +1,0 @@
-# @package _global_
-defaults:
-  - /preset/qwen3_0_6b/steps@_here_
-  - _self_
-
-method:
-  extractor: cue # fork sends its instructions in every step, which costs more than these short chunks

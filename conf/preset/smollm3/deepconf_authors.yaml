@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /preset/smollm3/deepconf@_here_

@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /preset/smollm3/steps@_here_

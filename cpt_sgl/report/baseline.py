@@ -55,6 +55,11 @@ class Comparison:
     def verdict(self) -> Verdict:
         return verdict_on(self.on_similar_problems, self.margin)
 
+    @property
+    def confounders(self) -> str:
+        """Names what differs between the two runs' models and servers."""
+        return ", ".join(self.run.origin_differences(self.baseline))
+
     def sentence(self) -> str:
         name, baseline = self._names()
         similar, these = self.on_similar_problems, self.on_these_problems
@@ -81,7 +86,7 @@ class Comparison:
         return (
             f"{claims[self.verdict]}: its {self.metric} differs by {gap} points "
             f"on {self.problems} problems (95% interval: {_range(similar)} for problems like "
-            f"these; {here}).{self._lack_of_notes()}"
+            f"these; {here}).{self._other_causes()}{self._lack_of_notes()}"
         )
 
     def _names(self) -> tuple[str, str]:
@@ -89,6 +94,9 @@ class Comparison:
         if self.run.setting != self.baseline.setting:
             return f"{first} ({self.run.setting})", f"{second} ({self.baseline.setting})"
         return first, second
+
+    def _other_causes(self) -> str:
+        return f" They also differ in {self.confounders}." if self.confounders else ""
 
     def _lack_of_notes(self) -> str:
         sharing = [run for run in (self.run, self.baseline) if not run.has_independent_branches]
@@ -129,7 +137,12 @@ def verdict_table(comparisons: Sequence[Comparison]) -> Table:
         for kind in ("problems like these", "these very problems")
     ]
     table = Table(
-        [*columns, Column("verdict"), tables.GAPS[1], tables.HAD_A_BROADCAST, tables.GOT_A_NOTE]
+        [*columns, Column("verdict"), tables.GAPS[1], tables.HAD_A_BROADCAST, tables.GOT_A_NOTE],
+        remarks=[
+            f"{each.run.title} and {each.baseline.title} also differ in {each.confounders}."
+            for each in comparisons
+            if each.confounders
+        ],
     )
     for whole in comparisons:
         for part, each in ((tables.WHOLE_SET, whole), *_by_part(whole)):

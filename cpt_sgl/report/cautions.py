@@ -6,7 +6,6 @@ from itertools import combinations
 
 from cpt_sgl.evaluation.metrics import doubts_about
 from cpt_sgl.model.demo import DEMO_NOTICE
-from cpt_sgl.records import Origin
 from cpt_sgl.report.runs import Run, grouped, rival_of
 
 
@@ -85,12 +84,10 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
 
 
 def _differing_origins(runs: Sequence[Run]) -> Iterator[str]:
-    origins = {(run.settings.model.label, repr(o)): o for run in runs if (o := run.summary.origin)}
+    kinds = {(run.settings.model.label, repr(run.summary.origin)): run for run in runs}
     values: dict[str, set[str]] = defaultdict(set)
-    for ((model, _), first), ((other, _), second) in combinations(origins.items(), 2):
-        # That two models have other weights goes without saying.
-        theirs = second if model == other else Origin(precision=second.precision)
-        for name, pair in first.differences(theirs).items():
+    for run, other in combinations(kinds.values(), 2):
+        for name, pair in run.origin_differences(other).items():
             values[name] |= set(map(str, pair))
     for name, found in values.items():
         yield (

@@ -22,6 +22,7 @@ from cpt_sgl.records import (
     Environment,
     Estimate,
     Metrics,
+    Origin,
     Problem,
     Result,
     Summary,
@@ -121,6 +122,13 @@ class Run:
     def drafts(self) -> set[str]:
         """Returns the speculation of each server that it ran on."""
         return set(map(_drafts_of, self.summary.environments))
+
+    def origin_differences(self, other: "Run") -> dict[str, tuple[object, object]]:
+        ours, theirs = self.summary.origin or Origin(), other.summary.origin or Origin()
+        if self.settings.model.label != other.settings.model.label:
+            # That two models have other weights goes without saying.
+            ours, theirs = Origin(precision=ours.precision), Origin(precision=theirs.precision)
+        return ours.differences(theirs)
 
     @property
     def has_authors_rules(self) -> bool:

@@ -56,9 +56,11 @@ class Column:
 class Table:
     columns: Sequence[Column]
     rows: list[Sequence[Value]] = field(default_factory=list)
+    remarks: Sequence[str] = ()
 
     def footnotes(self) -> list[str]:
-        return footnotes(value for row in self.rows for value in row if isinstance(value, Estimate))
+        values = (value for row in self.rows for value in row if isinstance(value, Estimate))
+        return [*footnotes(values), *self.remarks]
 
     def save(self, path: Path) -> None:
         """Writes a CSV file with plain numbers, and more columns for intervals and standings."""

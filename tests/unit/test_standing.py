@@ -9,7 +9,7 @@ from cpt_sgl.evaluation.verdicts import verdict_on
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import Failure, Usage
 from cpt_sgl.report import tables
-from cpt_sgl.report.baseline import compare_with
+from cpt_sgl.report.baseline import compare_with, verdict_table
 from cpt_sgl.report.latex import as_latex
 from cpt_sgl.report.pairing import cost_gap, times_less
 from cpt_sgl.report.runs import load_runs
@@ -148,3 +148,13 @@ def test_the_chance_of_within_the_margin_is_that_of_simulated_studies():
     share = verdicts.count("within the margin") / len(verdicts)
     assert chance_within(0.03, variances, 150, 5, 3) == pytest.approx(share, abs=0.03)
     assert chance_within(0.03, variances, 450, 5, 1, 3) == chance_within(0.03, variances, 150, 5, 3)
+
+
+def test_a_verdict_names_what_else_differs_between_the_runs(tmp_path):
+    first, second = (RunReader(graded_run(tmp_path / n, {"p": ["1"], "q": ["0"]})) for n in "ab")
+    origin = second.summary().origin
+    origin = origin.replace(precision=origin.precision | {"kv_cache_dtype": "fp8_e4m3"})
+    second.summary_path.write_text(second.summary().replace(origin=origin).model_dump_json())
+    found = verdict(first.path, second.path)
+    assert found.sentence().endswith("They also differ in kv_cache_dtype.")
+    assert r"b and a also differ in kv\_cache\_dtype." in as_latex(verdict_table([found]))

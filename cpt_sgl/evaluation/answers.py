@@ -24,6 +24,8 @@ _ANSWER_LINE = re.compile(
 )
 _DELIMITED = re.compile(r"\$+([^$]+)\$+|\\\((.+)\\\)|\\\[(.+)\\\]")
 _OPTION = re.compile(r"(?:\\text\w*\{)?\(?[A-Z]\)(?:$|[\s}]|\\ )")
+_LONE_OPTION = re.compile(r"\(?[A-Z](?:[).].*)?")
+_LONE_VALUE = re.compile(r"(?:-?\d[\d./]*|\$[^$]+\$)\.?")
 _RESULT_MARK = re.compile(r"####\s*([^\n#]+)\s*$")
 
 
@@ -49,12 +51,16 @@ def answer_in(reply: str, task: Task) -> str | None:
 
 
 def answer_line(reply: str, task: Task) -> str | None:
-    """Returns the X of a last line such as `Answer: X`, which many harnesses ask for."""
+    """Returns the X of a last line such as `Answer: X`, or of a reply that is only X."""
     if task != "code" and (marked := re.search(r"^####\s*([-$\d][^\n#]*)\Z", reply.strip(), re.M)):
         return gold_in(marked[0])
     # Markdown's marks and TeX's delimiters may stand around the label, the answer or both.
     lines = [line.replace("**", "").strip(" \t\r_`#>") for line in reply.splitlines()]
     *_, before, last = ["", "", *filter(None, lines)]
+    if task == "choice" and _LONE_OPTION.fullmatch(last) and (not before or len(last) <= 3):
+        return letters_in(last)
+    if task == "math" and not before and _LONE_VALUE.fullmatch(last):
+        return last.strip("$.")
     found = _ANSWER_LINE.fullmatch(last) or _ANSWER_LINE.fullmatch(f"{before} {last}")
     if found is None or task == "code" or (found[0] != last and not before.endswith(":")):
         return None

@@ -8,8 +8,9 @@ from cpt_sgl.text.tokens import Tokens
 
 
 def answer_rule(search: Search) -> str:
-    """Returns the instruction on the answer's form. A client's chat gets none of ours."""
-    return "" if search.dialogue.has_own_form else search.prompts[f"answer_{search.problem.task}"]
+    """Returns the instruction on the answer's form. A client's chat gets no form of ours."""
+    name = "chat_reply" if search.dialogue.has_own_form else f"answer_{search.problem.task}"
+    return search.prompts[name]
 
 
 def start_on_question(search: Search, instructions: str = "") -> None:
@@ -18,6 +19,8 @@ def start_on_question(search: Search, instructions: str = "") -> None:
 
 def head_for(search: Search, question: str, instructions: str, with_rule: bool = True) -> Tokens:
     """Returns the prompt, with `instructions` before the rule for answers."""
+    # In a client's chat, the rule only keeps our other instructions from shaping the reply.
+    with_rule = with_rule and bool(instructions or not search.dialogue.has_own_form)
     system = "\n\n".join(filter(None, [instructions, answer_rule(search) if with_rule else ""]))
     turns = [Message("system", system)] if system else []
     return render(search, *turns, Message("user", question))[0]

@@ -75,3 +75,20 @@ def test_a_forced_box_holds_a_long_answer_and_nothing_after_it():
 )
 def test_other_spellings(completion, gold, is_right):
     assert grade(completion, gold) == is_right
+
+
+@pytest.mark.parametrize(
+    ("reply", "task", "answer"),
+    [
+        ("B", "choice", "B"),
+        ("**(B) the wren**", "choice", "B"),
+        ("It flies.\n\nB.", "choice", "B"),
+        ("C) has no wings.\nD) has none.", "choice", None),
+        ("A bird.", "choice", None),
+        ("-43.", "math", "-43"),
+        (r"$\frac12$", "math", r"\frac12"),
+        ("The steps:\n1.", "math", None),
+    ],
+)
+def test_a_reply_may_be_its_answer_alone(reply, task, answer):
+    assert answer_in(reply, task=task) == answer

@@ -27,6 +27,7 @@ FREE_KEYS = (
 )
 # A run whose prompts lack this one was begun by that release, or an earlier one.
 ARRIVAL, LAST_WITH_THOSE_RULES = "arrival", "2127c83"
+CHAT_REPLY, LAST_WITH_THAT_CUE = "chat_reply", "cca0574"
 TEMPLATE = "model.chat_template"
 # Server flags that change what the model computes.
 MODEL_FLAGS = (
@@ -90,18 +91,22 @@ def check_same_origin(run: RunReader, now: Origin) -> None:
 
 def check_same_rules(run: RunReader) -> None:
     """Raises CptError if new results would follow other rules than the run's earlier ones."""
-    if rule := _replaced_rule(run.settings(), run.summary().prompts):
+    prompts = run.summary().prompts
+    if rule := _replaced_rule(run.settings(), prompts):
+        release = LAST_WITH_THAT_CUE if ARRIVAL in prompts else LAST_WITH_THOSE_RULES
         raise CptError(
             f"{run.path} was begun by an earlier release, and {rule} has changed since. Finish it "
-            f"with release {LAST_WITH_THOSE_RULES}, or choose another output_dir."
+            f"with release {release}, or choose another output_dir."
         )
 
 
 def _replaced_rule(begun: Settings, prompts: dict[str, str]) -> str | None:
     """Names a rule that the run has followed so far, and that today's code no longer has."""
+    keys = by_key(begun)
+    if CHAT_REPLY not in prompts and keys.get("method.extractor") == "cue":
+        return "the request for notes under `cue`"
     if ARRIVAL in prompts or begun.method.name in ("parallel", "deepconf", "leap"):
         return None
-    keys = by_key(begun)
     if keys.get("method.layout", "prefix") not in ("prefix", "per_branch"):
         return "the place where notes enter a branch's text"
     if keys.get("method.extraction.mark_new_part") and keys["method.extractor"] != "transcript":

@@ -127,7 +127,7 @@ def prompt_parts(search: Search) -> PromptParts:
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),
         instruction_turn=turn(prompt_texts.fork_instructions(prompts)),
-        cue_turn=turn(prompts["cue"]),
+        cue_turn=turn(prompt_texts.cue(prompts)),
         new_part=new_part,
         transcript=transcript,
         transcript_start=start,

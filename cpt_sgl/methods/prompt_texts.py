@@ -7,9 +7,6 @@ from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
 
-# The prompts that join a branch's own if the extractor only gives a cue.
-CUE_INSTRUCTIONS = ("cue_preamble", "distiller", "cue_end")
-
 
 def note_line(prompts: Prompts, number: int, draft: Draft) -> str:
     return fill(prompts["note"], number=number, kind=draft.kind, text=draft.text) + "\n"
@@ -29,11 +26,31 @@ def fork_instructions(prompts: Prompts) -> str:
     return f"{prompts['distiller'].strip()}\n\n{prompts['fork']}".strip()
 
 
+def cue(prompts: Prompts) -> str:
+    """Returns the request for notes to a branch whose prompt holds the rules for them."""
+    return f"{prompts['cue'].strip()}\n\n{_rules_and_form(prompts)[1]}".strip()
+
+
+def _rules_and_form(prompts: Prompts) -> tuple[str, str]:
+    """Splits off a last paragraph of the instructions that shows the block of notes.
+
+    A branch that has that block in its prompt often ends with one in place of its answer.
+    """
+    whole = prompts["distiller"].strip()
+    rules, _, form = whole.rpartition("\n\n")
+    return (rules, form) if rules and prompts.reply_tags.open in form else (whole, "")
+
+
 def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> list[Message]:
     """Returns a branch's prompt. If it is `instructed`, it also tells how to write notes."""
     prompts = search.prompts
-    names = ("worker", *CUE_INSTRUCTIONS) if instructed else ("worker",)
-    rules = [prompts[name].strip() for name in names]
+    rules = [prompts["worker"].strip()]
+    if instructed:
+        rules += [
+            prompts["cue_preamble"].strip(),
+            _rules_and_form(prompts)[0],
+            prompts["cue_end"].strip(),
+        ]
     return [
         Message("system", fill(prompts["board"], notes=notes)),
         Message("user", "\n\n".join(filter(None, [*rules, answer_rule(search)]))),

@@ -92,3 +92,12 @@ def test_other_spellings(completion, gold, is_right):
 )
 def test_a_reply_may_be_its_answer_alone(reply, task, answer):
     assert answer_in(reply, task=task) == answer
+
+
+def test_under_cue_only_the_request_for_notes_shows_their_block():
+    model = Model(["x" * 20])
+    keys = ("method=hybrid_cue", "branches=1", "method.step_tokens=8")
+    solve(model, settings_for(*keys))
+    assert "Never pass on a final answer" in model.prompt("sampling", 0, 0)
+    assert "[BB_WRITE]" not in model.prompt("sampling", 0, 0)
+    assert "- (type=pitfall) ..." in model.prompt("extraction", 0, 0)

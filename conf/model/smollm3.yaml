@@ -19,3 +19,4 @@ server:
 workload:
   length_mu: 8.0 # an assumed median of 3,000 tokens
   notes_per_branch: 2
+  cue_tokens: 150 # as measured on SmolLM3, where such short steps make it count

@@ -9,7 +9,7 @@ from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.workload import UNCOUNTED, Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_texts import CUE_INSTRUCTIONS, fork_instructions
+from cpt_sgl.methods.prompt_texts import cue, cue_instructions, fork_instructions
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
@@ -83,10 +83,10 @@ def _prompts_of(settings: Settings) -> Prompts:
 
 def _tokens_per_character(prompts: Prompts, ran: Cpt, result: Result, trace: Trace) -> float:
     """Works it out from the first prompt's length, since a run folder holds no tokenizer."""
-    names = ["worker", f"answer_{result.task}"]
+    rules = [prompts["worker"], prompts[f"answer_{result.task}"]]
     if ran.extractor == "cue":
-        names += CUE_INSTRUCTIONS
-    text = "".join(prompts[name] for name in names) + _empty_board(prompts) + result.question
+        rules += cue_instructions(prompts)
+    text = "".join(rules) + _empty_board(prompts) + result.question
     return min(1.0, _first_prompt(trace) / len(text))
 
 
@@ -106,7 +106,7 @@ def _prompt_sizes(
     turn = TURN_TOKENS + pointer if ran.extraction.mark_new_part else TURN_TOKENS
     turns = {
         "fork": round(rate * len(fork_instructions(prompts))) + turn,
-        "cue": round(rate * len(prompts["cue"])) + turn,
+        "cue": round(rate * len(cue(prompts))) + turn,
     }
     reached = {
         (r.step, r.branch): r.prompt_tokens + r.completion_tokens

@@ -26,6 +26,15 @@ def fork_instructions(prompts: Prompts) -> str:
     return f"{prompts['distiller'].strip()}\n\n{prompts['fork']}".strip()
 
 
+def cue_instructions(prompts: Prompts) -> list[str]:
+    """Returns the paragraphs that join a branch's prompt if its extractor only gives a cue."""
+    return [
+        prompts["cue_preamble"].strip(),
+        _rules_and_form(prompts)[0],
+        prompts["cue_end"].strip(),
+    ]
+
+
 def cue(prompts: Prompts) -> str:
     """Returns the request for notes to a branch whose prompt holds the rules for them."""
     return f"{prompts['cue'].strip()}\n\n{_rules_and_form(prompts)[1]}".strip()
@@ -46,11 +55,7 @@ def worker_chat(search: Search, question: str, notes: str, instructed: bool) -> 
     prompts = search.prompts
     rules = [prompts["worker"].strip()]
     if instructed:
-        rules += [
-            prompts["cue_preamble"].strip(),
-            _rules_and_form(prompts)[0],
-            prompts["cue_end"].strip(),
-        ]
+        rules += cue_instructions(prompts)
     return [
         Message("system", fill(prompts["board"], notes=notes)),
         Message("user", "\n\n".join(filter(None, [*rules, answer_rule(search)]))),

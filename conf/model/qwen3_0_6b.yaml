@@ -17,4 +17,3 @@ server:
 workload:
   length_mu: 7.6 # an assumed median of 2,000 tokens
   notes_per_branch: 2
-  cue_tokens: 150 # as measured on SmolLM3, where such short steps make it count

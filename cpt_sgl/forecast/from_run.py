@@ -106,7 +106,7 @@ def _prompt_sizes(
     turn = TURN_TOKENS + pointer if ran.extraction.mark_new_part else TURN_TOKENS
     turns = {
         "fork": round(rate * len(fork_instructions(prompts))) + turn,
-        "cue": round(rate * len(cue(prompts))) + turn,
+        "cue": round(rate * len(cue(prompts, ran.extraction.constrained))) + turn,
     }
     reached = {
         (r.step, r.branch): r.prompt_tokens + r.completion_tokens

@@ -76,10 +76,11 @@ class PromptParts:
     transcript_start: Tokens
 
 
-def prompt_parts(search: Search) -> PromptParts:
+def prompt_parts(search: Search, has_a_grammar: bool = False) -> PromptParts:
     """Tokenises the fixed parts of a problem's prompts.
 
-    Notes, problem and reasoning stay text: they can neither end a turn nor close a block.
+    Notes, problem and reasoning stay text, and cannot end a turn. If the notes are held to a
+    grammar, the cue need not show their form.
     """
     chat, prompts, question = search.chat, search.prompts, search.problem.question
     start_writing = chat.encode(f"{prompts.reply_tags.open}\n")
@@ -127,7 +128,7 @@ def prompt_parts(search: Search) -> PromptParts:
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),
         instruction_turn=turn(prompt_texts.fork_instructions(prompts)),
-        cue_turn=turn(prompt_texts.cue(prompts)),
+        cue_turn=turn(prompt_texts.cue(prompts, has_a_grammar)),
         new_part=new_part,
         transcript=transcript,
         transcript_start=start,

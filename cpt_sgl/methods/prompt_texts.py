@@ -35,9 +35,10 @@ def cue_instructions(prompts: Prompts) -> list[str]:
     ]
 
 
-def cue(prompts: Prompts) -> str:
+def cue(prompts: Prompts, has_a_grammar: bool) -> str:
     """Returns the request for notes to a branch whose prompt holds the rules for them."""
-    return f"{prompts['cue'].strip()}\n\n{_rules_and_form(prompts)[1]}".strip()
+    form = "" if has_a_grammar else _rules_and_form(prompts)[1]
+    return f"{prompts['cue'].strip()}\n\n{form}".strip()
 
 
 def _rules_and_form(prompts: Prompts) -> tuple[str, str]:

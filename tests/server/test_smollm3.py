@@ -77,9 +77,8 @@ def test_a_run_records_the_server_s_weights_and_cannot_mix_them(cpt, plain, int8
         return cpt("run", *server.overrides, *sizes, *keys)
 
     assert run(int8, "int8", INT8).code == run(plain, "float32").code == 0
-    for name in ("int8", "float32"):
-        environments = RunReader(tmp_path / name).summary().environments
-        assert [each.cpu_weights for each in environments] == [name]
+    for name, quantization in (("int8", "cpt_int8"), ("float32", "None")):
+        assert RunReader(tmp_path / name).summary().origin.precision["quantization"] == quantization
     assert "server.cpu_weights was int8, now float32" in run(int8, "int8", "repeats=2").err
-    assert "and this one has float32" in run(plain, "int8", INT8, "repeats=2").err
+    assert "quantization was cpt_int8, now None" in run(plain, "int8", INT8, "repeats=2").err
     assert "and this one has int8" in run(int8, "unasked").err

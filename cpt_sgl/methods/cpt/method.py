@@ -90,7 +90,7 @@ class Cpt(BaseMethod):
         return lambda search: self.play(search, self.new_pool(embed), self.parts_for(search))
 
     def parts_for(self, search: Search) -> PromptParts:
-        parts = prompt_parts(search)
+        parts = prompt_parts(search, self.extraction.constrained)
         return made_verbatim(parts, search) if self.verbatim else parts
 
     def new_pool(self, embed: Embed) -> Pool:

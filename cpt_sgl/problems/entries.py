@@ -123,7 +123,7 @@ def _chat_text(value: Any, place: str, column: str) -> Any:
     if type(value) is not list or not all(members(turn) for turn in value):
         return value
     turns = [dict(members(turn) or ()) for turn in value]
-    if any(turn.get("role") not in ("system", "developer", "user") for turn in turns):
+    if {str(turn.get("role")).strip().lower() for turn in turns} - {"system", "developer", "user"}:
         raise CptError(
             f"{place}: {column} is a chat with other turns than the system's and the user's. "
             "Name a column that holds the question alone as dataset.question_column."

@@ -272,3 +272,8 @@ def test_every_collected_shape(cpt, cases):
         assert all(part in first["question"] for part in expected["question_holds"]), name
         assert first["answer"] == expected["answer"]
         assert f"task {expected['task']}" in done.err
+
+
+def test_a_chat_s_role_may_have_any_case(tmp_path):
+    rows = [{"prompt": [{"role": "User ", "content": Q}], "answer": 1}]
+    assert read_file(tmp_path, "a.jsonl", rows)[0]["question"] == Q

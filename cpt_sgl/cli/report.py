@@ -9,8 +9,8 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.report.baseline import compare_with
 from cpt_sgl.report.cautions import cautions
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.page import write_report
-from cpt_sgl.report.runs import load_runs
 
 
 def main(options: Namespace) -> int:

@@ -19,8 +19,9 @@ from cpt_sgl.report.baseline import Comparison
 from cpt_sgl.report.figures import save_for_a_paper
 from cpt_sgl.report.formulas import with_formulas
 from cpt_sgl.report.latex import as_latex
+from cpt_sgl.report.loading import pooled
 from cpt_sgl.report.ownership import PAGE, replacing_the_report
-from cpt_sgl.report.runs import Run, grouped, pooled
+from cpt_sgl.report.runs import Run, grouped
 from cpt_sgl.report.sections import Section, sections_for, verdict_section
 from cpt_sgl.report.tidy import write_tidy_files
 from cpt_sgl.report.traces import ranges, trace_views

@@ -2,7 +2,7 @@
 
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import BranchResult, Flops, Latency, Note, Priced, Problem, Step, Usage
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from tests.support.command import variant
 
 NOTES = [

@@ -5,7 +5,7 @@ from pytest import approx
 
 from cpt_sgl.report import figures, tables
 from cpt_sgl.report.figures import COLUMN, FLOPS, KV_READ, LATENCY, SCREEN, TOKENS, CostBar
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from tests.support.invented_runs import invent
 
 # Student's t for 1, 2 and 3, over √3.

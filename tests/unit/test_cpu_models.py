@@ -11,7 +11,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.report.cautions import cautions
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.runtime.switches import MODEL_PACKAGE
 from cpt_sgl.server.flags import plan_server
 from tests.support.command import variant

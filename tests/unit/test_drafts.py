@@ -15,7 +15,7 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.records import Problem, Request
 from cpt_sgl.report.cautions import cautions
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.tables import overview
 from cpt_sgl.runtime.cpu import trees
 from cpt_sgl.runtime.cpu.drafts import _draw_after_each_node, accepted_path

@@ -14,7 +14,7 @@ from cpt_sgl.evaluation.metrics import Score, summarise
 from cpt_sgl.methods.early_stop import Tally, is_decided, lead_probability
 from cpt_sgl.records import BranchResult, Voting
 from cpt_sgl.report.cautions import cautions
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from experiments.early_stop import Group, play
 from experiments.support.lock_step import Script
 from tests.support.scripted import Model, chat_for, settings_for, solve

@@ -9,7 +9,7 @@ from cpt_sgl.evaluation.candidates import candidates_of
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.methods import attempt
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.sections import sections_for
 from tests.support.command import variant
 from tests.support.own_methods import keys_for

@@ -17,7 +17,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.model.architecture import KNOWN_MODELS, Architecture
 from cpt_sgl.records import Request
 from cpt_sgl.report.cautions import cautions
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from tests.support.command import FORMAT_1, results_in, summary_of
 from tests.support.scripted import Model, settings_for, solve
 

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from cpt_sgl.report.cautions import cautions
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.overlaps import uses_of
-from cpt_sgl.report.runs import load_runs
 from tests.support.command import summary_of, variant
 from tests.support.invented_runs import invent
 

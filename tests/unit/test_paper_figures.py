@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 from cpt_sgl.report import paper, tables
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.paper import BOARD_SIZE, TAU_DUP, TAU_START, TAU_STOP
-from cpt_sgl.report.runs import load_runs
 from tests.support.command import PAPER, variant
 
 STOPS, STARTS = [0, 0.1, 0.2, 0.3], [0.3, 0.4, 0.5, 0.6, 1]

@@ -13,7 +13,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import Estimate
 from cpt_sgl.report.figures import COLUMN, COLUMN_STYLE, save_for_a_paper
 from cpt_sgl.report.latex import as_latex
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.table import Column, RunName, Table
 from cpt_sgl.report.tables import overview

@@ -14,7 +14,7 @@ from cpt_sgl.records import ProbeUse, UnparsedReply
 from cpt_sgl.report import figures
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.figures import frontier
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.tables import ablation
 from tests.support.command import PAPER, rows, variant

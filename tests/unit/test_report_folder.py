@@ -7,7 +7,7 @@ import pytest
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.report.formulas import with_formulas
-from cpt_sgl.report.runs import load_runs, pooled
+from cpt_sgl.report.loading import load_runs, pooled
 from cpt_sgl.report.table import write_csv
 from tests.support.command import rows, variant
 from tests.support.graded_runs import graded_run

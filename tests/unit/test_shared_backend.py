@@ -12,7 +12,7 @@ from cpt_sgl.doctor.mean_step import Batch
 from cpt_sgl.doctor.stopwatch import Steps
 from cpt_sgl.errors import CptError
 from cpt_sgl.report.cautions import cautions
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.flags import launch_of, plan_server
 from cpt_sgl.server.handshake import _check_shared_reads

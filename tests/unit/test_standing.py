@@ -11,8 +11,8 @@ from cpt_sgl.records import Failure, Usage
 from cpt_sgl.report import tables
 from cpt_sgl.report.baseline import compare_with, verdict_table
 from cpt_sgl.report.latex import as_latex
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.pairing import cost_gap, times_less
-from cpt_sgl.report.runs import load_runs
 from tests.support.command import results_in, rows, summary_of, write_problems
 from tests.support.graded_runs import graded_run
 

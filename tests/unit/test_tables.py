@@ -8,7 +8,7 @@ from cpt_sgl.records import ProbeTotals
 from cpt_sgl.report import tables
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.figures import ESTIMATOR, CostBar
-from cpt_sgl.report.runs import load_runs, pooled
+from cpt_sgl.report.loading import load_runs, pooled
 from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.tidy import write_tidy_files
 from tests.support.command import rows

@@ -13,7 +13,7 @@ from cpt_sgl.evaluation.verdicts import verdict_on
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import Broadcast, Estimate, Step, count_branches_with_notes
 from cpt_sgl.report.baseline import compare_with, verdict_table
-from cpt_sgl.report.runs import load_runs
+from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.sections import sections_for
 from tests.support.command import FORMAT_1, rows
 from tests.support.graded_runs import graded_run, with_answers

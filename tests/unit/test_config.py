@@ -64,7 +64,7 @@ def test_a_sweep_is_checked_whole_before_its_first_job(cpt, small, tmp_path):
 def test_the_version_is_shown(cpt, capsys):
     with pytest.raises(SystemExit):
         cpt("--version")
-    assert capsys.readouterr().out == "cpt_sgl 0.1.0 (sglang 0.5.23)\n"
+    assert capsys.readouterr().out == "cpt_sgl 0.2.0 (sglang 0.5.23)\n"
 
 
 @pytest.mark.slow

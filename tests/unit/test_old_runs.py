@@ -79,6 +79,8 @@ def test_an_unfinished_run_of_format_1_goes_on_as_it_began(
 
 @pytest.mark.slow
 def test_a_run_of_the_second_edition_keeps_its_prompts_and_parser(cpt, small, scripted_url, folder):
+    # A fork is sent the instructions for notes in one piece.
+    small = [*small, "method.extractor=fork"]
     old = ["prompts_edition=2", "method.extraction.parser=tolerant"]
     assert cpt("run", *small, *old, "dataset.limit=1").code == 0
     assert "prompts_edition was 2, now 3" in cpt("run", *small).err

@@ -58,6 +58,11 @@ def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
         return Sweep(command, config, root, [job], frozenset(), is_multirun=False)
     _refuse_written_secrets(config)
     listed, keys = split_jobs(config)
+    for key, _, value in (word.lstrip("+").partition("=") for job in listed for word in job):
+        if key in keys and key.startswith("server.args.") and is_secret(key, value):
+            raise CptError(
+                f"{key} cannot be swept, since a job's folder would be named by a secret"
+            )
     loader, jobs = JobLoader(config, name, config_dir), []
     for words in listed:
         settings = loader.settings([*words, *stamp])

@@ -58,6 +58,7 @@ def test_a_secret_flag_is_in_no_argument_and_no_config(tiny_qwen, name, value):
 def test_a_sweep_takes_a_secret_flag_from_the_environment_only(remote, tmp_path, monkeypatch):
     flag = "+server.args.ssl_keyfile_password="
     assert "from the environment" in remote.run("-m", flag + "hunter2").err
+    assert "cannot be swept" in remote.run("-m", flag + "hunter2,other").err
     monkeypatch.setenv("MINE", "hunter2")
     assert remote.run("-m", flag + "${oc.env:MINE}", "--report").code == 0
     files = [file for file in tmp_path.rglob("*") if file.is_file()]

@@ -20,7 +20,7 @@ from cpt_sgl.forecast.workers import in_parallel
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import architecture_of
-from cpt_sgl.problems.loading import copies_in, count_problems
+from cpt_sgl.problems.loading import problem_keys
 from cpt_sgl.runtime.speculation import Speculation
 from cpt_sgl.settings import DatasetSettings, MethodSettings, Settings
 
@@ -80,9 +80,9 @@ def sweep_jobs(config: DictConfig, config_dir: str | None) -> list[Job]:
 
 def sweep_costs(jobs: Sequence[Job], pilot: Pilot | None = None) -> list[JobCost]:
     """Prices the jobs on the pilot's lengths, or else on the assumed ones."""
-    datasets = {job.settings.dataset for job in jobs}
-    problems = {dataset: count_problems(dataset) for dataset in datasets}
-    copies = {dataset: copies_in(dataset) for dataset in datasets}
+    keys = {dataset: problem_keys(dataset) for dataset in {job.settings.dataset for job in jobs}}
+    problems = {dataset: len(own) for dataset, own in keys.items()}
+    copies = {dataset: len(own) / len(set(own)) for dataset, own in keys.items()}
     reused = _reused_probes([job.settings for job in jobs], problems)
     alike: dict[str, list[int]] = {}
     for index, job in enumerate(jobs):

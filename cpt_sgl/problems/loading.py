@@ -118,7 +118,7 @@ def _with_one_spelling(entries: Sequence[Entry], settings: DatasetSettings) -> I
     for entry in entries:
         if entry.listed is None or given == "parts" or not (given or is_shown):
             yield entry
-        elif given or are_equal(entry.listed.items):
+        elif given or entry.listed.is_respelt or are_equal(entry.listed.items):
             yield replace(entry, gold=entry.listed.items[0])
         else:
             raise CptError(
@@ -130,20 +130,15 @@ def _with_one_spelling(entries: Sequence[Entry], settings: DatasetSettings) -> I
 
 
 def count_problems(settings: DatasetSettings) -> int:
-    return len(_keys_of(settings))
+    return len(problem_keys(settings))
 
 
-def copies_in(settings: DatasetSettings) -> float:
-    """Returns how often the dataset holds each question, on average."""
-    keys = _keys_of(settings)
-    return len(keys) / len(set(keys))
-
-
-def _keys_of(settings: DatasetSettings) -> list[str]:
+def problem_keys(settings: DatasetSettings) -> list[str]:
     """Lists the problems within `limit`. The sets that conf/ names are counted without the hub."""
     source = (settings.hub_id, settings.hub_config, settings.split)
     if settings.is_joined:
-        keys = [key for turn in zip_longest(*map(_keys_of, settings.parts)) for key in turn if key]
+        parts = map(problem_keys, settings.parts)
+        keys = [key for turn in zip_longest(*parts) for key in turn if key]
     elif settings.path is None and source in SIZES:
         keys = [f"{source} {number}" for number in range(SIZES[source])]
     else:

@@ -5,7 +5,7 @@ FORMAT_VERSION with a migration.
 """
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, JsonValue, computed_field
@@ -422,6 +422,9 @@ class Estimate(Record):
         distinct = sorted(set(doubts))
         causes = tuple(dict.fromkeys(doubt.cause for doubt in distinct))
         return self.replace(standing=standing_of(distinct), causes=causes)
+
+    def marked_mean(self, show: Callable[[float], str]) -> str:
+        return marked(show(self.mean), self.standing)
 
 
 def footnotes(estimates: Iterable[Estimate | None]) -> list[str]:

@@ -189,7 +189,7 @@ def show_metrics(metrics: Metrics) -> None:
     for label, estimate, show in rows:
         if estimate is not None:
             shown.add_row(
-                label, _figure(estimate, show), units.interval(estimate.low, estimate.high, show)
+                label, estimate.marked_mean(show), units.interval(estimate.low, estimate.high, show)
             )
     out.print(shown)
     for note in footnotes(estimate for _, estimate, _ in rows):
@@ -209,10 +209,10 @@ def show_comparison(runs: Sequence[RunReader]) -> None:
             usage = summary.usage
             tokens = (usage.completion_tokens, usage.prompt_tokens - usage.cached_tokens)
             read = metrics.kv_read_bytes
-            costs = [_figure(metrics.flops, units.scaled)]
-            costs += [_figure(read, units.size) if read else units.UNDEFINED]
+            costs = [metrics.flops.marked_mean(units.scaled)]
+            costs += [read.marked_mean(units.size) if read else units.UNDEFINED]
             is_joined = metrics.probes is not None and metrics.probes.joined_latencies > 0
-            costs += [_figure(metrics.latency, units.seconds) + (JOINED if is_joined else "")]
+            costs += [metrics.latency.marked_mean(units.seconds) + (JOINED if is_joined else "")]
             has_marks |= is_joined
             estimates += [metrics.flops, read, metrics.latency]
             counts = [f"{count / summary.finished:,.0f}" for count in tokens]
@@ -252,10 +252,6 @@ def show_ending(settings: Settings, summary: Summary) -> None:
     if settings.model.is_demo:
         say(DEMO_NOTICE, "yellow")
     say(f"Run folder: {settings.output_dir}")
-
-
-def _figure(estimate: Estimate, show: units.Format) -> str:
-    return marked(show(estimate.mean), estimate.standing)
 
 
 def _status(done: str, search: Search) -> Text:

@@ -11,7 +11,6 @@ from cpt_sgl.report import tables
 from cpt_sgl.report.pairing import paired, pass_at_1, points_ahead, points_ahead_here, vote
 from cpt_sgl.report.runs import Run, grouped, parts_of, runs_called
 from cpt_sgl.report.table import Column, Table
-from cpt_sgl.standing import marked
 from cpt_sgl.text import units
 
 POINTS = "{:+.1f}".format
@@ -75,7 +74,7 @@ class Comparison:
             f"below {self.margin or 0:g} points",
             "undecided": f"{name} against {baseline} is undecided",
         }
-        gap = marked(POINTS(similar.mean), similar.standing)
+        gap = similar.marked_mean(POINTS)
         here = f"{_range(these)} for these very problems"
         if similar.standing != "exact":
             here = "failed problems count as wrong, and the interval allows for either outcome"

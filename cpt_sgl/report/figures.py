@@ -228,7 +228,7 @@ def three_costs(runs: Sequence[Run], sheet: Sheet = SCREEN) -> Figure:
         )
         axes.bar_label(
             drawn,
-            [marked(axis.show(v.mean), v.standing) if v else "unknown" for v in values],
+            [v.marked_mean(axis.show) if v else "unknown" for v in values],
             padding=4,
         )
         _style(axes, "", "")

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cpt_sgl.records import Estimate, footnotes
-from cpt_sgl.standing import marked
 from cpt_sgl.text import units
 
 
@@ -40,7 +39,7 @@ class Column:
         if isinstance(value, str) or self.show is None:
             return str(value)
         if isinstance(value, Estimate):
-            return marked(self.show(value.mean), value.standing)
+            return value.marked_mean(self.show)
         return self.show(value)
 
     def small_print(self, value: Value) -> str:

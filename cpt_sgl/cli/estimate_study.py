@@ -50,11 +50,12 @@ def estimate_study(options: Namespace) -> None:
         display.warn(
             f"The pilot ran {pilot.settings.model.label}, not {', '.join(sorted(others))}."
         )
+    variances = pilot.variances if pilot else Variances()
     if options.hours is None:
-        _show_costs(sweep_costs(jobs, pilot), pilot, options.json, options.margin)
+        _show_costs(sweep_costs(jobs, pilot), variances, options.json, options.margin)
     else:
         designs = best_designs(jobs, options.hours, set(map(_key_of, words)), pilot)
-        _show_designs(designs, words, options, pilot.variances if pilot else Variances())
+        _show_designs(designs, words, options, variances)
     if not options.json:
         lengths = (
             f"Lengths are those of {options.folder}, and notes are assumed (the workload.* keys)."
@@ -90,9 +91,10 @@ def _completed(overrides: Sequence[str], pilot: Pilot | None, has_budget: bool) 
     return [*added, *overrides]
 
 
-def _show_costs(jobs: Sequence[JobCost], pilot: Pilot | None, as_json: bool, margin: float) -> None:
+def _show_costs(
+    jobs: Sequence[JobCost], variances: Variances, as_json: bool, margin: float
+) -> None:
     warn_of([job.row for job in jobs])
-    variances = pilot.variances if pilot else Variances()
     if not as_json:
         show_sweep(jobs)
         for size in sorted({size for job in jobs for size in job.sizes}):

@@ -162,7 +162,7 @@ def _advice_on_options(name: str, value: Any, words: set[str]) -> str:
 
 def _repeats(value: Any, question: str) -> bool:
     """Tells whether the column only wraps the question, or a part of it."""
-    parts = value if type(value) is list else [value]
+    parts = value if isinstance(value, list) else [value]
     text = " ".join(
         " ".join(str(dict(members(p) or [("content", p)]).get("content")) for p in parts).split()
     )

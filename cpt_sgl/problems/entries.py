@@ -111,7 +111,7 @@ def _question(cells: Cells) -> str:
 def _part(cells: Cells, key: str, asked: str) -> str | None:
     """Takes a further part of the question. Returns None if the question already holds it."""
     found = [
-        (n, "\n".join(map(str, v)) if type(v) is list else v)
+        (n, "\n".join(map(str, v)) if isinstance(v, list) else v)
         for n, v in cells.take("question", [key])
     ]
     text = cells.one_text(found)
@@ -120,7 +120,7 @@ def _part(cells: Cells, key: str, asked: str) -> str | None:
 
 def _chat_text(value: Any, place: str, column: str) -> Any:
     """Joins the system's and the user's turns of a chat. Any other value is returned as it is."""
-    if type(value) is not list or not all(members(turn) for turn in value):
+    if not isinstance(value, list) or not all(members(turn) for turn in value):
         return value
     turns = [dict(members(turn) or ()) for turn in value]
     if {str(turn.get("role")).strip().lower() for turn in turns} - {"system", "developer", "user"}:

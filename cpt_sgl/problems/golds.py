@@ -72,7 +72,7 @@ def _gold_in(cells: Cells, group: Sequence[str], *, is_spare: bool) -> Gold | No
 
 def _joined(value: Any, place: str, column: str) -> str:
     """Joins a list as earlier releases did: in no order, and without repeats."""
-    items = value if type(value) is list else [value]
+    items = value if isinstance(value, list) else [value]
     texts = (gold_in(text_of(item, place, column) or "", whole=False) for item in items)
     return ", ".join(dict.fromkeys(filter(None, texts)))
 
@@ -96,7 +96,7 @@ def _read(value: Any, cells: Cells, column: str) -> Gold:
         value = value.strip("[] ").split()  # As NumPy prints numbers.
     if (pairs := members(value)) is not None:
         value = _parts([pair for pair in pairs if not is_empty(pair[1])], cells, column)
-    if type(value) is not list:
+    if not isinstance(value, list):
         return Gold(gold_in(text_of(value, cells.place, column) or ""))
     items = tuple(_read(item, cells, column).text for item in value)
     if any(items) and not all(items):

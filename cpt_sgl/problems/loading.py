@@ -18,7 +18,7 @@ from cpt_sgl.problems.files import read_rows
 from cpt_sgl.problems.golds import are_equal
 from cpt_sgl.problems.meanings import letters_for
 from cpt_sgl.problems.rows import Row, is_empty, text_of
-from cpt_sgl.problems.sheets import Headers, Notify
+from cpt_sgl.problems.sheets import Notify
 from cpt_sgl.records import Problem
 from cpt_sgl.settings import DatasetSettings, Task
 from cpt_sgl.text.files import path_of
@@ -60,11 +60,7 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         source, rows = settings.hub_id, _hub_rows(settings)
     else:
         path = SAMPLES if settings.path is None else path_of(settings.path)
-        may_be_missing = settings.infer_shapes and settings.question_column is None
-        source, rows = (
-            settings.path or "the samples",
-            read_rows(path, settings, Headers(columns.rate, may_be_missing), notify),
-        )
+        source, rows = settings.path or "the samples", read_rows(path, columns, notify)
     filled = (row for row in rows if not all(is_empty(value) for _, value in row.cells))
     entries = [read_entry(Cells(row, columns), row.decimal_comma) for row in filled]
     if not entries:

@@ -4,7 +4,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -16,10 +16,6 @@ from cpt_sgl.errors import CptError
 MOST_NESTING = 3
 
 
-class Pairs(list[tuple[str, Any]]):
-    """A JSON object as a list of pairs, so that a name which occurs twice hides no column."""
-
-
 @dataclass(frozen=True)
 class Row:
     place: str
@@ -28,15 +24,11 @@ class Row:
     decimal_comma: bool = False
 
 
-# Scores a candidate header: 0 if it has no question column, else how many names are known.
-RateHeader = Callable[[Sequence[str]], int]
-
-
 def members(value: Any) -> Sequence[tuple[str, Any]] | None:
     """Returns the names and values in a JSON object or a struct, and None for anything else."""
     if isinstance(value, dict):
         return [(str(name), item) for name, item in value.items()]
-    return value if isinstance(value, Pairs) else None
+    return None
 
 
 def with_nested(cells: Sequence[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -58,7 +50,7 @@ def is_empty(value: Any) -> bool:
 def text_of(value: Any, place: str, column: str) -> str | None:
     if is_empty(value):
         return None
-    if type(value) is list and all(isinstance(item, str | int | float) for item in value):
+    if isinstance(value, list) and all(isinstance(item, str | int | float) for item in value):
         return ", ".join(str(text_of(item, place, column)) for item in value)
     if isinstance(value, float | Decimal):
         return format(Decimal(str(value)), "f")

@@ -38,7 +38,7 @@ def scored_options(cells: Cells) -> tuple[Options, str] | None:
 
 def _scores_beside(cells: Cells, key: str, texts: Any) -> list[tuple[Any, Any]]:
     marks = cells.peek(key)
-    if type(texts) is list and type(marks) is list and len(texts) == len(marks):
+    if isinstance(texts, list) and isinstance(marks, list) and len(texts) == len(marks):
         # A list of the right options' numbers would hold none twice.
         is_flags = {_score(mark) for mark in marks} == {0, 1}
         return list(zip(texts, marks, strict=True)) if is_flags or "score" in key else []
@@ -50,7 +50,7 @@ def _pairs(value: Any, key: str) -> list[tuple[Any, Any]]:
     if (pairs := members(value)) is not None:
         named = {key_of(name): item for name, item in pairs}
         lists = [named.get(name) for name in ("choices", "labels")]
-        if all(type(each) is list for each in lists):
+        if all(isinstance(each, list) for each in lists):
             return list(zip(named["choices"], named["labels"], strict=False))
         # A struct has every row's options, and nulls for those that this row lacks.
         pairs = [(name, item) for name, item in pairs if item is not None]
@@ -60,7 +60,7 @@ def _pairs(value: Any, key: str) -> list[tuple[Any, Any]]:
         )
         is_flags = {_score(item) for _, item in pairs} == {0, 1}
         return list(pairs) if key in names.SCORED_OPTIONS or (is_flags and not is_labelled) else []
-    if type(value) is not list:
+    if not isinstance(value, list):
         return []
     records = [{key_of(name): item for name, item in members(each) or ()} for each in value]
     return [

@@ -1,26 +1,31 @@
-"""Rows under a header, from CSV, TSV and Excel files."""
+"""Rows under a header, from CSV, TSV and Excel files.
+
+pandas would hide what we must report: it pads a short row, and reads `#DIV/0!` as an empty cell.
+"""
 
 import csv
 import datetime
-import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, dropwhile, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.choices import LETTERS
 from cpt_sgl.problems import advice
-from cpt_sgl.problems.headerless import SHAPES, asks, guessed_header
-from cpt_sgl.problems.rows import RateHeader, Row, is_empty
+from cpt_sgl.problems.columns import Columns
+from cpt_sgl.problems.rows import Row, is_empty
 from cpt_sgl.text.files import MAX_FILE_BYTES
 
-HEADER_SEARCH = 30
+# The header is looked for in this many rows, which may span this many lines.
+HEADER_ROWS, HEADER_LINES = 30, 1000
 NO_HEADER = (
-    "Call the column question or problem, or give its name as dataset.question_column. "
-    f"Without a header, the columns must be: {SHAPES}."
+    "Add a header such as question,answer, or name the column as dataset.question_column. "
+    "Without a header, a row must be an optional id, the question, any options, and the answer: "
+    "a letter after options, and otherwise a number in the first row."
 )
 
 Notify = Callable[[str], None]
@@ -28,65 +33,70 @@ Notify = Callable[[str], None]
 Numbered = tuple[int, Sequence[Any]]
 
 
-@dataclass(frozen=True)
-class Headers:
-    rate: RateHeader
-    may_be_missing: bool
-
-
-@dataclass(frozen=True)
-class _Header:
-    # How many known names it has; 0 if there is no header to be had.
-    rating: int
+class _Header(NamedTuple):
     number: int
-    # For a sheet without one, the names that its cells suggest. `number` is then its first row's.
-    guessed: Sequence[str] = ()
+    names: Sequence[str]
+    # How many of the names are known. 0 for a sheet without a header, whose first row is `number`.
+    rating: int
 
 
 def delimited_rows(
-    path: Path, pieces: Iterator[str], headers: Headers, notify: Notify
+    path: Path, lines: Iterator[str], columns: Columns, notify: Notify
 ) -> Iterator[Row]:
+    """Reads the rows with the delimiter that gives the best header."""
     csv.field_size_limit(MAX_FILE_BYTES)
-    start = next(pieces)
-    delimiters = "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|"
-    found = {d: _header(_records(path, io.StringIO(start), d, False), headers) for d in delimiters}
-    delimiter = max(delimiters, key=lambda each: 0 if found[each].guessed else found[each].rating)
-    if not found[delimiter].rating or found[delimiter].guessed:
-        fitting = [each for each in delimiters if found[each].guessed]
-        # A semicolon or a tab in every row is no accident, while a comma may be.
-        delimiter = max(fitting or delimiters, key=lambda each: each != ",")
-    if not found[delimiter].rating:
-        first = start.strip().partition("\n")[0][:80]
+    start = list(islice(lines, HEADER_LINES))
+    headers = {}
+    for delimiter in "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|":
+        if header := _find_header(_records(path, start, delimiter, strict=False), columns):
+            headers[delimiter] = header
+    if not headers:
+        first = "".join(start).strip().partition("\n")[0][:80]
         raise CptError(
             f"{path}, line 1: no header with a question column (the file begins {first!r}). "
             + NO_HEADER
         )
-    records = _records(path, _lines(chain([start], pieces)), delimiter, True)
+    # Without a header, a semicolon or a tab in every row is no accident, while a comma may be.
+    delimiter = max(headers, key=lambda each: headers[each].rating or (each != ",") / 2)
+    records = _records(path, chain(start, lines), delimiter, strict=True)
     hint = f"Is a cell missing, or a {delimiter!r} outside quotes?"
-    for row in _under_header(f"{path}, line", records, found[delimiter], notify, hint):
+    for row in _under_header(f"{path}, line", records, headers[delimiter], notify, hint):
         yield Row(row.place, row.cells, decimal_comma=delimiter == ";")
 
 
-def excel_rows(path: Path, sheet: str | None, headers: Headers, notify: Notify) -> Iterator[Row]:
-    """Reads the rows of that sheet, or else of the only one that has problems."""
+def _records(path: Path, lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[Numbered]:
+    reader = csv.reader(lines, delimiter=delimiter, strict=strict, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise CptError(f"{path}, line {line}: a quotation mark is out of place ({error})") from None
+
+
+def excel_rows(path: Path, columns: Columns, notify: Notify) -> Iterator[Row]:
+    """Reads the rows of `dataset.sheet`, or else of the only sheet that has problems."""
     try:
         sheets = _sheets(path)
-    except CptError:
-        raise
     except Exception as error:  # A damaged workbook raises a dozen unrelated kinds.
         raise CptError(f"{path} is not a readable Excel file: {error}") from None
-    found = {title: _header(rows, headers) for title, rows in sheets.items()}
-    named = [title for title in sheets if sheet is None or title.casefold() == sheet.casefold()]
-    if not named:
-        raise CptError(f"{path} has no sheet {sheet!r}, only {', '.join(map(repr, sheets))}")
-    titles = [title for title in named if found[title].rating]
-    if not titles:
+    titles = list(sheets)
+    if (chosen := columns.settings.sheet) is not None:
+        titles = [title for title in sheets if title.casefold() == chosen.casefold()]
+        if not titles:
+            raise CptError(f"{path} has no sheet {chosen!r}, only {', '.join(map(repr, sheets))}")
+    headers = {}
+    for title in titles:
+        if header := _find_header(sheets[title], columns):
+            headers[title] = header
+    if not headers:
         raise CptError(f"{path}: no sheet has a header with a question column. {NO_HEADER}")
-    if len(titles) > 1:
-        choices = (advice.to_use("sheet", title, f"To read {title!r}") for title in titles)
-        raise CptError(f"{path} has problems on {len(titles)} sheets.{''.join(choices)}")
-    rows, header = sheets[titles[0]], found[titles[0]]
-    yield from _under_header(f"{path}, row", rows, header, notify, "Give every column a name.")
+    if len(headers) > 1:
+        choices = (advice.to_use("sheet", title, f"To read {title!r}") for title in headers)
+        raise CptError(f"{path} has problems on {len(headers)} sheets.{''.join(choices)}")
+    title, header = headers.popitem()
+    return _under_header(f"{path}, row", sheets[title], header, notify, "Give every column a name.")
 
 
 def _sheets(path: Path) -> dict[str, list[Numbered]]:
@@ -94,19 +104,19 @@ def _sheets(path: Path) -> dict[str, list[Numbered]]:
 
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > 2 * MAX_FILE_BYTES:
-            raise CptError(f"{path} unpacks to more than {2 * MAX_FILE_BYTES >> 20} MiB")
+            raise ValueError(f"it unpacks to more than {2 * MAX_FILE_BYTES >> 20} MiB")
+    sheets: dict[str, list[Numbered]] = {}
     with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-        book = load_workbook(file, read_only=True, data_only=True)
-        for sheet in book.worksheets:
+        for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # Some programs write wrong ones.
-        found = {
-            sheet.title: [list(map(_shown, row)) for row in sheet.rows] for sheet in book.worksheets
-        }
-    width = max((len(row) for rows in found.values() for row in rows), default=0)
-    return {
-        title: [(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, 1) if row]
-        for title, rows in found.items()
-    }
+            rows = [list(map(_shown, row)) for row in sheet.rows]
+            width = max(map(len, rows), default=0)
+            sheets[sheet.title] = [
+                (number, row + [""] * (width - len(row)))
+                for number, row in enumerate(rows, 1)
+                if row
+            ]
+    return sheets
 
 
 def _shown(cell: Any) -> Any:
@@ -123,70 +133,82 @@ def _shown(cell: Any) -> Any:
     return "" if cell.value is None else str(cell.value)
 
 
-def _lines(pieces: Iterable[str]) -> Iterator[str]:
-    rest = ""
-    for piece in pieces:
-        *whole, rest = (rest + piece).split("\n")
-        yield from (line + "\n" for line in whole)
-    yield rest
-
-
-def _records(path: Path, lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[Numbered]:
-    reader, line = csv.reader(lines, delimiter=delimiter, strict=strict, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise CptError(f"{path}, line {line}: a quotation mark is out of place ({error})") from None
-
-
-def _header(records: Iterable[Numbered], headers: Headers) -> _Header:
-    """Finds the header among the first rows, or guesses names for a sheet without one."""
-    rows = [
-        (n, [str(cell).strip() for cell in cells]) for n, cells in islice(records, HEADER_SEARCH)
-    ]
-    rated = (_Header(headers.rate(cells), number) for number, cells in rows)
-    best = max(rated, key=lambda each: each.rating, default=_Header(0, 0))
-    table = list(dropwhile(_is_title, (row for row in rows if any(row[1]))))
-    if not headers.may_be_missing or not table:
-        return best
+def _find_header(records: Iterable[Numbered], columns: Columns) -> _Header | None:
+    """Returns the row with the most known names, or the usual names of a sheet without any."""
+    rows = []
+    for number, cells in islice(records, HEADER_ROWS):
+        texts = [str(cell).strip() for cell in cells]
+        if any(texts):
+            rows.append(_Header(number, texts, columns.rate(texts)))
+    named = max((row for row in rows if row.rating), key=lambda row: row.rating, default=None)
+    table = list(dropwhile(_is_title, rows))
+    if columns.settings.question_column is not None or not table:
+        return named
     # Below the table's first row, a single known name may be an option that reads "input".
-    fewest_names = 2 if best.number > table[0][0] else 1
-    if best.rating >= fewest_names:
-        return best
-    filled = sorted({at for _, cells in table for at, cell in enumerate(cells) if cell})
-    guessed = guessed_header(
-        [[cells[at] for at in filled if at < len(cells)] for _, cells in table]
-    )
-    if guessed is None:
-        return best
-    names = dict(zip(filled, guessed, strict=True))
-    return _Header(1, table[0][0], [names.get(at, "") for at in range(filled[-1] + 1)])
+    if named and (named.rating > 1 or named.number <= table[0].number):
+        return named
+    if names := usual_header([row.names for row in table]):
+        return _Header(table[0].number, names, 0)
+    return named
 
 
-def _is_title(row: Numbered) -> bool:
-    texts = list(filter(None, row[1]))
-    return len(texts) == 1 and not asks(texts[0])
+def usual_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
+    """Names the columns of rows without a header, as MMLU's and MGSM's are.
+
+    Returns None if they have another shape, or if the first may be a header in other words.
+    """
+    if len({len(row) for row in rows}) != 1:
+        return None
+    cells = list(zip(*rows, strict=True))
+    filled = [at for at, column in enumerate(cells) if any(column)]
+    names = [""] * len(cells)
+    if len(filled) > 2 and all(re.fullmatch(r"[\w./-]*\d[\w./-]*", c) for c in cells[filled[0]]):
+        names[filled.pop(0)] = "id"
+    if len(filled) < 2:
+        return None
+    question, *options, answer = filled
+    if not options:
+        is_number = re.fullmatch(r"[-+$]?[\d.,/]*\d%?", rows[0][answer])
+        fits = bool(is_number) or _asks(rows[0][question])
+    elif 2 <= len(options) <= len(LETTERS):
+        letter = f"[A-{LETTERS[len(options) - 1]}]"
+        letters = re.compile(f"{letter.lower()}|{letter}(?:[,; ]*{letter})*")
+        fits = all(map(letters.fullmatch, cells[answer]))
+    else:
+        fits = False
+    if not fits:
+        return None
+    for at, name in zip(filled, ["question", *LETTERS[: len(options)], "answer"], strict=True):
+        names[at] = name
+    return names
+
+
+def _is_title(row: _Header) -> bool:
+    texts = list(filter(None, row.names))
+    return len(texts) == 1 and not _asks(texts[0])
+
+
+def _asks(text: str) -> bool:
+    """Tells whether a text is a question, and so neither a title nor a column's name."""
+    return "?" in text and len(text.split()) > 2
 
 
 def _under_header(
     where: str, records: Iterable[Numbered], header: _Header, notify: Notify, hint: str
 ) -> Iterator[Row]:
-    names = list(header.guessed)
-    if names:
+    names = list(header.names)
+    while not names[-1]:
+        names.pop()
+    if not header.rating:
         read_as = ", ".join(filter(None, names))
         notify(f"{where} {header.number}: no header, so the columns are read as {read_as}")
     for number, cells in records:
         place = f"{where} {number}"
-        if all(map(is_empty, cells)):
+        if all(map(is_empty, cells)) or (header.rating and number == header.number):
             continue
         if number < header.number:
             notify(f"{place}: skipped, since it stands above the header")
-        elif number == header.number and not names:
-            last = max(i for i, name in enumerate(cells) if not is_empty(name))
-            names = list(map(str, cells[: last + 1]))
-        elif list(cells[: len(names)]) == names:
+        elif [str(cell).strip() for cell in cells[: len(names)]] == names:
             notify(f"{place}: skipped, since it repeats the header")
         elif len(cells) < len(names) or not all(map(is_empty, cells[len(names) :])):
             raise CptError(f"{place}: {len(cells)} cells under a header of {len(names)}. {hint}")

@@ -93,7 +93,7 @@ def like_options(cells: Sequence[tuple[str, Any]], gold: str | None) -> set[str]
         if names.words_of(key_of(name)) & (names.ABOUT | names.LIKE_EXPLANATION):
             continue
         value = unprinted(value) if isinstance(value, str) else value
-        if type(value) is list and _names_one_of(value, gold):
+        if isinstance(value, list) and _names_one_of(value, gold):
             found.add(name)
         series[_stem_of(name)].append((name, value))
     for columns in series.values():

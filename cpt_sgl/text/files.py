@@ -1,26 +1,18 @@
 """Text files as people save them."""
 
-import codecs
 import io
+import json
 import os
 import re
 from collections.abc import Iterator
-from itertools import chain
 from pathlib import Path
 
 from cpt_sgl.errors import CptError
 
 DEMO_FILES = Path(__file__).parents[1] / "demo"
 MAX_FILE_BYTES = 100 * 2**20
-BLOCK_BYTES = 2**20
-# UTF-32's mark begins with UTF-16's, so it comes first.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+# A NUL, or a byte that the codec has escaped because it could not read it.
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")
 
 
 def cache_folder() -> Path:
@@ -39,69 +31,45 @@ def check_size(path: Path, limit: int) -> None:
         size = path.stat().st_size
     except OSError as error:
         raise CptError(f"cannot read {path}: {error.strerror}") from None
+    if path.is_char_device():
+        raise CptError(f"{path} is a device, not a file")
     if size > limit:
         raise CptError(f"{path} is larger than the limit of {limit >> 20:,} MiB")
 
 
 def read_text(path: Path) -> str:
-    return "".join(read_pieces(path, MAX_FILE_BYTES))
+    return "".join(read_lines(path, MAX_FILE_BYTES))
 
 
-def read_pieces(
+def read_lines(
     path: Path, limit: int, encoding: str | None = None, advice: str = ""
 ) -> Iterator[str]:
-    """Yields a file's text with plain newlines.
+    """Yields a file's lines with plain newlines.
 
-    Code pages cannot be told apart, so none is guessed.
-    """
-    blocks = _blocks(path, limit)
-    start = next(blocks)
-    encoding = next((name for mark, name in MARKS if start.startswith(mark)), encoding)
-    encoding = encoding or _unmarked_encoding(start)
-    try:
-        "".encode(encoding)
-    except LookupError:
-        raise CptError(f"unknown encoding {encoding!r}") from None
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
-    line = 1
-    for block in chain([start], blocks):
-        try:
-            text = decoder.decode(block, final=not block)
-        except UnicodeDecodeError as error:
-            before = error.object[: error.start].decode(error.encoding, "replace")
-            line += len(re.findall(r"\r\n?|\n", before))
-            raise CptError(
-                f"{path}, line {line}: the byte 0x{error.object[error.start]:02x} is not "
-                f"{encoding.upper()}. Save the file as UTF-8.{advice}"
-            ) from None
-        if "\0" in text:
-            line += text.count("\n", 0, text.index("\0"))
-            raise CptError(f"{path}, line {line}: a NUL byte; this is not a text file")
-        line += text.count("\n")
-        yield text.lstrip("\ufeff") if block is start else text
-
-
-def _blocks(path: Path, limit: int) -> Iterator[bytes]:
-    """Yields a file's bytes in blocks, the last one empty.
-
-    A pipe or a device has no size beforehand.
+    Code pages cannot be told apart, so none is guessed: `encoding` names one.
     """
     check_size(path, limit)
     try:
         with path.open("rb") as file:
-            for _ in range(limit // BLOCK_BYTES + 2):
-                yield (block := file.read(BLOCK_BYTES))
-                if not block:
-                    return
+            # It knows byte-order marks, and UTF-16 and UTF-32 without one. All else is UTF-8 to it.
+            detected = json.detect_encoding(file.peek(4))
+            if encoding is None or detected != "utf-8":
+                encoding = detected
+            text = io.TextIOWrapper(file, encoding, errors="surrogateescape")
+            number = size = 0
+            while line := text.readline(limit + 1):
+                number += 1
+                size += len(line)
+                if size > limit:  # A pipe has no size beforehand.
+                    raise CptError(f"{path} is larger than the limit of {limit >> 20:,} MiB")
+                if found := _NOT_TEXT.search(line):
+                    raise CptError(
+                        f"{path}, line {number}: the byte 0x{ord(found[0]) % 256:02x} is not text "
+                        f"in {encoding.upper()}. Save the file as UTF-8.{advice}"
+                    )
+                # Files that were joined have a mark at each one's start.
+                yield line.lstrip("\ufeff")
     except OSError as error:
         raise CptError(f"cannot read {path}: {error.strerror}") from None
-    raise CptError(f"{path} is larger than the limit of {limit >> 20:,} MiB")
-
-
-def _unmarked_encoding(data: bytes) -> str:
-    """Detects UTF-16 without a byte-order mark: in Latin text, every other byte is zero."""
-    start = data[:2000]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    except (LookupError, UnicodeError) as error:
+        raise CptError(f"cannot read {path} as {encoding}: {error}") from None

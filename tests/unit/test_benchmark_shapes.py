@@ -11,7 +11,6 @@ from openpyxl import Workbook
 
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.records import Problem
-from cpt_sgl.text import files as textfile
 from tests.support.command import json_lines
 from tests.support.problems import read_file
 from tests.support.scripted import THINKING, Model, settings_for, solver_for
@@ -203,14 +202,15 @@ def test_a_workbook(tmp_path):
     )
 
 
-def test_rows_may_straddle_the_blocks_that_are_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(textfile, "BLOCK_BYTES", 50)
-    rows = [{"question": f"é\r\n{'x' * n}", "answer": n} for n in range(1, 120)]
-    text = json.dumps(rows, indent=1, ensure_ascii=False).replace("\n", "\r\n")
-    assert [p["answer"] for p in read_file(tmp_path, "a.json", text)] == [
-        str(n) for n in range(1, 120)
-    ]
-    assert "line 478: not valid JSON" in read_file(tmp_path, "a.json", text[:-1] + ",{x")
+@pytest.mark.parametrize("brackets", ["[{},{}]", "{}\n{}"], ids=["array", "one by one"])
+def test_json_may_span_lines_and_a_fault_is_named_by_its_line(tmp_path, brackets):
+    rows = [json.dumps({"question": f"Q{n}", "answer": n}, indent=1) for n in (1, 2)]
+    text = "\r\n" + brackets.format(*rows).replace("\n", "\r\n")
+    assert [p["answer"] for p in read_file(tmp_path, "a.json", text)] == ["1", "2"]
+    line = 6 if brackets[0] == "[" else 7
+    assert f"line {line}: not valid JSON" in read_file(
+        tmp_path, "a.json", text.replace('"Q2"', "Q")
+    )
 
 
 @pytest.mark.slow

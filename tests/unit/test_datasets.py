@@ -31,7 +31,10 @@ def read(tmp_path):
         ("a.jsonl", JSONL.encode("utf-8-sig")),
         ("a.jsonl", JSONL.replace('"70"', "70.0").replace("question", "Problem") + "\n\n"),
         ("a.jsonl", JSONL.replace('"id"', '"problem_idx"').encode("utf-16")),
+        ("a.jsonl", "".join(f"\ufeff{line}\n" for line in JSONL.splitlines())),
         ("a.CSV", CSV),
+        ("a.csv", CSV.encode("utf-32")),
+        ("a.csv", ("\ufeff" + CSV).encode("utf-16-be")),
         ("a.csv", CSV.replace("70", "7.00E+01")),
         ("a.csv", CSV.replace("70", "\uff17\uff10")),
         ("a.csv", CSV.encode("utf-16-le")),
@@ -55,6 +58,8 @@ def test_parquet(read):
 def test_a_code_page_must_be_named(read):
     assert "a.csv, line 2: the byte 0xe9" in read("a.csv", CSV.encode("cp1252"))
     assert read("a.csv", CSV.encode("cp1252"), "dataset.encoding=cp1252") == CLEAN
+    assert read("a.csv", CSV.encode("utf-8-sig"), "dataset.encoding=cp1252") == CLEAN
+    assert "unknown encoding" in read("a.csv", CSV, "dataset.encoding=western")
 
 
 def test_named_columns_and_missing_answers(read):
@@ -73,13 +78,19 @@ def test_named_columns_and_missing_answers(read):
         ("a.csv", "question;answer\nHalf?;0,5\n", "line 2: the answer 0,5 may be"),
         ("a.csv", "question,problem\na,b\n", "line 2: the columns"),
         ("a.csv", "question\n" + "x" * 100_001, "the limit is 100,000"),
+        ("a.jsonl", '{"question": "a", "question": "b"}', "line 1: an object has two different"),
+        ("a.json", "[" * 100_000, "line 1: maximum recursion depth"),
+        ("a.json", '[{"question": "a"}, 3]', "row 2: expected a JSON object"),
+        ("a.csv", "question,answer\nWhy?\n", "line 2: 1 cells under a header of 2"),
+        ("a.csv", "question\nWhy\0?\n", "line 2: the byte 0x00"),
+        ("a.csv", CSV.encode("utf-16")[:-1], "a.csv as utf-16"),
         ("a.json", "[]", "holds no problems"),
         ("a.parquet", "PAR1", "not a readable Parquet file"),
         ("a.xlsx", "PK", "not a readable Excel file"),
         ("a.doc", "PK", "must end in one of"),
         ("a.parquet", "version https://git-lfs.github.com/spec/v1\n", "a Git LFS pointer"),
     ],
-    ids=lambda value: value[:20],
+    ids=lambda value: str(value)[:20],
 )
 def test_bad_files_are_refused_with_place_and_cause(read, name, content, message):
     assert message in read(name, content)

@@ -3,7 +3,7 @@
 import pytest
 
 from cpt_sgl.evaluation.listings import letters_named, listings_in, places_in
-from cpt_sgl.problems.headerless import guessed_header
+from cpt_sgl.problems.sheets import usual_header
 
 PLAIN = ["question", "answer"]
 COLOURS = "Which one? (A) red (B) green (C) blue. Think first."
@@ -13,12 +13,11 @@ COLOURS = "Which one? (A) red (B) green (C) blue. Think first."
     ("rows", "header"),
     [
         ([["Who wrote it?", "Ann"], ["1 + 1", "2"]], PLAIN),
-        ([["Name the author.", "Ann"]], PLAIN),
-        ([["Name the author.", "Ann"], ["1 + 1", "2"], ["Name a city.", "Rome"]], PLAIN),
         ([["Double of two", "4"], ["1 + 1", "2"]], PLAIN),
         ([["p1", "What is it?", "4"]], ["id", *PLAIN]),
         ([["Which?", "x", "y", "b"], ["And?", "x", "y", "A, B"]], ["question", "A", "B", "answer"]),
         # Each of these may begin with a header, or has no known shape.
+        ([["Name the author.", "Ann"], ["1 + 1", "2"]], None),
         ([["Aufgabe Nr.", "Ergebnis"], ["1 + 1", "2"]], None),
         ([["Text of the task", "Result"], ["Name a city.", "Rome"]], None),
         ([["Task text", "Result 1"], ["1 + 1", "2"]], None),
@@ -30,8 +29,8 @@ COLOURS = "Which one? (A) red (B) green (C) blue. Think first."
         ([], None),
     ],
 )
-def test_a_header_is_guessed_only_where_the_cells_leave_no_doubt(rows, header):
-    assert guessed_header(rows) == header
+def test_a_header_is_assumed_only_where_the_cells_leave_no_doubt(rows, header):
+    assert usual_header(rows) == header
 
 
 @pytest.mark.parametrize(

@@ -2,17 +2,19 @@
 
 import re
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import letters_in
 from cpt_sgl.evaluation.listings import letters_named
-from cpt_sgl.problems import advice, names
-from cpt_sgl.problems.columns import Cells
+from cpt_sgl.problems import names
+from cpt_sgl.problems.columns import Cells, Columns, to_use
 from cpt_sgl.problems.golds import Gold
 from cpt_sgl.problems.meanings import Choice
 from cpt_sgl.problems.multiple_choice import choice_of, read_choice
-from cpt_sgl.problems.rows import key_of, members, text_of
+from cpt_sgl.problems.rows import Row, key_of, text_of
+from cpt_sgl.problems.unused import UnusedColumns, refuse_by_name
 from cpt_sgl.settings import Task
 
 MAX_QUESTION_CHARACTERS = 100_000
@@ -30,26 +32,23 @@ class Entry:
     listed: Gold | None = None
 
 
-def read_entry(cells: Cells, decimal_comma: bool) -> Entry:
-    settings, place = cells.columns.settings, cells.place
-    ids = (cells.one_text(cells.take("id", [name])) for name in cells.columns.id[0])
-    name = re.sub(r"^([0-9]+)\.0$", r"\1", next(filter(None, ids), "")) or None
-    question = _question(cells)
-    is_code = settings.task == "code" or (
-        settings.infer_columns and {"question_content", "starter_code"} <= cells.keys
-    )
-    task: Task = "code" if is_code else settings.task
-    listed, found = read_choice(cells, question, has_gold=not is_code)
+def read_entry(row: Row, columns: Columns, unused: UnusedColumns) -> Entry:
+    cells, place, task = Cells(row, columns), row.place, columns.settings.task
+    name, question = _id(cells), _question(cells)
+    if cells.keys >= names.LIVECODEBENCH:
+        task = "code"
+    is_code = task == "code"
+    options, found = read_choice(cells, question, has_gold=not is_code)
     gold, choice = found.text if found else None, None
-    if listed is not None:
+    if options is not None:
         task = "choice"
-        if not listed.own_letters:
-            question += f"\n\n{listed.listed()}"
+        if not options.own_letters:
+            question += f"\n\n{options.listed()}"
         if found:
-            choice = choice_of(cells, listed, found)
-    elif gold and settings.infer_shapes and (letters := letters_named(question, gold)):
+            choice = choice_of(cells, options, found)
+    elif gold and (letters := letters_named(question, gold)):
         gold, task = letters, "choice"
-    elif gold and decimal_comma and re.fullmatch(r"-?\d+,\d+", gold):
+    elif gold and row.decimal_comma and re.fullmatch(r"-?\d+,\d+", gold):
         raise CptError(
             f"{place}: the answer {gold} may be a decimal or a list. Write "
             f"{gold.replace(',', '.')} or {gold.replace(',', ', ')}."
@@ -58,16 +57,14 @@ def read_entry(cells: Cells, decimal_comma: bool) -> Entry:
         if not (letters := letters_in(gold)):
             raise CptError(
                 f"{place}: the answer {gold[:40]!r} is not an option's letter."
-                + advice.to_use("task", "math", "To let each problem show its own task")
+                + to_use("task", "math", "To let each problem show its own task")
             )
         gold = letters
-    if settings.infer_columns:
-        cells.refuse_lost_parts(
-            question, has_answer=is_code or gold is not None, has_options=listed is not None
-        )
-    cells.note_the_rest(question, gold, has_options=task == "choice")
-    a_list = found if found and found.items and task == "math" else None
-    return Entry(place, name, checked_question(question, place), gold, task, choice, a_list)
+    has_answer = is_code or gold is not None
+    refuse_by_name(cells, question, has_answer=has_answer, has_options=options is not None)
+    unused.add(cells, question, gold, has_options=task == "choice")
+    listed = found if found and found.items and task == "math" else None
+    return Entry(place, name, checked_question(question, place), gold, task, choice, listed)
 
 
 def checked_question(question: str, place: str) -> str:
@@ -82,52 +79,66 @@ def checked_question(question: str, place: str) -> str:
     return question
 
 
+def _id(cells: Cells) -> str | None:
+    name = cells.one_text(cells.take_first("id", cells.columns.id))
+    # pandas writes the numbers of a column with gaps as floats.
+    return name and re.sub(r"^([0-9]+)\.0$", r"\1", name)
+
+
 def _question(cells: Cells) -> str:
-    columns, settings = cells.columns, cells.columns.settings
-    found = next(filter(None, (cells.take("question", group) for group in columns.question)), [])
-    if not found and not any(cells.keys.intersection(group) for group in columns.question):
-        others = [cell for cell in cells.left if not names.words_of(cell[1]) & names.LIKE_ANSWER]
-        texts = {name: len(value) for name, _, value in others if isinstance(value, str)}
-        longest = sorted(texts, key=lambda name: -texts[name])[:1]
-        raise CptError(
-            f"{cells.place}: no column {' or '.join(columns.question[0])} among "
-            f"{', '.join(name for name, _, _ in cells.left)}."
-            + "".join(advice.to_use("question_column", n, f"If it is {n!r}") for n in longest)
-        )
-    asked = cells.one_text([(name, _chat_text(value, cells.place, name)) for name, value in found])
-    asked = checked_question(asked or "", cells.place)
-    if settings.infer_columns and asked.casefold().rstrip(":") in ("total", "sum"):
+    found = cells.take_first("question", cells.columns.question)
+    if not found and cells.keys.isdisjoint(chain(*cells.columns.question)):
+        raise _no_question_error(cells)
+    text = cells.one_text([(name, _chat_text(value, cells.place, name)) for name, value in found])
+    asked = checked_question(text or "", cells.place)
+    if asked.casefold().rstrip(":") in ("total", "sum"):
         raise CptError(f"{cells.place}: this looks like a row of totals; remove it")
-    usual = names.BEFORE if settings.infer_columns else ()
-    before = [_part(cells, key, asked) for key in (*map(key_of, settings.context_columns), *usual)]
-    after = [
-        form.format(part)
-        for key, form in names.AFTER.items()
-        if usual and (part := _part(cells, key, ""))
-    ]
-    return "\n\n".join(filter(None, [*before, asked, *after]))
+    parts = []
+    for key in (*map(key_of, cells.settings.context_columns), *names.BEFORE):
+        part = _part(cells, key)
+        # A short part may appear in the question by chance.
+        if part and not (len(part) > 20 and part in asked):
+            parts.append(part)
+    parts.append(asked)
+    for key, form in names.AFTER.items():
+        if part := _part(cells, key):
+            parts.append(form.format(part))
+    return "\n\n".join(parts)
 
 
-def _part(cells: Cells, key: str, asked: str) -> str | None:
-    """Takes a further part of the question. Returns None if the question already holds it."""
-    found = [
-        (n, "\n".join(map(str, v)) if isinstance(v, list) else v)
-        for n, v in cells.take("question", [key])
-    ]
-    text = cells.one_text(found)
-    return None if text and len(text) > 20 and text in asked else text
+def _no_question_error(cells: Cells) -> CptError:
+    message = (
+        f"{cells.place}: no column {' or '.join(cells.columns.question[0])} among "
+        f"{', '.join(cell.name for cell in cells.left)}."
+    )
+    lengths = {}
+    for name, key, value in cells.left:
+        if isinstance(value, str) and not names.words_of(key) & names.LIKE_ANSWER:
+            lengths[name] = len(value)
+    if lengths:
+        longest = max(lengths, key=lengths.__getitem__)
+        message += to_use("question_column", longest, f"If it is {longest!r}")
+    return CptError(message)
+
+
+def _part(cells: Cells, key: str) -> str | None:
+    """Takes a further part of the question. The items of a list are its lines."""
+    found = []
+    for name, value in cells.take("question", [key]):
+        found.append((name, "\n".join(map(str, value)) if isinstance(value, list) else value))
+    return cells.one_text(found)
 
 
 def _chat_text(value: Any, place: str, column: str) -> Any:
     """Joins the system's and the user's turns of a chat. Any other value is returned as it is."""
-    if not isinstance(value, list) or not all(members(turn) for turn in value):
+    if not isinstance(value, list) or not all(isinstance(turn, dict) for turn in value):
         return value
-    turns = [dict(members(turn) or ()) for turn in value]
-    if {str(turn.get("role")).strip().lower() for turn in turns} - {"system", "developer", "user"}:
-        raise CptError(
-            f"{place}: {column} is a chat with other turns than the system's and the user's. "
-            "Name a column that holds the question alone as dataset.question_column."
-        )
-    return "\n\n".join(
-        filter(None, (text_of(turn.get("content"), place, column) for turn in turns))
-    )
+    texts = []
+    for turn in value:
+        if str(turn.get("role")).strip().lower() not in ("system", "developer", "user"):
+            raise CptError(
+                f"{place}: {column} is a chat with other turns than the system's and the user's. "
+                "Name a column that holds the question alone as dataset.question_column."
+            )
+        texts.append(text_of(turn.get("content"), place, column))
+    return "\n\n".join(filter(None, texts))

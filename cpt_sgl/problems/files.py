@@ -20,7 +20,8 @@ ENCODING_ADVICE = " Or name its code page, for example dataset.encoding=cp1252"
 LFS_POINTER = b"version https://git-lfs"
 # Small, since a row with a program's test cases can have many megabytes.
 PARQUET_BATCH_ROWS = 16
-_NOT_SPACE = re.compile(r"\S")
+# The items of an array are parsed one by one, so that each has its line.
+_VALUE_START = re.compile(r"[^\s,\[\]]")
 
 
 def read_rows(path: Path, columns: Columns, notify: Notify) -> Iterator[Row]:
@@ -72,7 +73,7 @@ def _parquet_rows(path: Path) -> Iterator[Row]:
 
 
 def _json_rows(path: Path, lines: Iterator[str], columns: Columns) -> Iterator[Row]:
-    """Reads objects one after the other, or one value that holds a whole table."""
+    """Reads objects one after the other, or in an array, or one that holds a whole table."""
     values = _json_values(path, lines)
     first = list(islice(values, 2))
     if len(first) == 1 and (table := _table_in(first[0][1], columns)) is not None:
@@ -94,7 +95,7 @@ def _json_values(path: Path, lines: Iterator[str]) -> Iterator[tuple[str, Any]]:
         if bare and not (bare.startswith("{") and bare.endswith("}")):
             text += "".join(lines)
         line, start, end = first_line, 0, 0
-        while found := _NOT_SPACE.search(text, end):
+        while found := _VALUE_START.search(text, end):
             line += text.count("\n", start, found.start())
             start = found.start()
             try:
@@ -105,6 +106,8 @@ def _json_values(path: Path, lines: Iterator[str]) -> Iterator[tuple[str, Any]]:
             except (ValueError, RecursionError) as error:
                 raise CptError(f"{path}, line {line}: {error}") from None
             yield f"{path}, line {line}", value
+        if bare.startswith("[") and "]" not in text[end:]:
+            raise CptError(f"{path}, line {line}: the array is cut off after this item")
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -119,7 +122,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _table_in(value: Any, columns: Columns) -> list[Any] | None:
     """Returns the rows of a table, or None if the value is no table.
 
-    It knows an array, the forms of pandas' `to_json`, columns as lists, and rows under one key.
+    It knows the forms of pandas' `to_json`, columns as lists, and rows under one key.
     """
 
     def are_rows(items: Any) -> bool:
@@ -128,7 +131,7 @@ def _table_in(value: Any, columns: Columns) -> list[Any] | None:
         return all(isinstance(item, dict) and columns.rate(list(item)) for item in items)
 
     if not isinstance(value, dict):
-        return value if isinstance(value, list) else None
+        return None
     if columns.rate(list(value)):
         return _by_column(value)
     header, data = value.get("columns"), value.get("data")

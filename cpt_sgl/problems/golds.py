@@ -4,17 +4,19 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.evaluation.answers import gold_in, is_prose, plain_number
+from cpt_sgl.evaluation.answers import gold_in, is_prose
 from cpt_sgl.evaluation.choices import LETTERS
 from cpt_sgl.evaluation.judge import compare
-from cpt_sgl.problems import advice, names
-from cpt_sgl.problems.columns import Cells
-from cpt_sgl.problems.rows import is_empty, key_of, members, text_of, unprinted
+from cpt_sgl.problems import names
+from cpt_sgl.problems.columns import Cells, to_use
+from cpt_sgl.problems.rows import by_key, is_empty, key_of, text_of, unprinted
 
 _PART_LABEL = re.compile(r"(?:part|q|answer)?_?\(?(?:[a-z]|\d\d?|i+|iv)\)?")
+_NUMPY_NUMBERS = re.compile(r"\[ *(?:-?[\d.]+ +)+-?[\d.]+ *\]")
 
 
 @dataclass(frozen=True)
@@ -36,33 +38,30 @@ def read_gold(cells: Cells) -> Gold | None:
         if gold and rank > 1:
             break
         found = _gold_in(cells, group, is_spare=gold is not None)
-        if found and is_prose(found.text) and not found.items:
+        if found is None:
+            continue
+        if is_prose(found.text) and not found.items:
             prose = prose or found
-        elif found and gold and not _may_agree(cells, gold.text, found.text):
-            used = list(cells.columns.used["answer"])
-            raise CptError(
-                f"{cells.place}: the columns {' and '.join(map(repr, used))} hold different "
-                "answers."
-                + "".join(advice.to_use("answer_column", n, f"To use {n!r}") for n in used)
-            )
+        elif gold is None:
+            gold = found
         else:
-            gold = gold or found
+            _check_agreement(cells, gold.text, found.text)
     return gold or prose
 
 
+def _check_agreement(cells: Cells, first: str, second: str) -> None:
+    # A letter may name an option's text.
+    if first in LETTERS or second in LETTERS or compare(first, second) == "equal":
+        return
+    used = list(cells.columns.used["answer"])
+    raise CptError(
+        f"{cells.place}: the columns {' and '.join(map(repr, used))} hold different answers."
+        + "".join(to_use("answer_column", name, f"To use {name!r}") for name in used)
+    )
+
+
 def _gold_in(cells: Cells, group: Sequence[str], *, is_spare: bool) -> Gold | None:
-    settings = cells.columns.settings
-    taken = cells.take("answer", group, nested=settings.answer_column is None)
-    if any(isinstance(value, datetime.date) for _, value in taken):
-        raise CptError(
-            f"{cells.place}: the answer is a date. Format the column as text, and retype it."
-        )
-    if not settings.infer_columns:
-        text = cells.one_text(taken)
-        return Gold(plain_number(text, whole=False)) if text else None
-    if not settings.infer_shapes:
-        text = cells.one_text([(name, _joined(value, cells.place, name)) for name, value in taken])
-        return Gold(text) if text else None
+    taken = cells.take("answer", group, nested=cells.settings.answer_column is None)
     if not taken and not is_spare:
         taken = _mappings(cells, group)
     golds = [(name, _read(value, cells, name)) for name, value in taken]
@@ -70,46 +69,42 @@ def _gold_in(cells: Cells, group: Sequence[str], *, is_spare: bool) -> Gold | No
     return golds[0][1] if text else None
 
 
-def _joined(value: Any, place: str, column: str) -> str:
-    """Joins a list as earlier releases did: in no order, and without repeats."""
-    items = value if isinstance(value, list) else [value]
-    texts = (gold_in(text_of(item, place, column) or "", whole=False) for item in items)
-    return ", ".join(dict.fromkeys(filter(None, texts)))
-
-
 def _mappings(cells: Cells, group: Sequence[str]) -> list[tuple[str, Any]]:
-    """Unless one of its members has a usual name for the answer, and will be found by that."""
-    usual = {name for each in cells.columns.answer[:-1] for name in each}
-    keys = [
-        key
-        for _, key, value in cells.left
-        if key in group
-        and (key not in names.ANSWER[-1] or cells.columns.settings.answer_column)
-        and not any(key_of(name) in usual for name, _ in members(value) or ())
-    ]
+    """Takes the mappings that are a gold as a whole, as `{"a": 3, "b": 5}` is."""
+    usual = set(chain(*cells.columns.answer[:-1]))
+    keys = []
+    for _, key, value in cells.left:
+        is_worked = key in names.SOLUTION and cells.settings.answer_column is None
+        # A member with a usual name is the gold by itself.
+        if key in group and not is_worked and usual.isdisjoint(by_key(value)):
+            keys.append(key)
     return cells.take("answer", keys, whole=True)
 
 
 def _read(value: Any, cells: Cells, column: str) -> Gold:
-    value = unprinted(value) if isinstance(value, str) else value
-    if isinstance(value, str) and re.fullmatch(r"\[ *(?:-?[\d.]+ +)+-?[\d.]+ *\]", value.strip()):
-        value = value.strip("[] ").split()  # As NumPy prints numbers.
-    if (pairs := members(value)) is not None:
-        value = _parts([pair for pair in pairs if not is_empty(pair[1])], cells, column)
+    if isinstance(value, datetime.date):
+        raise CptError(
+            f"{cells.place}: the answer is a date. Format the column as text, and retype it."
+        )
+    value = unprinted(value)
+    if isinstance(value, str) and _NUMPY_NUMBERS.fullmatch(value.strip()):
+        value = value.strip("[] ").split()
+    is_mapping = isinstance(value, dict)
+    if is_mapping:
+        value = _parts(value, cells, column)
     if not isinstance(value, list):
         return Gold(gold_in(text_of(value, cells.place, column) or ""))
     items = tuple(_read(item, cells, column).text for item in value)
-    if any(items) and not all(items):
+    if not any(items):
+        return Gold("")
+    if not all(items):
         raise CptError(f"{cells.place}: an item of the list in {column!r} is empty")
-    items = tuple(filter(None, items))
-    is_sequence = key_of(column).rpartition(".")[2] not in names.SEVERAL_ANSWERS
-    if not is_sequence and len(set(items)) == 1:
-        items = items[:1]
+    has_order = key_of(column).rpartition(".")[2] not in names.SEVERAL_ANSWERS
+    if len(items if has_order else set(items)) == 1:
+        return Gold(items[0])
     text = ", ".join(items)
-    if len(items) < 2:
-        return Gold(text)
-    is_respelt = pairs is None and _is_respelt(value) and are_equal(items)
-    return Gold(f"[{text}]" if is_sequence else text, items, is_respelt=is_respelt)
+    is_respelt = not is_mapping and _is_respelt(value) and are_equal(items)
+    return Gold(f"[{text}]" if has_order else text, items, is_respelt=is_respelt)
 
 
 def _is_respelt(values: list[Any]) -> bool:
@@ -122,29 +117,17 @@ def are_equal(items: Sequence[str]) -> bool:
     return all(item == items[0] or compare(items[0], item) == "equal" for item in items[1:])
 
 
-def _parts(pairs: list[tuple[str, Any]], cells: Cells, column: str) -> list[Any]:
+def _parts(mapping: dict[Any, Any], cells: Cells, column: str) -> list[Any]:
     """Returns the answers to the parts (a), (b) and so on, in that order."""
-    if len(pairs) < 2 or all(_PART_LABEL.fullmatch(key_of(name)) for name, _ in pairs):
-        if all(len(name) == 1 for name, _ in pairs):
-            pairs = sorted(pairs, key=lambda pair: pair[0])
-        return [value for _, value in pairs]
-    raise CptError(
+    parts = {str(name): value for name, value in mapping.items() if not is_empty(value)}
+    if len(parts) < 2 or all(_PART_LABEL.fullmatch(key_of(name)) for name in parts):
+        labels = sorted(parts) if all(len(name) == 1 for name in parts) else list(parts)
+        return [parts[label] for label in labels]
+    message = (
         f"{cells.place}: the answer in {column!r} has several members, and it is not clear which "
         "of them count."
-        + "".join(
-            advice.to_use("answer_column", f"{column}.{name}", f"To use {name!r} alone")
-            for name, value in pairs[:6]
-            if not members(value)
-        )
-        + advice.to_ignore(cells.columns.settings, [column])
     )
-
-
-def _may_agree(cells: Cells, first: str, second: str) -> bool:
-    """Tells whether two columns may hold the same gold.
-
-    A letter may name an option's text, and an earlier release has checked its own run's file.
-    """
-    if not cells.columns.settings.infer_shapes or first in LETTERS or second in LETTERS:
-        return True
-    return compare(first, second) == "equal"
+    for name in list(parts)[:6]:
+        if not isinstance(parts[name], dict):
+            message += to_use("answer_column", f"{column}.{name}", f"To use {name!r} alone")
+    raise CptError(message + cells.columns.to_ignore([column]))

@@ -11,14 +11,14 @@ from pathlib import Path
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import is_prose, plain_number
 from cpt_sgl.evaluation.listings import letters_named
-from cpt_sgl.problems import advice
-from cpt_sgl.problems.columns import Cells, Columns
+from cpt_sgl.problems.columns import Columns, to_use
 from cpt_sgl.problems.entries import Entry, checked_question, read_entry
 from cpt_sgl.problems.files import read_rows
 from cpt_sgl.problems.golds import are_equal
 from cpt_sgl.problems.meanings import letters_for
 from cpt_sgl.problems.rows import Row, is_empty, text_of
 from cpt_sgl.problems.sheets import Notify
+from cpt_sgl.problems.unused import UnusedColumns
 from cpt_sgl.records import Problem
 from cpt_sgl.settings import DatasetSettings, Task
 from cpt_sgl.text.files import path_of
@@ -61,46 +61,52 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
     else:
         path = SAMPLES if settings.path is None else path_of(settings.path)
         source, rows = settings.path or "the samples", read_rows(path, columns, notify)
-    filled = (row for row in rows if not all(is_empty(value) for _, value in row.cells))
-    entries = [read_entry(Cells(row, columns), row.decimal_comma) for row in filled]
+    entries, unused = [], UnusedColumns(columns)
+    for row in rows:
+        if not all(is_empty(value) for _, value in row.cells):
+            entries.append(read_entry(row, columns, unused))
     if not entries:
         raise CptError(f"{source} holds no problems")
     for name in columns.unseen.values():
         raise CptError(f"{entries[0].place}: there is no column {name!r}")
-    columns.unused.refuse_lost_parts(source, columns.used_names(), settings)
+    unused.refuse_by_content(source)
     entries = list(_with_one_spelling(entries, settings))
-    choices = [entry.choice for entry in entries if entry.choice]
-    letters = iter(letters_for(choices, settings.answer_base))
-    problems = [
-        Problem(
-            id=name,
-            question=e.question,
-            answer=next(letters) if e.choice else e.gold,
-            task=e.task,
-        )
-        for name, e in zip(_ids(entries, columns), entries, strict=True)
-    ]
-    if any(p.task == "choice" and "," in (p.answer or "") for p in problems):
-        # Said of every problem, or it would tell the model which have several.
-        problems = [
-            p.replace(question=f"{p.question}\n\n{SEVERAL_RIGHT}") if p.task == "choice" else p
-            for p in problems
-        ]
-    hopeless = [(p, e) for p, e in zip(problems, entries, strict=True) if _is_ungradable(p.answer)]
-    if hopeless and (not settings.skip_ungradable or len(hopeless) == len(problems)):
-        problem, entry = hopeless[0]
-        raise CptError(
-            f"{entry.place}: no answer can equal the gold {str(problem.answer)[:60]!r}, as in "
-            f"{len(hopeless):,} of {len(problems):,} problems. Check dataset.answer_column."
-            + (
-                advice.to_use("skip_ungradable", True, "To leave those out")
-                if len(hopeless) < len(problems)
-                else ""
-            )
-        )
-    problems = [problem for problem in problems if not _is_ungradable(problem.answer)]
-    notify(_summary(source, problems, columns))
+    problems = _gradable(_as_problems(entries, columns), entries, settings)
+    notify(_summary(source, problems, columns, unused.names()))
     return problems
+
+
+def _as_problems(entries: Sequence[Entry], columns: Columns) -> list[Problem]:
+    choices = [entry.choice for entry in entries if entry.choice]
+    letters = iter(letters_for(choices, columns.settings.answer_base))
+    problems = []
+    for name, entry in zip(_ids(entries, columns), entries, strict=True):
+        gold = next(letters) if entry.choice else entry.gold
+        problems.append(Problem(id=name, question=entry.question, answer=gold, task=entry.task))
+    if any(each.task == "choice" and "," in (each.answer or "") for each in problems):
+        # Said of every problem, or it would tell the model which have several.
+        for at, problem in enumerate(problems):
+            if problem.task == "choice":
+                problems[at] = problem.replace(question=f"{problem.question}\n\n{SEVERAL_RIGHT}")
+    return problems
+
+
+def _gradable(
+    problems: Sequence[Problem], entries: Sequence[Entry], settings: DatasetSettings
+) -> list[Problem]:
+    """Raises CptError for a gold that no answer can equal, unless `skip_ungradable` is set."""
+    kept = [problem for problem in problems if not _is_ungradable(problem.answer)]
+    if len(kept) == len(problems) or (kept and settings.skip_ungradable):
+        return kept
+    at = next(at for at, problem in enumerate(problems) if _is_ungradable(problem.answer))
+    message = (
+        f"{entries[at].place}: no answer can equal the gold {str(problems[at].answer)[:60]!r}, as "
+        f"in {len(problems) - len(kept):,} of {len(problems):,} problems. "
+        "Check dataset.answer_column."
+    )
+    if kept:
+        message += to_use("skip_ungradable", True, "To leave those out")
+    raise CptError(message)
 
 
 def _is_ungradable(gold: str | None) -> bool:
@@ -120,8 +126,8 @@ def _with_one_spelling(entries: Sequence[Entry], settings: DatasetSettings) -> I
             raise CptError(
                 f"{entry.place}: the list {entry.listed.text[:60]!r} may be the parts of one "
                 "answer, or spellings of it, as in other rows."
-                + advice.to_use("answer_list", "spellings", "To grade by the first of each list")
-                + advice.to_use("answer_list", "parts", "To ask for all of them")
+                + to_use("answer_list", "spellings", "To grade by the first of each list")
+                + to_use("answer_list", "parts", "To ask for all of them")
             )
 
 
@@ -179,13 +185,15 @@ def _ids(entries: Sequence[Entry], columns: Columns) -> Iterator[str]:
         if name in places:
             raise CptError(
                 f"{entry.place}: the id {name!r} is already used at {places[name]}."
-                + advice.to_ignore(columns.settings, list(columns.used["id"]), "the file's ids")
+                + columns.to_ignore(list(columns.used["id"]), "the file's ids")
             )
         places[name] = entry.place
         yield name
 
 
-def _summary(source: str, problems: Sequence[Problem], columns: Columns) -> str:
+def _summary(
+    source: str, problems: Sequence[Problem], columns: Columns, unused: Sequence[str]
+) -> str:
     used = [f"{role} from {' + '.join(names)}" for role, names in columns.used.items()]
     tasks = " and ".join(Counter(problem.task for problem in problems))
     golds = sum(problem.answer is not None for problem in problems)
@@ -195,7 +203,7 @@ def _summary(source: str, problems: Sequence[Problem], columns: Columns) -> str:
     )
     if (different := len({problem.key for problem in problems})) < len(problems):
         summary += f"; equal questions are one problem, which leaves {different:,}"
-    if unused := columns.unused.names(columns.used_names()):
+    if unused:
         summary += f"; not used: {', '.join(unused)}"
     return summary.replace("\n", " ")
 

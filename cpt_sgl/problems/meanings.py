@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.problems import advice
+from cpt_sgl.problems.columns import to_use
 
 Meaning = Literal[0, 1, "text", "letter"]
 MEANINGS: dict[Meaning, str] = {
@@ -79,8 +79,8 @@ def _no_option_error(gold: Choice) -> CptError:
 
 def _distractors_advice() -> str:
     case = "If the options are only the wrong ones, and the answer is the right one's text"
-    return advice.to_use("distractors", True, case)
+    return to_use("distractors", True, case)
 
 
 def _advice(meanings: Sequence[Meaning], subject: str) -> str:
-    return "".join(advice.to_use("answer_base", m, f"If {subject} {MEANINGS[m]}") for m in meanings)
+    return "".join(to_use("answer_base", m, f"If {subject} {MEANINGS[m]}") for m in meanings)

@@ -8,11 +8,11 @@ from random import Random
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import LETTERS, letters_in
 from cpt_sgl.evaluation.listings import places_in
-from cpt_sgl.problems import advice, names
+from cpt_sgl.problems import names
 from cpt_sgl.problems.columns import Cells
 from cpt_sgl.problems.golds import Gold, read_gold
 from cpt_sgl.problems.meanings import MEANINGS, Choice
-from cpt_sgl.problems.options import Options
+from cpt_sgl.problems.options import Options, read_options
 from cpt_sgl.problems.rows import key_of
 from cpt_sgl.problems.scores import scored_options
 
@@ -21,17 +21,16 @@ def read_choice(
     cells: Cells, question: str, *, has_gold: bool
 ) -> tuple[Options | None, Gold | None]:
     """Returns the row's options and gold. A letter in the gold follows the options' order."""
-    settings = cells.columns.settings
-    if settings.distractors:
+    if cells.settings.distractors:
         return _beside_distractors(cells, question)
-    if shuffled := _shuffled_options(cells, question):
+    if shuffled := _gpqa_options(cells, question):
         return shuffled
-    if settings.infer_shapes and settings.infer_columns and (scored := scored_options(cells)):
+    if scored := scored_options(cells):
         listed, letters = scored
         right = Gold(letters, tuple(letters.split(", ")), is_letter=True)
         return _as_in_question(cells, listed, question), right
     options, gold = _options(cells), read_gold(cells) if has_gold else None
-    if options is None or not settings.infer_shapes:
+    if options is None:
         return options, gold
     options = _as_in_question(cells, options, question)
     is_letter = gold is not None and gold.text not in options.texts and letters_in(gold.text)
@@ -45,11 +44,10 @@ def read_choice(
 
 def choice_of(cells: Cells, options: Options, gold: Gold) -> Choice:
     """Returns the gold with all that it may mean, of which the whole file settles one."""
-    settings = cells.columns.settings
-    readings = options.readings(gold.text, gold.items, whole=settings.infer_shapes)
+    readings = options.readings(gold.text, gold.items)
     if gold.is_letter:
         return Choice(cells.place, gold.text, dict.fromkeys(MEANINGS, readings["letter"]))
-    if not settings.infer_shapes or gold.items:
+    if gold.items:
         return Choice(cells.place, gold.text, readings)
     may_stand_apart = _may_hold_distractors(cells) and options.could_lack(gold.text)
     is_named = any("letter" in key_of(name) for name in cells.columns.used.get("answer", ()))
@@ -70,18 +68,17 @@ def _beside_distractors(cells: Cells, question: str) -> tuple[Options, Gold]:
     """Reads a row under `dataset.distractors`: the gold is added as one more option."""
     wrong = _distractors(cells)
     # As it stands, like the others: a gold's tidier spelling would give it away.
-    golds = (cells.take("answer", group) for group in cells.columns.answer)
-    right = cells.one_text(next(filter(None, golds), []))
+    right = cells.one_text(cells.take_first("answer", cells.columns.answer))
     if right is None or right in wrong:
         cause = "has no answer" if right is None else "has its answer among the options"
         raise CptError(f"{cells.place}: dataset.distractors is set, but this row {cause}")
-    options = cells.options([right, *wrong], list(cells.columns.used["options"]))
+    options = read_options([right, *wrong], cells, list(cells.columns.used["options"]))
     return _shuffled(cells, options.texts, question)
 
 
 def _distractors(cells: Cells) -> Sequence[str]:
     keys = [key for _, key, _ in cells.left if names.words_of(key) & names.LIKE_DISTRACTORS]
-    if cells.columns.settings.options_column is not None or not keys:
+    if cells.settings.options_column is not None or not keys:
         if (options := _options(cells)) is None:
             raise CptError(
                 f"{cells.place}: dataset.distractors is set, but this row has no options"
@@ -91,7 +88,7 @@ def _distractors(cells: Cells) -> Sequence[str]:
     for name, value in cells.take("options", keys):
         # A name in the plural is that of a list.
         if key_of(name).endswith("s") or isinstance(value, list):
-            texts += cells.options(value, [name]).texts
+            texts += read_options(value, cells, [name]).texts
         else:
             texts.append(cells.one_text([(name, value)]) or "")
     return texts
@@ -99,23 +96,20 @@ def _distractors(cells: Cells) -> Sequence[str]:
 
 def _shuffled(cells: Cells, texts: Sequence[str], question: str) -> tuple[Options, Gold]:
     """Shuffles options whose first is the right one. A question that lists them keeps its order."""
-    settings = cells.columns.settings
-    if settings.infer_shapes:
-        options = _as_in_question(cells, Options(texts), question)
-        if options.own_letters:
-            _check_letter(cells, options.own_letters[0])
-            return options, Gold(LETTERS[0], is_letter=True)
-    order = Random(f"{settings.shuffle_seed} {question}").sample(range(len(texts)), len(texts))
+    options = _as_in_question(cells, Options(texts), question)
+    if options.own_letters:
+        _check_letter(cells, options.own_letters[0])
+        return options, Gold(LETTERS[0], is_letter=True)
+    random = Random(f"{cells.settings.shuffle_seed} {question}")
+    order = random.sample(range(len(texts)), len(texts))
     return Options([texts[at] for at in order]), Gold(LETTERS[order.index(0)], is_letter=True)
 
 
 def _options(cells: Cells) -> Options | None:
-    settings = cells.columns.settings
-    if settings.options_column is None and not settings.infer_columns:
-        return None
+    settings = cells.settings
     chosen = [key_of(settings.options_column)] if settings.options_column else names.OPTIONS
     if found := cells.take("options", chosen, nested=True):
-        return cells.options(found[0][1], [found[0][0]])
+        return read_options(found[0][1], cells, [found[0][0]])
     pattern = names.ONE_OPTION
     if settings.options_column:
         pattern = re.compile(rf"{re.escape(chosen[0])}_?(?:([a-z])|(\d\d?))")
@@ -130,17 +124,16 @@ def _options(cells: Cells) -> Options | None:
     # A row may have fewer options than the file has columns, or none.
     while texts and texts[-1] is None:
         texts.pop()
-    return cells.options(texts, keys) if texts else None
+    return read_options(texts, cells, keys) if texts else None
 
 
-def _shuffled_options(cells: Cells, question: str) -> tuple[Options, Gold] | None:
+def _gpqa_options(cells: Cells, question: str) -> tuple[Options, Gold] | None:
     """Reads GPQA's form, with one column for the right option and three for wrong ones."""
     wrong = [cells.one_text(cells.take("options", [name])) for name in names.WRONG_OPTIONS]
     if not any(wrong):
         return None
-    right = cells.one_text(
-        cells.take("answer", ["correct_answer"]) or cells.take("answer", cells.columns.answer[0])
-    )
+    golds = [["correct_answer"], cells.columns.answer[0]]
+    right = cells.one_text(cells.take_first("answer", golds))
     texts = [text for text in (right, *wrong) if text]
     if len(texts) < 4:
         raise CptError(f"{cells.place}: one of the four options is empty")
@@ -149,11 +142,11 @@ def _shuffled_options(cells: Cells, question: str) -> tuple[Options, Gold] | Non
 
 def _check_letter(cells: Cells, letter: str) -> None:
     """Raises CptError if another column gives the right option a different letter."""
-    for name, value in cells.take("answer", ["answer", *names.ANSWER[2]]):
+    for name, value in cells.take("answer", ["answer", *names.LETTER_ANSWER]):
         if (given := letters_in(str(value))) and given != letter:
             raise CptError(
                 f"{cells.place}: the question lists the correct answer as {letter}, but {name!r} "
-                f"says {given}." + advice.to_ignore(cells.columns.settings, [name], repr(name))
+                f"says {given}." + cells.columns.to_ignore([name], repr(name))
             )
 
 
@@ -182,4 +175,4 @@ def _remedy(cells: Cells) -> str:
             for name in cells.columns.used.get("answer", ())
             if key_of(name) == "correct_answer"
         ]
-    return advice.to_ignore(cells.columns.settings, columns, "the file's options")
+    return cells.columns.to_ignore(columns, "the file's options")

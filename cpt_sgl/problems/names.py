@@ -8,24 +8,29 @@ QUESTION = (
     ("prompt", "messages", "query", "instruction"),
     ("input",),
 )
+LETTER_ANSWER = (
+    *("answer_key", "correct_choice", "correct_option", "answer_letter", "gt", "gt_answer"),
+)
+SOLUTION = ("solution", "solutions", "worked_solution")
 ANSWER = (
     ("answer", "correct_answer"),
     ("final_answer", "ground_truth", "gold", "gold_answer", "expected_answer", "reference_answer"),
-    ("answer_key", "correct_choice", "correct_option", "answer_letter", "gt", "gt_answer"),
+    (
+        *("short_answer", "numeric_answer", "numerical_answer", "true_answer", "right_answer"),
+        *("correct_answers", "correct_options", "correct_choices", "final_answers"),
+    ),
+    LETTER_ANSWER,
     ("answers", "answer_number", "target", "correct", "label"),
     ("answer_index", "answer_idx", "gold_index", "correct_index", "cop"),
-    ("solution", "solutions", "worked_solution"),
-)
-# Looked for after the first two groups above.
-LATER_ANSWER = (
-    *("short_answer", "numeric_answer", "numerical_answer", "true_answer", "right_answer"),
-    *("correct_answers", "correct_options", "correct_choices", "final_answers"),
+    SOLUTION,
 )
 # A list in one of these holds several answers, in no order. Any other list is one answer.
 SEVERAL_ANSWERS = ("final_answer", "final_answers", "answers", "correct_answers", "solutions")
 # These usually hold the right answer itself, and not its place among the options.
 TEXT_ANSWER = ("correct_answer", "right_answer", "true_answer")
-ID = ("id", "question_id", "problem_idx", "record_id")
+ID = (("id",), ("question_id",), ("problem_idx",), ("record_id",))
+# These columns make a problem's task `code`.
+LIVECODEBENCH = {"question_content", "starter_code"}
 # Parts of the question, which stand before and after it.
 BEFORE = (
     *("context", "background", "passage", "article", "paragraph", "story", "scenario", "premise"),
@@ -44,6 +49,7 @@ SCORED_OPTIONS = (
 )
 # A list with a score for each option.
 SCORES = ("multiple_choice_scores", "scores", "labels", "label", "answer", "target", "correct")
+# GPQA's.
 WRONG_OPTIONS = ("incorrect_answer_1", "incorrect_answer_2", "incorrect_answer_3")
 # One option to a column: A, option_b, choice3, opd.
 ONE_OPTION = re.compile(

@@ -4,8 +4,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
@@ -24,19 +23,20 @@ class Row:
     decimal_comma: bool = False
 
 
-def members(value: Any) -> Sequence[tuple[str, Any]] | None:
-    """Returns the names and values in a JSON object or a struct, and None for anything else."""
-    if isinstance(value, dict):
-        return [(str(name), item) for name, item in value.items()]
-    return None
-
-
-def with_nested(cells: Sequence[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def with_nested(cells: Iterable[tuple[str, Any]], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yields each cell, and each member of a cell under a dotted name."""
     for name, value in cells:
-        yield prefix + name, value
-        if (inner := members(value)) and prefix.count(".") < MOST_NESTING:
-            yield from with_nested(inner, f"{prefix}{name}.")
+        yield f"{prefix}{name}", value
+        if isinstance(value, dict) and prefix.count(".") < MOST_NESTING:
+            yield from with_nested(value.items(), f"{prefix}{name}.")
+
+
+def by_key(mapping: dict[Any, Any]) -> dict[str, Any]:
+    return {key_of(str(name)): value for name, value in mapping.items()}
+
+
+def first_of(mapping: dict[str, Any], *names: str) -> Any:
+    return next((mapping[name] for name in names if name in mapping), None)
 
 
 def is_empty(value: Any) -> bool:
@@ -61,23 +61,26 @@ def text_of(value: Any, place: str, column: str) -> str | None:
     return text
 
 
-def unprinted(text: str) -> Any:
-    """Reads back a list or mapping of strings that Python, NumPy or JSON printed.
-
-    Other text stays.
-    """
-    if not re.match(r"""\s*[\[{][\s\[]*['"]""", text):
-        return text
+def unprinted(value: Any) -> Any:
+    """Reads back a list or mapping of strings that Python, NumPy or JSON printed into a cell."""
+    if not isinstance(value, str) or not re.match(r"""\s*[\[{][\s\[]*['"]""", value):
+        return value
+    source = value.strip()
     # LaTeX that was put between quotes as it is: its `\f` is no form feed.
-    is_raw = re.search(r"\\(?!u[0-9a-f]{4})[A-Za-z]{2}", text.replace("\\\\", ""))
-    source = text.strip().replace("\\", "\\\\") if is_raw else text.strip()
+    if re.search(r"\\(?!u[0-9a-f]{4})[A-Za-z]{2}", source.replace("\\\\", "")):
+        source = source.replace("\\", "\\\\")
     # A NumPy array has no commas, and Python would join its strings.
     source = re.sub(r"""(?<=[^\s,\[]['"])\s+(?=['"])""", ", ", source)
-    failures = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)
-    with suppress(*failures), warnings.catch_warnings(action="ignore"):
-        value = ast.literal_eval(source)
-        return value if isinstance(value, list | dict) else text
-    return text
+    return literal_in(source) or value
+
+
+def literal_in(source: str) -> list[Any] | dict[Any, Any] | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            value = ast.literal_eval(source)
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return None
+    return value if isinstance(value, list | dict) else None
 
 
 @lru_cache(maxsize=4096)

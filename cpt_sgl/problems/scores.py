@@ -6,18 +6,17 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import LETTERS
 from cpt_sgl.problems import names
 from cpt_sgl.problems.columns import Cells
-from cpt_sgl.problems.options import Options
-from cpt_sgl.problems.rows import key_of, members, unprinted
+from cpt_sgl.problems.options import Options, read_options
+from cpt_sgl.problems.rows import by_key, first_of, key_of, unprinted
 
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
 def scored_options(cells: Cells) -> tuple[Options, str] | None:
     """Returns the options, and the letters of the right ones."""
-    chosen = cells.columns.settings.options_column
+    chosen = cells.settings.options_column
     for key in [key_of(chosen)] if chosen else [*names.SCORED_OPTIONS, *names.OPTIONS]:
-        value = cells.peek(key)
-        value = unprinted(value) if isinstance(value, str) else value
+        value = unprinted(cells.peek(key))
         beside = next((n for n in names.SCORES if _scores_beside(cells, n, value)), None)
         pairs = _scores_beside(cells, beside, value) if beside else _pairs(value, key)
         scores = [score for _, mark in pairs if (score := _score(mark)) is not None]
@@ -28,7 +27,7 @@ def scored_options(cells: Cells) -> tuple[Options, str] | None:
             cells.take("answer", [beside])
         else:
             cells.columns.used.setdefault("answer", {})[name] = None
-        options = cells.options([text for text, _ in pairs], [name])
+        options = read_options([text for text, _ in pairs], cells, [name])
         if max(scores) <= 0:
             raise CptError(f"{cells.place}: no option in {name!r} is marked as right")
         best = (LETTERS[at] for at, score in enumerate(scores) if score == max(scores))
@@ -46,30 +45,27 @@ def _scores_beside(cells: Cells, key: str, texts: Any) -> list[tuple[Any, Any]]:
 
 
 def _pairs(value: Any, key: str) -> list[tuple[Any, Any]]:
-    """Returns each option with its score, from a mapping, two lists side by side, or records."""
-    if (pairs := members(value)) is not None:
-        named = {key_of(name): item for name, item in pairs}
-        lists = [named.get(name) for name in ("choices", "labels")]
-        if all(isinstance(each, list) for each in lists):
-            return list(zip(named["choices"], named["labels"], strict=False))
-        # A struct has every row's options, and nulls for those that this row lacks.
-        pairs = [(name, item) for name, item in pairs if item is not None]
-        labels = "".join(name for name, _ in pairs).upper()
-        is_labelled = any(
-            series.startswith(labels) for series in (LETTERS, "0123456789", "123456789")
-        )
-        is_flags = {_score(item) for _, item in pairs} == {0, 1}
-        return list(pairs) if key in names.SCORED_OPTIONS or (is_flags and not is_labelled) else []
-    if not isinstance(value, list):
+    """Returns each option with its score, from records, two lists side by side, or a mapping."""
+    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
+        pairs = []
+        for record in map(by_key, value):
+            text = first_of(record, "text", "value", "content", "answer")
+            pairs.append((text, first_of(record, "score", "correct", "is_correct")))
+        return pairs
+    if not isinstance(value, dict):
         return []
-    records = [{key_of(name): item for name, item in members(each) or ()} for each in value]
-    return [
-        (
-            next((record[n] for n in ("text", "value", "content", "answer") if n in record), None),
-            next((record[n] for n in ("score", "correct", "is_correct") if n in record), None),
-        )
-        for record in records
-    ]
+    named = by_key(value)
+    if isinstance(named.get("choices"), list) and isinstance(named.get("labels"), list):
+        return list(zip(named["choices"], named["labels"], strict=False))
+    # A struct has every row's options, and nulls for those that this row lacks.
+    pairs = [(str(name), item) for name, item in value.items() if item is not None]
+    if key in names.SCORED_OPTIONS:
+        return pairs
+    # In {"A": 0, "B": 1}, the numbers are the options themselves.
+    labels = "".join(name for name, _ in pairs).upper()
+    is_labelled = any(series.startswith(labels) for series in (LETTERS, "0123456789", "123456789"))
+    is_flags = {_score(item) for _, item in pairs} == {0, 1}
+    return pairs if is_flags and not is_labelled else []
 
 
 def _score(mark: Any) -> float | None:

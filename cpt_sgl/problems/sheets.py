@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import LETTERS
-from cpt_sgl.problems import advice
-from cpt_sgl.problems.columns import Columns
+from cpt_sgl.problems.columns import Columns, to_use
 from cpt_sgl.problems.rows import Row, is_empty
 from cpt_sgl.text.files import MAX_FILE_BYTES
 
@@ -27,6 +26,7 @@ NO_HEADER = (
     "Without a header, a row must be an optional id, the question, any options, and the answer: "
     "a letter after options, and otherwise a number in the first row."
 )
+_NUMBER = re.compile(r"[-+$]?[\d.,/]*\d%?")
 
 Notify = Callable[[str], None]
 # A row's line or number, and its cells.
@@ -93,7 +93,7 @@ def excel_rows(path: Path, columns: Columns, notify: Notify) -> Iterator[Row]:
     if not headers:
         raise CptError(f"{path}: no sheet has a header with a question column. {NO_HEADER}")
     if len(headers) > 1:
-        choices = (advice.to_use("sheet", title, f"To read {title!r}") for title in headers)
+        choices = (to_use("sheet", title, f"To read {title!r}") for title in headers)
         raise CptError(f"{path} has problems on {len(headers)} sheets.{''.join(choices)}")
     title, header = headers.popitem()
     return _under_header(f"{path}, row", sheets[title], header, notify, "Give every column a name.")
@@ -167,9 +167,13 @@ def usual_header(rows: Sequence[Sequence[str]]) -> list[str] | None:
     if len(filled) < 2:
         return None
     question, *options, answer = filled
+    asked = rows[0][question]
+    if _NUMBER.fullmatch(asked):
+        return None
     if not options:
-        is_number = re.fullmatch(r"[-+$]?[\d.,/]*\d%?", rows[0][answer])
-        fits = bool(is_number) or _asks(rows[0][question])
+        # A label such as `Week,3` is short. Chinese has no spaces.
+        is_label = len(asked.split()) < 3 and len(asked) < 16 and not re.search(r"[?=+]", asked)
+        fits = _asks(asked) or bool(_NUMBER.fullmatch(rows[0][answer]) and not is_label)
     elif 2 <= len(options) <= len(LETTERS):
         letter = f"[A-{LETTERS[len(options) - 1]}]"
         letters = re.compile(f"{letter.lower()}|{letter}(?:[,; ]*{letter})*")

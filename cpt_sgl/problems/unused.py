@@ -1,19 +1,20 @@
 """The columns that a file's problems do not use, and which of them look like part of a problem.
 
-A passage may stand under any name, so a column is judged by what it holds.
+A column is judged by its name, and also by what it holds, since a passage may have any name.
 """
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from enum import Enum
 from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.choices import LETTERS
-from cpt_sgl.problems import advice, names
-from cpt_sgl.problems.rows import key_of, members, unprinted
-from cpt_sgl.settings import DatasetSettings
+from cpt_sgl.problems import names
+from cpt_sgl.problems.columns import Cell, Cells, Columns, to_use
+from cpt_sgl.problems.options import read_options
+from cpt_sgl.problems.rows import key_of, unprinted
 
 
 class Finding(Enum):
@@ -35,42 +36,104 @@ _NUMBER = re.compile(r"(?<![\w.{])-?\d+(?:\.\d+)?")
 _ONLY_NUMBERS = re.compile(r"[\s\[(]*-?\d+(?:\.\d+)?(?:[\s,;|\[\]()]+-?\d+(?:\.\d+)?)*[\s\])]*")
 
 
+def refuse_by_name(cells: Cells, question: str, *, has_answer: bool, has_options: bool) -> None:
+    """Raises CptError if the name of an unused column says that the problem needs it."""
+    is_question_settled = cells.settings.question_column is not None or _is_gpqa(cells)
+    for name, key, value in cells.left:
+        words = names.words_of(key.rpartition(".")[2])
+        if words & names.ABOUT or isinstance(value, dict | bool):
+            continue
+        if words & names.PICTURES:
+            kind, use = "a picture, which we cannot show the model", ""
+        elif words & names.LIKE_OPTIONS and not has_options:
+            kind, use = "options", _advice_on_options(cells, name, value)
+        elif words & names.LIKE_ANSWER and not has_answer and "solution" not in words:
+            kind, use = "the answer", to_use("answer_column", name)
+        elif words & names.LIKE_QUESTION and not words & names.LIKE_ANSWER:
+            if is_question_settled or "." in key or _wraps(value, question):
+                continue
+            kind, use = "a part of the question", cells.columns.to_prepend(name)
+            use += to_use("question_column", name, "To ask it instead")
+        else:
+            continue
+        raise CptError(
+            f"{cells.place}: the column {name!r} looks like {kind}.{use}"
+            + cells.columns.to_ignore([name])
+        )
+
+
+def _advice_on_options(cells: Cells, name: str, value: Any) -> str:
+    if names.words_of(key_of(name)) & names.LIKE_DISTRACTORS:
+        return to_use("distractors", True, "To mix such wrong options with the answer")
+    try:
+        read_options(value, cells, [name])
+    except CptError:
+        return ""
+    return to_use("options_column", name)
+
+
+def _is_gpqa(cells: Cells) -> bool:
+    """GPQA has dozens of spare columns, with earlier wordings and its validators' remarks."""
+    return cells.keys.issuperset(names.WRONG_OPTIONS)
+
+
+def _wraps(value: Any, question: str) -> bool:
+    """Tells whether a text or a chat is a part of the question, or a prompt around it."""
+    words = []
+    for part in value if isinstance(value, list) else [value]:
+        words += str(part.get("content") if isinstance(part, dict) else part).split()
+    text, asked = " ".join(words), " ".join(question.split())
+    return text in asked or asked.partition(" A) ")[0] in text
+
+
 class UnusedColumns:
     """Collects the unused columns over all the rows of a file."""
 
-    def __init__(self) -> None:
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
         self._rows = Counter[str]()
-        self._findings: dict[str, Counter[Finding]] = {}
+        self._findings = defaultdict[str, Counter[Finding]](Counter)
 
-    def add(self, name: str, finding: Finding | None) -> None:
-        self._rows[name] += 1
-        if finding is not None:
-            self._findings.setdefault(name, Counter())[finding] += 1
+    def add(self, cells: Cells, question: str, gold: str | None, *, has_options: bool) -> None:
+        """Records the cells of a row that no role has taken."""
+        options = set() if has_options else _like_options(cells.left, gold)
+        for name, _, value in cells.left:
+            if isinstance(value, dict):
+                continue
+            self._rows[name] += 1
+            if _is_gpqa(cells):
+                continue
+            if name in options:
+                self._findings[name][Finding.OPTIONS] += 1
+            elif finding := _finding_for(name, value, question, has_options=has_options):
+                self._findings[name][finding] += 1
 
-    def names(self, used: Collection[str]) -> list[str]:
+    def names(self) -> list[str]:
         """Returns their names. A mapping stands for its members, unless one of those is used."""
+        used = self._columns.used_names()
         partly_used = {name.partition(".")[0] for name in used}
-        unused = (name for name in self._rows if name not in used)
-        found = (n if n.partition(".")[0] in partly_used else n.partition(".")[0] for n in unused)
+        found = []
+        for name in self._rows:
+            outer = name.partition(".")[0]
+            if name not in used:
+                found.append(name if outer in partly_used else outer)
         return list(dict.fromkeys(found))
 
-    def refuse_lost_parts(
-        self, source: str, used: Collection[str], settings: DatasetSettings
-    ) -> None:
+    def refuse_by_content(self, source: str) -> None:
         """Raises CptError if the values of an unused column look like part of a problem."""
+        used = self._columns.used_names()
         for name in self._findings:
             if name in used or (finding := self._verdict(name)) is None:
                 continue
             if finding is Finding.OPTIONS:
                 stem = _stem_of(name)
                 columns = [each for each in self._findings if _stem_of(each) == stem]
-                use = advice.to_use("options_column", stem if columns[1:] else name)
+                use = to_use("options_column", stem if len(columns) > 1 else name)
             else:
-                columns, parts = [name], [*settings.context_columns, name]
-                use = advice.to_use("context_columns", parts, "To put it before the question")
+                columns, use = [name], self._columns.to_prepend(name)
             raise CptError(
                 f"{source}: the column {name!r} is not used, but {finding.value}.{use}"
-                + advice.to_ignore(settings, columns)
+                + self._columns.to_ignore(columns)
             )
 
     def _verdict(self, name: str) -> Finding | None:
@@ -86,13 +149,13 @@ class UnusedColumns:
         return None
 
 
-def like_options(cells: Sequence[tuple[str, Any]], gold: str | None) -> set[str]:
+def _like_options(cells: Sequence[Cell], gold: str | None) -> set[str]:
     """Returns the unused columns whose list or numbered series has a place that the gold names."""
     found, series = set(), defaultdict(list)
-    for name, value in cells:
-        if names.words_of(key_of(name)) & (names.ABOUT | names.LIKE_EXPLANATION):
+    for name, key, value in cells:
+        if names.words_of(key) & (names.ABOUT | names.LIKE_EXPLANATION):
             continue
-        value = unprinted(value) if isinstance(value, str) else value
+        value = unprinted(value)
         if isinstance(value, list) and _names_one_of(value, gold):
             found.add(name)
         series[_stem_of(name)].append((name, value))
@@ -114,7 +177,7 @@ def _names_one_of(values: Sequence[Any], gold: str | None) -> bool:
     return are_texts and len(set(values)) > 1 and (gold or "").strip("()").upper() in places
 
 
-def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> Finding | None:
+def _finding_for(name: str, value: Any, question: str, *, has_options: bool) -> Finding | None:
     """Says why an unused value looks like part of its problem, if it does."""
     words = names.words_of(key_of(name))
     text = " ".join(_flat(value)[:LOOKED_AT].split())
@@ -141,8 +204,8 @@ def finding_for(name: str, value: Any, question: str, *, has_options: bool) -> F
 
 
 def _flat(value: Any) -> str:
-    if (pairs := members(value)) is not None:
-        value = [item for _, item in pairs]
+    if isinstance(value, dict):
+        value = list(value.values())
     return " ".join(map(_flat, value[:50])) if isinstance(value, list) else str(value)[:LOOKED_AT]
 
 

@@ -5,12 +5,11 @@ import re
 import subprocess
 
 import pytest
-import yaml
 
 from cpt_sgl import grade
 from cpt_sgl.evaluation.answers import final_answer
 from cpt_sgl.problems.loading import SEVERAL_RIGHT, load_problems, single_problem
-from tests.support.command import json_lines, lines_in, summary_of
+from tests.support.command import json_lines, summary_of
 from tests.support.problems import read_file
 from tests.support.scripted import settings_for
 
@@ -158,6 +157,12 @@ def test_columns_that_leave_a_doubt_need_a_header(tmp_path, text):
     assert "no header with a question column" in read_file(tmp_path, "a.csv", text)
 
 
+@pytest.mark.parametrize("options", ["|x|; |y|", "2|x|; 3", "|x| or |y|"])
+def test_options_in_one_text_must_part_clearly(tmp_path, options):
+    rows = [{"question": Q, "options": options, "answer": "A"}]
+    assert "label them A), B)" in read_file(tmp_path, "a.jsonl", rows)
+
+
 def test_a_list_with_a_gap_is_refused(tmp_path):
     rows = [{"question": Q, "answer": [1, None, 1]}]
     assert "line 1: an item of the list in 'answer' is empty" in read_file(
@@ -217,32 +222,6 @@ def test_chat_control_tokens_in_a_question_get_a_warning(cpt, small, tmp_path):
     assert warning in cpt("data", path).err
     cpt("run", *small, "method=parallel", "branches=1", f"dataset.path={path}")
     assert any(warning in each for each in summary_of(tmp_path / "run")["warnings"])
-
-
-@pytest.mark.slow
-def test_a_run_from_before_these_readings_resumes_with_its_own_problems(cpt, small, tmp_path):
-    path, folder = tmp_path / "a.jsonl", tmp_path / "run"
-    rows = [
-        {"question": Q, "answer": [1, 0, 1]},
-        {"question": LISTED, "answer": "B"},
-        {"question": LISTED, "options": TEXTS, "answer": "B"},
-        {"question": Q, "answer": "0110"},
-    ]
-    path.write_text("\n".join(map(json.dumps, rows)))
-    command = ["run", *small, "method=parallel", "branches=1", f"dataset.path={path}"]
-    cpt(*command, "dataset.infer_shapes=false", "dataset.limit=2")
-    config = yaml.safe_load((folder / "config.yaml").read_text())
-    del config["dataset"]["infer_shapes"]
-    (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    assert [cpt(*command, f"dataset.limit={n}").code for n in (3, 4)] == [0, 0]
-    stored = json_lines((folder / "problems.jsonl").read_text())
-    assert [(p["answer"], p["task"], p["question"].count("iron")) for p in stored] == [
-        ("1, 0", "math", 0),
-        ("B", "math", 1),
-        ("B", "choice", 2),
-        ("110", "math", 0),
-    ]
-    assert lines_in(folder) == 4
 
 
 @pytest.mark.slow

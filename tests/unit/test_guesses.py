@@ -18,6 +18,8 @@ COLOURS = "Which one? (A) red (B) green (C) blue. Think first."
         ([["Which?", "x", "y", "b"], ["And?", "x", "y", "A, B"]], ["question", "A", "B", "answer"]),
         # Each of these may begin with a header, or has no known shape.
         ([["Name the author.", "Ann"], ["1 + 1", "2"]], None),
+        ([["Week", "3"], ["1 + 1", "2"]], None),
+        ([["", "14", "15", "16", "3", "B"]], None),
         ([["Aufgabe Nr.", "Ergebnis"], ["1 + 1", "2"]], None),
         ([["Text of the task", "Result"], ["Name a city.", "Rome"]], None),
         ([["Task text", "Result 1"], ["1 + 1", "2"]], None),

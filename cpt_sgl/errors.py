@@ -48,8 +48,9 @@ def starting_a_thread() -> Iterator[None]:
         yield
     except RuntimeError as error:
         raise NoThreadError(
-            f"the system refused a thread ({error}), and each branch in flight needs two. Raise "
-            "`ulimit -u` or the container's limit on processes, or lower branches or concurrency."
+            f"the system refused a thread ({error}), and each branch in flight needs up to four. "
+            "Raise `ulimit -u` or the container's limit on processes, or lower branches or "
+            "concurrency."
         ) from None
 
 

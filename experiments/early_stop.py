@@ -10,6 +10,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median_low
 
+from cpt_sgl.methods.requests import Requests, Work
+from cpt_sgl.programs.driver import SglDriver
+
 from cpt_sgl.client.engine import Call, Engine, Reply
 from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.client.lanes import Lane
@@ -18,10 +21,8 @@ from cpt_sgl.config import load_settings, override
 from cpt_sgl.evaluation.judge import compare
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.requests import Requests, Work
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.resources import RunResources

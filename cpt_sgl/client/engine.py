@@ -1,7 +1,7 @@
 """What the methods need from a server: token ids in, token ids and counts out."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from cpt_sgl.records import Purpose
 from cpt_sgl.runtime.graft_key import Miss
@@ -31,10 +31,23 @@ class Prompt:
     # Requests that differ only in this get different seeds.
     draw: int = 0
 
-    def after(self, context: Tokens) -> "Prompt":
-        """Returns this prompt with `context` before its tokens."""
+
+@dataclass(frozen=True)
+class Label:
+    """A prompt without its tokens, which a program's state has."""
+
+    purpose: Purpose
+    step: int = 0
+    branch: int | None = None
+    grafts: Grafts | None = None
+    replica: int = 0
+    draw: int = 0
+    # The branch whose room in the KV pool it uses. None: it needs room of its own.
+    room: int | None = None
+
+    def prompt(self, tokens: Tokens) -> Prompt:
         place = (self.purpose, self.step, self.branch)
-        return Prompt(context + self.tokens, *place, self.grafts, self.replica, self.draw)
+        return Prompt(tokens, *place, self.grafts, self.replica, self.draw)
 
 
 @dataclass(frozen=True)
@@ -45,13 +58,36 @@ class Decoding:
     top_k: int = -1
     min_p: float = 0.0
     ignore_eos: bool = False
-    stop: str | None = None
+    stop: str | tuple[str, ...] | None = None
     regex: str | None = None
     top_logprobs: int = 0
     stop_tokens: Tokens = ()
     presence_penalty: float = 0.0
     frequency_penalty: float = 0.0
     repetition_penalty: float = 1.0
+    json_schema: str | None = None
+
+    @property
+    def stops(self) -> tuple[str, ...]:
+        return (self.stop,) if isinstance(self.stop, str) else self.stop or ()
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """Returns the arguments for `sgl.gen`, other than `max_tokens`."""
+        return {
+            "temperature": self.temperature,
+            "top_p": self.top_p,
+            "top_k": self.top_k,
+            "min_p": self.min_p,
+            "ignore_eos": self.ignore_eos,
+            "stop": self.stop,
+            "stop_token_ids": self.stop_tokens,
+            "regex": self.regex,
+            "presence_penalty": self.presence_penalty,
+            "frequency_penalty": self.frequency_penalty,
+            "return_logprob": self.top_logprobs > 0,
+            "top_logprobs_num": self.top_logprobs,
+        }
 
     @property
     def is_divisible(self) -> bool:
@@ -60,7 +96,7 @@ class Decoding:
         A grammar's state, half a stop string and a penalty's counts end with their request.
         """
         penalties = (self.presence_penalty, self.frequency_penalty, self.repetition_penalty)
-        return not (self.regex or self.stop) and penalties == (0, 0, 1)
+        return not (self.regex or self.json_schema or self.stop) and penalties == (0, 0, 1)
 
 
 # Only puts the prompt into the cache.
@@ -97,6 +133,8 @@ class Reply:
     # With speculative decoding: the model's steps, and the draft tokens that they checked.
     verify_steps: int = 0
     drafts: int = 0
+    # Of each output token, if `top_logprobs` were asked for.
+    logprobs: tuple[float, ...] = ()
 
     @property
     def kept(self) -> Tokens:

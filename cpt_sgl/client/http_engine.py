@@ -156,6 +156,8 @@ def request_body(call: Call) -> dict[str, Any]:
     if decoding.stop:
         # SGLang fixes the text every 50 tokens, and cannot trim a stop string that began before.
         body["sampling_params"]["no_stop_trim"] = True
+    if decoding.json_schema:
+        body["sampling_params"]["json_schema"] = decoding.json_schema
     if grafts is not None:
         key = GraftKey(
             scope=call.scope,
@@ -179,7 +181,7 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
         meta = answer["meta_info"]
         finish = meta["finish_reason"]
         if finish["type"] != "abort":
-            return _reply(answer, meta, call.decoding.stop)
+            return _reply(answer, meta, call.decoding.stops)
         miss, length = Miss.found_in(finish.get("message") or ""), len(call.prompt.tokens)
         if "cached_tokens" not in meta:
             # It was in the server's queue, where only a retracted request has any output.
@@ -189,7 +191,7 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
             has_run = miss is None or bool(meta.get("num_retractions"))
         # The server may have emptied the prompt, to end the request quickly.
         meta = meta | {"prompt_tokens": length}
-        reply = _reply(answer, meta, call.decoding.stop) if has_run else NOT_STARTED
+        reply = _reply(answer, meta, call.decoding.stops) if has_run else NOT_STARTED
     except (KeyError, TypeError, ValueError) as error:
         raise TransientError(f"the answer is not one of SGLang's (no {error})") from None
     if was_interrupted and miss is None:
@@ -201,13 +203,15 @@ def read_reply(answer: Any, call: Call, was_interrupted: bool) -> Reply:
     raise TransientError(f"aborted by the server ({finish.get('message')})")
 
 
-def _reply(answer: Any, meta: Any, stop: str | None) -> Reply:
+def _reply(answer: Any, meta: Any, stops: Sequence[str]) -> Reply:
     tokens, finish = tuple(answer["output_ids"]), meta["finish_reason"]["type"]
     if len(tokens) != meta["completion_tokens"]:
         raise TransientError("the answer holds fewer tokens than it counts")
+    text = answer["text"]
+    end = min((text.index(stop) for stop in stops if stop in text), default=len(text))
     return Reply(
         tokens=tokens,
-        text=answer["text"].partition(stop)[0] if stop else answer["text"],
+        text=text[:end],
         stopped=finish == "stop",
         prompt_tokens=meta["prompt_tokens"],
         cached_tokens=meta["cached_tokens"],
@@ -216,6 +220,7 @@ def _reply(answer: Any, meta: Any, stop: str | None) -> Reply:
         interrupted=finish == "abort",
         verify_steps=meta.get("spec_verify_ct") or 0,
         drafts=meta.get("spec_num_proposed_drafts") or 0,
+        logprobs=tuple(logprob for logprob, *_ in meta.get("output_token_logprobs") or ()),
         top_logprobs=tuple(
             tuple((token, logprob) for logprob, token, *_ in top if logprob is not None)
             for top in meta.get("output_top_logprobs") or ()

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from cpt_sgl.admission.claim import Claim
-from cpt_sgl.client.engine import Prompt
 from cpt_sgl.text.tokens import Tokens
 
 
@@ -16,8 +15,6 @@ class Lane:
     # The board and the prompt. Lanes with equal heads on one replica are forks of one state.
     head: Tokens
     history: Tokens
-    # For a head that is not cached yet: the request that computes it once for all its lanes.
-    warm_up: Prompt | None
     # The most that its context can grow in this round, and the most that a fork of it adds.
     growth: int = 0
     aside: int = 0

@@ -7,7 +7,7 @@ import uuid
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from time import monotonic
@@ -48,12 +48,14 @@ class Session:
         self.claims: dict[int | None, Claim] = {}
         # Tasks wait for each other, so each needs a thread. Idle threads are reused.
         self.threads = ThreadPoolExecutor(max_workers=sys.maxsize)
+        # Further clean-ups, for when its requests and tasks have ended.
+        self.on_exit = ExitStack()
         # While a shared probe runs, replies are recorded here, or are taken from here.
         self.tape: Recorder | Player | None = None
         self._engine = engine
         self._identity = identity
         self.scope = name + uuid.uuid4().hex
-        self._failure: BaseException | None = None
+        self.failure: BaseException | None = None
         self.has_stopped_early = self.is_closed = False
         # For a server that cannot abort, where a stop has to wait for requests to end.
         self.longest_request: int | None = None
@@ -71,13 +73,14 @@ class Session:
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         self._close()
         self.threads.shutdown()
-        if self._failure is not None and (error is None or isinstance(error, CancelledError)):
-            raise self._failure
+        self.on_exit.close()
+        if self.failure is not None and (error is None or isinstance(error, CancelledError)):
+            raise self.failure
 
     def cancel(self, cause: BaseException | None = None) -> None:
         """Ends every request. Leaving the session then raises the first `cause`."""
-        if self._failure is None and not isinstance(cause, CancelledError):
-            self._failure = cause
+        if self.failure is None and not isinstance(cause, CancelledError):
+            self.failure = cause
         self._close()
 
     def stop_early(self) -> None:
@@ -227,6 +230,7 @@ def _joined(parts: list[Reply]) -> Reply:
         # The slices' texts do not add up to the text of the tokens, so the caller decodes those.
         text="",
         top_logprobs=tuple(top for part in parts for top in part.top_logprobs),
+        logprobs=tuple(logprob for part in parts for logprob in part.logprobs),
     )
 
 

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+from cpt_sgl import programs
+from cpt_sgl.backend.backend import State
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.heads import start_on_question
-from cpt_sgl.methods.requests import Requests
-from cpt_sgl.methods.rounds import advance, run_round
+from cpt_sgl.methods.lanes import Lanes
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
@@ -48,14 +50,14 @@ def check_notes(searcher: Searcher) -> Check:
     search, chat, notes = _small(searcher).begin(PUZZLE, 0), searcher.chat, list[object]()
     with search.session:
         note_taker = method.start(search, method.parts_for(search))[0].note_taker
+        assert note_taker is not None
         for branch in search.branches:
             branch.write(chat.own_opening + chat.encode(REASONING), chat)
 
-        def extract(branch: Branch) -> Requests:
-            drafts = yield from note_taker.extract(branch, 0)
-            notes.extend(drafts or ())
+        def extract(s: State, branch: Branch) -> None:
+            notes.extend(programs.take_notes(s, note_taker, branch, 0) or ())
 
-        run_round(search, search.branches, 0, extract, 0, note_taker.aside)
+        programs.for_each_branch(Lanes(search, search.branches, 0, 0, note_taker.aside), extract)
     unparsed = [reply.text[:80] for reply in search.outcome.unparsed]
     value = f"{len(notes)} notes in {BRANCHES} replies"
     if unparsed:

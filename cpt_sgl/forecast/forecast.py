@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from cpt_sgl.backend.dry_run import RecordedRound
 from cpt_sgl.blackboard.schedule import ScheduleSettings
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.client.replicas import replicas_per_problem
@@ -17,7 +18,6 @@ from cpt_sgl.forecast.replay import Replay
 from cpt_sgl.forecast.workload import Workload, factor_for, first_notes
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.dry_run import RecordedRound
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.records import Flops, Priced

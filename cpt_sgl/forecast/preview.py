@@ -6,15 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 
+from cpt_sgl.backend.dry_run import SILENCE, DryRun
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.pool import Embed
-from cpt_sgl.client.engine import Call, Reply
+from cpt_sgl.client.engine import Call, Prompt, Reply
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
@@ -40,11 +40,13 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
     settings, method = settings.replace(branches=min(2, settings.branches)), method_of(settings)
     prompts = Prompts.of(settings)
     engine = _Placeholders(chat, prompts.reply_tags.close)
-    dry_run, session = DryRun(engine.generate), Session(BlankEngine(), settings.seed, problem.id, 0)
+    session = Session(BlankEngine(), settings.seed, problem.id, 0)
+    dry_run = DryRun(session, chat, engine.generate)
     search = Search(problem, 0, settings, session, dry_run, chat, prompts, sys.maxsize)
-    with suppress(_EnoughError):
+    with suppress(_EnoughError), session:
         if isinstance(method, Cpt):
             method = method.replace(
+                overlap=False,
                 schedule=method.schedule.replace(start_step=1, stop_step=None),
                 extraction=method.extraction.replace(merge_history=False),
             )
@@ -52,10 +54,15 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
         else:
             method.load(_NoResources())(search)
     shown: dict[str, str] = {}
-    for prompt in (call.prompt for call in engine.calls if call.prompt.branch == 0):
+    for prompt in (call.prompt for call in engine.calls if _is_shown(call.prompt)):
         names = FIRST_NAMES if prompt.step == 0 else LATER_NAMES
         shown.setdefault(names.get(prompt.purpose, prompt.purpose), chat.decode(prompt.tokens))
     return iter(shown.items())
+
+
+def _is_shown(prompt: Prompt) -> bool:
+    """Tells whether it is the first branch's, or that of a researcher's program."""
+    return prompt.branch is not None and prompt.branch <= 0
 
 
 class _EnoughError(CptError):
@@ -75,8 +82,11 @@ class _Placeholders:
         earlier = sum(
             (c.prompt.branch, c.prompt.purpose) == (prompt.branch, "sampling") for c in self.calls
         )
-        if prompt.purpose == "sampling" and earlier == CHUNKS:
-            raise _EnoughError
+        if prompt.purpose == "sampling" and earlier >= CHUNKS:
+            # Another branch may be ahead, and must not end the preview of the shown one.
+            if _is_shown(prompt):
+                raise _EnoughError
+            return SILENCE
         self.calls.append(call)
         text = f"({prompt.purpose} by branch {prompt.branch} in step {prompt.step})"
         if prompt.purpose == "extraction":

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 from cpt_sgl.admission.claim import Activity, Claim, Ticket
 from cpt_sgl.admission.scheduler import Scheduler
+from cpt_sgl.backend.dry_run import Exchange, RecordedRound
 from cpt_sgl.client.engine import Grafts, Prompt
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.cache import TieredCache
 from cpt_sgl.forecast.drafts import Drafts
-from cpt_sgl.methods.dry_run import Exchange, RecordedRound
 from cpt_sgl.records import Purpose
 from cpt_sgl.runtime.graft_key import source_of
 from cpt_sgl.text.tokens import Tokens

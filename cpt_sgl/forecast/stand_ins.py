@@ -71,6 +71,9 @@ class RoughChat(Chat):
     def as_text(self, tokens: Iterable[int]) -> Tokens:
         return tuple(tokens)
 
+    def without_special(self, tokens: Iterable[int]) -> Tokens:
+        return tuple(tokens)
+
     def decode(self, tokens: Sequence[int]) -> str:
         return "".join(f"{token} " for token in tokens[:1]).ljust(self._characters * len(tokens))
 

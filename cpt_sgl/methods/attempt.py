@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 from random import Random
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
@@ -19,6 +20,9 @@ from cpt_sgl.methods.votes import discard
 from cpt_sgl.records import Conclusion, Note, pooled_notes
 from cpt_sgl.settings import SamplingSettings, describe_errors
 from cpt_sgl.text.tokens import Tokens
+
+if TYPE_CHECKING:
+    from cpt_sgl.backend.backend import Backend
 
 # DeepConf's window, and the alternatives from which it takes a token's confidence.
 CONFIDENCE_TOKENS, CONFIDENCE_LOGPROBS = 2048, 20
@@ -52,6 +56,13 @@ class Attempt:
     def notes(self) -> list[Note]:
         """Returns the notes that CPT has admitted so far, oldest first."""
         return pooled_notes(self._search.outcome.notes)
+
+    @property
+    def backend(self) -> "Backend":
+        """Returns the backend for `program.run(..., backend=attempt.backend)`."""
+        self._refuse_early_stop("runs a program of its own, which early_stop would interrupt")
+        search = self._search
+        return search.backend.for_own_programs(search.status.step, search.context_limit)
 
     def running(self) -> list[Branch]:
         return self._search.running()
@@ -196,7 +207,9 @@ class Attempt:
 
     def _check_the_end(self) -> None:
         if not self.branches:
-            raise self._mistake("never called attempt.start()")
+            self._keep_what_programs_wrote()
+        if not self.branches:
+            raise self._mistake("never called attempt.start(), and ran no program")
         if self.running():
             self._warn("returned while branches were running, which now count as cut off")
         conclusion = self._search.outcome.conclusion
@@ -205,6 +218,17 @@ class Attempt:
                 self._warn("gave conclude() a branch that has no answer, so the result has none")
         elif not self._has_an_answer():
             self._warn("ended with no answer. It can hand one in with attempt.conclude(answer)")
+
+    def _keep_what_programs_wrote(self) -> None:
+        """Records each state that generated text as a branch without a vote."""
+        search = self._search
+        for state in search.backend.own_states:
+            if state.replies:
+                branch = Branch(len(search.branches), (), discarded=True)
+                branch.own = tuple(token for reply in state.replies for token in reply.kept)
+                branch.generated = sum(len(reply.tokens) for reply in state.replies)
+                branch.finish_reason = "stop" if state.replies[-1].stopped else "length"
+                search.branches.append(branch)
 
     def _has_an_answer(self) -> bool:
         if (conclusion := self._search.outcome.conclusion) is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cpt_sgl.client.engine import Grafts, Prompt
+from cpt_sgl.client.engine import Grafts, Label
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.records import BranchResult, Chunk, Confidence, FinishReason, Insertion, Purpose
 from cpt_sgl.settings import SamplingSettings
@@ -70,17 +70,12 @@ class Branch:
     def length(self) -> int:
         return len(self.head) + len(self.body)
 
-    def prompt(self, purpose: Purpose, step: int, suffix: Tokens = ()) -> Prompt:
-        """Returns the prompt of a request that adds `suffix` to the branch's context."""
+    def label(self, purpose: Purpose, step: int) -> Label:
+        """Returns the label of a request that continues the branch's context."""
         head = len(self.head)
         spans = tuple((head + start, head + end) for start, end in self.grafted or ())
         grafts = None if self.grafted is None else Grafts(head, spans)
-        return Prompt(suffix, purpose, step, self.index, grafts, self.replica)
-
-    def head_prompt(self, step: int) -> Prompt:
-        """Returns the prompt that caches the head, for all branches that have it."""
-        grafts = None if self.grafted is None else Grafts(len(self.head))
-        return Prompt(self.head, "warmup", step, None, grafts, self.replica)
+        return Label(purpose, step, self.index, grafts, self.replica, room=self.index)
 
     def write(self, tokens: Tokens, chat: Chat) -> None:
         self.body += tokens

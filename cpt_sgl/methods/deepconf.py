@@ -6,23 +6,22 @@ chunk, so nothing keeps running on the server and every token it made is counted
 
 from collections import Counter, defaultdict
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
+from cpt_sgl import programs
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.consensus import Consensus
 from cpt_sgl.methods.heads import start_on_question
+from cpt_sgl.methods.lanes import Lanes
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
-from cpt_sgl.methods.requests import Requests
-from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import answered
-from cpt_sgl.methods.writing import think
 from cpt_sgl.records import Voting
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, VoteName
@@ -65,7 +64,7 @@ class DeepConf(BaseMethod):
         count = self.warmup if self.mode == "online" else len(search.branches)
         warmups, rest = search.branches[:count], search.branches[count:]
         status.phase = "warm-up" if self.mode == "online" else "sampling"
-        run_round(search, warmups, 0, traces.write)
+        programs.for_each_branch(Lanes(search, warmups, 0), traces.write)
         if self.mode == "offline":
             return
         if not rest:
@@ -77,7 +76,7 @@ class DeepConf(BaseMethod):
         status.step, status.phase = 1, "online"
         # A trace pauses at a consensus, which one that waited for room may still undo.
         while undecided := [branch for branch in rest if traces.may_count(branch)]:
-            run_round(search, undecided, 0, traces.write)
+            programs.for_each_branch(Lanes(search, undecided, 0), traces.write)
         for branch in filter(traces.is_too_late, rest):
             branch.finish_reason, branch.discarded = "consensus", True
 
@@ -109,11 +108,11 @@ class _Traces:
         turn = (branch.generated, branch.index)
         return self._consensus is not None and self._consensus.comes_before(turn)
 
-    def write(self, branch: Branch) -> Requests:
+    def write(self, s: Any, branch: Branch) -> None:
         search, method, values = self._search, self._method, self._confidences[branch.index]
         while self.may_count(branch):
-            step = self._chunks[branch.index]
-            reply = yield from think(search, branch, step, self._chunk(branch), method.top_logprobs)
+            step, most = self._chunks[branch.index], self._chunk(branch)
+            reply = programs.write_chunk(s, search, branch, step, most, method.top_logprobs)
             values += map(token_confidence, reply.top_logprobs if reply else ())
             branch.confidence = measure(values, method.window)
             if branch.running and len(values) >= method.window and self._is_low(branch):

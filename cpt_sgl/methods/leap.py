@@ -1,22 +1,22 @@
 """LeaP: after each block, branches sum up and read some of their peers' summaries."""
 
 import re
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from random import Random
-from typing import Literal
+from typing import Any, Literal
 
 from rapidfuzz.distance import Indel
 
+from cpt_sgl import programs
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.heads import answer_rule, render
+from cpt_sgl.methods.lanes import Lanes
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
-from cpt_sgl.methods.requests import Request, Requests, ask
-from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.writing import force_answer, think
+from cpt_sgl.methods.writing import forced_box
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.settings import Count
@@ -52,8 +52,8 @@ class Leap(BaseMethod):
         while running := search.running():
             search.status.step = step
             summaries: dict[int, str] = {}
-            block, aside = partial(self._block, search, step, summaries), self.summary_tokens
-            run_round(search, running, step, block, self.step_tokens, aside)
+            lanes = Lanes(search, running, step, self.step_tokens, self.summary_tokens)
+            programs.for_each_branch(lanes, partial(self._block, search, step, summaries))
             if not search.running():
                 break
             for index in sorted(summaries):
@@ -75,23 +75,24 @@ class Leap(BaseMethod):
         return least + most[: count - unlike]
 
     def _block(
-        self, search: Search, step: int, summaries: dict[int, str], branch: Branch
-    ) -> Requests:
+        self, search: Search, step: int, summaries: dict[int, str], s: Any, branch: Branch
+    ) -> None:
         before = replace(branch)
-        yield from think(search, branch, step, self.step_tokens)
+        programs.write_chunk(s, search, branch, step, self.step_tokens)
         if branch.running:
             _drop_open_paragraph(search.chat, branch, before)
-            summary = yield from self._summarise(search, branch, step)
+            s = programs.new_state(search, branch.head + branch.body)
+            summary = self._summarise(s, search, branch, step)
             if summary is None:
                 branch.finish_reason = branch.finish_reason or "context"
             else:
                 summaries[branch.index] = summary
-        if branch.finish_reason in ("length", "context") and not branch.was_asked_for_a_box:
-            yield from force_answer(search, branch, step, self.answer_tokens)
+        is_cut_off = branch.finish_reason in ("length", "context")
+        needs_a_box = is_cut_off and not branch.was_asked_for_a_box
+        if needs_a_box and (box := forced_box(search, branch, self.answer_tokens)):
+            programs.fill_box(s, search, branch, step, box)
 
-    def _summarise(
-        self, search: Search, branch: Branch, step: int
-    ) -> Generator[Request, None, str | None]:
+    def _summarise(self, s: Any, search: Search, branch: Branch, step: int) -> str | None:
         chat, random = search.chat, Random(search.session.seed("summary", step, branch.index))
         recap = random.choice(search.prompts.choices("leap_recaps"))
         lead_in = random.choice(search.prompts.choices("leap_lead_ins"))
@@ -99,7 +100,7 @@ class Leap(BaseMethod):
         if branch.length + len(opening) + self.summary_tokens > search.context_limit:
             return None
         decoding = replace(search.decoding(self.summary_tokens), stop=SUMMARY_CLOSE)
-        reply = yield from ask(branch.prompt("summary", step, opening), decoding)
+        reply = programs.ask(s, search, branch.label("summary", step), opening, decoding)
         if reply.interrupted:
             branch.stop_early()
             return None

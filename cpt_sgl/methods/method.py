@@ -91,6 +91,7 @@ class Method(BaseMethod):
             )
             with calling(type(self), "run"):
                 self.run(attempt)
+                search.backend.wait()
             attempt._check_the_end()
 
         return coordinate

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from itertools import cycle
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.session import Session
@@ -14,7 +14,6 @@ from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.replies import Replies
-from cpt_sgl.methods.requests import Driver
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import (
@@ -29,6 +28,9 @@ from cpt_sgl.records import (
 )
 from cpt_sgl.settings import SamplingSettings, Settings
 from cpt_sgl.text.tokens import Tokens
+
+if TYPE_CHECKING:
+    from cpt_sgl.backend.backend import Backend
 
 
 def branch_decoding(sampling: SamplingSettings, chat: Chat) -> Decoding:
@@ -85,7 +87,7 @@ class Search:
     repeat: int
     settings: Settings
     session: Session
-    driver: Driver
+    backend: "Backend"
     chat: Chat
     prompts: Prompts
     # The most tokens that one request may hold, output included.

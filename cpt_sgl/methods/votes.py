@@ -26,7 +26,7 @@ def discard(search: Search, branch: Branch) -> None:
 def vote_if_cut_off(search: Search, branch: Branch) -> None:
     """Counts the vote of a branch that ran out of tokens or context.
 
-    `think` leaves this to its caller, who may first want to force an answer.
+    `write_chunk` leaves this to its caller, who may first want to force an answer.
     """
     if branch.finish_reason in ("length", "context"):
         vote(search, branch)

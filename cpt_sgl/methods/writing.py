@@ -1,13 +1,11 @@
-"""What one branch writes: a chunk of thought, and a boxed answer if it gave none."""
+"""The rules for what a branch writes: a chunk of thought, and a boxed answer if it gave none."""
 
-from collections.abc import Generator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from cpt_sgl.client.engine import Reply
+from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.evaluation.answers import group_at
 from cpt_sgl.evaluation.confidence import token_confidence
 from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.requests import Request, Requests, ask
 from cpt_sgl.methods.search import Search
 from cpt_sgl.methods.votes import vote
 from cpt_sgl.model.chat import Chat
@@ -17,23 +15,31 @@ from cpt_sgl.text.tokens import Tokens
 BOX_TOKENS = 48
 
 
-def think(
-    search: Search,
-    branch: Branch,
-    step: int,
-    most: int | None = None,
-    top_logprobs: int = 0,
-) -> Generator[Request, None, Reply | None]:
-    """Lets the branch write up to `most` tokens.
+@dataclass(frozen=True)
+class Box:
+    """The request for the answer of a branch that gave none."""
 
-    Returns None if its context was already full.
-    """
+    opening: Tokens
+    decoding: Decoding
+    # Then grading finds it there. Otherwise the reply stays as it is, for a client to read.
+    joins_the_text: bool
+
+
+def next_chunk(
+    search: Search, branch: Branch, most: int | None, top_logprobs: int
+) -> Decoding | None:
+    """Returns how the branch writes up to `most` tokens, or None if it has no room."""
     budget = search.settings.max_tokens - branch.generated
     count = min(most or budget, budget, search.context_limit - branch.length)
-    reply, branch.chunk_start = None, len(branch.own)
-    if count > 0:
-        decoding = search.decoding_for(branch, count, top_logprobs or search.confidence_logprobs)
-        reply = yield from ask(branch.prompt("sampling", step), decoding)
+    if count <= 0:
+        return None
+    return search.decoding_for(branch, count, top_logprobs or search.confidence_logprobs)
+
+
+def add_chunk(search: Search, branch: Branch, step: int, reply: Reply | None) -> None:
+    """Adds the reply to the branch's text, and decides whether the branch has ended."""
+    branch.chunk_start = len(branch.own)
+    if reply is not None:
         branch.chunks += ((step, branch.chunk_start),)
         branch.generated += len(reply.tokens)
         branch.write(reply.kept, search.chat)
@@ -44,53 +50,68 @@ def think(
         with search.session.scheduler(branch.replica) as scheduler:
             scheduler.capacity.note_end(branch.generated)
         branch.finish_reason = "stop"
-        if search.dialogue.has_own_form and branch.owes_an_answer:
-            yield from _ask_for_the_answer(search, branch, step)
-        elif search.settings.ask_for_box and search.replies.lacks_a_box(branch):
-            yield from force_answer(search, branch, step, BOX_TOKENS)
-        vote(search, branch)
     elif reply is not None and reply.interrupted:
         branch.stop_early()
     elif branch.generated >= search.settings.max_tokens:
         branch.finish_reason = "length"
-        if search.settings.box_at_limit and search.replies.lacks_a_box(branch):
-            yield from force_answer(search, branch, step, BOX_TOKENS)
     elif branch.length >= search.context_limit:
         branch.finish_reason = "context"
-    return reply
 
 
-def _ask_for_the_answer(search: Search, branch: Branch, step: int) -> Requests:
-    """Lets a fork box the answer, in whatever form the reply gave it.
-
-    The reply stays as it is.
-    """
-    words = search.replies.opening_of_a_box(branch, search.prompts["bare_answer"])
-    if words is None:
-        return
-    opening = search.chat.encode(words)
-    room = min(BOX_TOKENS, search.context_limit - branch.length - len(opening))
-    if room > 0:
-        decoding = replace(search.decoding(room), temperature=0, ignore_eos=False, stop="\n")
-        said = yield from ask(branch.prompt("answer", step, opening), decoding)
-        branch.asked_answer = search.replies.boxed_in(said.text)
+def vote_if_ended(search: Search, branch: Branch) -> None:
+    if branch.finish_reason == "stop":
+        vote(search, branch)
 
 
-def force_answer(search: Search, branch: Branch, step: int, most: int) -> Requests:
-    """Opens a box for the branch. The opening joins its text, where grading will find it."""
+def missing_box(search: Search, branch: Branch) -> Box | None:
+    """Returns the box that the settings open for a branch that has just ended without one."""
+    settings, reason = search.settings, branch.finish_reason
+    if reason == "stop" and search.dialogue.has_own_form and branch.owes_an_answer:
+        return _box_beside_the_reply(search, branch)
+    is_wanted = (reason == "stop" and settings.ask_for_box) or (
+        reason == "length" and settings.box_at_limit
+    )
+    if is_wanted and search.replies.lacks_a_box(branch):
+        return forced_box(search, branch, BOX_TOKENS)
+    return None
+
+
+def forced_box(search: Search, branch: Branch, most: int) -> Box | None:
+    """Returns a box that closes the branch's thinking, or None if its context has no room."""
     branch.was_asked_for_a_box = True
     closing = search.chat.thinking.close if branch.is_thinking else "\n\n"
     is_code = search.problem.task == "code"
     words = search.prompts["final_code"] + "\n" if is_code else search.prompts["final_answer"]
     opening = search.chat.encode_markup(closing + words)
     room = min(most, search.context_limit - branch.length - len(opening))
-    if room > 0:
-        reply = yield from ask(branch.prompt("answer", step, opening), search.decoding(room))
-        branch.generated += len(reply.tokens)
-        kept = reply.kept if is_code else _until_the_box_closes(reply.kept, search.chat)
-        branch.write(opening + kept, search.chat)
-        if reply.interrupted:
-            branch.stop_early()
+    return Box(opening, search.decoding(room), joins_the_text=True) if room > 0 else None
+
+
+def _box_beside_the_reply(search: Search, branch: Branch) -> Box | None:
+    """Returns a box for the answer, in whatever form the reply gave it."""
+    words = search.replies.opening_of_a_box(branch, search.prompts["bare_answer"])
+    if words is None:
+        return None
+    opening = search.chat.encode(words)
+    room = min(BOX_TOKENS, search.context_limit - branch.length - len(opening))
+    if room <= 0:
+        return None
+    decoding = replace(search.decoding(room), temperature=0, ignore_eos=False, stop="\n")
+    return Box(opening, decoding, joins_the_text=False)
+
+
+def add_answer(search: Search, branch: Branch, box: Box, reply: Reply) -> Tokens:
+    """Gives the branch what was written into the box. Returns the tokens that join its text."""
+    if not box.joins_the_text:
+        branch.asked_answer = search.replies.boxed_in(reply.text)
+        return ()
+    is_code = search.problem.task == "code"
+    kept = reply.kept if is_code else _until_the_box_closes(reply.kept, search.chat)
+    branch.generated += len(reply.tokens)
+    branch.write(box.opening + kept, search.chat)
+    if reply.interrupted:
+        branch.stop_early()
+    return box.opening + kept
 
 
 def _until_the_box_closes(tokens: Tokens, chat: Chat) -> Tokens:

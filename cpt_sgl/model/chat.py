@@ -26,7 +26,7 @@ class Chat:
         self, template: Template, thinking: ThinkingFormat | None = None, *, inspect: bool = True
     ) -> None:
         """Without `inspect`, the template is taken to use <think> and to render chats rightly."""
-        self._template, self._tokenizer, self.inspects = template, template.tokenizer, inspect
+        self.template, self._tokenizer, self.inspects = template, template.tokenizer, inspect
         controls = {
             token.content: number
             for number, token in sorted(self._tokenizer.added_tokens_decoder.items())
@@ -48,12 +48,17 @@ class Chat:
     @cached_property
     def thinks(self) -> bool:
         """Tells whether the generation prompt itself opens a thinking block."""
-        return self._template.plain_prompt.rstrip().endswith(self.thinking.start)
+        return self.template.plain_prompt.rstrip().endswith(self.thinking.start)
 
     @cached_property
     def opens_thinking_itself(self) -> bool:
         """Tells whether the template shows that the model will open a thinking block itself."""
-        return self._is_undecided(self._template.plain_prompt) and not self._switch_to_think
+        return self._is_undecided(self.template.plain_prompt) and not self._switch_to_think
+
+    @cached_property
+    def start_tokens(self) -> Tokens:
+        """Returns what the tokenizer puts before a text that has no template, such as a BOS."""
+        return tuple(self._tokenizer.encode(""))
 
     @property
     def own_opening(self) -> Tokens:
@@ -61,7 +66,7 @@ class Chat:
         return self.encode_markup(self.thinking.open) if self.opens_thinking_itself else ()
 
     def warnings(self) -> Iterator[str]:
-        if self._switch_to_think or self._is_closed(self._template.plain_prompt):
+        if self._switch_to_think or self._is_closed(self.template.plain_prompt):
             key = f"++model.template_args.{self._switch_to_think}=true"
             advice = (
                 f"Add {key} to switch it on."
@@ -69,8 +74,8 @@ class Chat:
                 else "See model.template_args."
             )
             yield f"This model can think, and its template has that switched off. {advice}"
-        for name in self._template.arguments:
-            if not re.search(rf"\b{re.escape(name)}\b", self._template.source):
+        for name in self.template.arguments:
+            if not re.search(rf"\b{re.escape(name)}\b", self.template.source):
                 yield f"The chat template does not use model.template_args.{name}."
 
     def encode_markup(self, text: str) -> Tokens:
@@ -163,7 +168,7 @@ class Chat:
 
         With an `opening`, the assistant's turn has begun with those words.
         """
-        template = self._template
+        template = self.template
         accepted = template.accepted(messages, careful=self.inspects, think=opening is None)
         if opening is None:
             return self.encode_markup(template.render(accepted))
@@ -186,8 +191,8 @@ class Chat:
     def _switch_to_think(self) -> str | None:
         """Returns the argument that would turn the thinking on, if it is off."""
         for name in SWITCHES:
-            switched = self._template.attempt([Message("user", MARK)], **{name: True})
-            if switched not in ("", self._template.plain_prompt) and not self.thinks:
+            switched = self.template.attempt([Message("user", MARK)], **{name: True})
+            if switched not in ("", self.template.plain_prompt) and not self.thinks:
                 return name
         return None
 
@@ -199,11 +204,11 @@ class Chat:
         return self._declared is not None and not is_open and not self._is_closed(prompt)
 
     def _render(self, messages: Sequence[Message], think: bool) -> str:
-        accepted = self._template.accepted(messages, careful=self.inspects, think=think)
+        accepted = self.template.accepted(messages, careful=self.inspects, think=think)
         guarded = [Message(m.role, self._guard(m.content)) for m in accepted]
         if think:
-            return self._template.render(guarded)
-        text = self._template.render(guarded, **dict.fromkeys(SWITCHES, False))
+            return self.template.render(guarded)
+        text = self.template.render(guarded, **dict.fromkeys(SWITCHES, False))
         thinking = self.thinking
         if text.rstrip().endswith(thinking.start):
             return text + thinking.close

@@ -47,20 +47,25 @@ class Tasks:
 
         The branch keeps its room in the KV pool until they are done.
         """
-        queue = SimpleQueue[Task | None]()
+        queue, helpers = SimpleQueue[Task | None](), list[Future[None]]()
 
         def work_off_the_queue() -> None:
             while task := queue.get():
                 task()
 
+        def in_background(task: Task, *arguments: object) -> None:
+            queue.put(partial(task, *arguments))
+            if not helpers:
+                helpers.append(self.start(work_off_the_queue))
+
         try:
-            # Even if its thread is refused, another may take the task up.
-            helper = self.start(work_off_the_queue)
-            yield lambda task, *arguments: queue.put(partial(task, *arguments))
+            yield in_background
         finally:
+            # Also if its thread was refused, since another may take the task up.
             queue.put(None)
-        self._session.report(branch.index, branch.replica, Activity.FINISHING)
-        helper.result()
+        if helpers:
+            self._session.report(branch.index, branch.replica, Activity.FINISHING)
+            helpers[0].result()
         self.release(branch)
 
     def release(self, branch: Branch) -> None:

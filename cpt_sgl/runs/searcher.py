@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from pydantic import JsonValue
+from pydantic import JsonValue, ValidationError
 
-from cpt_sgl.client.engine import Engine
+from cpt_sgl.backend.backend import Backend
+from cpt_sgl.backend.dry_run import DryRun
+from cpt_sgl.client.engine import Decoding, Engine
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.cost.diagnosis import diagnose
@@ -17,7 +19,6 @@ from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.folder.probes import ProbeFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator, Method
 from cpt_sgl.methods.search import ProbeOutcome, Search
@@ -25,7 +26,6 @@ from cpt_sgl.methods.votes import result_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unclosed_warnings, unknown_format_warnings
-from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import (
     ProbeUse,
@@ -35,9 +35,10 @@ from cpt_sgl.records import (
     Trace,
     count_broadcasts,
 )
-from cpt_sgl.runtime.speculation import Speculation
+from cpt_sgl.runtime.speculation import Speculation, sampling_obstacles
 from cpt_sgl.runtime.switches import NGRAM
-from cpt_sgl.settings import Settings
+from cpt_sgl.server.drafts import refuse_with_drafts
+from cpt_sgl.settings import SamplingSettings, Settings, describe_errors
 
 # SGLang keeps a few positions of the context to itself.
 CONTEXT_MARGIN = 8
@@ -82,10 +83,19 @@ class Searcher:
         )
         if tally is not None and not self.replicas.can_abort:
             session.longest_request = TOKENS_BETWEEN_STOPS
-        driver = SglDriver(session)
+        backend = Backend(session, self.chat, settings.sampling.repetition_penalty, self._check)
         probe = self.probes.file_for(problem, repeat) if self.probes else None
         search = Search(
-            problem, repeat, settings, session, driver, self.chat, self.prompts, limit, tally, probe
+            problem,
+            repeat,
+            settings,
+            session,
+            backend,
+            self.chat,
+            self.prompts,
+            limit,
+            tally,
+            probe,
         )
         search.outcome.shared_trie = shared_trie
         return search
@@ -99,13 +109,14 @@ class Searcher:
         if self.settings.early_stop == "never" or not isinstance(method_of(self.settings), Method):
             return
         search = self.for_a_trial().begin(problem, 0)
-        with search.session:
-            try:
-                self.coordinator(replace(search, driver=DryRun(most_rounds=TRIAL_ROUNDS)))
-            except EarlyStopError:
-                raise
-            except CptError:
-                pass  # The empty replies may be its cause, so it is left to the real run.
+        dry_run = DryRun(search.session, self.chat, most_rounds=TRIAL_ROUNDS)
+        try:
+            with search.session:
+                self.coordinator(replace(search, backend=dry_run))
+        except EarlyStopError:
+            raise
+        except CptError:
+            pass  # The empty replies may be its cause, so it is left to the real run.
 
     def solve(self, search: Search) -> tuple[Result, Trace]:
         with search.session as session:
@@ -163,6 +174,18 @@ class Searcher:
             restoration=list(outcome.probe.restoration) if outcome.probe else [],
         )
         return grade_result(result), trace
+
+    def _check(self, decoding: Decoding) -> None:
+        """Raises CptError for a request of a researcher's program that the server would alter."""
+        keys = SamplingSettings.model_fields.keys() - {"stop_tokens"}
+        try:
+            sampling = SamplingSettings(**{key: getattr(decoding, key) for key in keys})
+        except ValidationError as error:
+            raise CptError(f"sgl.gen: {describe_errors(error)}") from None
+        if self.speculation is not None:
+            refuse_with_drafts(sampling_obstacles(sampling, self.server_flags))
+        if sampling.min_p and self.server_flags.get("enable_deterministic_inference"):
+            raise CptError("sgl.gen: SGLang's deterministic mode cannot sample with min_p")
 
     def _priced(self, probe: ProbeOutcome) -> ProbeUse:
         def flops(requests: Sequence[Request]) -> float:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from cpt_sgl.backend.dry_run import DryRun
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.dialogue import Dialogue
-from cpt_sgl.methods.dry_run import DryRun
 from cpt_sgl.methods.search import Search
 from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
@@ -79,9 +79,10 @@ class Service:
         search = replace(question).begin(searcher)
         # No request can be larger than the KV pool either.
         limit = min(searcher.context_length, self.setup.facts.kv_tokens or searcher.context_length)
+        dry_run = DryRun(search.session, search.chat, most_rounds=0)
         with search.session, suppress(CancelledError):
             searcher.coordinator(
-                replace(search, driver=DryRun(most_rounds=0), context_limit=limit - searcher.margin)
+                replace(search, backend=dry_run, context_limit=limit - searcher.margin)
             )
 
     def solve(self, question: "Question") -> Solved:

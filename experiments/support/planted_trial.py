@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
+from cpt_sgl import programs
+from cpt_sgl.backend.backend import Backend, State
 from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.session import Session
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
+from cpt_sgl.methods.lanes import Lanes
 from cpt_sgl.methods.prompt_parts import prompt_parts
-from cpt_sgl.methods.requests import Requests, ask
-from cpt_sgl.methods.rounds import advance, run_round
+from cpt_sgl.methods.rounds import advance
 from cpt_sgl.methods.search import Search
-from cpt_sgl.programs.driver import SglDriver
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Record
 from cpt_sgl.settings import Settings
@@ -89,7 +90,14 @@ def trial(search: Search, puzzle: Puzzle, seed: int, uninformed: Tokens) -> list
 def search_for(served: Served, settings: Settings, puzzle: Puzzle, session: Session) -> Search:
     problem, prompts = Problem(id="planted", question=puzzle.question), Prompts.of(settings)
     return Search(
-        problem, 0, settings, session, SglDriver(session), served.chat, prompts, served.context
+        problem,
+        0,
+        settings,
+        session,
+        Backend(session, served.chat),
+        served.chat,
+        prompts,
+        served.context,
     )
 
 
@@ -113,12 +121,13 @@ def _answers(search: Search) -> Iterator[tuple[Branch, str, dict[int, float]]]:
     """Opens a box on a fork of each branch. Yields its content, and the first token's odds."""
     chat, step, replies = search.chat, search.status.step, {}
 
-    def answer(branch: Branch) -> Requests:
+    def answer(s: State, branch: Branch) -> None:
         closing = chat.thinking.close if branch.is_thinking else "\n\n"
         opening = chat.encode_markup(closing + search.prompts["final_answer"])
-        replies[branch.index] = yield from ask(branch.prompt("answer", step, opening), ANSWER)
+        label = branch.label("answer", step)
+        replies[branch.index] = programs.ask(s, search, label, opening, ANSWER)
 
-    run_round(search, search.branches, step, answer, 0)
+    programs.for_each_branch(Lanes(search, search.branches, step, 0), answer)
     for branch in search.branches:
         reply = replies[branch.index]
         odds = {token: math.exp(logprob) for token, logprob in reply.top_logprobs[0]}

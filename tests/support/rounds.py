@@ -1,10 +1,10 @@
 """Recorded rounds that a test writes out by hand, for a forecast to replay."""
 
+from cpt_sgl.backend.dry_run import Exchange, RecordedRound
 from cpt_sgl.client.engine import Prompt, Reply
 from cpt_sgl.client.lanes import Lane
 from cpt_sgl.forecast.drafts import Drafts
 from cpt_sgl.forecast.replay import Replay
-from cpt_sgl.methods.dry_run import Exchange, RecordedRound
 
 HEAD = (1,) * 10
 WARM_UP = Exchange(Prompt(HEAD, "warmup"), 0, Reply((), "", False, 0, 0))
@@ -26,7 +26,7 @@ def extraction(branch, prompt, tokens, step=0):
 
 def round_of(*exchanges, history=lambda branch: (), **needs):
     branches = sorted({each.prompt.branch for each in exchanges} - {None})
-    lanes = [Lane(b, 0, HEAD, history(b), None, **needs) for b in branches]
+    lanes = [Lane(b, 0, HEAD, history(b), **needs) for b in branches]
     recorded = RecordedRound(lanes)
     for each in exchanges:
         recorded.exchanges[each.prompt.branch].append(each)

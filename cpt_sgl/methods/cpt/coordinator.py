@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from cpt_sgl import programs
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
@@ -26,7 +27,7 @@ def coordinate(
     With `pauses`, every step is a round of its own, even in the free run.
     """
     steps, status = search.outcome.steps, search.status
-    most_steps = search.settings.max_tokens // rules.step_tokens + 1
+    most_steps = search.settings.max_tokens // broadcaster.step_tokens + 1
 
     # A later generation has prompts of its own, which a board would replace. So it runs free.
     while search.running() and schedule.phase != "free_run" and not search.earlier:
@@ -37,8 +38,8 @@ def coordinate(
 
         # Until the schedule can next change phase, branches run ahead of this loop.
         count = int(min(schedule.quiet_steps(), most_steps)) if overlap and not pauses else 1
-        round = Round(search, rules, range(len(steps), len(steps) + count))
-        with search.driver.running_cpt(round):
+        round = Round(search, search.running(), range(len(steps), len(steps) + count), rules)
+        with programs.running_cpt(round):
             for output in round.progress.outputs():
                 step = _record(output, len(steps), phase, broadcasts)
                 if output.drafts is not None:

@@ -1,24 +1,24 @@
-"""Sending an extractor's requests, and reading the notes in the replies."""
+"""Building an extractor's requests, and reading the notes in the replies."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Generator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 
 from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import ParserName, read_notes
-from cpt_sgl.client.engine import WARM, Decoding, Prompt
+from cpt_sgl.client.engine import WARM, Decoding, Label, Reply
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
 from cpt_sgl.methods.prompt_parts import PromptParts
-from cpt_sgl.methods.requests import Request
 from cpt_sgl.methods.search import Search
 from cpt_sgl.records import UnparsedReply
 from cpt_sgl.settings import Count, NonNegative, PositiveShare, Section
+from cpt_sgl.text.tokens import Tokens
 
 
 class ExtractionSettings(Section):
@@ -47,6 +47,17 @@ class ExtractionSettings(Section):
         )
 
 
+@dataclass(frozen=True)
+class Extraction:
+    """A request for a branch's notes."""
+
+    tokens: Tokens
+    # True: they follow the branch's context. False: they are a chat of their own.
+    on_fork: bool
+    decoding: Decoding
+    label: Label
+
+
 class NoteTaker:
     def __init__(
         self,
@@ -57,7 +68,7 @@ class NoteTaker:
         new_history: Callable[[], History],
     ) -> None:
         self._extractor = extractor = new_extractor()
-        self._search, self._parts, self.keys = search, parts, keys
+        self.search, self._parts, self.keys = search, parts, keys
         self._tags = tags = search.prompts.reply_tags
         self._decoding = cache(lambda room: keys.decoding(search.decoding(room), tags.close))
         self._histories: dict[int, History] = defaultdict(new_history)
@@ -78,31 +89,31 @@ class NoteTaker:
 
     def warm_up(self) -> None:
         shared = self._extractor.shared_start(self._parts)
-        for replica, branches in Counter(b.replica for b in self._search.branches).items():
+        for replica, branches in Counter(b.replica for b in self.search.branches).items():
             if shared and branches > 1:
-                prompt = Prompt(shared, "extraction_warmup", replica=replica)
-                self._search.driver.run_chat(Request(prompt, WARM, is_separate_chat=True))
+                self.search.backend.send(shared, WARM, Label("extraction_warmup", replica=replica))
 
     def adopt_forks(self) -> None:
         """Gives each new fork the notes that its parent has written. Call it between rounds."""
-        for branch in self._search.branches:
+        for branch in self.search.branches:
             if branch.parent is not None and branch.index not in self._histories:
                 self._histories[branch.index].replies += self._histories[branch.parent].replies
 
-    def extract(self, branch: Branch, step: int) -> Generator[Request, None, list[Draft] | None]:
-        """Asks for the branch's notes. Returns None if the context has no room for them."""
+    def request(self, branch: Branch, step: int) -> Extraction | None:
+        """Returns the request for the branch's notes, or None if the context has no room for it."""
         asked = self._request(self._extractor, branch)
-        prompt, length = branch.prompt("extraction", step, asked.tokens), len(asked.tokens)
+        label, length = branch.label("extraction", step), len(asked.tokens)
         if asked.on_fork:
             length += branch.length
         else:
-            prompt = replace(prompt, grafts=None)
-        room = min(self.keys.max_tokens, self._search.context_limit - length)
+            label = replace(label, grafts=None, room=None)
+        room = min(self.keys.max_tokens, self.search.context_limit - length)
         if room <= 0:
             return None
-        request = Request(prompt, self._decoding(room), is_separate_chat=not asked.on_fork)
-        yield request
-        reply = request.reply
+        return Extraction(asked.tokens, asked.on_fork, self._decoding(room), label)
+
+    def read(self, branch: Branch, step: int, reply: Reply) -> list[Draft]:
+        """Returns the notes in the reply to `request`."""
         drafts = read_notes(self.keys.parser, reply.text, self._tags, cut_off=not reply.stopped)
         if (
             not drafts
@@ -110,7 +121,7 @@ class NoteTaker:
             and not notes.is_blank(reply.text, self._tags.close)
         ):
             unparsed = UnparsedReply(branch=branch.index, step=step, text=reply.text)
-            self._search.outcome.unparsed.append(unparsed)
+            self.search.outcome.unparsed.append(unparsed)
         self._histories[branch.index].add(drafts)
         return drafts
 
@@ -120,7 +131,7 @@ class NoteTaker:
         new_part = self._parts.new_part(branch) if is_marked else ()
         with calling(type(extractor), "request"):
             request = extractor.request(
-                Reasoning(self._search, self._parts, branch, history, new_part)
+                Reasoning(self.search, self._parts, branch, history, new_part)
             )
         if not isinstance(request, NoteRequest):
             raise CptError(

@@ -126,10 +126,13 @@ class Cpt(BaseMethod):
     ) -> tuple[StepRules, Broadcaster]:
         """Starts the branches."""
         notes = NoteTaker(search, parts, self._new_extractor, self.extraction, new_history)
-        broadcaster = self._new_broadcaster(search, parts, notes)
+        layout, sampler = self._new_layout(), self._new_sampler(search)
+        broadcaster = Broadcaster(
+            search, parts, layout, sampler, notes.board, self.step_tokens, notes.room
+        )
         broadcaster.start_branches()
         notes.warm_up()
-        return StepRules(notes, self.step_tokens, self.rewrite_reply), broadcaster
+        return StepRules(self.step_tokens, notes, self.rewrite_reply), broadcaster
 
     def _start_with(
         self, probe: SharedProbe, search: Search, pool: Pool, parts: PromptParts, schedule: Schedule
@@ -148,15 +151,14 @@ class Cpt(BaseMethod):
         # A broadcast to copies of the branches shows how much of their KV will stay in use.
         trial = replace(search, branches=[copy(branch) for branch in search.branches])
         if schedule.phase == "broadcast":
-            self._new_broadcaster(trial, parts, rules.note_taker).broadcast(pool.notes, pool.shown)
+            layout, sampler = self._new_layout(), self._new_sampler(search)
+            twin = replace(broadcaster, search=trial, layout=layout, sampler=sampler)
+            twin.broadcast(pool.notes, pool.shown)
         probe.restore(trial.running())
         return rules, broadcaster
 
-    def _new_broadcaster(self, search: Search, parts: PromptParts, notes: NoteTaker) -> Broadcaster:
-        sampler = Sampler(self.board_size, Random(search.session.seed("board")))
-        return Broadcaster(
-            search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
-        )
+    def _new_sampler(self, search: Search) -> Sampler:
+        return Sampler(self.board_size, Random(search.session.seed("board")))
 
     def _new_history(self, shared: Pool) -> History:
         if not self.extraction.distinct_history:

@@ -42,5 +42,5 @@ def test_the_authors_keep_their_own_sizes_on_the_demo():
 
 
 def test_a_list_of_experiments_that_are_sweeps_is_refused(cpt, tmp_path):
-    done = cpt("run", "-m", "experiment=compare_demo,layouts_demo", f"output_dir={tmp_path}")
+    done = cpt("run", "-m", "experiment=compare,layouts", f"output_dir={tmp_path}")
     assert (done.code, "one experiment to each command" in done.err) == (1, True)

@@ -178,10 +178,11 @@ def test_an_experiment_that_is_no_sweep_resizes_the_pilot_s_own_runs(cpt, tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("experiment", ["compare", "compare_demo"])
-def test_the_study_s_arms_share_a_probe_and_an_added_yardstick_stays_itself(experiment):
+@pytest.mark.parametrize("model", ["qwen3_4b", "demo"])
+def test_the_study_s_arms_share_a_probe_and_an_added_yardstick_stays_itself(model):
     def jobs(*keys):
-        return plan_sweep(Command([f"experiment={experiment}", *keys]), multirun=False).jobs
+        command = Command(["experiment=compare", f"model={model}", *keys])
+        return plan_sweep(command, multirun=False).jobs
 
     assert list(describe_sharing(jobs())) == [
         "One probe serves method=cpt; method=hybrid_cue; method=no_sharing."

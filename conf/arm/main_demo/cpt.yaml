@@ -1,4 +1,0 @@
-# @package _global_
-method:
-  pool:
-    keep_new_facts: false # the paper's rule

@@ -55,6 +55,13 @@ def test_bad_settings_are_refused_before_anything_starts(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("key", ["server.api_key", "api.key"])
+def test_a_refusal_does_not_show_a_secret(key):
+    with pytest.raises(CptError, match=key) as refusal:
+        load_settings([f"{key}=[777]"])
+    assert "777" not in str(refusal.value)
+
+
 def test_a_sweep_is_checked_whole_before_its_first_job(cpt, small, tmp_path):
     assert cpt("run", "-m", *small, "branches=2,0").code == 1
     assert "jobs of a sweep" in cpt("run", "-m", *small, "seed=range(0,1000000000)").err

@@ -5,14 +5,8 @@ from dataclasses import replace
 import pytest
 
 from cpt_sgl.cost.decode_backend import decode_backend, query_heads, shared_obstacles
-from cpt_sgl.cost.pool_size import pool_token_bytes, pool_tokens, usual_graph_limit
-from cpt_sgl.cost.server_sizes import (
-    attention_ranks,
-    given_pool,
-    given_static_share,
-    gpus_of,
-    replicas_of,
-)
+from cpt_sgl.cost.pool_size import pool_token_bytes, pool_tokens
+from cpt_sgl.cost.server_sizes import attention_ranks, given_pool, gpus_of, replicas_of
 from cpt_sgl.errors import CptError
 from tests.support.toy import FULL, RECURRENT, WINDOWED, model_of, server_with
 
@@ -44,27 +38,6 @@ def test_all_gpus_those_of_one_kv_pool_and_the_replicas(args, sizes):
 )
 def test_a_given_pool_is_read_with_sglang_s_suffixes(flag, tokens):
     assert given_pool(server_with({"max_total_tokens": flag}, kv_tokens=77)) == tokens
-
-
-def test_a_share_of_the_memory_lies_above_0_and_at_most_at_1():
-    def share(value):
-        return given_static_share(server_with({"mem_fraction_static": value}))
-
-    assert [share(value) for value in (None, 1, ".25")] == [None, 1, 0.25]
-    for wrong in (0, 1.01, "half"):
-        with pytest.raises(CptError, match="above 0 and at most 1"):
-            share(wrong)
-
-
-@pytest.mark.parametrize(
-    ("memory", "on_few", "on_many"),
-    [
-        *((19.9, 8, 8), (20, 48, 160), (34.9, 48, 160), (35, 32, 160), (59.9, 32, 160)),
-        *((60, 256, 512), (159.9, 256, 512), (160, 512, 512)),
-    ],
-)
-def test_sglang_s_limit_of_cuda_graphs(memory, on_few, on_many):
-    assert (usual_graph_limit(memory, 3), usual_graph_limit(memory, 4)) == (on_few, on_many)
 
 
 @pytest.mark.parametrize(

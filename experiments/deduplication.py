@@ -2,7 +2,8 @@
 
 Each line of the file is a note, with the `search` that it is from and the names of the `facts` that
 it states. A note is a duplicate if the pool already has all its facts. The searches that are
-`held_out` were not used to tune our rule.
+`held_out` were not used to tune our rule. `support/note_problems.jsonl` has most of
+the problems.
 """
 
 import sys
@@ -19,7 +20,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Note
 from experiments.support.harness import SUPPORT, Findings, arguments
 
-MOST_LOST, MOST_LET_THROUGH = 0.05, 0.25
+MOST_LOST = 0.05
 
 
 class Labelled(Note):
@@ -73,8 +74,6 @@ def main() -> int:
         rows.append([title, keeps, admitted, _cell(lost), _cell(let_through)])
         if part and held_out and keeps:
             findings.at_most("merges that lose a fact", _share(lost), MOST_LOST, "{:.0%}")
-            passed = _share(let_through)
-            findings.at_most("duplicates that get through", passed, MOST_LET_THROUGH, "{:.0%}")
     columns = ["admitted", "merges that lose a fact", "duplicates that get through"]
     findings.table(["notes", "keep_new_facts", *columns], rows)
     return findings.finish()

@@ -546,6 +546,12 @@ class Failure(Record):
     error: str
 
 
+class PromptTexts(Record):
+    """Each prompt by its name, and the user's own chat template under `model.chat_template`."""
+
+    texts: dict[str, str]
+
+
 class Summary(Record):
     format_version: int = FORMAT_VERSION
     planned: int

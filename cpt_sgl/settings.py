@@ -1,7 +1,6 @@
-"""Typed, validated settings. Defaults and the meaning of each key are in conf/.
+"""Typed, validated settings. conf/ gives each key's meaning and its default.
 
-A run folder's config.yaml is read with these, so a new key needs a default here too: the value that
-gives the behaviour from before it existed.
+A default here repeats that of conf/, for a user's own YAML file that leaves the key out.
 """
 
 import datetime
@@ -164,8 +163,7 @@ class ModelSettings(Section):
     template_args: dict[str, JsonValue] = {}
     chat_template: str | None = None
     thinking: ThinkingFormat | None = None
-    date: datetime.date | None = None
-    inspect_template: bool = False
+    date: datetime.date | None = datetime.date(2026, 1, 1)
 
     @model_validator(mode="after")
     def _leaves_the_chat_to_us(self) -> Self:
@@ -208,8 +206,8 @@ class DatasetSettings(Section):
     sheet: str | None = None
     answer_list: Literal["spellings", "parts"] | None = None
     skip_ungradable: bool = False
-    infer_columns: bool = False
-    infer_shapes: bool = False
+    infer_columns: bool = True
+    infer_shapes: bool = True
     # The sets that are joined into this one.
     parts: tuple["DatasetSettings", ...] = ()
 
@@ -260,7 +258,7 @@ class ServerSettings(Section):
     dp_size: Count
     kv_tokens: Count | None
     cpu_kv_tokens: Count = 60_000
-    host_cache: HostCache = 0.0
+    host_cache: HostCache = "auto"
     cpu_weights: CpuWeights = "float32"
     splice: bool
     drafts: Annotated[int, Field(ge=0, le=MOST_DRAFTS, strict=True)] = 0
@@ -388,13 +386,11 @@ class Settings(Section):
     seed: Index
     concurrency: Count
     prompts_dir: str | None
-    prompts_edition: Annotated[int, Field(ge=1, le=3, strict=True)] = 1
+    prompt_set: Literal["default", "authors"] = "default"
     output_dir: Annotated[str, Field(min_length=1)]
     early_stop: EarlyStop = "never"
     early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999
     share_probe: bool = False
-    # The keys whose values a resumed run has from the earlier release that began it.
-    inherited: tuple[str, ...] = ()
     # No part of a run, and so never recorded.
     api: Annotated[ApiSettings, Field(exclude=True)] = ApiSettings()
     hardware: Annotated[HardwareSettings | None, Field(exclude=True)] = None

@@ -8,8 +8,7 @@ from numbers import Integral, Number
 from pathlib import Path
 from typing import Self
 
-from cpt_sgl.config import Command, load_settings, override
-from cpt_sgl.config.inheritance import with_inherited
+from cpt_sgl.config import load_settings, override
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import single_problem
@@ -41,9 +40,7 @@ def solve(
         folder = Path(settings.output_dir).expanduser()
         problem = _problem(question, answer, settings)
         with Servers(folder) as servers:
-            summary = run(
-                with_inherited(settings, Command(given)), [problem], on_server(servers), _Warner()
-            )
+            summary = run(settings, [problem], on_server(servers), _Warner())
         if summary.failures:
             raise CptError(summary.failures[0].error)
         return next(RunReader(folder).results())

@@ -18,6 +18,4 @@ answer_base: null # beside options, a gold counts from 0 or 1, or is an option's
 distractors: false # true: the options are only the wrong ones, and the gold is the right one's text
 answer_list: null # a list as a gold holds the parts of one answer, or spellings of it; null: the file shows which
 skip_ungradable: false # true: leave out problems whose gold no answer can equal, such as N/A
-infer_columns: true # false: only question, problem, answer and id, taken as they stand
-infer_shapes: true # false is for old runs: lists lose their order, options in a question go unseen
 shuffle_seed: 0 # orders the options of multiple-choice questions

@@ -5,7 +5,7 @@ defaults:
   - _self_
   - optional /preset/authors@_global_: ${preset}
 
-prompts_edition: 2 # so that its requests stay the same from release to release, also without a checkout
+prompt_set: authors # a wording that never changes, so that its requests do not
 
 method:
   rewrite_reply: true

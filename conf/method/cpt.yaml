@@ -29,11 +29,8 @@ extraction:
   max_tokens: 500
   constrained: false # hold the output to the note grammar, for small models
   mark_new_part: true # tell fork and cue where the latest chunk begins
-  distinct_history: true # list a branch's earlier notes without repeats
-  merge_history: true # also without paraphrases and substrings, as the authors' code does
-  after_thinking: false # true: a branch gives notes also in the steps after it closed its thinking
   last_step: false # true: extract also in the step in which the last branch ends
-  parser: whole # authors: as their code reads notes; tolerant and legacy are for old runs
+  parser: whole # authors: as their code reads notes
 
 pool:
   embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder, or demo:minilm, which also works without the hub

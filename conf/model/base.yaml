@@ -7,4 +7,3 @@ template_args: {} # for the chat template, as in +model.template_args.enable_thi
 chat_template: null # a Jinja file, in place of the model's own
 thinking: null # null: found in the template; or {open: ..., close: ...}
 date: "2026-01-01" # what a template takes for today; null: the real date
-inspect_template: true # false: assume <think>, and use any form of chat that the template accepts

@@ -3,12 +3,11 @@
 import re
 from typing import Literal
 
-from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.whole_notes import read_whole_notes
 from cpt_sgl.prompts import ReplyTags
 
-ParserName = Literal["whole", "tolerant", "authors", "legacy"]
+ParserName = Literal["whole", "authors"]
 
 _ROUND_BRACKETS = re.compile(r"\(.*?\)")
 _TYPE = re.compile(r"type\s*=\s*(insight|pitfall)", re.IGNORECASE)
@@ -19,12 +18,9 @@ def read_notes(parser: ParserName, reply: str, tags: ReplyTags, *, cut_off: bool
 
     `cut_off` says that the limit of tokens ended the reply.
     """
-    if parser == "whole":
-        return read_whole_notes(reply, tags, cut_off=cut_off)
     if parser == "authors":
         return _as_the_authors_do(reply, tags, cut_off)
-    takes_copied_tags = parser != "legacy"
-    return notes.parse(reply, cut_off=cut_off, close=tags.close, copied_tags=takes_copied_tags)
+    return read_whole_notes(reply, tags, cut_off=cut_off)
 
 
 def _as_the_authors_do(reply: str, tags: ReplyTags, cut_off: bool) -> list[Draft]:

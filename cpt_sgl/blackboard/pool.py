@@ -74,7 +74,7 @@ class Pool:
         self._vectors: list[Vectors] = []
         self._rows = np.zeros(0, dtype=np.intp)
 
-    def for_a_history(self) -> "Pool":
+    def for_a_history(self) -> "Pool | None":
         """Returns an empty pool for one branch's own notes, with the authors' rules for those."""
         return Pool(self._embed, self._threshold, substrings="first", keep_shorter=True)
 

@@ -13,7 +13,7 @@ from cpt_sgl.cli.estimate_tables import ASSUMED, WHOSE_RATE, figure, print_json,
 from cpt_sgl.config import compose, overridden, validate
 from cpt_sgl.config.sweep import lists_values
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.migration import by_key
+from cpt_sgl.folder.keys import by_key
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.forecast.caveats import approximation
 from cpt_sgl.forecast.drafts import Drafts

@@ -36,7 +36,7 @@ def launch_jobs(sweep: Sweep, servers: Servers, pace: Pace | None) -> None:
         overrides.insert(0, override("hydra.sweep.dir", str(sweep.root)))
         shared.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".errors-", dir=shared) as errors:
-        job = _for_the_launcher(_Job(command, sweep.swept_keys, Path(errors)), sweep, servers, pace)
+        job = _for_the_launcher(_Job(sweep.swept_keys, Path(errors)), sweep, servers, pace)
         call_hydra(replace(command, overrides=overrides), flags, job)
         # The last says most, since no job follows one that has lost the server.
         if failed := sorted(Path(errors).iterdir(), key=lambda file: int(file.name)):
@@ -60,7 +60,6 @@ def call_hydra(command: Command, flags: Sequence[str], job: Callable[[DictConfig
 class _Job:
     """Runs one job for Hydra. It is pickled for other processes, and there `servers` is None."""
 
-    command: Command
     swept_keys: frozenset[str]
     # Where a job leaves its error. Raised, it would make Hydra print all the job's overrides too.
     errors: Path
@@ -78,9 +77,8 @@ class _Job:
             return
         job = HydraConfig.get()
         name = job_folder(job.overrides.task, self.swept_keys)
-        command = replace(self.command, overrides=[*job.overrides.hydra, *job.overrides.task])
         try:
-            settings = in_its_folder(validate(config), name, command)
+            settings = in_its_folder(validate(config), name)
             server = settings.server
             if server.url is None and self.url is not None:
                 server = server.replace(url=self.url, api_key=self.key)

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from cpt_sgl.cli import display
 from cpt_sgl.cli.one_search import show_search
-from cpt_sgl.config import Command, load_settings
-from cpt_sgl.config.inheritance import with_inherited
+from cpt_sgl.config import load_settings
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.runs.runner import on_server, run
@@ -19,7 +18,7 @@ OVERRIDE = re.compile(r"[+~]*[\w.@/-]+=|~[\w.@/]+$")
 
 def main(options: Namespace) -> int:
     question, overrides = question_and_overrides([options.question, *options.overrides])
-    settings = with_inherited(load_settings(overrides), Command(overrides))
+    settings = load_settings(overrides)
     question = sys.stdin.read() if question == "-" else question
     problem = single_problem(question, options.answer, settings.dataset.task)
     folder = Path(settings.output_dir).expanduser()

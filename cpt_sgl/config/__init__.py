@@ -93,14 +93,6 @@ def compose(
         return config
 
 
-def used_configs(command: Command) -> list[tuple[str, str]]:
-    """Returns the name of each config that goes into a job, and the key under which it goes."""
-    with _hydra_lock, config_errors():
-        loader = _loader(command.config_dir)
-        used = loader.compute_defaults_list(command.name, list(command.overrides), RunMode.RUN)
-    return [(default.config_path, default.package) for default in used.defaults]
-
-
 def _loader(config_dir: str | None) -> ConfigLoader:
     return loader_for(None if config_dir is None else Path(config_dir).resolve())
 

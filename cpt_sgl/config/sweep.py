@@ -13,7 +13,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.config import Command, compose, config_errors, validate
-from cpt_sgl.config.inheritance import with_inherited
 from cpt_sgl.config.jobs import JobLoader
 from cpt_sgl.errors import CptError, check_limit
 from cpt_sgl.folder.reader import file_name
@@ -54,7 +53,7 @@ def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
         if lists_values(overrides):
             # For Hydra's own words on a list of values without --multirun.
             config = compose(overrides, name=name, config_dir=config_dir)
-        job = in_its_folder(validate(config), "", command)
+        job = in_its_folder(validate(config), "")
         return Sweep(command, config, root, [job], frozenset(), is_multirun=False)
     _refuse_written_secrets(config)
     listed, keys = split_jobs(config)
@@ -66,8 +65,7 @@ def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
     loader, jobs = JobLoader(config, name, config_dir), []
     for words in listed:
         settings = loader.settings([*words, *stamp])
-        own = replace(command, overrides=[*config.hydra.overrides.hydra, *words])
-        jobs.append(in_its_folder(settings, job_folder(words, keys), own))
+        jobs.append(in_its_folder(settings, job_folder(words, keys)))
     return Sweep(command, config, root, jobs, keys, is_multirun=True)
 
 
@@ -91,10 +89,10 @@ def _refuse_written_secrets(config: DictConfig) -> None:
             )
 
 
-def in_its_folder(settings: Settings, name: str, command: Command) -> Settings:
+def in_its_folder(settings: Settings, name: str) -> Settings:
     """Returns the settings of the job whose folder has this name within `output_dir`."""
     folder = Path(settings.output_dir).expanduser() / name
-    return with_inherited(settings.replace(output_dir=str(folder)), command)
+    return settings.replace(output_dir=str(folder))
 
 
 def lists_values(overrides: Sequence[str]) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from cpt_sgl import programs
 from cpt_sgl.backend.backend import State
 from cpt_sgl.doctor.check import Check, judged
+from cpt_sgl.forecast.stand_ins import ExactPool
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.heads import start_on_question
@@ -49,7 +50,7 @@ def check_notes(searcher: Searcher) -> Check:
         return Check("skipped", f"{method.name} takes no notes")
     search, chat, notes = _small(searcher).begin(PUZZLE, 0), searcher.chat, list[object]()
     with search.session:
-        note_taker = method.start(search, method.parts_for(search))[0].note_taker
+        note_taker = method.start(search, method.parts_for(search), ExactPool())[0].note_taker
         assert note_taker is not None
         for branch in search.branches:
             branch.write(chat.own_opening + chat.encode(REASONING), chat)

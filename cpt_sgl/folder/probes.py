@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 from pydantic import ValidationError
 
 from cpt_sgl.errors import CancelledError, CptError
-from cpt_sgl.folder.migration import by_key
+from cpt_sgl.folder.keys import by_key
 from cpt_sgl.folder.reader import file_name
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Origin, Problem, SavedProbe
@@ -28,7 +28,6 @@ UNUSED_IN_A_PROBE = (
     *(
         "concurrency",
         "dataset",
-        "inherited",
         "model.name",
         "output_dir",
         "prompts_dir",

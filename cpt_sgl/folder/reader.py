@@ -12,13 +12,11 @@ from typing import TypeVar
 import yaml
 from pydantic import ValidationError
 
-from cpt_sgl.cost.formulas import as_served
-from cpt_sgl.cost.usage import kv_read_bytes
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.migration import migrated, with_origin
-from cpt_sgl.model.architecture import Architecture, architecture_of
-from cpt_sgl.records import FORMAT_VERSION, Problem, Record, Result, Summary, Trace
-from cpt_sgl.settings import ServerSettings, Settings
+from cpt_sgl.folder.migration import Config, ResultMigration, migrated_config, with_origin
+from cpt_sgl.prompts import Prompts
+from cpt_sgl.records import FORMAT_VERSION, Problem, PromptTexts, Record, Result, Summary, Trace
+from cpt_sgl.settings import Settings
 
 R = TypeVar("R", bound=Record)
 
@@ -30,6 +28,7 @@ class RunReader:
         self.summary_path = path / "summary.json"
         self.results_path = path / "results.jsonl"
         self.problems_path = path / "problems.jsonl"
+        self.prompts_path = path / "prompts.json"
 
     def exists(self) -> bool:
         return self.config_path.is_file() and self.summary_path.is_file()
@@ -53,17 +52,23 @@ class RunReader:
             )
         return _parse(Summary, data, self.summary_path)
 
-    def has_results(self) -> bool:
-        return self.exists() and next(self.results(), None) is not None
-
     def settings(self) -> Settings:
-        """Returns the stored config, migrated to today's keys."""
+        return self.config().settings
+
+    def config(self) -> Config:
         self._stored_summary()  # An unknown format is the clearer complaint.
         config = _read(self.config_path)
         try:
-            return migrated(yaml.safe_load(config))
+            return migrated_config(yaml.safe_load(config))
         except (CptError, yaml.YAMLError) as error:
             raise CptError(f"{self.config_path} is damaged: {error}") from None
+
+    def prompts(self) -> Prompts:
+        """Returns the run's prompts. Today's stand in for those that the folder lacks."""
+        prompts = Prompts(prompt_set=self.settings().prompt_set)
+        if self.prompts_path.exists():
+            prompts.texts |= _parse(PromptTexts, _read(self.prompts_path), self.prompts_path).texts
+        return prompts
 
     def results(self) -> Iterator[Result]:
         """Yields the finished results in file order, without a last line that a crash cut short."""
@@ -86,26 +91,15 @@ class RunReader:
 
     def _result(self, line: bytes, number: int) -> Result:
         place = f"{self.results_path}, line {number}," if number else self.results_path
-        return self._completed(_parse(Result, line, place))
-
-    def _completed(self, result: Result) -> Result:
-        """Adds `kv_read_bytes` from the trace, to a result from before that field existed."""
-        if result.kv_read_bytes is None and self._served is not None:
+        result = _parse(Result, line, place)
+        if self._migration.needs_trace(result):
             with suppress(CptError):
-                requests = self.trace(result.id, result.repeat).requests
-                return result.replace(kv_read_bytes=kv_read_bytes(requests, *self._served))
+                return self._migration.completed(result, self.trace(result.id, result.repeat))
         return result
 
     @cached_property
-    def _served(self) -> tuple[Architecture, ServerSettings] | None:
-        """Returns the run's model and server, or None without the model's config."""
-        try:
-            settings, environments = self.settings(), self.summary().environments
-            model = architecture_of(settings.model, offline=True)
-        except CptError:
-            return None
-        flags = environments[-1].server_flags if environments else {}
-        return model, as_served(settings.server, model, flags)
+    def _migration(self) -> ResultMigration:
+        return ResultMigration(self.settings(), self._stored_summary())
 
     def problems(self) -> list[Problem]:
         lines = _read(self.problems_path).splitlines()

@@ -20,6 +20,13 @@ def with_scores(summary: Summary, scores: Sequence[Score]) -> Summary:
     )
 
 
+def grade_again(folder: RunFolder) -> list[Score]:
+    """Grades every result by today's rules, saves them, and returns their scores."""
+    if any(grade_result(result) != result for result in folder.results()):
+        folder.rewrite_results(map(grade_result, folder.results()))
+    return [Score.of(result) for result in folder.results()]
+
+
 def rescore(path: Path) -> tuple[Summary, int]:
     """Grades a run again.
 
@@ -34,9 +41,7 @@ def rescore(path: Path) -> tuple[Summary, int]:
             changed += 1
     if changed or _accuracies(summary) != _accuracies(with_scores(summary, scores)):
         with RunFolder(path) as folder:
-            if changed:
-                folder.rewrite_results(map(grade_result, folder.results()))
-            summary, scores = folder.summary(), [Score.of(result) for result in folder.results()]
+            summary, scores = folder.summary(), grade_again(folder)
             folder.write_summary(with_scores(summary, scores))
     return with_scores(summary, scores), changed
 

@@ -1,13 +1,15 @@
 """Whether new work may be added to the results in a folder."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.migration import by_key
+from cpt_sgl.folder import migration
+from cpt_sgl.folder.keys import by_key
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.model.files import own_template
-from cpt_sgl.prompts import Prompts, digest
+from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Origin, Problem
 from cpt_sgl.settings import Settings
 
@@ -15,19 +17,16 @@ from cpt_sgl.settings import Settings
 FREE_KEYS = (
     "concurrency",
     "dataset",
-    "inherited",
     "model.name",
     "model.trust_remote_code",
     "output_dir",
+    "prompt_set",
     "prompts_dir",
     "repeats",
     "server",
     "share_probe",
     "workload",
 )
-# A run whose prompts lack this one was begun by that release, or an earlier one.
-ARRIVAL, LAST_WITH_THOSE_RULES = "arrival", "2127c83"
-CHAT_REPLY, LAST_WITH_THAT_CUE = "chat_reply", "cca0574"
 TEMPLATE = "model.chat_template"
 # Server flags that change what the model computes.
 MODEL_FLAGS = (
@@ -40,31 +39,42 @@ MODEL_FLAGS = (
 
 
 def check_resumable(
-    run: RunReader, settings: Settings, problems: Sequence[Problem], prompts: dict[str, str]
+    run: RunReader,
+    settings: Settings,
+    problems: Sequence[Problem],
+    prompts: dict[str, str],
+    *,
+    is_finished: bool,
 ) -> None:
     """Raises CptError with the differences. `problems` is the whole dataset, before any limit."""
-    old, new = binding_settings(run.settings()), binding_settings(settings)
+    config, summary = run.config(), run.summary()
+    old, new = binding_settings(config.settings), binding_settings(settings)
     keys = ["method.name"] if old["method.name"] != new["method.name"] else list(old | new)
-    summary = run.summary()
-    recorded = summary.prompts
+    if rule := migration.replaced_rule(config, summary):
+        if not is_finished:
+            raise CptError(
+                f"{run.path} was begun by an earlier release with {rule}, which this one no longer "
+                f"has. Finish it with release {migration.release_that_finishes(summary)}, or "
+                "choose another output_dir."
+            )
+        # Nothing will be added, so a default that has changed since is no obstacle.
+        keys = [key for key in keys if key not in migration.BEFORE_THE_KEY]
     if (
         summary.origin
-        and settings.model.revision
+        and summary.origin.commit
         and settings.model.revision == summary.origin.commit
     ):
         old["model.revision"] = new["model.revision"]
-    # A prompt that the run's release did not have yet stood in its code, with our words.
-    begun_with = Prompts(edition=settings.prompts_edition).digests() | recorded
-    if ARRIVAL not in recorded:
-        # `check_same_rules` refuses to go on with a run that uses these.
-        del begun_with["lead_in"], begun_with["new_part"]
+    begun_with = digests(run.prompts().texts) | summary.prompts
+    changed = [
+        name
+        for name, known in begun_with.items()
+        if prompts.get(name, known) != known
+        and not migration.is_outdated(name, config, summary, finished=is_finished)
+    ]
     differences = [
         *(f"{k} was {old.get(k)}, now {new.get(k)}" for k in keys if old.get(k) != new.get(k)),
-        *(
-            f"{name if name == TEMPLATE else f'the prompt {name}.txt'} has changed"
-            for name, known in begun_with.items()
-            if prompts.get(name, known) != known
-        ),
+        *(f"{n if n == TEMPLATE else f'the prompt {n}.txt'} has changed" for n in changed),
         *_dataset_changes(run.problems(), problems),
     ]
     if differences:
@@ -89,37 +99,14 @@ def check_same_origin(run: RunReader, now: Origin) -> None:
         )
 
 
-def check_same_rules(run: RunReader) -> None:
-    """Raises CptError if new results would follow other rules than the run's earlier ones."""
-    prompts = run.summary().prompts
-    if rule := _replaced_rule(run.settings(), prompts):
-        release = LAST_WITH_THAT_CUE if ARRIVAL in prompts else LAST_WITH_THOSE_RULES
-        raise CptError(
-            f"{run.path} was begun by an earlier release, and {rule} has changed since. Finish it "
-            f"with release {release}, or choose another output_dir."
-        )
-
-
-def _replaced_rule(begun: Settings, prompts: dict[str, str]) -> str | None:
-    """Names a rule that the run has followed so far, and that today's code no longer has."""
-    keys = by_key(begun)
-    if CHAT_REPLY not in prompts and keys.get("method.extractor") == "cue":
-        return "the request for notes under `cue`"
-    if ARRIVAL in prompts or begun.method.name in ("parallel", "deepconf", "leap"):
-        return None
-    if keys.get("method.layout", "prefix") not in ("prefix", "per_branch"):
-        return "the place where notes enter a branch's text"
-    if keys.get("method.extraction.mark_new_part") and keys["method.extractor"] != "transcript":
-        return "the mark of the latest chunk"
-    if keys.get("method.pool.keep_new_facts"):
-        return "the rule of method.pool.keep_contradictions"
-    return None
-
-
-def text_digests(settings: Settings) -> dict[str, str]:
-    """Returns a digest of each prompt, and of the user's own chat template."""
+def prompt_texts(settings: Settings) -> dict[str, str]:
+    """Returns each prompt, and the user's own chat template."""
     template = own_template(settings.model)
-    return Prompts.of(settings).digests() | ({TEMPLATE: digest(template)} if template else {})
+    return Prompts.of(settings).texts | ({TEMPLATE: template} if template else {})
+
+
+def digests(texts: dict[str, str]) -> dict[str, str]:
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in texts.items()}
 
 
 def binding_settings(settings: Settings) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import yaml
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.lock import locked
 from cpt_sgl.folder.reader import RunReader, is_torn
-from cpt_sgl.records import Problem, Record, Result, Summary, Trace
+from cpt_sgl.records import Problem, PromptTexts, Record, Result, Summary, Trace
 from cpt_sgl.settings import Settings
 
 
@@ -39,7 +39,7 @@ class RunFolder(RunReader):
         """Raises CptError if writing here would overwrite files that are not a run's."""
         if self.summary_path.exists():
             return self.summary()
-        for path in (self.config_path, self.results_path, self.problems_path):
+        for path in (self.config_path, self.results_path, self.problems_path, self.prompts_path):
             if path.exists():
                 raise CptError(
                     f"{self.path} holds {path.name} and is not a run folder (it has no "
@@ -47,11 +47,16 @@ class RunFolder(RunReader):
                 )
         return None
 
-    def begin(self, settings: Settings, problems: Sequence[Problem], summary: Summary) -> None:
+    def write_setup(self, settings: Settings, prompts: dict[str, str]) -> None:
+        """Records how the next results are made."""
         config = settings.model_dump(mode="json")
         config["server"]["api_key"] = None
-        self.write_summary(summary)
         self._replace(self.config_path, [yaml.safe_dump(config, sort_keys=False).encode()])
+        texts = PromptTexts(texts=prompts).model_dump_json(indent=2)
+        self._replace(self.prompts_path, [texts.encode(), b"\n"])
+
+    def write_plan(self, problems: Sequence[Problem], summary: Summary) -> None:
+        self.write_summary(summary)
         self._replace(self.problems_path, map(_line, problems))
         self._mend_last_line()
 

@@ -55,7 +55,10 @@ def finished_costs(
     # To price more branches than the run had, each real branch stands for several.
     own = settings.replace(branches=min(settings.branches, stored.branches))
     weight = settings.branches / own.branches
-    workloads = [workload_of(own, ran, *each) for each in zip(results, traces, strict=True)]
+    prompts = run.prompts()
+    workloads = [
+        workload_of(own, prompts, ran, *each) for each in zip(results, traces, strict=True)
+    ]
     variants = [each.under(variant.method) for variant in _variants(settings) for each in workloads]
     rows = in_parallel(lambda each: row_for(settings, model, Forecast(each, weight)), variants)
     whole, played = (fmean(each.flops for each in part) for part in (found, sample))

@@ -6,7 +6,6 @@ from statistics import fmean
 
 from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.blackboard.pool import OwnRepeats
-from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.workload import UNCOUNTED, Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.prompt_texts import cue, cue_instructions, fork_instructions
@@ -41,17 +40,18 @@ class RunWorkload(Workload):
         return self.outputs.get((step, branch), 0)
 
 
-def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> RunWorkload:
+def workload_of(
+    settings: Settings, prompts: Prompts, ran: Cpt, result: Result, trace: Trace
+) -> RunWorkload:
     """Turns a finished problem into a workload.
 
-    `ran` is the method as it ran, and `RunWorkload.under` gives another to play.
+    `prompts` and `ran` are as they ran, and `RunWorkload.under` gives another method to play.
     """
     outputs = {
         (r.step, r.branch): r.completion_tokens for r in trace.requests if r.purpose == "extraction"
     }
     lines = [Draft(note.kind, note.text).line() for note in trace.notes]
     characters = sum(map(len, lines)) + len(WRITE_CLOSE) * len(outputs)
-    prompts = _prompts_of(settings)
     rate = _tokens_per_character(prompts, ran, result, trace)
     # Mathematics takes more tokens than prose, but a reply that was cut off has some in no note.
     per_character = min(1.0, 2 * rate, sum(outputs.values()) / characters) if lines else 0
@@ -60,25 +60,14 @@ def workload_of(settings: Settings, ran: Cpt, result: Result, trace: Trace) -> R
     for index, (note, line) in enumerate(zip(trace.notes, lines, strict=True), 1):
         as_new = index if note.is_counted else UNCOUNTED + index
         number = numbers.setdefault(line, as_new if note.merged_into is None else -index)
-        # A merged history lists a branch's point once, however often the branch rewords it.
-        if not (repeats.add(index - 1, note) and ran.extraction.merge_history):
+        # A history lists a branch's point once, however often the branch rewords it.
+        if not repeats.add(index - 1, note):
             written[note.step, note.branch].append(number)
         sizes[number] = round(len(line) * per_character)
     lengths = [max(1, branch.tokens) for branch in result.branches]
     own = _prompt_sizes(prompts, settings.workload, ran, trace, rate)
     played = settings.replace(workload=own.replace(note_tokens=round(fmean([*sizes.values(), 1]))))
     return RunWorkload(played, factor_for(played, max(lengths)), lengths, written, outputs, sizes)
-
-
-def _prompts_of(settings: Settings) -> Prompts:
-    """Returns the run's prompts.
-
-    Ours stand in for those of a folder that is not on this machine.
-    """
-    try:
-        return Prompts.of(settings)
-    except CptError:
-        return Prompts(edition=settings.prompts_edition)
 
 
 def _tokens_per_character(prompts: Prompts, ran: Cpt, result: Result, trace: Trace) -> float:

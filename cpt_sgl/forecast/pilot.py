@@ -11,9 +11,8 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation import power
 from cpt_sgl.evaluation.metrics import Score, judged_alike
 from cpt_sgl.evaluation.power import CORRELATION, Variances
-from cpt_sgl.folder.migration import by_key
+from cpt_sgl.folder.keys import by_key
 from cpt_sgl.folder.reader import find_runs
-from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.settings import Settings
 from cpt_sgl.text import units
 
@@ -22,7 +21,7 @@ PLAYED_PROBLEMS = 4
 # Variances from fewer problems are rough.
 ENOUGH_PROBLEMS = 20
 # These keys of a model are not a user's choice.
-NOT_CHOSEN = ("model.trust_remote_code", "model.name", "model.inspect_template")
+NOT_CHOSEN = ("model.trust_remote_code", "model.name")
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,7 @@ class Pilot:
                     lengths.append([max(1, branch.tokens) for branch in result.branches])
         if not lengths:
             raise CptError(f"{folder} has no result whose branches all ran to their end")
-        # Earlier releases did not count broadcasts, so their runs of CPT are taken to have some.
-        sharing = [
-            judged_alike(own)
-            for own, (_, settings) in zip(scores, runs, strict=True)
-            if any(
-                s.broadcasts or (s.broadcasts is None and isinstance(settings.method, Cpt))
-                for s in own
-            )
-        ]
+        sharing = [judged_alike(own) for own in scores if any(s.broadcasts for s in own)]
         variances, basis = _variances(list(map(judged_alike, scores)), sharing)
         warnings = _doubts(list(chain(*scores)))
         return Pilot(runs[0][1], lengths, variances, basis, warnings)

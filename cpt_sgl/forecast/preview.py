@@ -48,7 +48,6 @@ def preview_requests(settings: Settings, problem: Problem, chat: Chat) -> Iterat
             method = method.replace(
                 overlap=False,
                 schedule=method.schedule.replace(start_step=1, stop_step=None),
-                extraction=method.extraction.replace(merge_history=False),
             )
             method.play(search, ExactPool(), method.parts_for(search))
         else:

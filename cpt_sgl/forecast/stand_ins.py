@@ -43,6 +43,9 @@ class ExactPool(Pool):
         self.shown, self.counted = self.admitted, []
         self._known: set[Draft] = set()
 
+    def for_a_history(self) -> None:
+        return None
+
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
         before = len(self.notes)
         for branch, draft in drafts:

@@ -73,10 +73,7 @@ class Workload:
         method = self.settings.method
         if isinstance(method, Cpt):
             most = max(method.extraction.max_tokens, self.settings.workload.extraction_tokens)
-            # A note here is a number that stands for a distinct note, so 1 is no part of 12.
-            extraction = method.extraction.replace(
-                max_tokens=math.ceil(most / self.factor), merge_history=False
-            )
+            extraction = method.extraction.replace(max_tokens=math.ceil(most / self.factor))
             pool = method.pool.replace(merge_substrings=False, keep_shorter=False)
             method = method.replace(
                 step_tokens=method.step_tokens // self.factor, extraction=extraction, pool=pool

@@ -46,7 +46,7 @@ class Leap(BaseMethod):
         head, reminder = render(search, Message("user", request))[0], prompts["leap_reminder"]
         # The reminder belongs in the thinking. Before it, it would keep a model from starting one.
         opening = chat.own_opening
-        if chat.thinks or opening or not chat.inspects:
+        if chat.thinks or opening:
             head += opening + chat.encode(reminder + "\n\n")
         search.start_on(head, is_thinking=bool(opening))
         while running := search.running():

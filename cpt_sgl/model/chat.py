@@ -22,11 +22,8 @@ _OPEN_TURN = f"{MARK}turn{MARK}"
 
 
 class Chat:
-    def __init__(
-        self, template: Template, thinking: ThinkingFormat | None = None, *, inspect: bool = True
-    ) -> None:
-        """Without `inspect`, the template is taken to use <think> and to render chats rightly."""
-        self.template, self._tokenizer, self.inspects = template, template.tokenizer, inspect
+    def __init__(self, template: Template, thinking: ThinkingFormat | None = None) -> None:
+        self.template, self._tokenizer = template, template.tokenizer
         controls = {
             token.content: number
             for number, token in sorted(self._tokenizer.added_tokens_decoder.items())
@@ -39,9 +36,8 @@ class Chat:
             for text, number in controls.items()
         }
         # Control tokens alone are no sign that the model thinks: its siblings may.
-        self._declared = thinking or (format_in_template(template) if inspect else None)
-        likely = format_in_vocabulary(self.control_texts) if inspect else None
-        self.thinking = self._declared or likely or THINK
+        self._declared = thinking or format_in_template(template)
+        self.thinking = self._declared or format_in_vocabulary(self.control_texts) or THINK
         markers = {*controls, self.thinking.start, self.thinking.end}
         self._control_pattern = re.compile("|".join(map(re.escape, sorted(markers, key=len)[::-1])))
 
@@ -169,7 +165,7 @@ class Chat:
         With an `opening`, the assistant's turn has begun with those words.
         """
         template = self.template
-        accepted = template.accepted(messages, careful=self.inspects, think=opening is None)
+        accepted = template.accepted(messages, think=opening is None)
         if opening is None:
             return self.encode_markup(template.render(accepted))
         begun = [*accepted, Message("assistant", opening)]
@@ -204,7 +200,7 @@ class Chat:
         return self._declared is not None and not is_open and not self._is_closed(prompt)
 
     def _render(self, messages: Sequence[Message], think: bool) -> str:
-        accepted = self.template.accepted(messages, careful=self.inspects, think=think)
+        accepted = self.template.accepted(messages, think=think)
         guarded = [Message(m.role, self._guard(m.content)) for m in accepted]
         if think:
             return self.template.render(guarded)

@@ -29,7 +29,7 @@ def load_chat(model: ModelSettings, loaded: Template | None = None) -> Chat:
     Given a `loaded` template, it takes only the arguments from `model`.
     """
     template = replace(loaded or load_template(model), arguments=dict(model.template_args))
-    return Chat(template, model.thinking, inspect=model.inspect_template)
+    return Chat(template, model.thinking)
 
 
 def load_template(model: ModelSettings) -> Template:

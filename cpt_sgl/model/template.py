@@ -83,18 +83,17 @@ class Template:
         """Returns the prompt for one user turn, whose content is MARK."""
         return self.render([Message("user", MARK)])
 
-    def accepted(self, messages: Sequence[Message], *, careful: bool, think: bool) -> list[Message]:
+    def accepted(self, messages: Sequence[Message], *, think: bool) -> list[Message]:
         """Returns the messages in a form that the template renders whole.
 
-        Some templates refuse or drop a system turn, or two user turns in a row.
-
-        `careful` also avoids forms that a template accepts and renders wrongly.
+        Some templates refuse or drop a system turn, or two user turns in a row. Others accept
+        them, and render them wrongly.
         """
         as_user = [Message("user", m.content) if m.role == "system" else m for m in messages]
         candidates = [list(messages), _merged(messages), _merged(as_user)]
-        if careful and think and self._system_displaces_thinking:
+        if think and self._system_displaces_thinking:
             del candidates[:2]
-        elif careful and self._answers_every_user_turn:
+        elif self._answers_every_user_turn:
             del candidates[0]
         for candidate in candidates:
             marks = [Message(m.role, f"{MARK}{i}.") for i, m in enumerate(candidate)]

@@ -22,7 +22,7 @@ from cpt_sgl.text.tokens import common_prefix
 THOUGHT, REPLY = f"{MARK}thought", f"{MARK}reply"
 _CLOSING = re.compile("/|end|close|stop", re.IGNORECASE)
 _FIRST_TAG = re.compile(r"\s*(<[|｜\w:▁-]{2,40}>|\[[A-Z_]{3,40}\])")
-SET_IT = "Set model.thinking, as docs/models.md describes."
+SET_IT = "Set model.thinking, as docs/server.md describes."
 
 
 def format_in_template(template: Template) -> ThinkingFormat | None:

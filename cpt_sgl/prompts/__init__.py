@@ -13,7 +13,6 @@ from cpt_sgl.settings import Settings
 from cpt_sgl.text.files import path_of, read_text
 
 BUILT_IN = Path(__file__).parent
-EDITION = 3
 MAY_BE_EMPTY = ("fork", "no_notes", "not_the_board")
 
 
@@ -25,9 +24,8 @@ class ReplyTags(NamedTuple):
 
 
 class Prompts:
-    def __init__(self, folder: str | None = None, edition: int = EDITION) -> None:
-        """An earlier `edition` has the words with which a run of an earlier release began."""
-        files = [*BUILT_IN.glob("*.txt"), *BUILT_IN.glob(f"edition_{edition}/*.txt")]
+    def __init__(self, folder: str | None = None, prompt_set: str = "default") -> None:
+        files = [*BUILT_IN.glob("*.txt"), *BUILT_IN.glob(f"{prompt_set}/*.txt")]
         texts = {file.stem: _read(file) for file in files}
         path = None if folder is None else path_of(folder)
         self.checkout = path if path is not None and is_checkout(path) else None
@@ -35,14 +33,14 @@ class Prompts:
             texts |= read_checkout(self.checkout)
         elif path is not None:
             texts |= _replacements(path, sorted(texts))
-        self._texts = dict(sorted(texts.items()))
+        self.texts = dict(sorted(texts.items()))
 
     @staticmethod
     def of(settings: Settings) -> "Prompts":
-        return Prompts(settings.prompts_dir, settings.prompts_edition)
+        return Prompts(settings.prompts_dir, settings.prompt_set)
 
     def __getitem__(self, name: str) -> str:
-        return self._texts[name]
+        return self.texts[name]
 
     def choices(self, name: str) -> list[str]:
         """Returns the lines of a prompt that holds one alternative on each."""
@@ -52,13 +50,6 @@ class Prompts:
     def reply_tags(self) -> ReplyTags:
         above, below = self["reply"].split(NOTES_LINE)
         return ReplyTags(above.strip(), below.strip())
-
-    def digests(self) -> dict[str, str]:
-        return {name: digest(text) for name, text in self._texts.items()}
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _read(file: Path) -> str:

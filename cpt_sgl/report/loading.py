@@ -9,12 +9,6 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.metrics import Score, judged_alike, summarise
 from cpt_sgl.folder.reader import RunReader, find_runs
 from cpt_sgl.folder.resume import binding_settings
-from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.records import (
-    Result,
-    count_branches_with_notes,
-    count_broadcasts,
-)
 from cpt_sgl.report.names import named
 from cpt_sgl.report.overlaps import uses_of
 from cpt_sgl.report.runs import Run, Source, grouped, rival_of, runs_called
@@ -94,24 +88,13 @@ def _pool(runs: Sequence[Run], name: str) -> Run:
 
 
 def _load(reader: RunReader) -> Run:
-    settings, scores, sources = reader.settings(), [], []
+    (settings, retired), scores, sources = reader.config(), [], []
     for offset, result in reader.located_results():
         sources.append(Source(reader, offset, result.id, result.repeat))
-        if result.broadcasts is not None or isinstance(settings.method, Cpt):
-            result = _with_note_counts(result, sources[-1])
         scores.append(Score.of(result))
     scores = judged_alike(scores)
-    problems, keys = frozenset(reader.problems()), binding_settings(settings)
+    problems, keys = frozenset(reader.problems()), binding_settings(settings) | retired
     summary = reader.summary()
     uses = list(uses_of(settings, summary, scores))
     metrics, dataset = summarise(scores, summary.failures), settings.dataset.label
     return Run(reader, settings, summary, problems, scores, sources, metrics, keys, uses, dataset)
-
-
-def _with_note_counts(result: Result, source: Source) -> Result:
-    """Adds the counts that an earlier release did not record, if the trace is there."""
-    if result.branches_with_notes is None and (trace := source.trace()) is not None:
-        result = result.replace(branches_with_notes=count_branches_with_notes(trace.steps))
-        if result.broadcasts is None:
-            result = result.replace(broadcasts=count_broadcasts(trace.steps))
-    return result

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cpt_sgl.errors import CptError, NoThreadError, ServerUnusableError, starting_a_thread
-from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.evaluation.metrics import Score
 from cpt_sgl.folder.probes import ProbeFolder, why_no_probe
-from cpt_sgl.folder.rescore import with_scores
-from cpt_sgl.folder.resume import check_resumable, check_same_origin, check_same_rules, text_digests
+from cpt_sgl.folder.rescore import grade_again, with_scores
+from cpt_sgl.folder.resume import check_resumable, check_same_origin, digests, prompt_texts
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.search import Search
@@ -37,9 +36,6 @@ QUIET_SECONDS = 120
 QUIET = (
     "The problem {!r} has had no request on the server for {} s, and waits for no room. It is in "
     "the client's code: deduplication, grading, or a layout, extractor or method of your own."
-)
-EARLIER_RELEASE = (
-    "An earlier release began this run, and it goes on with that release's prompts and columns."
 )
 
 SetUp = Callable[[Settings, Sequence[Problem]], AbstractContextManager["Setup"]]
@@ -77,7 +73,8 @@ def run(
 
     `sweep` is the folder of the sweep that this run is a job of, which holds the shared probes.
     """
-    prompts = text_digests(settings)
+    texts = prompt_texts(settings)
+    prompts = digests(texts)
     problems = dataset[: settings.dataset.limit]
     with RunFolder(Path(settings.output_dir).expanduser()) as folder:
         earlier = folder.earlier_summary()
@@ -90,10 +87,8 @@ def run(
             if (problem.id, repeat) not in done
         )
         if earlier is not None and scores:
-            check_resumable(folder, settings, dataset, prompts)
-            if pending:
-                check_same_rules(folder)
-            else:
+            check_resumable(folder, settings, dataset, prompts, is_finished=not pending)
+            if not pending:
                 prompts = earlier.prompts  # They say which prompts gave its results.
         else:
             earlier = Summary(planned=0, finished=0)
@@ -107,15 +102,18 @@ def run(
         )
         with ExitStack() as stack:
             if not scores:
-                folder.begin(settings, listed, summary)
+                # So that the folder is known as a run's, also if its server never starts.
+                folder.write_plan(listed, summary)
+                folder.write_setup(settings, texts)
             setup = stack.enter_context(set_up(settings, problems)) if pending else None
             if setup is not None and scores:
-                # A refusal leaves the folder as it was.
                 check_same_origin(folder, setup.origin)
-                scores = _graded_alike(folder, earlier, setup.environment) or scores
+                if _is_of_another_release(earlier, setup.environment):
+                    scores = grade_again(folder)
+                folder.write_setup(settings, texts)
             progress = _Progress(folder, summary, scores, observer)
             progress.note(folder.warnings)
-            folder.begin(settings, listed, progress.summary)
+            folder.write_plan(listed, progress.summary)
             if any(problem.task == "code" for problem in problems):
                 stack.callback(folder.write_programs)
             if setup is not None:
@@ -123,16 +121,9 @@ def run(
         return progress.summary
 
 
-def _graded_alike(folder: RunFolder, earlier: Summary, now: Environment) -> list[Score] | None:
-    """Grades the results of another release again, and returns their scores."""
-    if all(
-        each.versions.get("cpt_sgl") == now.versions["cpt_sgl"]
-        for each in earlier.environments[-1:]
-    ):
-        return None
-    if any(grade_result(result) != result for result in folder.results()):
-        folder.rewrite_results(map(grade_result, folder.results()))
-    return [Score.of(result) for result in folder.results()]
+def _is_of_another_release(earlier: Summary, now: Environment) -> bool:
+    versions = [each.versions.get("cpt_sgl") for each in earlier.environments]
+    return bool(versions) and versions[-1] != now.versions["cpt_sgl"]
 
 
 def _start(
@@ -141,8 +132,6 @@ def _start(
     """Records this start of the run, and returns its searcher."""
     searcher, summary = setup.searcher, progress.summary
     settings = searcher.settings
-    if settings.inherited:
-        progress.note([EARLIER_RELEASE])
     progress.note([*setup.warnings, *control_token_warnings(problems, searcher.chat.control_texts)])
     # What only an earlier start could see, such as the weights, still holds.
     origin = (summary.origin or setup.origin).replace(

@@ -43,7 +43,7 @@ CPU_MEMORY = {
 }
 # By default an OpenMP thread spins 300,000 times for its peer before it sleeps. If another process
 # has that peer's core, every small operation then lasts a whole time slice.
-# Far fewer spins slow a quiet machine down: see experiments/busy_core.py.
+# Far fewer spins slow a quiet machine down.
 SPIN_COUNT = 15_000
 OWN_WAIT_VARIABLES = {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"}
 # With one of these, the user has decided about the cache.

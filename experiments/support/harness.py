@@ -1,8 +1,7 @@
 """What every benchmark does: launch a server, and print and save its figures."""
 
-import time
 from argparse import ArgumentParser
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import cpu_count, environ, pathsep
@@ -49,12 +48,6 @@ def with_hook(folder: Path) -> dict[str, str]:
     """The environment under which a server runs the `sitecustomize.py` in that folder."""
     paths = [str(folder), environ.get("PYTHONPATH")]
     return {"PYTHONPATH": pathsep.join(filter(None, paths))}
-
-
-def seconds(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
 
 
 def arguments(name: str, description: str | None) -> ArgumentParser:

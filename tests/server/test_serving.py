@@ -11,13 +11,13 @@ from cpt_sgl.client.http_engine import HttpEngine
 from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.service import Question, Service
-from experiments.early_stop import FACTOR, Group, OnServer, solver_on
 from experiments.support.harness import serve
-from experiments.support.lock_step import Script
 from tests.support.command import wait_for
 from tests.support.endpoint import ask, endpoint
+from tests.support.lock_step import Script
 from tests.support.real import A_WHOLE_NOTE
 from tests.support.scripted import settings_for
+from tests.support.scripted_groups import FACTOR, Group, OnServer, solver_on
 
 pytestmark = [pytest.mark.xdist_group("serving"), pytest.mark.usefixtures("short_notes")]
 

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from cpt_sgl.blackboard.embedder import Embedder
-from cpt_sgl.blackboard.notes import Draft, parse
+from cpt_sgl.blackboard.notes import Draft
+from cpt_sgl.blackboard.parsers import read_notes
 from cpt_sgl.blackboard.pool import Pool
+from cpt_sgl.prompts import Prompts
 from experiments.support.workload import unrelated_vectors
 from tests.support.scripted import Model, settings_for, solve
 
@@ -36,7 +38,8 @@ def minilm():
     ],
 )
 def test_parsing_notes(answer, cut_off, expected):
-    assert [f"{d.kind} {d.text}" for d in parse(answer, cut_off=cut_off)] == expected
+    notes = read_notes("whole", answer, Prompts().reply_tags, cut_off=cut_off)
+    assert [f"{d.kind} {d.text}" for d in notes] == expected
 
 
 def drafts(*texts):

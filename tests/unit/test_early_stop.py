@@ -15,9 +15,9 @@ from cpt_sgl.methods.early_stop import Tally, is_decided, lead_probability
 from cpt_sgl.records import BranchResult, Voting
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.loading import load_runs
-from experiments.early_stop import Group, play
-from experiments.support.lock_step import Script
+from tests.support.lock_step import Script
 from tests.support.scripted import Model, chat_for, settings_for, solve
+from tests.support.scripted_groups import Group, play
 
 BOXED = r"\boxed{42}"
 SPELLINGS = [None, "12", r"12\text{ cm}", r"12\text{ kg}", r"\frac{24}{2}", "n=12", "x+1", "1+x"]

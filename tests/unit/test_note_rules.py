@@ -32,11 +32,7 @@ def read(parser, reply, cut_off=False):
     ],
 )
 def test_a_type_tag_copied_from_the_prompt_is_no_part_of_the_note(tag, kind):
-    assert read("tolerant", f"- {tag} f(x) is odd\n") == [f"{kind} f(x) is odd"]
-
-
-def test_an_old_run_keeps_the_copied_tag():
-    assert read("legacy", "- (type=insight|pitfall) a") == ["insight (type=insight|pitfall) a"]
+    assert read("whole", f"- {tag} f(x) is odd\n") == [f"{kind} f(x) is odd"]
 
 
 @pytest.mark.parametrize(
@@ -124,19 +120,11 @@ SAID = [["wordy", "apart"], ["terse_too", "apartment", "curt", "Apart"], []]
 SAID_AT = {"wordy": 0, "terse_too": 10, "curt": 20, "apart": 90, "apartment": 180, "Apart": 95}
 
 
-@pytest.mark.parametrize(
-    ("keys", "listed"),
-    [
-        ((), ["curt", "apart"]),
-        (("method.extraction.merge_history=false",), [*SAID[0], *SAID[1][:3]]),
-        (("method.extraction.distinct_history=false",), [*SAID[0], *SAID[1]]),
-    ],
-)
-def test_the_yardstick_deduplicates_a_branch_s_earlier_notes(keys, listed):
+def test_the_yardstick_deduplicates_a_branch_s_earlier_notes():
     model = Model(["a" * 99], lambda branch, step: SAID[step])
-    solve(model, settings_for("method=yardstick", *SHORT, *keys), embed=at_angles(**SAID_AT))
+    solve(model, settings_for("method=yardstick", *SHORT), embed=at_angles(**SAID_AT))
     request = model.prompt("extraction", 2, 0).partition("user\n")[2]
-    assert re.findall(r"type=insight\) (\w+)", request) == listed
+    assert re.findall(r"type=insight\) (\w+)", request) == ["curt", "apart"]
 
 
 def test_a_fork_pays_for_no_embedding_of_its_earlier_notes():

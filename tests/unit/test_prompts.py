@@ -12,7 +12,6 @@ from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
 from experiments.support.tiny import CHATML, byte_tokenizer
-from tests.support.command import FORMAT_1, summary_of
 from tests.support.scripted import Model, settings_for, solve, solver_for
 
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
@@ -83,12 +82,6 @@ def test_a_folder_s_own_distiller_gets_no_rule_of_ours(tmp_path):
     model = Model(["a" * 99] * 2)
     solve(model, settings_for(*FIXED, folder_with(tmp_path, distiller="List facts.")))
     assert "user\nList facts.<|im_end|>" in model.prompt("extraction", 0, 0)
-
-
-def test_the_first_edition_has_the_words_that_format_1_recorded():
-    recorded = summary_of(FORMAT_1)["prompts"]
-    assert recorded.items() <= Prompts(edition=1).digests().items()
-    assert recorded["distiller"] != Prompts().digests()["distiller"]
 
 
 def verbatim_chat():

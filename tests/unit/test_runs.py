@@ -177,9 +177,13 @@ def test_jobs_of_two_models_cannot_run_side_by_side(cpt, tiny_qwen, tmp_path, fo
 @pytest.mark.slow
 def test_injection_puts_a_share_of_an_earlier_pool_in_the_prompt(cpt, small, folder, tmp_path):
     wide = ["method.extraction.max_tokens=300", "method.pool.tau_dup=1.0"]
-    cpt("run", "experiment=pools_demo", *small, *wide, f"output_dir={tmp_path / 'pool'}")
+    small = [*small, "dataset=samples", "repeats=1"]
+    cpt("run", "experiment=pools", *small, *wide, f"output_dir={tmp_path / 'pool'}")
     source = f"method.inject.source={tmp_path / 'pool'}"
-    assert cpt("run", "experiment=injection_demo", *small, source).code == 0
+    assert (
+        cpt("run", "experiment=injection", *small, source, "method.inject.share=0.0,0.5,1.0").code
+        == 0
+    )
     none, half, whole = (run.summary().usage.prompt_tokens for run in find_runs(folder))
     assert (half - none) / (whole - none) == pytest.approx(0.5, abs=0.05)
 

@@ -4,15 +4,13 @@ import re
 
 import httpx
 import pytest
-import yaml
 
 from cpt_sgl.config import load_settings
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.needs import Needs
-from tests.support.command import spawn, variant
+from tests.support.command import spawn
 
 SECRETS = {
     "ssl_keyfile_password": "hunter2",
@@ -76,14 +74,3 @@ def test_the_endpoint_keeps_its_clients_key_from_the_server(remote, tiny_qwen, m
         finally:
             process.kill()
     assert (answer.status_code, remote.keys) == (401, {None})
-
-
-def test_a_folder_hands_on_no_value_of_its_own(tmp_path):
-    chosen = {"model__trust_remote_code": True, "server__url": "http://127.0.0.1:1"}
-    folder = variant(tmp_path / "run", **chosen, model__chat_template="{{ 1 }}")
-    listed = {"model.trust_remote_code", "server.url", "model.chat_template"}
-    config = yaml.safe_load((folder / "config.yaml").read_text())
-    (folder / "config.yaml").write_text(yaml.safe_dump(config | {"inherited": sorted(listed)}))
-    inherited = set(RunReader(folder).settings().inherited)
-    assert "prompts_edition" in inherited
-    assert not listed & inherited

@@ -19,11 +19,9 @@ def steps_of(model, purpose, branch):
     return sorted(p.step for p in prompts if (p.purpose, p.branch) == (purpose, branch))
 
 
-@pytest.mark.parametrize(("after", "steps"), [(False, [0, 1]), (True, [0, 1, 2, 3])])
-def test_a_branch_s_last_notes_are_from_the_step_in_which_it_closes_its_thinking(after, steps):
-    keys = ["method.extraction.after_thinking=true"] if after else []
-    model, _, _ = played(["a" * 11 + "</think>" + "r" * 99, "b" * 99], *FIXED, *keys)
-    assert steps_of(model, "extraction", 0) == steps
+def test_a_branch_s_last_notes_are_from_the_step_in_which_it_closes_its_thinking():
+    model, _, _ = played(["a" * 11 + "</think>" + "r" * 99, "b" * 99], *FIXED)
+    assert steps_of(model, "extraction", 0) == [0, 1]
     assert steps_of(model, "extraction", 1) == [0, 1, 2, 3]
 
 

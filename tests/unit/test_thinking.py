@@ -121,12 +121,6 @@ def test_the_prompt_command_uses_the_preset_s_options_and_a_given_template(cpt, 
     assert "is not one token" in cpt("prompt", *keys, "sampling.stop_tokens=[ab]").err
 
 
-def test_the_default_model_s_prompt_is_as_it_was():
-    as_before = Chat(Template(byte_tokenizer(THINKING), {}), inspect=False)
-    for method in ("cpt", "leap"):
-        assert texts(chat_for(THINKING), f"method={method}") == texts(as_before, f"method={method}")
-
-
 @pytest.mark.parametrize("penalty", ["presence", "frequency", "repetition"])
 def test_a_penalty_is_refused_where_a_branch_has_chunks(penalty):
     with pytest.raises(CptError, match="start again in every chunk"):

@@ -12,6 +12,7 @@ from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool, RoughChat
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine, factor_for, filler
 from cpt_sgl.methods.branch import Branch
 from cpt_sgl.model.template import Message
+from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Note, Trace
 from tests.support.scripted import settings_for
 from tests.support.toy import request
@@ -70,7 +71,7 @@ def test_played_settings_are_scaled_and_take_each_note_as_it_is(assumed, most):
         128,
         most,
     )
-    assert not (played.ask_for_box or played.box_at_limit or method.extraction.merge_history)
+    assert not (played.ask_for_box or played.box_at_limit)
     assert not (method.pool.merge_substrings or method.pool.keep_shorter)
 
 
@@ -191,7 +192,11 @@ def finished(tmp_path):
         chunks = [request(first, 0, 10, branch=branch) for branch in (0, 1)]
         requests = [request(999, 0, 0, "warmup"), *chunks, *extractions]
         return workload_of(
-            settings, ran, result, Trace(id="", repeat=0, notes=notes, requests=requests)
+            settings,
+            Prompts.of(settings),
+            ran,
+            result,
+            Trace(id="", repeat=0, notes=notes, requests=requests),
         )
 
     return workload
@@ -230,10 +235,9 @@ def note(text, branch, merged_into=None):
 NOTES = [note("abcde", 0), note("abcdf", 0, 0), note("abcdg", 1, 0), note("abcde", 1, 0)]
 
 
-@pytest.mark.parametrize(("merges", "written"), [(False, [[1, -2], [-3, 1]]), (True, [[1], [-3]])])
-def test_a_run_s_duplicates_are_negative_or_the_same_number(finished, merges, written):
-    workload = finished(notes=NOTES, merge_history=merges)
-    assert [workload.notes(0, branch) for branch in (0, 1)] == written
+def test_a_run_s_duplicates_are_negative_and_listed_once_for_a_branch(finished):
+    workload = finished(notes=NOTES)
+    assert [workload.notes(0, branch) for branch in (0, 1)] == [[1], [-3]]
 
 
 @pytest.mark.parametrize(

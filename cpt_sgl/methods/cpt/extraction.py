@@ -9,6 +9,7 @@ from cpt_sgl.blackboard import notes
 from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import ParserName, read_notes
+from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.client.engine import WARM, Decoding, Label, Reply
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
@@ -28,12 +29,9 @@ class ExtractionSettings(Section):
     top_k: Count | None = None
     max_tokens: Count
     constrained: bool
-    mark_new_part: bool = False
-    distinct_history: bool = False
-    merge_history: bool = False
-    after_thinking: bool = True
+    mark_new_part: bool = True
     last_step: bool = False
-    parser: ParserName = "legacy"
+    parser: ParserName = "whole"
 
     def decoding(self, branch: Decoding, close: str = notes.WRITE_CLOSE) -> Decoding:
         return Decoding(
@@ -65,13 +63,13 @@ class NoteTaker:
         parts: PromptParts,
         new_extractor: Callable[[], Extractor],
         keys: ExtractionSettings,
-        new_history: Callable[[], History],
+        pool: Pool,
     ) -> None:
         self._extractor = extractor = new_extractor()
         self.search, self._parts, self.keys = search, parts, keys
         self._tags = tags = search.prompts.reply_tags
         self._decoding = cache(lambda room: keys.decoding(search.decoding(room), tags.close))
-        self._histories: dict[int, History] = defaultdict(new_history)
+        self._histories: dict[int, History] = defaultdict(lambda: History(pool.for_a_history()))
         # A branch's prompt, with its board.
         self.board = parts.instructed_board if extractor.instructions_in_prompt else parts.board
         # The number of a chunk's paragraphs, which the request names, has at most three digits.

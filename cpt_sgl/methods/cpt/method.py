@@ -1,12 +1,10 @@
 """CPT's settings, and how its parts are put together for a problem."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from random import Random
 
-from cpt_sgl.blackboard.history import DistinctHistory, History, MergedHistory
 from cpt_sgl.blackboard.layouts import LAYOUTS, Layout, Sampler
 from cpt_sgl.blackboard.pool import Embed, Pool
 from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
@@ -31,7 +29,7 @@ class PoolSettings(Section):
     embedder: str
     device: str
     tau_dup: PositiveShare
-    keep_new_facts: bool = False
+    keep_new_facts: bool = True
     merge_substrings: bool = False
     keep_shorter: bool = False
 
@@ -112,7 +110,7 @@ class Cpt(BaseMethod):
     ) -> Iterator[int]:
         schedule = Schedule(self.schedule, self.step_tokens)
         if search.probe_file is None:
-            rules, broadcaster = self.start(search, parts, partial(self._new_history, pool))
+            rules, broadcaster = self.start(search, parts, pool)
         else:
             probe = SharedProbe(search, search.probe_file, is_silent=not self.schedule.enabled)
             rules, broadcaster = self._start_with(probe, search, pool, parts, schedule)
@@ -122,10 +120,10 @@ class Cpt(BaseMethod):
         )
 
     def start(
-        self, search: Search, parts: PromptParts, new_history: Callable[[], History] = History
+        self, search: Search, parts: PromptParts, pool: Pool
     ) -> tuple[StepRules, Broadcaster]:
         """Starts the branches."""
-        notes = NoteTaker(search, parts, self._new_extractor, self.extraction, new_history)
+        notes = NoteTaker(search, parts, self._new_extractor, self.extraction, pool)
         layout, sampler = self._new_layout(), self._new_sampler(search)
         broadcaster = Broadcaster(
             search, parts, layout, sampler, notes.board, self.step_tokens, notes.room
@@ -141,7 +139,7 @@ class Cpt(BaseMethod):
         # For a job that never broadcasts, the probe ends where it does for the others.
         probing = Schedule(self.schedule.replace(enabled=True), self.step_tokens)
         with probe.taped():
-            rules, broadcaster = self.start(search, parts, partial(self._new_history, pool))
+            rules, broadcaster = self.start(search, parts, pool)
             for _ in coordinate(search, pool, probing, broadcaster, rules, self.overlap):
                 if probing.phase != "probe":
                     break
@@ -159,13 +157,6 @@ class Cpt(BaseMethod):
 
     def _new_sampler(self, search: Search) -> Sampler:
         return Sampler(self.board_size, Random(search.session.seed("board")))
-
-    def _new_history(self, shared: Pool) -> History:
-        if not self.extraction.distinct_history:
-            return History()
-        if not self.extraction.merge_history:
-            return DistinctHistory()
-        return MergedHistory(shared.for_a_history())
 
     def _new_layout(self) -> Layout:
         return choices.build("method.layout", self.layout, Layout, LAYOUTS)

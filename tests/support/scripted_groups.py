@@ -1,23 +1,20 @@
 """Runs a group of branches with scripted lengths and answers, for the tests of `early_stop`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from unittest.mock import patch
 
 from cpt_sgl.client.engine import Call, Engine, Reply
-from cpt_sgl.client.lanes import Lane
-from cpt_sgl.client.session import Session
-from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.requests import Requests, Work
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.programs.driver import SglDriver
+from cpt_sgl.programs.tasks import Tasks
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.settings import Settings
-from experiments.support.lock_step import LockStepModel, Script
+from tests.support.lock_step import LockStepModel, Script
 
 # On a real server, the scripted lengths are divided by this.
 FACTOR = 16
@@ -39,22 +36,15 @@ def play(group: Group, settings: Settings, chat: Chat) -> Result:
     model = LockStepModel(group.scripts, chat)
     searcher = solver_on(model, settings.replace(branches=len(group.scripts)), chat)
     search = searcher.begin(Problem(id="group", question="?", answer=group.gold), 0)
-    return searcher.solve(replace(search, driver=_Paced(search.session, model.next_end)))[0]
+    release = Tasks.release
 
+    def paced(tasks, branch):
+        """Tells the model when the client has dealt with a branch's end."""
+        release(tasks, branch)
+        model.next_end()
 
-class _Paced(SglDriver):
-    """Tells the model when the client has dealt with a branch's end."""
-
-    def __init__(self, session: Session, done: Callable[[], None]) -> None:
-        super().__init__(session)
-        self._done = done
-
-    def run_round(self, branches: Sequence[Branch], lanes: Sequence[Lane], work: Work) -> None:
-        def paced(branch: Branch) -> Requests:
-            yield from work(branch)
-            self._done()
-
-        super().run_round(branches, lanes, paced)
+    with patch.object(Tasks, "release", paced):
+        return searcher.solve(search)[0]
 
 
 class OnServer:

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 
 from cpt_sgl.client.engine import Call, Reply
 from cpt_sgl.model.chat import Chat
-from cpt_sgl.model.template import Template
-from cpt_sgl.text.tokens import Tokens
-from experiments.support.tiny import byte_tokenizer
 
 
 @dataclass(frozen=True)
@@ -16,19 +13,6 @@ class Script:
     # With the stop token.
     length: int
     answer: str | None
-
-
-class QuickChat(Chat):
-    """Tokens are UTF-8 bytes. A real tokenizer is too slow for half a billion of them."""
-
-    def __init__(self) -> None:
-        super().__init__(Template(byte_tokenizer(), {}))
-
-    def encode_markup(self, text: str) -> Tokens:
-        return tuple(text.encode())
-
-    def decode(self, tokens: Sequence[int]) -> str:
-        return bytes(tokens).decode(errors="replace")
 
 
 class LockStepModel:

@@ -43,6 +43,9 @@ class ExactPool(Pool):
         self.shown, self.counted = self.admitted, []
         self._known: set[Draft] = set()
 
+    def for_a_history(self) -> None:
+        return None
+
     def admit(self, drafts: Sequence[tuple[int, Draft]], step: int) -> int:
         before = len(self.notes)
         for branch, draft in drafts:
@@ -69,6 +72,9 @@ class RoughChat(Chat):
         return filler(text, round(len(text) / self._characters))
 
     def as_text(self, tokens: Iterable[int]) -> Tokens:
+        return tuple(tokens)
+
+    def without_special(self, tokens: Iterable[int]) -> Tokens:
         return tuple(tokens)
 
     def decode(self, tokens: Sequence[int]) -> str:

@@ -22,11 +22,8 @@ _OPEN_TURN = f"{MARK}turn{MARK}"
 
 
 class Chat:
-    def __init__(
-        self, template: Template, thinking: ThinkingFormat | None = None, *, inspect: bool = True
-    ) -> None:
-        """Without `inspect`, the template is taken to use <think> and to render chats rightly."""
-        self._template, self._tokenizer, self.inspects = template, template.tokenizer, inspect
+    def __init__(self, template: Template, thinking: ThinkingFormat | None = None) -> None:
+        self.template, self._tokenizer = template, template.tokenizer
         controls = {
             token.content: number
             for number, token in sorted(self._tokenizer.added_tokens_decoder.items())
@@ -39,21 +36,25 @@ class Chat:
             for text, number in controls.items()
         }
         # Control tokens alone are no sign that the model thinks: its siblings may.
-        self._declared = thinking or (format_in_template(template) if inspect else None)
-        likely = format_in_vocabulary(self.control_texts) if inspect else None
-        self.thinking = self._declared or likely or THINK
+        self._declared = thinking or format_in_template(template)
+        self.thinking = self._declared or format_in_vocabulary(self.control_texts) or THINK
         markers = {*controls, self.thinking.start, self.thinking.end}
         self._control_pattern = re.compile("|".join(map(re.escape, sorted(markers, key=len)[::-1])))
 
     @cached_property
     def thinks(self) -> bool:
         """Tells whether the generation prompt itself opens a thinking block."""
-        return self._template.plain_prompt.rstrip().endswith(self.thinking.start)
+        return self.template.plain_prompt.rstrip().endswith(self.thinking.start)
 
     @cached_property
     def opens_thinking_itself(self) -> bool:
         """Tells whether the template shows that the model will open a thinking block itself."""
-        return self._is_undecided(self._template.plain_prompt) and not self._switch_to_think
+        return self._is_undecided(self.template.plain_prompt) and not self._switch_to_think
+
+    @cached_property
+    def start_tokens(self) -> Tokens:
+        """Returns what the tokenizer puts before a text that has no template, such as a BOS."""
+        return tuple(self._tokenizer.encode(""))
 
     @property
     def own_opening(self) -> Tokens:
@@ -61,7 +62,7 @@ class Chat:
         return self.encode_markup(self.thinking.open) if self.opens_thinking_itself else ()
 
     def warnings(self) -> Iterator[str]:
-        if self._switch_to_think or self._is_closed(self._template.plain_prompt):
+        if self._switch_to_think or self._is_closed(self.template.plain_prompt):
             key = f"++model.template_args.{self._switch_to_think}=true"
             advice = (
                 f"Add {key} to switch it on."
@@ -69,8 +70,8 @@ class Chat:
                 else "See model.template_args."
             )
             yield f"This model can think, and its template has that switched off. {advice}"
-        for name in self._template.arguments:
-            if not re.search(rf"\b{re.escape(name)}\b", self._template.source):
+        for name in self.template.arguments:
+            if not re.search(rf"\b{re.escape(name)}\b", self.template.source):
                 yield f"The chat template does not use model.template_args.{name}."
 
     def encode_markup(self, text: str) -> Tokens:
@@ -163,8 +164,8 @@ class Chat:
 
         With an `opening`, the assistant's turn has begun with those words.
         """
-        template = self._template
-        accepted = template.accepted(messages, careful=self.inspects, think=opening is None)
+        template = self.template
+        accepted = template.accepted(messages, think=opening is None)
         if opening is None:
             return self.encode_markup(template.render(accepted))
         begun = [*accepted, Message("assistant", opening)]
@@ -186,8 +187,8 @@ class Chat:
     def _switch_to_think(self) -> str | None:
         """Returns the argument that would turn the thinking on, if it is off."""
         for name in SWITCHES:
-            switched = self._template.attempt([Message("user", MARK)], **{name: True})
-            if switched not in ("", self._template.plain_prompt) and not self.thinks:
+            switched = self.template.attempt([Message("user", MARK)], **{name: True})
+            if switched not in ("", self.template.plain_prompt) and not self.thinks:
                 return name
         return None
 
@@ -199,11 +200,11 @@ class Chat:
         return self._declared is not None and not is_open and not self._is_closed(prompt)
 
     def _render(self, messages: Sequence[Message], think: bool) -> str:
-        accepted = self._template.accepted(messages, careful=self.inspects, think=think)
+        accepted = self.template.accepted(messages, think=think)
         guarded = [Message(m.role, self._guard(m.content)) for m in accepted]
         if think:
-            return self._template.render(guarded)
-        text = self._template.render(guarded, **dict.fromkeys(SWITCHES, False))
+            return self.template.render(guarded)
+        text = self.template.render(guarded, **dict.fromkeys(SWITCHES, False))
         thinking = self.thinking
         if text.rstrip().endswith(thinking.start):
             return text + thinking.close

@@ -1,12 +1,10 @@
 """CPT's settings, and how its parts are put together for a problem."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from random import Random
 
-from cpt_sgl.blackboard.history import DistinctHistory, History, MergedHistory
 from cpt_sgl.blackboard.layouts import LAYOUTS, Layout, Sampler
 from cpt_sgl.blackboard.pool import Embed, Pool
 from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
@@ -31,7 +29,7 @@ class PoolSettings(Section):
     embedder: str
     device: str
     tau_dup: PositiveShare
-    keep_new_facts: bool = False
+    keep_new_facts: bool = True
     merge_substrings: bool = False
     keep_shorter: bool = False
 
@@ -112,7 +110,7 @@ class Cpt(BaseMethod):
     ) -> Iterator[int]:
         schedule = Schedule(self.schedule, self.step_tokens)
         if search.probe_file is None:
-            rules, broadcaster = self.start(search, parts, partial(self._new_history, pool))
+            rules, broadcaster = self.start(search, parts, pool)
         else:
             probe = SharedProbe(search, search.probe_file, is_silent=not self.schedule.enabled)
             rules, broadcaster = self._start_with(probe, search, pool, parts, schedule)
@@ -122,14 +120,17 @@ class Cpt(BaseMethod):
         )
 
     def start(
-        self, search: Search, parts: PromptParts, new_history: Callable[[], History] = History
+        self, search: Search, parts: PromptParts, pool: Pool
     ) -> tuple[StepRules, Broadcaster]:
         """Starts the branches."""
-        notes = NoteTaker(search, parts, self._new_extractor, self.extraction, new_history)
-        broadcaster = self._new_broadcaster(search, parts, notes)
+        notes = NoteTaker(search, parts, self._new_extractor, self.extraction, pool)
+        layout, sampler = self._new_layout(), self._new_sampler(search)
+        broadcaster = Broadcaster(
+            search, parts, layout, sampler, notes.board, self.step_tokens, notes.room
+        )
         broadcaster.start_branches()
         notes.warm_up()
-        return StepRules(notes, self.step_tokens, self.rewrite_reply), broadcaster
+        return StepRules(self.step_tokens, notes, self.rewrite_reply), broadcaster
 
     def _start_with(
         self, probe: SharedProbe, search: Search, pool: Pool, parts: PromptParts, schedule: Schedule
@@ -138,7 +139,7 @@ class Cpt(BaseMethod):
         # For a job that never broadcasts, the probe ends where it does for the others.
         probing = Schedule(self.schedule.replace(enabled=True), self.step_tokens)
         with probe.taped():
-            rules, broadcaster = self.start(search, parts, partial(self._new_history, pool))
+            rules, broadcaster = self.start(search, parts, pool)
             for _ in coordinate(search, pool, probing, broadcaster, rules, self.overlap):
                 if probing.phase != "probe":
                     break
@@ -148,22 +149,14 @@ class Cpt(BaseMethod):
         # A broadcast to copies of the branches shows how much of their KV will stay in use.
         trial = replace(search, branches=[copy(branch) for branch in search.branches])
         if schedule.phase == "broadcast":
-            self._new_broadcaster(trial, parts, rules.note_taker).broadcast(pool.notes, pool.shown)
+            layout, sampler = self._new_layout(), self._new_sampler(search)
+            twin = replace(broadcaster, search=trial, layout=layout, sampler=sampler)
+            twin.broadcast(pool.notes, pool.shown)
         probe.restore(trial.running())
         return rules, broadcaster
 
-    def _new_broadcaster(self, search: Search, parts: PromptParts, notes: NoteTaker) -> Broadcaster:
-        sampler = Sampler(self.board_size, Random(search.session.seed("board")))
-        return Broadcaster(
-            search, parts, self._new_layout(), sampler, notes.board, self.step_tokens, notes.room
-        )
-
-    def _new_history(self, shared: Pool) -> History:
-        if not self.extraction.distinct_history:
-            return History()
-        if not self.extraction.merge_history:
-            return DistinctHistory()
-        return MergedHistory(shared.for_a_history())
+    def _new_sampler(self, search: Search) -> Sampler:
+        return Sampler(self.board_size, Random(search.session.seed("board")))
 
     def _new_layout(self) -> Layout:
         return choices.build("method.layout", self.layout, Layout, LAYOUTS)

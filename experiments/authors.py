@@ -205,7 +205,7 @@ def compare(
 
 def load_tokenizer(name: str | None, prompts: Prompts) -> Any:
     if name is not None:
-        with loading("--tokenizer", name, "it without --tokenizer") as path:
+        with loading("--tokenizer", name) as path:
             return AutoTokenizer.from_pretrained(path)
     notes = [notes_reply(0, 8, branch, 0) for branch in range(64)]
     own = [prompts[each] for each in ("worker", "distiller", "transcript", "board")]

@@ -22,9 +22,9 @@ settings.load_profile("tests")
 
 
 def pytest_configure():
-    """Fetches the embedder once. After that, no test waits for the hub or depends on it."""
+    """Fetches the demo's models once. After that, no test waits for the hub or depends on it."""
     if "HF_HUB_OFFLINE" not in os.environ:
-        fetch = "from cpt_sgl.model.demo import locate; locate('demo:minilm')"
+        fetch = "from cpt_sgl.model.demo import HUB_IDS, locate; list(map(locate, HUB_IDS))"
         subprocess.run([sys.executable, "-c", fetch], check=False)
     os.environ["HF_HUB_OFFLINE"] = "1"
 

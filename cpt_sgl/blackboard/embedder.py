@@ -17,8 +17,7 @@ class Embedder:
         from transformers.utils.logging import disable_progress_bar
 
         disable_progress_bar()
-        key = "method.pool.embedder"
-        with loading(key, model, f"{key}=demo:minilm") as path:
+        with loading("method.pool.embedder", model) as path:
             self._model = SentenceTransformer(path, device=device)
         _use_onednn(self._model)
         self._lock = threading.Lock()

@@ -117,7 +117,7 @@ def _refuse_an_adapter(model: ModelSettings, *, offline: bool) -> None:
 
 
 @contextmanager
-def loading(key: str, path: str, demo: str = "model=demo") -> Iterator[str]:
+def loading(key: str, path: str) -> Iterator[str]:
     """Yields what to load, and turns a failure into advice."""
     located = locate(path)
     if located.startswith((".", "/")) and not Path(located).is_dir():
@@ -127,6 +127,5 @@ def loading(key: str, path: str, demo: str = "model=demo") -> Iterator[str]:
     except Exception as error:  # The hub's libraries raise a dozen unrelated kinds.
         cause = str(error).strip().partition("\n")[0]
         raise CptError(
-            f"cannot load {path}: {cause}\nWithout the Hugging Face hub, set {key} to a folder, "
-            f"or try {demo}."
+            f"cannot load {path}: {cause}\nWithout the Hugging Face hub, set {key} to a folder."
         ) from None

@@ -1,110 +1,61 @@
-"""Keeps a second process from writing to a run folder, also where files cannot be locked."""
+"""Locks on files and run folders.
 
-import fcntl
-import os
-import socket
+They are leases: files that their holder keeps touching. Unlike the system's locks, these also work
+on shared file systems where some machines have no locks, or each has its own. A killed holder's
+lease is free at once on its own machine, and after `LEASE_SECONDS` on any other.
+"""
+
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from contextlib import contextmanager
 from pathlib import Path
 
-import psutil
-from pydantic import ValidationError
+from filelock import SoftFileLease, Timeout
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.records import Record
+
+LEASE_SECONDS, HEARTBEAT_SECONDS = 30.0, 1.0
 
 
-class Owner(Record):
-    user: str
-    host: str
-    pid: int
-    since: str
-    # It holds the system's lock too, so whoever gets that lock knows that it has ended.
-    has_lock: bool = False
-
-    @staticmethod
-    def this_process() -> "Owner":
-        return Owner(
-            user=psutil.Process().username(),
-            host=socket.gethostname(),
-            pid=os.getpid(),
-            since=datetime.now(UTC).isoformat(timespec="seconds"),
-        )
-
-    @staticmethod
-    def of(file: Path) -> "Owner | None":
-        with suppress(OSError, ValidationError):
-            return Owner.model_validate_json(file.read_bytes())
-        return None
-
-    @property
-    def has_ended(self) -> bool:
-        """Only its own machine can tell that."""
-        return self.host == socket.gethostname() and not psutil.pid_exists(self.pid)
-
-    def __str__(self) -> str:
-        return f"process {self.pid} of {self.user} on {self.host}, since {self.since}"
-
-
-@dataclass(frozen=True)
-class Lock:
-    marker: Path
-    owner: Owner
-    warnings: list[str]
-
-    def check(self) -> None:
-        """Raises CptError if the folder was taken over, as where each machine has its own locks."""
-        if (found := Owner.of(self.marker)) != self.owner:
-            raise CptError(f"{self.marker.parent} was taken over by {found or 'another process'}")
+def lease_on(path: Path) -> SoftFileLease:
+    return SoftFileLease(
+        path, lease_duration=LEASE_SECONDS, heartbeat_interval=HEARTBEAT_SECONDS, thread_local=False
+    )
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[Lock]:
-    """Holds the folder. Raises CptError or OSError.
+def locked(folder: Path) -> Iterator[SoftFileLease]:
+    """Keeps other writers out of the folder. Raises CptError or OSError."""
+    path = folder / ".lease"
+    lease, touched = lease_on(path), _last_touch(path)
 
-    The system frees the lock on `.lock` if the process dies. The file `.owner` outlives a killed
-    process, but also keeps out a machine that has no such locks.
-    """
-    path, marker, warnings = folder / ".lock", folder / ".owner", []
-    with path.open("ab") as file, ExitStack() as stack:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            held = f"{path} is held by {Owner.of(marker) or 'it'}"
-            raise CptError(f"another process is writing to {folder}: {held}") from None
-        except OSError as error:
-            warnings.append(
-                f"The file system of {folder} has no locks ({error.strerror}). If this run is "
-                f"killed, and resumed on another machine, delete the file {marker.name} first."
-            )
-        else:
-            # A forked child would otherwise hold the lock until it ends.
-            stack.callback(fcntl.flock, file, fcntl.LOCK_UN)
-        owner = Owner.this_process().replace(has_lock=not warnings)
-        _mark(marker, owner)
-        try:
-            yield Lock(marker, owner, warnings)
-        finally:
-            if Owner.of(marker) == owner:
-                marker.unlink()
+    def is_holder_alive() -> bool:
+        return _last_touch(path) not in (touched, None)
 
-
-def _mark(marker: Path, owner: Owner) -> None:
-    earlier = Owner.of(marker)
-    if earlier is not None and (earlier.has_ended or (earlier.has_lock and owner.has_lock)):
-        marker.unlink(missing_ok=True)
     try:
-        file = marker.open("xb", buffering=0)
-    except FileExistsError:
-        raise CptError(
-            f"{marker.parent} is locked by the file {marker}, which belongs to "
-            f"{Owner.of(marker) or 'an unknown process'}. If that has ended, delete the file."
-        ) from None
-    with file:
-        try:
-            file.write(owner.model_dump_json().encode())
-        except OSError:
-            marker.unlink()
-            raise
+        lease.acquire(timeout=2 * LEASE_SECONDS, cancel_check=is_holder_alive)
+    except Timeout:
+        raise CptError(f"another process is writing to {folder}{_holder(lease)}") from None
+    try:
+        yield lease
+    finally:
+        lease.release()
+
+
+def check_held(lease: SoftFileLease) -> None:
+    """Raises CptError if another process took the folder, as it may while this one is suspended."""
+    owner = lease.owner
+    if owner is None or owner.token != lease.token:
+        folder = Path(lease.lock_file).parent
+        raise CptError(f"{folder} was taken over by another process{_holder(lease)}")
+
+
+def _last_touch(path: Path) -> int | None:
+    try:
+        return path.stat().st_mtime_ns
+    except FileNotFoundError:
+        return None
+
+
+def _holder(lease: SoftFileLease) -> str:
+    owner = lease.owner
+    return "" if owner is None else f" (pid {owner.pid} on {owner.hostname})"

@@ -1,20 +1,20 @@
 """The probes that a sweep's jobs share: which jobs can share one, and the files that hold them."""
 
-import fcntl
 import hashlib
 import json
 import os
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
+from filelock import Timeout
 from pydantic import ValidationError
 
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.folder.keys import by_key
+from cpt_sgl.folder.lock import lease_on
 from cpt_sgl.folder.reader import file_name
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.records import Origin, Problem, SavedProbe
@@ -99,18 +99,16 @@ class ProbeFile:
 
     @contextmanager
     def locked(self, is_cancelled: Callable[[], bool]) -> Iterator[SavedProbe | None]:
+        lease = lease_on(self.path.with_suffix(".lease"))
         with self._writing():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            file = self.path.open("a+b")
-        with file:
-            while _is_locked_by_another(file):
-                if is_cancelled():
-                    raise CancelledError("the problem was cancelled")
-                time.sleep(POLL_SECONDS)
-            file.seek(0)
+            try:
+                held = lease.acquire(poll_interval=POLL_SECONDS, cancel_check=is_cancelled)
+            except Timeout:
+                raise CancelledError("the problem was cancelled") from None
+        with held:
             saved = None
-            with suppress(ValidationError):
-                saved = SavedProbe.model_validate_json(file.read())
+            with self._writing(), suppress(FileNotFoundError, ValidationError):
+                saved = SavedProbe.model_validate_json(self.path.read_bytes())
             yield saved
 
     def save(self, probe: SavedProbe) -> None:
@@ -125,15 +123,6 @@ class ProbeFile:
             yield
         except OSError as error:
             raise CptError(f"cannot write the probe {self.path}: {error.strerror}") from None
-
-
-def _is_locked_by_another(file: BinaryIO) -> bool:
-    """Takes the lock if it is free. Without locks, parallel jobs may each make the probe."""
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
 
 
 def _digest(*values: object) -> str:

@@ -1,78 +1,84 @@
-"""Run folders on file systems with and without locks."""
+"""One writer to a run folder, on any file system."""
 
 import errno
 import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
 
 import pytest
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.lock import Owner, locked
+from cpt_sgl.folder.lock import locked
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.records import Summary
 from tests.support.command import lines_in
 
-# Beyond the largest that Linux gives.
-ENDED = 2**22 + 1
+pytestmark = pytest.mark.slow
+
+LEASE, HEARTBEAT = 2.0, 0.1
+WRITER = f"""
+import socket, sys
+from pathlib import Path
+socket.gethostname = lambda: sys.argv[2]
+from cpt_sgl.folder import lock, writer
+from cpt_sgl.records import Summary
+lock.LEASE_SECONDS, lock.HEARTBEAT_SECONDS = {LEASE}, {HEARTBEAT}
+with writer.RunFolder(Path(sys.argv[1])) as folder:
+    input("holding\\n")
+    folder.write_summary(Summary(planned=2, finished=0))
+"""
 
 
-@pytest.fixture(params=["ENOLCK", "ENOSYS", "EOPNOTSUPP"])
-def without_locks(request, monkeypatch):
-    def flock(*_):
-        code = getattr(errno, request.param)
-        raise OSError(code, os.strerror(code))
-
-    monkeypatch.setattr("fcntl.flock", flock)
+@pytest.fixture(autouse=True)
+def short_leases(monkeypatch):
+    monkeypatch.setattr("cpt_sgl.folder.lock.LEASE_SECONDS", LEASE)
+    monkeypatch.setattr("cpt_sgl.folder.lock.HEARTBEAT_SECONDS", HEARTBEAT)
 
 
-def test_a_held_lock_is_named_with_its_owner(tmp_path):
-    with locked(tmp_path) as first, pytest.raises(CptError) as refusal, locked(tmp_path):
-        pass
-    assert f"{tmp_path / '.lock'} is held by process {os.getpid()}" in str(refusal.value)
-    with locked(tmp_path) as again:
-        assert first.warnings == again.warnings == []
+@contextmanager
+def writer(folder, host):
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(
+        [sys.executable, "-c", WRITER, folder, host], text=True, **pipes
+    ) as other:
+        try:
+            assert other.stdout.readline() == "holding\n"
+            yield other
+        finally:
+            other.kill()
 
 
-@pytest.mark.slow
-def test_without_locks_a_run_warns_and_still_keeps_others_out(without_locks, remote, tmp_path):
-    done = remote.run()
-    assert (done.code, "has no locks" in done.err) == (0, True)
-    with locked(tmp_path / "run"):
-        assert f"belongs to process {os.getpid()}" in remote.run("repeats=2").err
-    assert (remote.run("repeats=2").code, lines_in(tmp_path / "run")) == (0, 2)
-
-
-def test_a_stale_marker_is_removed_by_its_own_machine_only(without_locks, tmp_path):
-    marker, owner = tmp_path / ".owner", Owner.this_process().replace(pid=ENDED)
-    marker.write_text(owner.replace(host="node7").model_dump_json())
-    with pytest.raises(CptError) as refusal, locked(tmp_path):
-        pass
-    assert f"{marker}, which belongs to process {ENDED} of {owner.user} on node7" in str(
-        refusal.value
-    )
-    marker.write_text(owner.model_dump_json())
-    with locked(tmp_path):
-        assert Owner.of(marker).pid == os.getpid()
-    assert not marker.exists()
-
-
-def test_a_machine_without_locks_sees_a_writer_that_has_them(tmp_path, monkeypatch):
-    def flock(*_):
-        raise OSError(errno.ENOLCK, "none")
-
-    with locked(tmp_path), monkeypatch.context() as other:
-        other.setattr("fcntl.flock", flock)
-        other.setattr("socket.gethostname", lambda: "node2")
-        with pytest.raises(CptError, match="is locked by the file"), locked(tmp_path):
+@pytest.mark.parametrize("host", [os.uname().nodename, "node2"], ids=["here", "elsewhere"])
+def test_a_writer_keeps_others_out_until_it_is_killed(tmp_path, host):
+    with writer(tmp_path, host) as other:
+        refusal = f"another process is writing .*pid {other.pid} on {host}"
+        with pytest.raises(CptError, match=refusal), locked(tmp_path):
             pass
+    with locked(tmp_path):
+        pass
+    assert list(tmp_path.iterdir()) == []
 
 
-def test_where_each_machine_has_its_own_locks_the_first_writer_stops(tmp_path, monkeypatch):
+def test_a_suspended_writer_stops_once_its_folder_is_taken_over(tmp_path):
     summary = Summary(planned=1, finished=0)
-    monkeypatch.setattr("fcntl.flock", lambda *_: None)
-    with RunFolder(tmp_path) as first:
-        monkeypatch.setattr("socket.gethostname", lambda: "node2")
+    with writer(tmp_path, "node2") as first:
+        first.send_signal(signal.SIGSTOP)
         with RunFolder(tmp_path) as second:
             second.write_summary(summary)
-            with pytest.raises(CptError, match=r"taken over by .* on node2"):
-                first.write_summary(summary.replace(planned=2))
-    assert first.summary() == summary
+            first.send_signal(signal.SIGCONT)
+            assert "was taken over by another process" in first.communicate("\n")[1]
+            assert second.summary() == summary
+            second.write_summary(summary)
+
+
+def test_a_file_system_needs_no_locks(remote, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    assert remote.run().code == 0
+    with locked(tmp_path / "run"):
+        assert "another process is writing" in remote.run("repeats=2").err
+    assert (remote.run("repeats=2").code, lines_in(tmp_path / "run")) == (0, 2)

@@ -148,8 +148,9 @@ def test_arms_that_start_together_make_the_probe_once(tmp_path, seed):
 
 def test_a_wait_for_another_job_can_be_cancelled(tmp_path):
     file = ProbeFolder(tmp_path).file_for(PROBLEM, 0)
-    with file.locked(lambda: False), pytest.raises(CancelledError), file.locked(lambda: True):
-        pass
+    with file.locked(lambda: False), ThreadPoolExecutor(1) as other:
+        waiting = other.submit(file.locked(lambda: True).__enter__)
+        assert isinstance(waiting.exception(), CancelledError)
 
 
 @pytest.mark.parametrize(

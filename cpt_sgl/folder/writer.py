@@ -15,7 +15,7 @@ from typing import Self
 import yaml
 
 from cpt_sgl.errors import CptError
-from cpt_sgl.folder.lock import locked
+from cpt_sgl.folder.lock import check_held, locked
 from cpt_sgl.folder.reader import RunReader, is_torn
 from cpt_sgl.records import Problem, PromptTexts, Record, Result, Summary, Trace
 from cpt_sgl.settings import Settings
@@ -29,7 +29,6 @@ class RunFolder(RunReader):
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = self._stack.enter_context(locked(self.path))
-        self.warnings = self._lock.warnings
         return self
 
     def __exit__(self, *_error: object) -> None:
@@ -102,7 +101,7 @@ class RunFolder(RunReader):
                 file.write(b"\n")
 
     def _replace(self, path: Path, parts: Iterable[bytes]) -> None:
-        self._lock.check()
+        check_held(self._lock)
         draft = self.path / ".draft"
         with self._writing():
             try:
@@ -111,6 +110,7 @@ class RunFolder(RunReader):
                     file.writelines(parts)
                     file.flush()
                     os.fsync(file.fileno())
+                check_held(self._lock)
                 draft.replace(path)
             finally:
                 with suppress(OSError):

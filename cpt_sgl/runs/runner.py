@@ -112,7 +112,6 @@ def run(
                     scores = grade_again(folder)
                 folder.write_setup(settings, texts)
             progress = _Progress(folder, summary, scores, observer)
-            progress.note(folder.warnings)
             folder.write_plan(listed, progress.summary)
             if any(problem.task == "code" for problem in problems):
                 stack.callback(folder.write_programs)

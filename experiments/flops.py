@@ -12,10 +12,10 @@ from cpt_sgl.cost.flops import price
 from cpt_sgl.forecast.forecast import Cache, Forecast
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.records import Priced, Result, Trace
 from cpt_sgl.report.figures import CostBar, stacked_costs
+from cpt_sgl.search.extractors import EXTRACTORS
 from experiments.support.harness import Findings, Served, arguments, serve, use_one_thread
 from experiments.support.tiny import CHATML, CONTROLS, save_model
 from experiments.support.workload import VARIANTS, play, replicas_of

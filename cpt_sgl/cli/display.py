@@ -12,11 +12,11 @@ from rich.text import Text
 
 from cpt_sgl.cost.usage import usage_of
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.demo import DEMO_NOTICE
 from cpt_sgl.records import Cost, Estimate, Failure, Metrics, Result, Summary, footnotes
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.runner import Observer
+from cpt_sgl.search.state import Search
 from cpt_sgl.settings import Settings
 from cpt_sgl.standing import Doubt, marked, standing_of
 from cpt_sgl.text import units

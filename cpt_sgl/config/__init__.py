@@ -23,7 +23,7 @@ from cpt_sgl.config.loader import loader_for
 from cpt_sgl.config.texts import as_typed
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, parse_settings
-from cpt_sgl.methods.cpt.extractors import EXTRACTORS
+from cpt_sgl.search.extractors import EXTRACTORS
 from cpt_sgl.settings import HardwareSettings, Settings
 from cpt_sgl.text.overrides import hydra_literal
 

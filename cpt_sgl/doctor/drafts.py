@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from cpt_sgl.cost.usage import tokens_per_step
 from cpt_sgl.doctor.check import Check
 from cpt_sgl.doctor.model import PUZZLE
-from cpt_sgl.methods.heads import start_on_question
 from cpt_sgl.methods.rounds import advance
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
+from cpt_sgl.search.heads import start_on_question
 
 # The branches write in chunks, until they have this many tokens or the time is up.
 BRANCHES, MOST_TOKENS, CHUNK, SECONDS = 16, 8192, 128, 60

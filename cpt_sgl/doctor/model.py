@@ -6,14 +6,14 @@ from cpt_sgl import programs
 from cpt_sgl.backend.backend import State
 from cpt_sgl.doctor.check import Check, judged
 from cpt_sgl.forecast.stand_ins import ExactPool
-from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.heads import start_on_question
-from cpt_sgl.methods.lanes import Lanes
 from cpt_sgl.methods.rounds import advance
 from cpt_sgl.model.thinking_format import SET_IT, unknown_format_warnings
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.heads import start_on_question
+from cpt_sgl.search.lanes import Lanes
 
 BRANCHES, MOST_TOKENS = 2, 1024
 EASY = Problem(id="easy", question="What is 2 + 3?")

@@ -15,8 +15,8 @@ from cpt_sgl.doctor.rates import Times, measure, rates_for
 from cpt_sgl.doctor.stopwatch import Stopwatch
 from cpt_sgl.forecast.duration import Deployment, duration
 from cpt_sgl.forecast.forecast import Forecast, forecast
-from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.runs.setup import Setup
+from cpt_sgl.search.state import branch_decoding
 from cpt_sgl.server.devices import device_name
 from cpt_sgl.server.machine import Machine, visible_gpus
 from cpt_sgl.settings import HardwareSettings, ServerSettings, Settings

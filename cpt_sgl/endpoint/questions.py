@@ -13,12 +13,12 @@ from cpt_sgl.endpoint.errors import ApiError
 from cpt_sgl.endpoint.requests import ChatRequest, parse_request
 from cpt_sgl.errors import CptError
 from cpt_sgl.methods.catalogue import check_runnable, method_of
-from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.model.template import MARK
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.runs.service import Question, Service
+from cpt_sgl.search.dialogue import Dialogue
+from cpt_sgl.search.extractors import EXTRACTORS
 from cpt_sgl.settings import SamplingSettings, Settings, describe_errors
 
 # A model's name that is this like a method's, out of 100, is a slip of the pen.

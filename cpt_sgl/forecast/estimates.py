@@ -16,9 +16,9 @@ from cpt_sgl.forecast.costs import Row, row_for, weighted_row
 from cpt_sgl.forecast.forecast import Forecast, forecast, priced_method
 from cpt_sgl.forecast.from_run import workload_of
 from cpt_sgl.forecast.workers import in_parallel
-from cpt_sgl.methods.cpt.extractors import EXTRACTORS
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.model.architecture import Architecture
+from cpt_sgl.search.extractors import EXTRACTORS
 from cpt_sgl.settings import MethodSettings, Settings
 
 # Of a finished run, results with about this many requests in all are played.

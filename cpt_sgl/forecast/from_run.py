@@ -8,10 +8,10 @@ from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.blackboard.pool import OwnRepeats
 from cpt_sgl.forecast.workload import UNCOUNTED, Workload, factor_for
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_texts import cue, cue_instructions, fork_instructions
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
+from cpt_sgl.search.prompt_texts import cue, cue_instructions, fork_instructions
 from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
 # The approximate length of a turn's template markup.

@@ -15,11 +15,11 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
+from cpt_sgl.search.state import Search
 from cpt_sgl.settings import Settings
 
 CHUNKS = 2

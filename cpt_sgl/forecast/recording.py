@@ -8,9 +8,9 @@ from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool, RoughChat
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine
 from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.rounds import advance
-from cpt_sgl.methods.search import Search
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
+from cpt_sgl.search.state import Search
 
 
 def record(workload: Workload) -> list[RecordedRound]:

@@ -16,7 +16,7 @@ from cpt_sgl.blackboard.notes import WRITE_CLOSE, Draft
 from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.client.engine import Call, Decoding, Engine, Reply
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.prompt_parts import Frame, Lines, PromptParts
+from cpt_sgl.search.prompt_parts import Frame, Lines, PromptParts
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.tokens import Tokens
 

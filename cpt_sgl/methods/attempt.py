@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from cpt_sgl.errors import CancelledError, CptError, check_limit
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.heads import head_for, start_on_question
 from cpt_sgl.methods.limits import MAX_BRANCHES
 from cpt_sgl.methods.rounds import advance, ask_forks
-from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.votes import discard
 from cpt_sgl.records import Conclusion, Note, pooled_notes
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.heads import head_for, start_on_question
+from cpt_sgl.search.state import Search
+from cpt_sgl.search.votes import discard
 from cpt_sgl.settings import SamplingSettings, describe_errors
 from cpt_sgl.text.tokens import Tokens
 

@@ -15,14 +15,14 @@ from cpt_sgl import programs
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.evaluation import judge
 from cpt_sgl.evaluation.confidence import measure, token_confidence
-from cpt_sgl.methods.branch import Branch
 from cpt_sgl.methods.consensus import Consensus
-from cpt_sgl.methods.heads import start_on_question
-from cpt_sgl.methods.lanes import Lanes
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
-from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.votes import answered
 from cpt_sgl.records import Voting
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.heads import start_on_question
+from cpt_sgl.search.lanes import Lanes
+from cpt_sgl.search.state import Search
+from cpt_sgl.search.votes import answered
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, VoteName
 

@@ -11,14 +11,14 @@ from typing import Any, Literal
 from rapidfuzz.distance import Indel
 
 from cpt_sgl import programs
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.heads import answer_rule, render
-from cpt_sgl.methods.lanes import Lanes
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
-from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.writing import forced_box
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Message
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.heads import answer_rule, render
+from cpt_sgl.search.lanes import Lanes
+from cpt_sgl.search.state import Search
+from cpt_sgl.search.writing import forced_box
 from cpt_sgl.settings import Count
 
 SUMMARY_OPEN, SUMMARY_CLOSE = "<summarize>", "</summarize>"

@@ -13,8 +13,8 @@ from cpt_sgl.client.engine import Decoding
 from cpt_sgl.cost.flops import Estimator
 from cpt_sgl.extensions.faults import calling
 from cpt_sgl.methods.attempt import CONFIDENCE_LOGPROBS, Attempt
-from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Problem
+from cpt_sgl.search.state import Search
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import MethodSettings
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from random import Random
 
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.methods.heads import start_on_question
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
-from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.methods.rounds import advance
-from cpt_sgl.methods.search import Search
+from cpt_sgl.search.heads import start_on_question
+from cpt_sgl.search.prompt_parts import prompt_parts
+from cpt_sgl.search.state import Search
 from cpt_sgl.settings import Section, Share
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from cpt_sgl import programs
 from cpt_sgl.client.engine import Decoding
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.round import Round, StepRules
-from cpt_sgl.methods.lanes import Lanes
-from cpt_sgl.methods.search import Search
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.lanes import Lanes
+from cpt_sgl.search.round import Round, StepRules
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.tokens import Tokens
 
 

@@ -14,12 +14,12 @@ import sglang as sgl
 from cpt_sgl.backend.backend import LABEL, State
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.client.engine import Decoding, Label, Reply
-from cpt_sgl.methods import writing
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.extraction import NoteTaker
-from cpt_sgl.methods.cpt.round import Round
-from cpt_sgl.methods.search import Search
 from cpt_sgl.programs.tasks import Tasks
+from cpt_sgl.search import writing
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.extraction import NoteTaker
+from cpt_sgl.search.round import Round
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.tokens import Tokens
 
 

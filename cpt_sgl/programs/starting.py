@@ -9,12 +9,12 @@ from typing import Any
 import sglang as sgl
 
 from cpt_sgl.backend.backend import LABEL, State
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.round import Round
-from cpt_sgl.methods.lanes import Lanes
-from cpt_sgl.methods.votes import vote_if_cut_off
 from cpt_sgl.programs.cpt import cpt
 from cpt_sgl.programs.tasks import Tasks
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.lanes import Lanes
+from cpt_sgl.search.round import Round
+from cpt_sgl.search.votes import vote_if_cut_off
 
 Work = Callable[[State, Branch], None]
 

@@ -10,7 +10,7 @@ from typing import Self
 from cpt_sgl.admission.claim import Activity
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import starting_a_thread
-from cpt_sgl.methods.branch import Branch
+from cpt_sgl.search.branch import Branch
 
 Task = Callable[..., None]
 

@@ -2,7 +2,6 @@
 in a checkout of the repository of CPT's authors.
 """
 
-import hashlib
 from pathlib import Path
 from typing import NamedTuple
 

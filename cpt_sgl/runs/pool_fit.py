@@ -9,11 +9,11 @@ from cpt_sgl.errors import CptError
 from cpt_sgl.forecast.context import at_context
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.heads import answer_rule, render
-from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.model.template import Message
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.searcher import Searcher
+from cpt_sgl.search.heads import answer_rule, render
+from cpt_sgl.search.prompt_parts import prompt_parts
 from cpt_sgl.server.facts import ServerFacts
 
 LARGER_POOL = (

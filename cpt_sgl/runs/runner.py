@@ -17,12 +17,12 @@ from cpt_sgl.folder.rescore import grade_again, with_scores
 from cpt_sgl.folder.resume import check_resumable, check_same_origin, digests, prompt_texts
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
-from cpt_sgl.methods.search import Search
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Environment, Failure, Problem, Result, Summary, Trace
 from cpt_sgl.runs.environment import now
 from cpt_sgl.runs.process import release_freed_memory
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.search.state import Search
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.overrides import for_shell
 

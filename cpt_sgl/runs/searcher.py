@@ -19,10 +19,7 @@ from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.folder.probes import ProbeFolder
 from cpt_sgl.methods.attempt import EarlyStopError
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.early_stop import Tally
 from cpt_sgl.methods.method import Coordinator, Method
-from cpt_sgl.methods.search import ProbeOutcome, Search
-from cpt_sgl.methods.votes import result_of
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.thinking_format import unclosed_warnings, unknown_format_warnings
@@ -37,6 +34,9 @@ from cpt_sgl.records import (
 )
 from cpt_sgl.runtime.speculation import Speculation, sampling_obstacles
 from cpt_sgl.runtime.switches import NGRAM
+from cpt_sgl.search.early_stop import Tally
+from cpt_sgl.search.state import ProbeOutcome, Search
+from cpt_sgl.search.votes import result_of
 from cpt_sgl.server.drafts import refuse_with_drafts
 from cpt_sgl.settings import SamplingSettings, Settings, describe_errors
 

@@ -10,8 +10,6 @@ from typing import NamedTuple, Self
 from cpt_sgl.backend.dry_run import DryRun
 from cpt_sgl.errors import CancelledError, CptError
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.dialogue import Dialogue
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.files import load_chat
 from cpt_sgl.problems.control_tokens import control_token_warnings
 from cpt_sgl.records import Problem, Result, Trace
@@ -21,6 +19,8 @@ from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
 from cpt_sgl.runs.setup import set_up
 from cpt_sgl.runtime.speculation import sampling_obstacles
+from cpt_sgl.search.dialogue import Dialogue
+from cpt_sgl.search.state import Search
 from cpt_sgl.server.drafts import refuse_with_drafts
 from cpt_sgl.server.handshake import has_splice
 from cpt_sgl.server.probes import is_answering

@@ -13,7 +13,6 @@ from cpt_sgl.client.session import Session
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation import judge
 from cpt_sgl.methods.catalogue import method_of
-from cpt_sgl.methods.search import branch_decoding
 from cpt_sgl.model.architecture import Architecture
 from cpt_sgl.model.files import load_chat, load_config, load_template
 from cpt_sgl.model.template import Template
@@ -26,6 +25,7 @@ from cpt_sgl.runs.process import allow_connections
 from cpt_sgl.runs.resources import RunResources
 from cpt_sgl.runs.searcher import Searcher
 from cpt_sgl.runs.servers import Servers
+from cpt_sgl.search.state import branch_decoding
 from cpt_sgl.server.drafts import empty_the_trie
 from cpt_sgl.server.facts import ServerFacts
 from cpt_sgl.server.handshake import shake_hands

@@ -11,14 +11,15 @@ from cpt_sgl.backend.backend import Backend, State
 from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.session import Session
-from cpt_sgl.methods.branch import Branch
+from cpt_sgl.forecast.stand_ins import ExactPool
 from cpt_sgl.methods.cpt.method import Cpt
-from cpt_sgl.methods.lanes import Lanes
-from cpt_sgl.methods.prompt_parts import prompt_parts
 from cpt_sgl.methods.rounds import advance
-from cpt_sgl.methods.search import Search
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Record
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.lanes import Lanes
+from cpt_sgl.search.prompt_parts import prompt_parts
+from cpt_sgl.search.state import Search
 from cpt_sgl.settings import Settings
 from cpt_sgl.text.tokens import Tokens
 from experiments.support.harness import Served
@@ -107,7 +108,7 @@ def _informed(search: Search, puzzle: Puzzle, layout: str, board: Board, before:
     if not isinstance(method, Cpt):
         raise TypeError("the study needs method=cpt")
     _, broadcaster = method.replace(layout=layout, board_size=len(pool)).start(
-        own, prompt_parts(own)
+        own, prompt_parts(own), ExactPool()
     )
     own.branches[0].write(before, search.chat)
     # `hybrid` gets the general notes before its prompt, and the others in its stream.

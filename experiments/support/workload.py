@@ -21,11 +21,11 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.methods.deepconf import DeepConf
 from cpt_sgl.methods.leap import Leap
 from cpt_sgl.methods.rounds import advance
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem, Result, Trace
 from cpt_sgl.runs.searcher import Searcher
+from cpt_sgl.search.state import Search
 from experiments.support.harness import Served
 
 # Fewer branches than 64 write the same notes between them, so that the board keeps its size.

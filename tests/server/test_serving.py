@@ -8,9 +8,9 @@ import openai
 import pytest
 
 from cpt_sgl.client.http_engine import HttpEngine
-from cpt_sgl.methods.dialogue import Dialogue
 from cpt_sgl.records import Problem
 from cpt_sgl.runs.service import Question, Service
+from cpt_sgl.search.dialogue import Dialogue
 from experiments.support.harness import serve
 from tests.support.command import wait_for
 from tests.support.endpoint import ask, endpoint

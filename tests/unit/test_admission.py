@@ -15,11 +15,11 @@ from cpt_sgl.client.engine import Decoding, GraftMissError, Prompt, Reply
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import ServerError
-from cpt_sgl.methods.heads import start_on_question
 from cpt_sgl.methods.rounds import run_round
-from cpt_sgl.methods.writing import think
 from cpt_sgl.records import Problem
 from cpt_sgl.runtime.graft_key import Miss
+from cpt_sgl.search.heads import start_on_question
+from cpt_sgl.search.writing import think
 from cpt_sgl.text.tokens import common_prefix
 from tests.support.command import wait_for
 from tests.support.scripted import Model, settings_for, solve, solver_for

@@ -3,7 +3,7 @@
 import pytest
 
 from cpt_sgl import grade
-from cpt_sgl.methods.branch import Branch
+from cpt_sgl.search.branch import Branch
 from tests.support.scripted import THINKING, Model, chat_for, settings_for, solve
 
 STEPS = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")

@@ -18,6 +18,7 @@ from cpt_sgl.runtime import entry
 from cpt_sgl.runtime.main import parse
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.needs import Needs
+from cpt_sgl.settings import Section
 from experiments.install_check import BYSTANDER
 
 
@@ -263,3 +264,18 @@ def test_a_user_s_own_hydra_app_keeps_its_state(tmp_path):
     assert (theirs.size, theirs.hydra.job.name) == (3, "their_job")
     assert str(theirs.hydra.runtime.version_base) == "1.2"
     assert "more" not in [Path(source.path).name for source in theirs.hydra.runtime.config_sources]
+
+
+def defaults_in_python(section, prefix=""):
+    for name, field in type(section).model_fields.items():
+        value = getattr(section, name)
+        if isinstance(value, Section):
+            yield from defaults_in_python(value, f"{prefix}{name}.")
+        elif not field.is_required():
+            yield prefix + name, field.default, value
+
+
+def test_a_key_that_a_user_s_file_leaves_out_has_the_default_of_conf(monkeypatch):
+    monkeypatch.delenv("CPT_API_KEY", raising=False)
+    found = defaults_in_python(load_settings(["hardware=h100"]))
+    assert [key for key, default, value in found if default != value] == []

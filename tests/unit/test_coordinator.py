@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from cpt_sgl.errors import CptError, ServerError
-from cpt_sgl.methods.prompt_texts import fork_instructions
 from cpt_sgl.prompts import Prompts
+from cpt_sgl.search.prompt_texts import fork_instructions
 from tests.support.scripted import THINKING, Model, settings_for, solve
 
 LAYOUTS = ("per_branch", "prefix", "append", "hybrid", "splice")

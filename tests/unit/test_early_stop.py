@@ -11,10 +11,10 @@ from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.grading import count_votes
 from cpt_sgl.evaluation.metrics import Score, summarise
-from cpt_sgl.methods.early_stop import Tally, is_decided, lead_probability
 from cpt_sgl.records import BranchResult, Voting
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.loading import load_runs
+from cpt_sgl.search.early_stop import Tally, is_decided, lead_probability
 from tests.support.lock_step import Script
 from tests.support.scripted import Model, chat_for, settings_for, solve
 from tests.support.scripted_groups import Group, play

@@ -6,11 +6,11 @@ import pytest
 
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.errors import CptError
-from cpt_sgl.methods.branch import Branch
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.template import Template
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Problem
+from cpt_sgl.search.branch import Branch
 from experiments.support.tiny import CHATML, byte_tokenizer
 from tests.support.scripted import Model, settings_for, solve, solver_for
 

@@ -10,10 +10,10 @@ from cpt_sgl.client.engine import Call, Decoding, Prompt
 from cpt_sgl.forecast.from_run import workload_of
 from cpt_sgl.forecast.stand_ins import BlankEngine, ExactPool, RoughChat
 from cpt_sgl.forecast.workload import Workload, WorkloadEngine, factor_for, filler
-from cpt_sgl.methods.branch import Branch
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import Note, Trace
+from cpt_sgl.search.branch import Branch
 from tests.support.scripted import settings_for
 from tests.support.toy import request
 

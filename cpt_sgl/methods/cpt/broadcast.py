@@ -9,10 +9,10 @@ from cpt_sgl.blackboard.layouts import Delivery, Layout, Placement, Sampler
 from cpt_sgl.blackboard.notes import Draft, Numbered
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.prompt_parts import Listing, PromptParts
-from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Broadcast, Note
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.prompt_parts import Listing, PromptParts
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.tokens import Tokens
 
 

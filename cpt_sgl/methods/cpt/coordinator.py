@@ -6,11 +6,11 @@ from cpt_sgl import programs
 from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.blackboard.schedule import Schedule
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
-from cpt_sgl.methods.cpt.progress import StepOutput
-from cpt_sgl.methods.cpt.round import Round, StepRules
 from cpt_sgl.methods.rounds import advance
-from cpt_sgl.methods.search import Search
 from cpt_sgl.records import Broadcast, Phase, Step
+from cpt_sgl.search.progress import StepOutput
+from cpt_sgl.search.round import Round, StepRules
+from cpt_sgl.search.state import Search
 
 
 def coordinate(

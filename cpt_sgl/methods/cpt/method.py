@@ -12,15 +12,15 @@ from cpt_sgl.client.engine import Decoding
 from cpt_sgl.extensions import choices
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
 from cpt_sgl.methods.cpt.coordinator import coordinate
-from cpt_sgl.methods.cpt.extraction import ExtractionSettings, NoteTaker
-from cpt_sgl.methods.cpt.extractors import EXTRACTORS, Extractor
 from cpt_sgl.methods.cpt.probe import SharedProbe
-from cpt_sgl.methods.cpt.round import StepRules
 from cpt_sgl.methods.cpt.verbatim import made_verbatim
 from cpt_sgl.methods.cpt.warnings import search_warnings
 from cpt_sgl.methods.method import BaseMethod, Coordinator, Resources
-from cpt_sgl.methods.prompt_parts import PromptParts, prompt_parts
-from cpt_sgl.methods.search import Search
+from cpt_sgl.search.extraction import ExtractionSettings, NoteTaker
+from cpt_sgl.search.extractors import EXTRACTORS, Extractor
+from cpt_sgl.search.prompt_parts import PromptParts, prompt_parts
+from cpt_sgl.search.round import StepRules
+from cpt_sgl.search.state import Search
 from cpt_sgl.server.needs import Needs
 from cpt_sgl.settings import Count, PositiveShare, Section
 

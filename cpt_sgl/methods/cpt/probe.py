@@ -12,9 +12,9 @@ from functools import partial
 from cpt_sgl.client.engine import WARM, Prompt
 from cpt_sgl.client.tape import Player, Recorder
 from cpt_sgl.errors import CptError
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.search import ProbeFile, ProbeOutcome, Search
 from cpt_sgl.records import SavedProbe
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.state import ProbeFile, ProbeOutcome, Search
 from cpt_sgl.text.tokens import common_prefix
 
 

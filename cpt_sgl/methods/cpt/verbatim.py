@@ -8,12 +8,12 @@ from dataclasses import replace
 from functools import partial
 
 from cpt_sgl.blackboard.notes import Numbered
-from cpt_sgl.methods import prompt_texts
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.heads import with_earlier_turns
-from cpt_sgl.methods.prompt_parts import PromptParts
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.search import prompt_texts
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.heads import with_earlier_turns
+from cpt_sgl.search.prompt_parts import PromptParts
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.tokens import Tokens
 
 

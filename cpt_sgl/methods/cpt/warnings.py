@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from cpt_sgl.blackboard.schedule import ScheduleSettings
-from cpt_sgl.methods.search import Outcome
 from cpt_sgl.records import count_broadcasts
+from cpt_sgl.search.state import Outcome
 
 NO_BROADCAST = "A problem had no broadcast, so CPT was parallel sampling there: "
 UNPARSED = (

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from cpt_sgl.client.engine import Decoding, Reply
 from cpt_sgl.evaluation.answers import group_at
 from cpt_sgl.evaluation.confidence import token_confidence
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.votes import vote
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.state import Search
+from cpt_sgl.search.votes import vote
 from cpt_sgl.text.tokens import Tokens
 
 # For an answer that a branch is asked for.

@@ -6,12 +6,12 @@ from functools import cache
 from itertools import chain
 
 from cpt_sgl.blackboard.notes import Draft, Numbered, disarm
-from cpt_sgl.methods import prompt_texts
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.heads import render
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.chat import GAP, Chat
 from cpt_sgl.prompts.placeholders import fill
+from cpt_sgl.search import prompt_texts
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.heads import render
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.breaks import count_paragraphs
 from cpt_sgl.text.tokens import Tokens
 

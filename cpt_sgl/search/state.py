@@ -10,10 +10,6 @@ from typing import TYPE_CHECKING, Protocol
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import PromptTooLongError
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.dialogue import Dialogue
-from cpt_sgl.methods.early_stop import Tally
-from cpt_sgl.methods.replies import Replies
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.records import (
@@ -26,6 +22,10 @@ from cpt_sgl.records import (
     UnparsedReply,
     Voting,
 )
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.dialogue import Dialogue
+from cpt_sgl.search.early_stop import Tally
+from cpt_sgl.search.replies import Replies
 from cpt_sgl.settings import SamplingSettings, Settings
 from cpt_sgl.text.tokens import Tokens
 

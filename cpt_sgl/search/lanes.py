@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from cpt_sgl.client.engine import Label
 from cpt_sgl.client.lanes import Lane
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.search import Search
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.state import Search
 
 # Until some have ended, a branch is assumed to write this fraction of `max_tokens`.
 LIKELY_PART = 3

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from cpt_sgl.evaluation.answers import answer_in, final_answer, group_at
 from cpt_sgl.evaluation.grading import Reading, answer_of, thought_and_reply
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.dialogue import Cut, Dialogue
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.records import BranchResult, Problem
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.dialogue import Cut, Dialogue
 
 # Of a reply that a stop word cut, a fork repeats this much.
 REPEATED_CHARACTERS = 400

@@ -1,7 +1,7 @@
 """The authors' rule for a chunk that ends inside a branch's reply: cut it, and write that again."""
 
-from cpt_sgl.methods.branch import Branch
 from cpt_sgl.model.chat import Chat
+from cpt_sgl.search.branch import Branch
 from cpt_sgl.text.tokens import Tokens
 
 

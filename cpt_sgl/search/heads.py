@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.tokens import Tokens
 
 

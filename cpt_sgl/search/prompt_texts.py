@@ -1,11 +1,11 @@
 """CPT's chats as text, put together from the prompts."""
 
 from cpt_sgl.blackboard.notes import Draft, Numbered
-from cpt_sgl.methods.heads import answer_rule
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
+from cpt_sgl.search.heads import answer_rule
+from cpt_sgl.search.state import Search
 
 
 def note_line(prompts: Prompts, number: int, draft: Draft) -> str:

@@ -1,9 +1,9 @@
 """A branch's answer, and its vote towards an early stop."""
 
 from cpt_sgl.evaluation.grading import with_answer
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.search import Search
 from cpt_sgl.records import BranchResult
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.state import Search
 
 
 def result_of(search: Search, branch: Branch) -> BranchResult:

@@ -8,10 +8,10 @@ from typing import ClassVar
 from cpt_sgl.blackboard.history import History
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.extensions.choices import Unit
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.prompt_parts import PromptParts
-from cpt_sgl.methods.search import Search
 from cpt_sgl.model.template import Message
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.prompt_parts import PromptParts
+from cpt_sgl.search.state import Search
 from cpt_sgl.text.tokens import Tokens
 
 

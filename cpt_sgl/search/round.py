@@ -9,13 +9,13 @@ from typing import Literal
 
 from cpt_sgl.admission.claim import Activity
 from cpt_sgl.blackboard.notes import Draft
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.extraction import NoteTaker
-from cpt_sgl.methods.cpt.progress import Chunk, RoundProgress
-from cpt_sgl.methods.cpt.rewriting import cut_a_partial_reply
-from cpt_sgl.methods.lanes import Lanes
-from cpt_sgl.methods.search import Search
-from cpt_sgl.methods.votes import vote_if_cut_off
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.extraction import NoteTaker
+from cpt_sgl.search.lanes import Lanes
+from cpt_sgl.search.progress import Chunk, RoundProgress
+from cpt_sgl.search.rewriting import cut_a_partial_reply
+from cpt_sgl.search.state import Search
+from cpt_sgl.search.votes import vote_if_cut_off
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from cpt_sgl.blackboard.pool import Pool
 from cpt_sgl.client.engine import WARM, Decoding, Label, Reply
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.faults import calling
-from cpt_sgl.methods.branch import Branch
-from cpt_sgl.methods.cpt.extractors import Extractor, NoteRequest, Reasoning
-from cpt_sgl.methods.prompt_parts import PromptParts
-from cpt_sgl.methods.search import Search
 from cpt_sgl.records import UnparsedReply
+from cpt_sgl.search.branch import Branch
+from cpt_sgl.search.extractors import Extractor, NoteRequest, Reasoning
+from cpt_sgl.search.prompt_parts import PromptParts
+from cpt_sgl.search.state import Search
 from cpt_sgl.settings import Count, NonNegative, PositiveShare, Section
 from cpt_sgl.text.tokens import Tokens
 

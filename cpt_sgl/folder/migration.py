@@ -36,6 +36,7 @@ REMOVED = {
 ARRIVAL, BEFORE_ARRIVAL = "arrival", "2127c83"
 CHAT_REPLY, BEFORE_CHAT_REPLY = "chat_reply", "cca0574"
 REWORDED = ("distiller", "fork", "new_part", "worker")
+FIRST_WORKER_PROMPT = "f0827e8b4f3c09e0"
 
 
 class Config(NamedTuple):
@@ -65,11 +66,8 @@ def migrated_config(stored: Any) -> Config:
     stored.pop("inherited", None)
     _drop_guessing_keys(stored.get("dataset"))
     settings = parse_settings(stored)
-    if not _has_no_board(settings):
-        if edition == 1:
-            retired["prompts_edition"] = edition
-        elif edition == 2 and extraction is not None:
-            settings = settings.replace(prompt_set="authors")
+    if edition == 2 and extraction is not None:
+        settings = settings.replace(prompt_set="authors")
     return Config(settings, retired)
 
 
@@ -107,6 +105,8 @@ def replaced_rule(config: Config, summary: Summary) -> str | None:
     settings, keys = config.settings, by_key(config.settings)
     for key, value in config.retired.items():
         return f"{key}={value}"
+    if summary.prompts.get("worker") == FIRST_WORKER_PROMPT and not _has_no_board(settings):
+        return "the first wording of our prompts"
     if CHAT_REPLY in summary.prompts:
         return None
     if settings.ask_for_box or settings.box_at_limit:

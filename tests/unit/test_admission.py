@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import pytest
 
+from cpt_sgl import programs
 from cpt_sgl.admission.claim import Claim
 from cpt_sgl.client.connection import TransientError
 from cpt_sgl.client.deadlines import Deadlines
@@ -15,11 +16,10 @@ from cpt_sgl.client.engine import Decoding, GraftMissError, Prompt, Reply
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.client.session import Session
 from cpt_sgl.errors import ServerError
-from cpt_sgl.methods.rounds import run_round
 from cpt_sgl.records import Problem
 from cpt_sgl.runtime.graft_key import Miss
 from cpt_sgl.search.heads import start_on_question
-from cpt_sgl.search.writing import think
+from cpt_sgl.search.lanes import Lanes
 from cpt_sgl.text.tokens import common_prefix
 from tests.support.command import wait_for
 from tests.support.scripted import Model, settings_for, solve, solver_for
@@ -221,13 +221,13 @@ def test_a_branch_that_holds_room_and_never_goes_on_loses_it_and_the_run_says_so
     second_has_written = threading.Event()
 
     def run(search):
-        def work(branch):
+        def work(s, branch):
             assert branch.index == 1 or second_has_written.wait(20)
-            yield from think(search, branch, 0)
+            programs.write_chunk(s, search, branch, 0, None)
             second_has_written.set()
 
         start_on_question(search)
-        run_round(search, search.branches, 0, work)
+        programs.for_each_branch(Lanes(search, search.branches, 0), work)
 
     solver = replace(solver, coordinator=run)
     result, _ = solver.solve(solver.begin(Problem(id="p", question="?"), 0))

@@ -10,7 +10,7 @@ import pytest
 from openpyxl import Workbook
 
 from cpt_sgl.folder.writer import RunFolder
-from cpt_sgl.records import Problem
+from cpt_sgl.records import Problem, Summary
 from cpt_sgl.text import files as textfile
 from tests.support.command import json_lines
 from tests.support.problems import read_file
@@ -249,6 +249,8 @@ def test_programs_are_taken_after_the_thinking_and_written_for_the_evaluator(tmp
     )
     assert (result.answer, result.votes, result.correct) == (None, [], None)
     with RunFolder(tmp_path) as folder:
+        folder.write_plan([], Summary(planned=1, finished=0))
+        folder.write_setup(solver.settings, {})
         folder.add(result, trace)
         folder.write_programs()
     written = json.loads((tmp_path / "code_outputs.json").read_text())

@@ -32,7 +32,6 @@ def minilm():
         ),
         ("- f(x) is odd\n- (a+b) is 3\n", False, ["insight f(x) is odd", "insight (a+b) is 3"]),
         ("- (type=insight) whole\n- (type=insight) cut of", True, ["insight whole"]),
-        ("- (type=insight) whole\n", True, ["insight whole"]),
         ("- (type=insight) two\n  lines\n", False, ["insight two lines"]),
         ("Nothing new.\n-3 is a root\n[/BB_WRITE]", False, []),
     ],

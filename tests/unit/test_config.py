@@ -266,6 +266,10 @@ def test_a_user_s_own_hydra_app_keeps_its_state(tmp_path):
     assert "more" not in [Path(source.path).name for source in theirs.hydra.runtime.config_sources]
 
 
+RATES = ("memory_gb", "kv_read_tb_s", "weights_read_tb_s", "attention_tflop_s", "matmul_tflop_s")
+NEEDED = [f"hardware.{key}=1" for key in RATES]
+
+
 def defaults_in_python(section, prefix=""):
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
@@ -277,5 +281,5 @@ def defaults_in_python(section, prefix=""):
 
 def test_a_key_that_a_user_s_file_leaves_out_has_the_default_of_conf(monkeypatch):
     monkeypatch.delenv("CPT_API_KEY", raising=False)
-    found = defaults_in_python(load_settings(["hardware=h100"]))
+    found = defaults_in_python(load_settings(["hardware=base", *NEEDED]))
     assert [key for key, default, value in found if default != value] == []

@@ -11,7 +11,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_readme_shows_the_program_that_runs():
     source = (ROOT / "cpt_sgl/programs/cpt.py").read_text()
-    assert source[source.index("@sgl.function") :] in (ROOT / "README.md").read_text()
+    program = source[source.index("@sgl.function") : source.index("\n\ndef share_notes")]
+    assert program in (ROOT / "README.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

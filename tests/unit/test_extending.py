@@ -20,7 +20,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 # Each file exactly as printed, with the comment that names it.
 _BLOCK = r"```(?:python|yaml)\n((?:# @package .*?\n)?# (\S+)\n.*?)```"
 FILES = {name: text for text, name in re.findall(_BLOCK, PAGE, re.DOTALL)}
-LAYOUT, EXTRACTOR, METHOD, ON_CPT, FORKING = (
+LAYOUT, EXTRACTOR, METHOD, ON_CPT, FORKING, PROGRAM = (
     shlex.split(c) for c in re.findall(r"```sh\ncpt (.*)\n```", PAGE)
 )
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
@@ -129,6 +129,17 @@ def test_the_examples_run_resume_and_are_reported_without_their_package(cpt, sma
         "prune, K=4": "1",
     }
     assert not (tmp_path / "imported").exists()
+
+
+@pytest.mark.slow
+def test_the_example_program_is_priced_and_reported(cpt, small, tmp_path):
+    assert (done := cpt(*PROGRAM, *small, "dataset.limit=1", "--report")).code == 0, done.err
+    (run,) = find_runs(tmp_path / "run")
+    (result,), requests = run.results(), run.trace("apples", 0).requests
+    # The question is cached once, before four drafts and the verdict.
+    assert [request.purpose for request in requests] == ["warmup"] + ["sampling"] * 5
+    assert result.usage.completion_tokens == sum(branch.tokens for branch in result.branches)
+    assert result.conclusion.answer and result.flops.exact.computed > 0
 
 
 def test_the_example_method_stops_who_stays_in_a_minority():

@@ -2,8 +2,8 @@
 
 import pytest
 
-from cpt_sgl.methods.rounds import open_lanes
 from cpt_sgl.records import Problem
+from cpt_sgl.search.lanes import Lanes
 from tests.support.scripted import Model, settings_for, solver_for
 
 
@@ -16,5 +16,5 @@ def test_a_lane_grows_to_the_end_of_its_budget_context_or_chunk(max_tokens, room
     search = solver_for(Model([""]), settings).begin(Problem(id="p", question="Q?"), 0)
     with search.session:
         search.start_on((7,) * (search.context_limit - room))
-        (lane,) = open_lanes(search, search.branches, 0, most, aside=0)
+        (lane,) = Lanes(search, search.branches, 0, most).lanes
     assert lane.growth == growth

@@ -19,7 +19,12 @@ COMMANDS = {
     "b4e90bb": FORK,
     "9a727a4": FORK,
     "6cab25a": FORK,
-    "2127c83": (*SIZES, "ask_for_box=false", "method=authors"),
+    "2127c83": (
+        *SIZES,
+        "ask_for_box=false",
+        "method=authors",
+        "method.extraction.mark_new_part=true",
+    ),
     "cca0574": (*FORK, "ask_for_box=false"),
 }
 
@@ -133,7 +138,6 @@ def test_a_run_whose_rules_still_hold_resumes_twice(cpt, small, begun_by, commit
         ("2127c83", ("dictions: false", "dictions: true"), "method.pool.keep_contra", "2127c83"),
         ("cca0574", ("ask_for_box: false", "ask_for_box: true"), "a forced box", "cca0574"),
         ("cca0574", ("extractor: fork", "extractor: cue"), "an earlier request", "cca0574"),
-        ("cca0574", ("edition: 3", "edition: 1"), "prompts_edition=1", "cca0574"),
     ],
 )
 def test_a_run_under_a_replaced_rule_is_refused_with_the_release_that_can_finish_it(

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 from statistics import fmean
+from typing import NamedTuple
 
 from cpt_sgl.blackboard.layouts import SHARING_LAYOUTS
 from cpt_sgl.errors import CptError
 from cpt_sgl.extensions.choices import Choice
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.caveats import sample_caveats
 from cpt_sgl.forecast.context import within_context
 from cpt_sgl.forecast.costs import Row, row_for, weighted_row
@@ -23,6 +23,14 @@ from cpt_sgl.settings import MethodSettings, Settings
 
 # Of a finished run, results with about this many requests in all are played.
 SAMPLE_REQUESTS = 1000
+
+
+class _ResultCost(NamedTuple):
+    """What is kept of each result, since the texts of a real study are gigabytes."""
+
+    flops: float
+    requests: int
+    offset: int
 
 
 def planned_costs(settings: Settings, model: Architecture) -> list[Row]:
@@ -40,7 +48,11 @@ def finished_costs(
     `stored` are the run's own settings, and `settings` those to price it under. A sample is spread
     evenly over the run's costs, and scaled to the measured mean of all.
     """
-    ran, found = stored.method, sorted(result_costs(run))
+    ran = stored.method
+    found = sorted(
+        _ResultCost(result.flops.exact.computed, result.usage.requests, offset)
+        for offset, result in run.located_results()
+    )
     if not found or not isinstance(ran, Cpt):
         raise CptError(f"{run.path} has no finished result of CPT, so no notes to price")
     if stored.early_stop != "never":
@@ -50,7 +62,7 @@ def finished_costs(
     each_requests = fmean(each.requests for each in found)
     count = int(min(len(found), max(1, requests / each_requests)))
     sample = [found[(2 * i + 1) * len(found) // (2 * count)] for i in range(count)]
-    results = [run.result_at(each.offset, each.line) for each in sample]
+    results = [run.result_at(each.offset) for each in sample]
     traces = [run.trace(result.id, result.repeat) for result in results]
     # To price more branches than the run had, each real branch stands for several.
     own = settings.replace(branches=min(settings.branches, stored.branches))

@@ -1,6 +1,5 @@
 """Forecasts. The real server checks their cache accounting, in tests/server."""
 
-import json
 import os
 import shutil
 import signal
@@ -13,7 +12,6 @@ import yaml
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.folder.result_costs import result_costs
 from cpt_sgl.forecast.cache import CacheModel
 from cpt_sgl.forecast.costs import row_for, weighted_row
 from cpt_sgl.forecast.forecast import Cache, Forecast, forecast
@@ -108,28 +106,6 @@ def test_splice_on_a_24_gb_pool_is_what_the_server_counted():
     workload = workload_for("splice + cue", "reference", 16, "branches=16")
     flops = Forecast(workload).flops(QWEN, Cache(90_000))
     assert flops.paper.computed == pytest.approx(15.0e15, rel=0.05)
-
-
-@pytest.mark.parametrize("form", ["as written", "reformatted", "torn"])
-def test_costs_that_are_read_without_the_texts_are_the_results_own(form, tmp_path):
-    run = RunReader(shutil.copytree(FORMAT_1, tmp_path / "run"))
-    first = next(run.results())
-    trap = ',"usage":{"requests":1},' * 20_000
-    results = [
-        first.replace(
-            question=trap[:size], usage=first.usage.replace(requests=size), warnings=[trap[:words]]
-        )
-        for size, words in [(400_000, 0), (7, 100), (30_000, 30_000)]
-    ]
-    lines = [result.model_dump_json() for result in results]
-    if form == "reformatted":
-        lines = [json.dumps(json.loads(line), sort_keys=True) + "\r\n" for line in lines]
-    torn = [lines[1][:-9]] if form == "torn" else []
-    run.results_path.write_text("\n".join([*lines, *torn]))
-    costs = list(result_costs(run))
-    assert [each.requests for each in costs] == [400_000, 7, 30_000]
-    assert {each.flops for each in costs} == {first.flops.exact.computed}
-    assert [len(run.result_at(each.offset).question) for each in costs] == [400_000, 7, 30_000]
 
 
 def test_a_damaged_result_is_named_by_its_line(cpt, tmp_path):

@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from cpt_sgl.config import Command, compose, config_errors, validate
-from cpt_sgl.config.jobs import JobLoader
+from cpt_sgl.config.jobs import job_settings
 from cpt_sgl.errors import CptError, check_limit
 from cpt_sgl.folder.reader import file_name
 from cpt_sgl.settings import Settings, is_secret
@@ -62,9 +62,9 @@ def plan_sweep(command: Command, *, multirun: bool) -> Sweep:
             raise CptError(
                 f"{key} cannot be swept, since a job's folder would be named by a secret"
             )
-    loader, jobs = JobLoader(config, name, config_dir), []
+    jobs = []
     for words in listed:
-        settings = loader.settings([*words, *stamp])
+        settings = job_settings(config, [*words, *stamp], name, config_dir)
         jobs.append(in_its_folder(settings, job_folder(words, keys)))
     return Sweep(command, config, root, jobs, keys, is_multirun=True)
 

@@ -3,12 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import NamedTuple
 
 from omegaconf import DictConfig
 
-from cpt_sgl.config.jobs import JobLoader
+from cpt_sgl.config.jobs import job_settings
 from cpt_sgl.config.sweep import split_jobs
 from cpt_sgl.folder.probes import probe_settings, why_no_probe
 from cpt_sgl.forecast.caveats import approximation
@@ -67,14 +66,10 @@ class JobCost:
 
 def sweep_jobs(config: DictConfig, config_dir: str | None) -> list[Job]:
     listed, keys = split_jobs(config)
-    loader = JobLoader(config, "config", config_dir)
-    by_choices: dict[tuple[str, ...], list[list[str]]] = {}
-    for words in listed:
-        by_choices.setdefault(loader.choices(words), []).append(words)
-    composed = in_parallel(lambda own: list(map(loader.settings, own)), [*by_choices.values()])
+    composed = in_parallel(lambda words: job_settings(config, words, "config", config_dir), listed)
     return [
         Job([word for word in words if word.lstrip("+").partition("=")[0] in keys], settings)
-        for words, settings in zip(chain(*by_choices.values()), chain(*composed), strict=True)
+        for words, settings in zip(listed, composed, strict=True)
     ]
 
 

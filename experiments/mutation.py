@@ -1,6 +1,7 @@
-"""Puts a seeded sample of small faults into the package, and counts how many the unit tests catch.
+"""Puts a seeded sample of small faults into the code that makes numbers, and counts those caught.
 
-Each fault meets the quickest tests that run its line. It changes a copy, never the checkout.
+Each fault meets every unit test that runs its line, the quickest first, until one fails. It
+changes a copy, never the checkout.
 """
 
 import importlib
@@ -15,8 +16,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import dataclass
+from itertools import chain, islice
 from multiprocessing.connection import wait
 from pathlib import Path
 from random import Random
@@ -26,11 +27,27 @@ from experiments.support.mutants import Mutant, mutants_of
 from experiments.support.reach import Reach
 
 PACKAGE = Path("cpt_sgl")
-TARGET = 0.85
-# A fault is also caught if the tests take twice their time and this much more.
-HANG_SECONDS = 52
+PARTS = {
+    "program": (
+        *("programs", "backend", "search/round.py", "search/progress.py", "search/writing.py"),
+        *("search/extraction.py", "search/lanes.py"),
+    ),
+    "coordinator": ("methods/cpt/coordinator.py", "methods/cpt/broadcast.py", "methods/rounds.py"),
+    "blackboard": ("blackboard",),
+    "admission": ("admission", "client/admission.py", "client/lanes.py"),
+    "costs": ("cost", "client/ledger.py"),
+    "verdicts": (
+        *("evaluation/verdicts.py", "evaluation/intervals.py", "evaluation/metrics.py"),
+        *("report/pairing.py", "standing.py"),
+    ),
+}
+TARGET = 0.9
+# A test hangs, which catches the fault, if it takes three times as long and this much more.
+HANG_SECONDS = 40
+# Tests are collected in batches of growing length, since most faults fail one of the first.
+FIRST_BATCH, BATCH_GROWTH = 12, 4
 # So many trials first run without their fault, to show that a copy passes.
-CONTROLS = 6
+CONTROLS, CONTROL_TESTS = 6, 40
 # Imported once, since each trial is a fork of this process.
 LIBRARIES = (
     *("pytest", "hypothesis", "hydra", "numpy", "torch", "transformers", "aiohttp", "sglang"),
@@ -41,35 +58,31 @@ LIBRARIES = (
 
 @dataclass(frozen=True)
 class Trial:
-    tests: Sequence[str]
+    # Each test, with the seconds that it took without a fault.
+    tests: dict[str, float]
     # None runs the tests on the code as it is.
     mutant: Mutant | None
-    time_limit: int
 
 
 def main() -> int:
     parser = ArgumentParser("python -m experiments.mutation", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("runs/benchmarks/mutation"))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--sample", type=int, default=300, help="how many faults to try")
-    parser.add_argument("--part", action="append", help="a folder or file of the package")
-    parser.add_argument("--seconds", type=int, default=4, help="of tests for each fault")
+    parser.add_argument("--sample", type=int, default=150, help="how many faults to try")
+    parser.add_argument("--part", action="append", choices=PARTS)
     options = parser.parse_args()
-    files = sorted({path for part in options.part or [""] for path in _files(part)})
-    if not files:
-        parser.error(f"--part names nothing in {PACKAGE}")
+    part_of = {path: part for part in options.part or PARTS for path in _files(part)}
     with ProcessPoolExecutor() as processes:
-        every = list(chain(*processes.map(mutants_of, files, chunksize=8)))
+        every = list(chain(*processes.map(mutants_of, part_of, chunksize=8)))
     sample = Random(options.seed).sample(every, min(options.sample, len(every)))
     reach = Reach.measure(PACKAGE, options.output)
-    limit = 2 * options.seconds + HANG_SECONDS
-    trials = [Trial(reach.tests_for(m.path, m.line, options.seconds), m, limit) for m in sample]
+    trials = [Trial(reach.tests_for(mutant.path, mutant.line), mutant) for mutant in sample]
     os.environ["HF_HUB_OFFLINE"] = "1"  # Or each trial would look for the embedder.
     for library in LIBRARIES:
         importlib.import_module(library)
-    reached = [trial for trial in trials if trial.tests and not _is_dangerous(trial)]
-    controls = [replace(trial, mutant=None) for trial in reached[:CONTROLS]]
-    for trial, has_failed in _run(controls):
+    reached = [trial for trial in trials if trial.tests]
+    controls = [dict(islice(trial.tests.items(), CONTROL_TESTS)) for trial in reached[:CONTROLS]]
+    for trial, has_failed in _run([Trial(tests, None) for tests in controls]):
         if has_failed:
             sys.exit(f"these tests fail without any fault: {' '.join(trial.tests)}")
     caught = [trial.mutant for trial, has_failed in _run(reached) if has_failed and trial.mutant]
@@ -79,24 +92,17 @@ def main() -> int:
     findings = Findings(options.output)
     missed = sorted(_described(each) for each in sample if each not in caught)
     findings.table(["not caught", "the line as changed"], missed)
-    tested = [trial.mutant for trial in reached if trial.mutant]
-    groups = (every, sample, tested, caught)
-    counts = [Counter(each.path.parts[1] for each in group) for group in groups]
+    counts = [Counter(part_of[each.path] for each in group) for group in (every, sample, caught)]
     rows = [(part, *(count[part] for count in counts)) for part in counts[0]]
     rows.append(("all", *(count.total() for count in counts)))
-    findings.table(["part", "possible faults", "drawn", "met a unit test", "caught"], rows)
+    findings.table(["part", "possible faults", "drawn", "caught"], rows)
     findings.at_least("caught", len(caught) / len(sample), TARGET, "{:.1%}")
     return findings.finish()
 
 
-def _files(part: str) -> list[Path]:
-    path = PACKAGE / part
-    return [path] if path.is_file() else sorted(path.rglob("*.py"))
-
-
-def _is_dangerous(trial: Trial) -> bool:
-    """A fault in `killpg` could end all of the user's processes. It counts as not caught."""
-    return trial.mutant is not None and "killpg" in _described(trial.mutant)[1]
+def _files(part: str) -> Iterator[Path]:
+    for path in map(PACKAGE.joinpath, PARTS[part]):
+        yield from [path] if path.is_file() else sorted(path.rglob("*.py"))
 
 
 def _run(trials: Sequence[Trial]) -> Iterator[tuple[Trial, bool]]:
@@ -124,7 +130,6 @@ def _test(trial: Trial, folder: Path) -> None:
     import pytest
 
     os.setsid()
-    signal.alarm(trial.time_limit)
     copy = shutil.copytree(PACKAGE, folder / PACKAGE)
     shutil.copytree("conf", copy / "conf")
     if trial.mutant is not None:
@@ -141,9 +146,24 @@ def _test(trial: Trial, folder: Path) -> None:
         os.dup2(silence.fileno(), sys.stdout.fileno())
         os.dup2(silence.fileno(), sys.stderr.fileno())
     flags = ["-x", "-n0", "--tb=no", "--assert=plain", "-p", "no:cacheprovider"]
-    code = pytest.main([*flags, f"--basetemp={folder / 'tmp'}", *trial.tests])
+    flags.append(f"--basetemp={folder / 'tmp'}")
+    left, size, code = list(trial.tests), FIRST_BATCH, 0
+    while left and not code:
+        signal.alarm(5 * HANG_SECONDS)
+        code = pytest.main([*flags, *left[:size]], plugins=[_Watchdog(trial.tests)])
+        left, size = left[size:], size * BATCH_GROWTH
     shutil.rmtree(folder)
     os._exit(code)
+
+
+@dataclass(eq=False)
+class _Watchdog:
+    """A pytest plugin that ends the process if a test hangs."""
+
+    seconds: dict[str, float]
+
+    def pytest_runtest_logstart(self, nodeid: str) -> None:
+        signal.alarm(round(3 * self.seconds.get(nodeid, 0)) + HANG_SECONDS)
 
 
 def _described(mutant: Mutant) -> tuple[str, str]:

@@ -14,9 +14,6 @@ import pytest
 from coverage import Coverage, CoverageData
 
 FOLDER = "CPT_REACH_FOLDER"
-# The grader runs in a child process, where no line is recorded. It gets the tests of its caller.
-GRADER = ("comparison", "fingerprints.py", "judge_worker.py")
-JUDGE = Path("cpt_sgl/evaluation/judge.py")
 
 
 @dataclass(frozen=True)
@@ -42,29 +39,16 @@ class Reach:
             seconds |= json.loads(file.with_suffix(".json").read_text())
         return Reach(data, seconds)
 
-    def tests_for(self, path: Path, line: int, seconds: float) -> list[str]:
-        """Returns the quickest tests that run the line: `seconds` of them, and at least one.
+    def tests_for(self, path: Path, line: int) -> dict[str, float]:
+        """Returns the tests that run the line with their seconds, the quickest first.
 
         A line that no test runs, such as a constant, gets the tests of its whole file.
         """
-        if set(path.parts).intersection(GRADER):
-            path, line = JUDGE, _line_that_asks_the_grader()
         by_line = self.data.contexts_by_lineno(str(path.resolve()))
         tests = set(by_line.get(line, ())) & self.seconds.keys()
         tests = tests or {test for own in by_line.values() for test in own} & self.seconds.keys()
-        chosen, total = list[str](), 0.0
-        for test in sorted(tests, key=lambda test: (self.seconds[test], test)):
-            # Collecting a test costs some time too.
-            total += self.seconds[test] + 0.01
-            if total < seconds or not chosen:
-                chosen.append(test)
-        return chosen
-
-
-def _line_that_asks_the_grader() -> int:
-    lines = JUDGE.read_text(encoding="utf-8").splitlines()
-    (number,) = (number for number, line in enumerate(lines, 1) if "self._exchange(" in line)
-    return number
+        ordered = sorted(tests, key=lambda test: (self.seconds[test], test))
+        return {test: self.seconds[test] for test in ordered}
 
 
 class _Recorder:

@@ -1,15 +1,18 @@
-"""The coordinator against a naive transcription of the paper's Algorithm 1."""
+"""The coordinator against a naive transcription of the paper's Algorithm 1, and what it caches."""
 
 import math
 import random
 import re
 import time
+from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cpt_sgl.text.tokens import common_prefix
 from tests.support.scripted import Model, settings_for, solve
 
 CHUNK = 4
@@ -55,10 +58,39 @@ def algorithm_1(lengths, notes, limit, window, tau_dup, tau_start, tau_stop):
     return pool, log
 
 
-class Jittery(Model):
+class Caching(Model):
+    """Has a prefix cache at its worst: branches arrive together, and share only what was warmed."""
+
+    def __init__(self, texts, notes):
+        super().__init__(texts, notes)
+        self._cached = defaultdict(list)
+
     def generate(self, call):
         time.sleep(random.random() / 1000)
-        return super().generate(call)
+        prompt, reply = call.prompt, super().generate(call)
+        known = [*self._cached[None], *self._cached[prompt.branch]]
+        hit = max((common_prefix(each, prompt.tokens) for each in known), default=0)
+        # The last generated token has no KV, and a prompt's last token is always computed.
+        self._cached[prompt.branch].append(prompt.tokens + reply.tokens[:-1])
+        return replace(reply, cached_tokens=min(hit, len(prompt.tokens) - 1))
+
+
+def check_cache_hits(trace, step, running, is_new_board, own_tokens):
+    """A new board is computed once, and then each branch's own text. Nothing else is, ever."""
+    requests = [request for request in trace.requests if request.step == step]
+    warmups = [request for request in requests if request.purpose == "warmup"]
+    assert len(warmups) == (is_new_board and len(running) > 1)
+    chunks = {request.branch: request for request in requests if request.purpose == "sampling"}
+    for chunk in chunks.values():
+        prefilled = chunk.prompt_tokens - chunk.cached_tokens
+        if not is_new_board:
+            assert prefilled == 1
+        elif warmups:
+            assert prefilled <= max(1, own_tokens)
+    for request in requests:
+        if request.purpose == "extraction":
+            chunk = chunks[request.branch]
+            assert request.cached_tokens >= chunk.prompt_tokens + chunk.completion_tokens - 1
 
 
 @pytest.mark.slow
@@ -88,7 +120,7 @@ def test_coordinator_follows_algorithm_1(
         schedule=base.method.schedule.replace(window=window, tau_start=taus[0], tau_stop=taus[1]),
         pool=base.method.pool.replace(tau_dup=tau_dup, keep_new_facts=False),
     )
-    model = Jittery(["abcd"[i] * length for i, length in enumerate(lengths)], notes)
+    model = Caching(["abcd"[i] * length for i, length in enumerate(lengths)], notes)
     chosen = base.replace(method=method, branches=len(lengths), max_tokens=limit)
     result, trace = solve(model, chosen, embed=embed)
 
@@ -106,6 +138,7 @@ def test_coordinator_follows_algorithm_1(
             assert len(set(board)) == len(board) == min(board_size, len(known))
         else:
             assert board == last_board
+        check_cache_hits(trace, step, running, step == 0 or board != last_board, step * CHUNK)
         last_board = board
         for branch, prompt in zip(running, prompts, strict=True):
             assert prompt.endswith("assistant\n" + model.texts[branch][: step * CHUNK])

@@ -206,8 +206,6 @@ class DatasetSettings(Section):
     sheet: str | None = None
     answer_list: Literal["spellings", "parts"] | None = None
     skip_ungradable: bool = False
-    infer_columns: bool = True
-    infer_shapes: bool = True
     # The sets that are joined into this one.
     parts: tuple["DatasetSettings", ...] = ()
 

@@ -34,7 +34,9 @@ def locked(folder: Path) -> Iterator[SoftFileLease]:
     try:
         lease.acquire(timeout=2 * LEASE_SECONDS, cancel_check=is_holder_alive)
     except Timeout:
-        raise CptError(f"another process is writing to {folder}{_holder(lease)}") from None
+        # A crash can leave the file empty, and such a lease never expires.
+        detail = _holder(lease) or f". If none is, delete {path}"
+        raise CptError(f"another process is writing to {folder}{detail}") from None
     try:
         yield lease
     finally:

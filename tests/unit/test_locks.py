@@ -73,6 +73,13 @@ def test_a_suspended_writer_stops_once_its_folder_is_taken_over(tmp_path):
             second.write_summary(summary)
 
 
+def test_a_lease_without_an_owner_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("cpt_sgl.folder.lock.LEASE_SECONDS", 0.2)
+    (tmp_path / ".lease").touch()
+    with pytest.raises(CptError, match=r"delete .*\.lease"), locked(tmp_path):
+        pass
+
+
 def test_a_file_system_needs_no_locks(remote, tmp_path, monkeypatch):
     def flock(*_):
         raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))

@@ -15,7 +15,6 @@ from pydantic import SecretStr
 from cpt_sgl.client.connection import Connection
 from cpt_sgl.cost.formulas import kv_bytes
 from cpt_sgl.errors import CptError, ServerError
-from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.methods.catalogue import method_of
 from cpt_sgl.model.architecture import Architecture, architecture_of
 from cpt_sgl.model.files import load_config
@@ -127,6 +126,8 @@ class Servers:
     def _choose_host_cache(
         self, settings: Settings, facts: ServerFacts, jobs: int, questions: int
     ) -> float:
+        from cpt_sgl.forecast.forecast import forecast  # It imports SGLang, which takes seconds.
+
         served = [settings, *(job for job in self._jobs if self.plan(job) == self._plan)]
         need = max(
             forecast(job).needed_kv_tokens(questions or job.concurrency * jobs, len(facts.routes))

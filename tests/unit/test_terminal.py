@@ -2,6 +2,9 @@
 
 import json
 import re
+import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -15,7 +18,7 @@ from cpt_sgl.model.architecture import architecture_of
 from cpt_sgl.records import Estimate, Flops, Metrics, ProbeTotals, ProbeUse, Summary, Usage
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.text import units
-from tests.support.command import json_lines, variant
+from tests.support.command import FORMAT_1, json_lines, variant
 from tests.support.invented_runs import invent, priced
 from tests.support.scripted import settings_for
 
@@ -206,3 +209,14 @@ def test_an_estimate_s_json_has_seconds_only_for_named_hardware(capsys):
     timed, untimed = map(json.loads, capsys.readouterr().out.splitlines())
     assert (timed["seconds"]["total"], timed["gpu_hours"], timed["job"]) == (1800, 2, "a")
     assert timed.keys() - untimed.keys() == {"seconds", "gpu_hours"}
+
+
+@pytest.mark.slow
+def test_reading_a_folder_does_not_wait_for_sglang(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "run")
+    program = (
+        "import sys; from cpt_sgl.cli import main; "
+        "sys.exit(main(['score', sys.argv[1]]) or main(['report', sys.argv[1]]) "
+        "or 'sglang' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program, folder], check=False).returncode == 0

@@ -17,11 +17,11 @@ class Embedder:
         from transformers.utils.logging import disable_progress_bar
 
         disable_progress_bar()
+        self._lock = threading.Lock()
         with loading("method.pool.embedder", model) as path:
             self._model = SentenceTransformer(path, device=device)
-        _use_onednn(self._model)
-        self._lock = threading.Lock()
-        self(["The first call is slow, and no problem's latency should pay for it."])
+            _use_onednn(self._model)
+            self(["The first call is slow, and no problem's latency should pay for it."])
 
     def __call__(self, texts: Sequence[str]) -> Vectors:
         distinct = {text: row for row, text in enumerate(dict.fromkeys(texts))}

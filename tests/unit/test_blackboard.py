@@ -5,6 +5,7 @@ from cpt_sgl.blackboard.embedder import Embedder
 from cpt_sgl.blackboard.notes import Draft
 from cpt_sgl.blackboard.parsers import read_notes
 from cpt_sgl.blackboard.pool import Pool
+from cpt_sgl.errors import CptError
 from cpt_sgl.prompts import Prompts
 from experiments.support.workload import unrelated_vectors
 from tests.support.scripted import Model, settings_for, solve
@@ -107,3 +108,9 @@ def test_a_kept_note_reaches_the_board_and_leaves_the_schedule_as_it_was():
 def test_a_paraphrase_is_merged(minilm):
     pool = Pool(minilm, 0.75, keep_new_facts=True)
     assert pool.admit(drafts("The sum of the roots is 12", "The roots sum to 12"), 0) == 1
+
+
+@pytest.mark.slow
+def test_a_model_that_cannot_embed_is_refused_without_a_traceback(tiny_qwen):
+    with pytest.raises(CptError, match=r"cannot load .* padding token"):
+        Embedder(str(tiny_qwen), "cpu")

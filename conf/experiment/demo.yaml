@@ -7,8 +7,6 @@ branches: 8
 max_tokens: 72
 box_at_limit: true # a branch that rambles still gets a vote
 prompts_dir: demo:prompts # short ones with an example, since this model cannot follow the usual rules
-model:
-  path: demo:chat
 server:
   device: cpu # so that it also runs where torch cannot use the GPU
 dataset:

@@ -33,7 +33,7 @@ extraction:
   parser: whole # authors: as their code reads notes
 
 pool:
-  embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id, a folder, or demo:minilm, which also works without the hub
+  embedder: sentence-transformers/all-MiniLM-L6-v2 # a hub id or a folder
   device: cpu
   tau_dup: 0.75
   keep_new_facts: true # a similar note with another number, a negation or a new step is kept; false: the paper's rule

@@ -109,6 +109,8 @@ def replaced_rule(config: Config, summary: Summary) -> str | None:
         return "the first wording of our prompts"
     if CHAT_REPLY in summary.prompts:
         return None
+    if settings.model.path == "demo:smollm2":
+        return "4-bit weights for the demo model"
     if settings.ask_for_box or settings.box_at_limit:
         return "a forced box of 8 tokens"
     if keys.get("method.extractor") == "cue":

@@ -359,6 +359,7 @@ class HardwareSettings(Section):
     host_load_gb_s: Positive = 25
     step_ms: NonNegative = 2.0
     request_ms: NonNegative = 0
+    draft_step_ms: NonNegative = 2.4
     draft_request_ms: NonNegative = 0.122
     shared_pass_us: NonNegative = 10
     expert_layer_us: NonNegative = 30

@@ -17,6 +17,7 @@ host_load_gb_s: 25 # from the host cache; an assumption
 
 step_ms: 2.0 # a decode step's fixed cost: small kernels, sampling and scheduling
 request_ms: 0.0 # what each request adds to that
+draft_step_ms: 2.4 # what drafts add to a step; measured on one H100, with cpt_shared
 draft_request_ms: 0.122 # what each request adds with drafts, on the host: 3.9 ms at 32 requests
 shared_pass_us: 10 # what each layer adds with cpt_shared, for one more launch and a merge; an assumption
 expert_layer_us: 30 # what each layer of experts adds to it, for routing, sorting and summing

@@ -73,7 +73,7 @@ class Timing:
         fixed = rates.step_ms + rates.request_ms * batch + rates.sync_ms * math.log2(self.gpus)
         if self.positions > 1 and rates.device != "cpu":
             # The GPU stands idle while the host builds each request's mask.
-            fixed += rates.draft_request_ms * batch
+            fixed += rates.draft_step_ms + rates.draft_request_ms * batch
         if self.decode_backend == SHARED_BACKEND:
             fixed += sum(count for _, count in self.model.layers) * rates.shared_pass_us / 1000
         reading = weight_bytes_read(self.model, self.server, tokens) / rates.weights_read_tb_s

@@ -33,7 +33,8 @@ UNSTEADY = (
 NOISE_TEMPERATURE, NOISE_TOKENS = 100.0, 256
 NOT_MEASURED = {
     *("caveat", "shared_read_share", "host_load_gb_s", "expert_layer_us", "expert_token_us"),
-    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s", "draft_request_ms", "shared_pass_us"),
+    *("has_nvlink", "all_reduce_us", "all_reduce_gb_s", "shared_pass_us"),
+    *("draft_step_ms", "draft_request_ms"),
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from cpt_sgl.cost.decode_backend import decode_backend
 from cpt_sgl.cost.pool_size import GRAPH_LIMIT
 from cpt_sgl.cost.server_sizes import attention_ranks
 from cpt_sgl.cost.weights import quantisation_of
@@ -114,4 +115,6 @@ def _doubts(
     if model.is_recurrent:
         yield "steps with recurrent layers were never checked"
     if Speculation.planned(server) is not None:
-        yield "steps with drafts were never checked, and may be a quarter slower"
+        yield "steps with drafts were timed only on one H100, with short contexts"
+    if decode_backend(server) == SHARED_BACKEND:
+        yield "the gain of cpt_shared is too high, since plain attention also reuses some shared KV"

@@ -25,6 +25,7 @@ GPU = HardwareSettings(
     shared_read_share=0.8,
     step_ms=17_000.0,
     request_ms=19_000.0,
+    draft_step_ms=43_000.0,
     draft_request_ms=41_000.0,
     sync_ms=23_000.0,
     expert_layer_us=29e6,

@@ -1,4 +1,4 @@
-"""What a GPU machine gets, with a stand-in for nvidia-smi. Nothing here has run on a GPU."""
+"""What a GPU machine gets, with a stand-in for nvidia-smi."""
 
 import sys
 from pathlib import Path

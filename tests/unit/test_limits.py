@@ -119,7 +119,7 @@ def test_what_is_modelled_and_checked_gets_no_warning(key):
         ("hardware=rtx_4090", ["derived"]),
         ("hardware=rtx_5090", ["derived"]),
         ("server.tp_size=8", ["more than 2 GPUs"]),
-        ("model=gpt_oss_20b server.drafts=4", ["up to 12%", "drafts were never checked"]),
+        ("model=gpt_oss_20b server.drafts=4", ["up to 12%", "drafts were timed only on one H100"]),
         ("model=qwen3_30b_a3b +server.args.quantization=fp8", ["in fp8 take up to twice"]),
     ],
 )

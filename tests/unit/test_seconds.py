@@ -44,7 +44,7 @@ def test_four_gpus_share_the_products_and_pay_for_waiting_and_all_reduces():
 
 
 def test_with_drafts_a_step_computes_more_positions_for_the_same_requests():
-    expected = 17 + (19 + 41) * 20 + 23 + 60 * PRODUCTS / 70 / 2 + all_reduces(60)
+    expected = 17 + 43 + (19 + 41) * 20 + 23 + 60 * PRODUCTS / 70 / 2 + all_reduces(60)
     assert timing(drafts=3, tp_size=2).step(20) == approx(expected)
     assert timing(args={"speculative_algorithm": "EAGLE"}).step(50) == timing().step(50)
 

@@ -19,6 +19,7 @@ branches: 64 # K
 max_tokens: 38912 # L_max, a branch's own tokens
 ask_for_box: false # open a box for a branch that ends by itself without one; for small models
 box_at_limit: false # the same for a branch that runs out of max_tokens, in up to 48 tokens more
+reply_at_limit: 0 # in their place for dataset.task=text: tokens for a reply, if max_tokens ends the thinking
 early_stop: never # decided: once the winner cannot change; confident: once it is likely
 early_stop_confidence: 0.999
 repeats: 1

@@ -16,6 +16,8 @@ from cpt_sgl.standing import Doubt, Standing, marked, standing_of
 from cpt_sgl.text.thinking import ThinkingFormat
 
 FORMAT_VERSION = 1
+# In `graded_by`: the grades came from a file.
+OUTSIDE = "an outside evaluator"
 
 FinishReason = Literal[
     "stop", "length", "context", "low_confidence", "consensus", "early_stop", "stopped"
@@ -119,6 +121,8 @@ class BranchResult(Record):
     finish_reason: FinishReason
     answer: str | None = None
     correct: bool | None = None
+    # From 0 to 1, if the result has `graded_by`. `correct` then says whether it is 1.
+    score: float | None = None
     # The answer hit the grader's time or memory limit, and counts as wrong.
     grading_limit: bool = False
     # The method threw it away: it has no vote and no part in Pass@k.
@@ -163,6 +167,8 @@ class Conclusion(Record):
 
     answer: str | None = None
     branch: int | None = None
+    # Of `answer`, by the user's scorer.
+    score: float | None = None
 
 
 class Graded(Record):
@@ -181,6 +187,12 @@ class Graded(Record):
     takes_answer_lines: bool = False
     answer: str | None = None
     correct: bool | None = None
+    # The user's scorer, or OUTSIDE. Our own grading then leaves the branches' scores as they are.
+    graded_by: str | None = None
+    # Of `answer`, with `graded_by`.
+    score: float | None = None
+    # Why `graded_by` has given no scores.
+    scoring_error: str | None = None
     early_stop: EarlyStop = "never"
     conclusion: Conclusion | None = None
     voting: Voting = Voting()
@@ -380,6 +392,8 @@ class Trace(Record):
     repeat: int
     steps: list[Step] = []
     notes: list[Note] = []
+    # Those that a method's `review` kept out of the pool. They are not among `notes`.
+    refused: list[Note] = []
     insertions: list[Insertion] = []
     chunks: list[Chunk] = []
     unparsed: list[UnparsedReply] = []
@@ -470,6 +484,8 @@ class Metrics(Record):
     tokens_per_step: Estimate | None = None
     probes: ProbeTotals | None = None
     grading_limits: int = 0
+    # Results without the scores that the others have, or whose scorer failed.
+    unscored: int = 0
 
 
 class Environment(Record):

@@ -69,7 +69,9 @@ def _is_a_host_cache(value: object) -> object:
 
 HostCache = Annotated[Literal["auto"] | float, BeforeValidator(_is_a_host_cache)]
 CpuWeights = Literal["float32", "int8"]
-Task = Literal["math", "choice", "code"]
+Task = Literal["math", "choice", "code", "text"]
+# In the other tasks, equal answers are spelt differently, so they cannot be counted.
+TASKS_WITH_A_VOTE = ("math", "choice")
 EarlyStop = Literal["never", "decided", "confident"]
 VoteName = Literal[
     "majority", "mean", "tail", "lowest", "bottom", "tail_filtered", "bottom_filtered"
@@ -185,6 +187,22 @@ class ModelSettings(Section):
         return f"{self.path}@{self.revision}" if self.revision else self.path
 
 
+class ChainSettings(Section):
+    """The generated problems of `dataset=chains`."""
+
+    seed: Index
+    problems: Annotated[int, Field(ge=1, le=10_000, strict=True)]
+    puzzles: Annotated[int, Field(ge=1, le=6, strict=True)]
+    numbers: Annotated[int, Field(ge=4, le=12, strict=True)]
+    terms: Annotated[int, Field(ge=2, le=4, strict=True)]
+
+    @model_validator(mode="after")
+    def _leaves_a_choice(self) -> Self:
+        if self.terms >= self.numbers:
+            raise ValueError("terms must be below numbers")
+        return self
+
+
 class DatasetSettings(Section):
     name: str
     task: Task
@@ -206,6 +224,8 @@ class DatasetSettings(Section):
     sheet: str | None = None
     answer_list: Literal["spellings", "parts"] | None = None
     skip_ungradable: bool = False
+    scorer: Annotated[str, Field(min_length=1)] | None = None
+    chains: ChainSettings | None = None
     # The sets that are joined into this one.
     parts: tuple["DatasetSettings", ...] = ()
 
@@ -237,6 +257,8 @@ class DatasetSettings(Section):
                 raise ValueError(f"the name of the part {name!r} must have no slash")
             if not isinstance(part, dict) or not any(map(part.get, PART_SOURCES)):
                 raise ValueError(f"the part {name} needs +dataset.parts.{name}.path=FILE")
+            if part.get("scorer") not in (None, keys.get("scorer")):
+                raise ValueError(f"all parts have one scorer: set dataset.scorer={part['scorer']}")
             given = {key: value for key, value in part.items() if value is not None}
             parts.append(inherited | given | {"name": name})
         if keys["parts"] and not parts:
@@ -381,6 +403,7 @@ class Settings(Section):
     max_tokens: Count
     ask_for_box: bool
     box_at_limit: bool = False
+    reply_at_limit: Index = 0
     repeats: Count
     seed: Index
     concurrency: Count

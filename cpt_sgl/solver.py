@@ -10,6 +10,7 @@ from typing import Self
 
 from cpt_sgl.config import load_settings, override
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.scorer import Scorer
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import single_problem
 from cpt_sgl.records import Problem, Result
@@ -19,6 +20,10 @@ from cpt_sgl.settings import Settings
 
 
 class _Warner(Observer):
+    def finished(self, result: Result) -> None:
+        if result.scoring_error is not None:
+            self.warned(result.scoring_error)
+
     def warned(self, warning: str) -> None:
         warnings.warn(warning, stacklevel=2)
 
@@ -62,6 +67,7 @@ class Solver:
             raise CptError(
                 "a Solver has no repeats or output_dir: `solve` takes a seed and returns the result"
             )
+        self._scorer = Scorer.load(settings.dataset.scorer) if settings.dataset.scorer else None
         self._service = Service(settings)
         # Later in Python's exit, the thread that closing waits for no longer runs.
         atexit.register(self.close)
@@ -84,7 +90,9 @@ class Solver:
         result = self._service.solve(
             Question(_problem(question, answer, settings), settings)
         ).result
-        for warning in result.warnings:
+        if self._scorer is not None:
+            result = self._scorer.scored(result)
+        for warning in filter(None, [*result.warnings, result.scoring_error]):
             warnings.warn(warning, stacklevel=2)
         return result
 

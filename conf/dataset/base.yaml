@@ -1,5 +1,7 @@
 name: ???
-task: math # or choice, or code; a problem with options is a choice anyway
+task: math # or choice, code or text; under math, a problem with options is a choice anyway
+scorer: null # your function (reply, problem) -> score from 0 to 1, such as my_lab.scoring.overlap
+chains: null # see chains.yaml
 path: null # a problem file; it wins over hub_id
 parts: {} # sets to join into one, by name; each has these keys, and path wins over them too
 hub_id: null

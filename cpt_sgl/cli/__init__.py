@@ -146,6 +146,9 @@ def _parser() -> argparse.ArgumentParser:
 
     score = command("score", "grade a run again, without generating", None)
     score.add_argument("folder", type=Path, help="a run, a sweep, or results of the authors' code")
+    by = score.add_mutually_exclusive_group()
+    by.add_argument("--scorer", metavar="FUNCTION", help="score with it, as dataset.scorer does")
+    by.add_argument("--grades", type=Path, metavar="FILE", help="take an evaluator's grades")
 
     report = command("report", "write tables, plots and traces as one HTML page", None)
     report.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs or sweeps")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from statistics import fmean
 from typing import Self
 
 from rich import box
@@ -17,7 +18,7 @@ from cpt_sgl.records import Cost, Estimate, Failure, Metrics, Result, Summary, f
 from cpt_sgl.runs.pace import Pace
 from cpt_sgl.runs.runner import Observer
 from cpt_sgl.search.state import Search
-from cpt_sgl.settings import Settings
+from cpt_sgl.settings import TASKS_WITH_A_VOTE, Settings
 from cpt_sgl.standing import Doubt, marked, standing_of
 from cpt_sgl.text import units
 
@@ -95,10 +96,10 @@ class Terminal(Observer):
         in_parts = " in two parts" if result.probe and result.probe.has_joined_latency else ""
         seconds = marked(units.seconds(result.latency.total), result.standings["latency"])
         flops = marked(units.flops(result.flops.exact.computed), result.standings["flops"])
-        say(
-            f"{result.id} #{result.repeat}: {verdict(result)}; votes: {votes or 'none'}; "
-            f"{seconds}{in_parts}, {flops}"
-        )
+        votes = f"; votes: {votes or 'none'}" if result.task in TASKS_WITH_A_VOTE else ""
+        say(f"{result.id} #{result.repeat}: {verdict(result)}{votes}; {seconds}{in_parts}, {flops}")
+        if result.scoring_error is not None:
+            err.print(Text(printable(result.scoring_error), "red"))
         if (pace := self._pace) is not None:
             pace.add(result)
             if pace.left:
@@ -114,8 +115,17 @@ class Terminal(Observer):
 
 
 def verdict(result: Result) -> str:
+    if result.scoring_error is not None:
+        return "not scored"
+    if result.graded_by is not None:
+        scores = [branch.score for branch in result.branches if branch.score is not None]
+        own = f"mean score {fmean(scores):.2f}, best {max(scores):.2f}" if scores else "no branches"
+        return own if result.score is None else f"{own}; the answer scores {result.score:.2f}"
+    given = sum(branch.answer is not None for branch in result.branches)
     if result.task == "code":
-        return f"{sum(b.answer is not None for b in result.branches)} programs, not run"
+        return f"{given} programs, not run"
+    if result.task == "text":
+        return f"{given} replies, not scored"
     if result.answer is None:
         return "no branch boxed an answer"
     answer = f"answer {result.answer[:200]}"
@@ -194,6 +204,8 @@ def show_metrics(metrics: Metrics) -> None:
     out.print(shown)
     for note in footnotes(estimate for _, estimate, _ in rows):
         say(note)
+    if metrics.unscored:
+        say(f"No score for {units.count(metrics.unscored, 'result')}: see `cpt score --help`.")
     if metrics.grading_limits:
         say(f"{metrics.grading_limits} answers hit the grader's limits, and count as wrong.")
 

@@ -114,6 +114,11 @@ class _Job:
         display.show_ending(settings, summary)
         if summary.failures:
             raise CptError(f"{len(summary.failures)} of {summary.planned} problems failed")
+        if settings.dataset.scorer and summary.metrics and summary.metrics.unscored:
+            raise CptError(
+                f"{summary.metrics.unscored} of {summary.planned} results have no score. Their "
+                "texts are saved, and the same command scores them again."
+            )
 
 
 def _for_the_launcher(job: _Job, sweep: Sweep, servers: Servers, pace: Pace | None) -> _Job:

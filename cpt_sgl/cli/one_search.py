@@ -3,6 +3,7 @@
 from cpt_sgl.cli import display
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import Result, Trace
+from cpt_sgl.text import units
 
 SHOWN_NOTES = 4
 
@@ -10,7 +11,10 @@ SHOWN_NOTES = 4
 def show_search(run: RunReader) -> None:
     for result in run.results():
         _show_board(run.trace(result.id, result.repeat))
-        _show_votes(result)
+        if result.task == "text":
+            _show_replies(result)
+        else:
+            _show_votes(result)
 
 
 def _show_board(trace: Trace) -> None:
@@ -21,6 +25,15 @@ def _show_board(trace: Trace) -> None:
     for note in (trace.notes[index] for index in sent[:SHOWN_NOTES]):
         line = f"  branch {note.branch}, step {note.step}, {note.kind}: {note.text}"
         display.out.print(display.plain(line, most=160), soft_wrap=True)
+
+
+def _show_replies(result: Result) -> None:
+    display.say(f"The replies ({display.verdict(result)}):", "bold")
+    replies = display.table("branch", "score", "reply")
+    for index, branch in enumerate(result.branches):
+        score = units.UNDEFINED if branch.score is None else f"{branch.score:.2f}"
+        replies.add_row(str(index), score, display.plain(branch.answer or "(none)", most=200))
+    display.out.print(replies)
 
 
 def _how_it_won(result: Result) -> str:

@@ -10,6 +10,7 @@ from cpt_sgl.config import Command, compose, take_api_key
 from cpt_sgl.config.sweep import Sweep, plan_sweep
 from cpt_sgl.config.texts import as_typed
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.scorer import Scorer
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.problems.loading import load_problems
 from cpt_sgl.runs.pace import Pace
@@ -64,5 +65,7 @@ def _show_config(command: Command, options: Namespace) -> None:
 def _pace(sweep: Sweep) -> Pace:
     """Reads every dataset, so that a bad one stops the sweep before its first job."""
     datasets = {job.dataset for job in sweep.jobs}
+    for path in filter(None, {dataset.scorer for dataset in datasets}):
+        Scorer.load(path)
     sizes = {each: len(load_problems(each, lambda _: None)[: each.limit]) for each in datasets}
     return Pace.of([(job, sizes[job.dataset]) for job in sweep.jobs])

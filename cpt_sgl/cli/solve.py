@@ -27,7 +27,7 @@ def main(options: Namespace) -> int:
     show_search(RunReader(folder))
     display.show_costs(RunReader(folder).results())
     display.show_ending(settings, summary)
-    return 1 if summary.failures else 0
+    return 1 if summary.failures or (summary.metrics and summary.metrics.unscored) else 0
 
 
 def question_and_overrides(words: list[str]) -> tuple[str, list[str]]:

@@ -42,6 +42,8 @@ def final_answer(
 
 
 def answer_in(reply: str, task: Task) -> str | None:
+    if task == "text":
+        return reply.strip() or None
     if task == "code":
         return _last_block(reply)
     answer = _last_boxes(reply)

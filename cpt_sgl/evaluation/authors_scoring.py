@@ -42,7 +42,13 @@ def accuracy_by_their_rules(result: Graded) -> Accuracy | None:
     Returns None without a gold answer or a vote, and for tasks other than math.
     """
     kept = [branch for branch in result.branches if not branch.discarded]
-    if result.gold is None or result.task != "math" or not kept or result.conclusion:
+    if (
+        result.gold is None
+        or result.task != "math"
+        or not kept
+        or result.conclusion
+        or result.graded_by
+    ):
         return None
     gold, counts = gold_in(result.gold), Counter[str | None]()
     is_right: dict[str | None, bool] = {None: False}

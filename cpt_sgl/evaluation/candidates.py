@@ -6,6 +6,7 @@ from typing import NamedTuple
 from cpt_sgl.evaluation.grading import count_votes, is_right
 from cpt_sgl.evaluation.metrics import is_selected
 from cpt_sgl.records import Graded
+from cpt_sgl.settings import TASKS_WITH_A_VOTE
 
 
 class Candidates(NamedTuple):
@@ -17,9 +18,9 @@ class Candidates(NamedTuple):
 def candidates_of(result: Graded) -> Candidates | None:
     """Scores the generation of the judge's pick, or else the one before the judge.
 
-    A result without a judge is scored by its last generation. Returns None without a gold answer.
+    A result without a judge is scored by its last generation. Returns None unless we graded it.
     """
-    if result.gold is None:
+    if result.gold is None or result.graded_by or result.task not in TASKS_WITH_A_VOTE:
         return None
     generation = last = result.branches[-1].generation
     if result.conclusion is not None:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from statistics import fmean
 from typing import NamedTuple, TypeVar, get_args
 
 from cpt_sgl.evaluation.answers import (
@@ -17,7 +18,7 @@ from cpt_sgl.evaluation.judge import compare, is_tractable
 from cpt_sgl.evaluation.listings import letter_of
 from cpt_sgl.evaluation.poll import Poll
 from cpt_sgl.records import Ballot, BranchResult, Graded, Vote, Voting
-from cpt_sgl.settings import Task, VoteName
+from cpt_sgl.settings import TASKS_WITH_A_VOTE, Task, VoteName
 from cpt_sgl.text.thinking import ThinkingFormat, split_completion
 
 G = TypeVar("G", bound=Graded)
@@ -53,9 +54,13 @@ def grade_result(result: G) -> G:
         result.question,
         result.takes_answer_lines,
     )
-    branches = [_marked(with_answer(branch, reading), result.gold) for branch in result.branches]
-    if result.task == "code":
-        return result.replace(branches=branches)
+    branches = [with_answer(branch, reading) for branch in result.branches]
+    has_vote = result.task in TASKS_WITH_A_VOTE
+    if result.graded_by is None:
+        branches = [_marked(branch, result.gold if has_vote else None) for branch in branches]
+    if not has_vote:
+        return _with_conclusion(result.replace(branches=branches))
+    is_graded = result.gold is not None if result.graded_by is None else not result.scoring_error
 
     def outcome(voting: Voting) -> Ballot:
         votes = count_votes(branches, voting)
@@ -63,18 +68,26 @@ def grade_result(result: G) -> G:
         return Ballot(
             name=voting.rule,
             answer=votes[0].answer if votes else None,
-            correct=None if result.gold is None else won,
+            correct=won if is_graded else None,
         )
 
     names = get_args(VoteName) if any(branch.confidence for branch in branches) else ()
-    headline = _concluded(result, branches) or outcome(result.voting)
-    return result.replace(
+    headline, votes, score = outcome(result.voting), count_votes(branches, result.voting), None
+    if result.graded_by is not None and is_graded:
+        score = fmean(branches[at].score or 0 for at in votes[0].branches) if votes else 0.0
+    voted = result.replace(
         branches=branches,
         answer=headline.answer,
         correct=headline.correct,
-        votes=count_votes(branches, result.voting),
+        score=score,
+        votes=votes,
         ballots=[outcome(result.voting.replace(rule=rule)) for rule in names],
     )
+    return _with_conclusion(voted)
+
+
+def with_score(branch: BranchResult, score: float | None) -> BranchResult:
+    return branch.replace(score=score, correct=None if score is None else score == 1)
 
 
 def is_right(vote: Vote, branches: Sequence[BranchResult]) -> bool:
@@ -82,25 +95,31 @@ def is_right(vote: Vote, branches: Sequence[BranchResult]) -> bool:
     return 2 * sum(bool(branches[index].correct) for index in vote.branches) >= len(vote.branches)
 
 
-def _concluded(result: Graded, branches: Sequence[BranchResult]) -> Ballot | None:
+def _with_conclusion(result: G) -> G:
+    """Puts what the method handed in, if anything, in place of the vote's winner."""
     if (given := result.conclusion) is None:
-        return None
+        return result
     if given.branch is not None:
-        chosen = branches[given.branch]
+        chosen = result.branches[given.branch]
     else:
-        # As if a branch had boxed it.
+        # As if a branch had written it.
         text = given.answer or ""
-        boxed = text if final_answer(text) else f"\\boxed{{{text}}}"
-        written = BranchResult(text=boxed, tokens=0, finish_reason="stop")
-        chosen = _marked(
-            with_answer(written, Reading(result.task, question=result.question)), result.gold
-        )
-    return Ballot(name=result.voting.rule, answer=chosen.answer, correct=chosen.correct)
+        if result.task != "text" and not final_answer(text):
+            text = f"\\boxed{{{text}}}"
+        written = BranchResult(text=text, tokens=0, finish_reason="stop")
+        chosen = with_answer(written, Reading(result.task, question=result.question))
+        if result.graded_by is None and result.task in TASKS_WITH_A_VOTE:
+            chosen = _marked(chosen, result.gold)
+        else:
+            chosen = with_score(chosen, given.score)
+    return result.replace(answer=chosen.answer, correct=chosen.correct, score=chosen.score)
 
 
 def with_answer(branch: BranchResult, reading: Reading) -> BranchResult:
     answer = answer_of(branch, reading)
-    over_limit = answer is not None and reading.task != "code" and not is_tractable(answer)
+    over_limit = (
+        answer is not None and reading.task in TASKS_WITH_A_VOTE and not is_tractable(answer)
+    )
     return branch.replace(answer=answer, grading_limit=over_limit)
 
 

@@ -4,10 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from statistics import fmean
 
 from cpt_sgl.evaluation.intervals import mean_estimate, share_estimate
 from cpt_sgl.records import (
+    OUTSIDE,
     BranchResult,
     Cost,
     Estimate,
@@ -44,10 +46,11 @@ class Score:
     problem: str
     gold: str | None
     answer: str | None
-    correct: bool | None
+    # Of the vote's winner or the conclusion: right or wrong, or a score from 0 to 1.
+    correct: float | None
     branches: int
-    kept: int
-    kept_correct: int
+    # The same for each branch that was not discarded. None without grades.
+    kept: Sequence[float] | None
     cut_off: int
     grading_limits: int
     ballots: dict[str, bool | None]
@@ -67,10 +70,15 @@ class Score:
     # Which branches end is then no fair sample, whether or not this problem was stopped.
     may_stop_early: bool = False
     was_judged: bool = False
+    graded_by: str | None = None
+    # It should have scores, and has none. Like a failed problem, it counts as wrong.
+    is_unscored: bool = False
 
     @staticmethod
     def of(graded: Graded, seconds: float | None = None) -> "Score":
-        kept = [branch for branch in graded.branches if not branch.discarded]
+        kept = [b for b in graded.branches if not b.discarded]
+        is_ours = graded.graded_by is None
+        is_graded = graded.correct is not None if is_ours else not graded.scoring_error
         last = max((branch.generation for branch in graded.branches), default=0)
         latest = [branch for branch in graded.branches if branch.generation == last]
         # If a method picks the answer itself, its last branches may be judges.
@@ -84,10 +92,9 @@ class Score:
             problem=problem_key(graded.id, graded.question),
             gold=graded.gold,
             answer=graded.answer,
-            correct=graded.correct,
+            correct=graded.correct if is_ours else graded.score,
             branches=len(latest),
-            kept=len(kept),
-            kept_correct=sum(branch.correct is True for branch in kept),
+            kept=[(b.correct if is_ours else b.score) or 0 for b in kept] if is_graded else None,
             cut_off=sum(branch.finish_reason in CUT_OFF for branch in latest),
             grading_limits=sum(branch.grading_limit for branch in graded.branches),
             ballots={ballot.name: ballot.correct for ballot in graded.ballots},
@@ -95,6 +102,8 @@ class Score:
             seconds=result.latency.total if result else seconds,
             may_stop_early=graded.early_stop != "never" or is_selected(latest) or was_judged,
             was_judged=was_judged,
+            graded_by=graded.graded_by,
+            is_unscored=graded.scoring_error is not None,
             usage=result.usage if result else None,
             flops=result.flops if result else None,
             kv_read_bytes=result.kv_read_bytes if result else None,
@@ -112,14 +121,17 @@ class Score:
         return self.flops.exact.computed if self.flops else None
 
     def pass_at(self, k: int) -> float | None:
-        """Returns the unbiased Pass@k.
+        """Returns the expected best score of k branches, which is the unbiased Pass@k.
 
         If the method kept fewer than k branches, k is their number.
         """
-        if self.correct is None or self.may_stop_early:
+        if self.kept is None or self.may_stop_early:
             return None
-        k = min(k, self.kept)
-        return 1 - math.comb(self.kept - self.kept_correct, k) / math.comb(self.kept, k)
+        ordered, k, best = sorted(self.kept), min(k, len(self.kept)), 0.0
+        for below, (lower, score) in enumerate(pairwise([0, *ordered])):
+            if score > lower:
+                best += (score - lower) * (1 - math.comb(below, k) / math.comb(len(ordered), k))
+        return best
 
 
 Measure = Callable[[Score], float | None]
@@ -168,6 +180,7 @@ def summarise(scores: Sequence[Score], failures: Sequence[Failure] = ()) -> Metr
         ),
         probes=_probe_totals([score.probe for score in scores if score.probe]),
         grading_limits=sum(score.grading_limits for score in scores),
+        unscored=sum(score.is_unscored for score in scores),
     )
 
 
@@ -183,12 +196,18 @@ def accuracy_of(
     Hard problems are likelier to fail, so failures count as wrong. The interval reaches up to
     where all of them were right.
     """
-    found = share_estimate(units(scores, measure))
+    found, failures = share_estimate(units(scores, measure)), ungraded(scores, failures)
     if found is None or not failures:
         return found
     wrong, right = (share_estimate(units(scores, measure, failures, value)) for value in (0, 1))
     assert wrong is not None and right is not None
     return wrong.replace(high=right.high).with_doubts([COUNTED_AS_WRONG])
+
+
+def ungraded(scores: Sequence[Score], failures: Sequence[Failure]) -> list[Failure]:
+    """Returns the problems that failed, and those whose scoring did."""
+    unscored = [Failure(id=s.id, repeat=s.repeat, error="") for s in scores if s.is_unscored]
+    return [*failures, *unscored]
 
 
 def _probe_totals(probes: Sequence[ProbeUse]) -> ProbeTotals | None:
@@ -204,12 +223,23 @@ def _probe_totals(probes: Sequence[ProbeUse]) -> ProbeTotals | None:
 
 
 def judged_alike(scores: Sequence[Score]) -> list[Score]:
-    """Marks all scores as stopped early, if any is.
+    """Applies one standard to all scores of a run.
 
-    The problems in which a method happened to stop no branch are no fair sample either.
+    If any stopped early, the problems in which no branch was stopped are no fair sample either.
+    If any has a scorer's or an outside grade, ours do not mix with those.
     """
-    may_stop_early = any(score.may_stop_early for score in scores)
-    return [replace(s, may_stop_early=True) for s in scores] if may_stop_early else list(scores)
+    alike = list(scores)
+    if any(score.may_stop_early for score in alike):
+        alike = [replace(score, may_stop_early=True) for score in alike]
+    if graders := {score.graded_by for score in alike if score.graded_by}:
+        grader = OUTSIDE if OUTSIDE in graders else min(graders)
+        has_answers = any(score.correct is not None for score in alike if score.graded_by == grader)
+        for at, score in enumerate(alike):
+            if score.graded_by != grader:
+                alike[at] = replace(score, correct=None, kept=None, ballots={}, is_unscored=True)
+            elif has_answers and score.correct is None and not score.is_unscored:
+                alike[at] = replace(score, correct=0)
+    return alike
 
 
 def units(

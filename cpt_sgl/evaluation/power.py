@@ -77,7 +77,7 @@ def _half_width(spread: float, problems: int) -> float:
 
 def within_a_run(scores: Iterable[Score]) -> float | None:
     """Returns the mean variance among a result's branches, or None if no result shows it."""
-    found = [_within(score) for score in scores if _is_usable(score)]
+    found = [variance(kept) for score in scores if (kept := _usable(score))]
     return fmean(found) if found else None
 
 
@@ -89,17 +89,17 @@ def between_runs(runs: Iterable[Sequence[Score]]) -> float | None:
     found = []
     for scores in runs:
         problems = defaultdict(list)
-        for score in filter(_is_usable, scores):
-            problems[score.problem].append(score)
+        for score in scores:
+            if kept := _usable(score):
+                problems[score.problem].append(kept)
         for repeats in (each for each in problems.values() if len(each) > 1):
-            explained = fmean(_within(score) / score.kept for score in repeats)
-            found.append(variance([s.kept_correct / s.kept for s in repeats]) - explained)
+            explained = fmean(variance(kept) / len(kept) for kept in repeats)
+            found.append(variance(map(fmean, repeats)) - explained)
     return max(0.0, fmean(found)) if found else None
 
 
-def _is_usable(score: Score) -> bool:
-    return score.kept > 1 and score.pass_at(1) is not None
-
-
-def _within(score: Score) -> float:
-    return score.kept_correct * (score.kept - score.kept_correct) / (score.kept * (score.kept - 1))
+def _usable(score: Score) -> list[float]:
+    """Returns the branches' scores, if they are a fair sample of two or more."""
+    if score.kept is None or len(score.kept) < 2 or score.may_stop_early:
+        return []
+    return list(map(float, score.kept))

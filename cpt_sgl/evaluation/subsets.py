@@ -13,7 +13,7 @@ def vote_of_subsets(result: Graded, size: int) -> float | None:
 
     Tied answers share a subset's vote, since the order of the branches is arbitrary.
     """
-    if result.correct is None:
+    if result.correct is None or result.graded_by:
         return None
     right = np.array([is_right(vote, result.branches) for vote in result.votes])
     if not right.any():

@@ -53,7 +53,7 @@ def build(key: str, choice: Choice, kind: type[U], built_in: Mapping[str, type[U
     if target not in built_in and "." not in target:
         names = "".join(f"{name!r}, " for name in built_in)
         raise CptError(f"{key}={target!r}: choose {names}or give a class's import path")
-    found = built_in.get(target) or _imported(key, target)
+    found = built_in.get(target) or imported(key, target)
     if not (isinstance(found, type) and issubclass(found, kind)):
         raise CptError(f"{key}: {target} is no subclass of cpt_sgl.extend.{kind.__name__}")
     if inspect.isabstract(found):
@@ -90,7 +90,7 @@ def _split(choice: Choice) -> tuple[str, dict[str, JsonValue]]:
     return str(choice[TARGET]), {name: v for name, v in choice.items() if name != TARGET}
 
 
-def _imported(key: str, target: str) -> object:
+def imported(key: str, target: str) -> object:
     try:
         return pkgutil.resolve_name(target)
     except Exception as error:  # A module may raise anything while it is imported.

@@ -28,6 +28,8 @@ class RunReader:
         self.summary_path = path / "summary.json"
         self.results_path = path / "results.jsonl"
         self.problems_path = path / "problems.jsonl"
+        # A result while the user's scorer works on it.
+        self.held_path = path / ".unscored.json"
         self.prompts_path = path / "prompts.json"
 
     def exists(self) -> bool:
@@ -100,6 +102,9 @@ class RunReader:
     @cached_property
     def _migration(self) -> ResultMigration:
         return ResultMigration(self.settings(), self._stored_summary())
+
+    def held_result(self) -> Result:
+        return _parse(Result, _read(self.held_path), self.held_path)
 
     def problems(self) -> list[Problem]:
         lines = _read(self.problems_path).splitlines()

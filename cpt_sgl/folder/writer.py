@@ -15,6 +15,7 @@ from typing import Self
 import yaml
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.scorer import Scorer
 from cpt_sgl.folder.lock import check_held, locked
 from cpt_sgl.folder.reader import RunReader, is_torn
 from cpt_sgl.records import Problem, PromptTexts, Record, Result, Summary, Trace
@@ -29,6 +30,10 @@ class RunFolder(RunReader):
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = self._stack.enter_context(locked(self.path))
+        if self.held_path.exists():
+            with self._stack:
+                self._add_the_held()
+                self._stack = self._stack.pop_all()
         return self
 
     def __exit__(self, *_error: object) -> None:
@@ -61,6 +66,28 @@ class RunFolder(RunReader):
 
     def add(self, result: Result, trace: Trace) -> None:
         self._replace(self.trace_path(result.id, result.repeat), [_line(trace)])
+        self._append(result)
+
+    def add_scored(self, result: Result, trace: Trace, scorer: Scorer) -> Result:
+        """Saves the result before the scorer sees it, which may hang, crash or be interrupted."""
+        self._replace(self.trace_path(result.id, result.repeat), [_line(trace)])
+        result = scorer.unscored(result)
+        self._replace(self.held_path, [_line(result)])
+        try:
+            result = scorer.scored(result)
+        finally:
+            self._append(result)
+            self.held_path.unlink()
+        return result
+
+    def _add_the_held(self) -> None:
+        held = self.held_result()
+        self._mend_last_line()
+        if all((each.id, each.repeat) != (held.id, held.repeat) for each in self.results()):
+            self._append(held)
+        self.held_path.unlink()
+
+    def _append(self, result: Result) -> None:
         with self._writing(), self.results_path.open("ab") as file:
             file.write(_line(result))
             file.flush()

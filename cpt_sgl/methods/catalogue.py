@@ -13,7 +13,7 @@ from cpt_sgl.methods.limits import check_sizes
 from cpt_sgl.methods.method import BaseMethod, Method
 from cpt_sgl.methods.parallel import Parallel
 from cpt_sgl.model.files import MERGE_THE_ADAPTER
-from cpt_sgl.settings import Settings, describe_errors
+from cpt_sgl.settings import TASKS_WITH_A_VOTE, Settings, describe_errors
 
 METHODS: dict[str, type[BaseMethod]] = {
     "cpt": Cpt,
@@ -79,8 +79,10 @@ def check_runnable(settings: Settings) -> None:
         )
     if settings.early_stop != "never" and not method.votes_by_majority:
         raise CptError(f"early_stop is not for method={method.name}, which has stops of its own")
-    if settings.early_stop != "never" and settings.dataset.task == "code":
-        raise CptError("early_stop needs a vote, and dataset.task=code has none")
+    if settings.early_stop != "never" and settings.dataset.task not in TASKS_WITH_A_VOTE:
+        raise CptError(
+            f"early_stop needs a vote, and dataset.task={settings.dataset.task} has none"
+        )
 
 
 def _check_model(settings: Settings) -> None:

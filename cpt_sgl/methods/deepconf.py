@@ -24,7 +24,7 @@ from cpt_sgl.search.lanes import Lanes
 from cpt_sgl.search.state import Search
 from cpt_sgl.search.votes import answered
 from cpt_sgl.server.needs import Needs
-from cpt_sgl.settings import Count, PositiveShare, VoteName
+from cpt_sgl.settings import TASKS_WITH_A_VOTE, Count, PositiveShare, VoteName
 
 # Without checks to make, this only bounds the size of an answer full of logprobs.
 UNCHECKED_CHUNK = 2048
@@ -97,7 +97,7 @@ class _Traces:
         self._threshold = float(np.percentile(lowest, 100 - method.keep_percent))
         for branch in warmups:
             branch.discarded = self._is_low(branch) and not method.keep_all_warmups
-        if method.consensus is not None and search.problem.task != "code":
+        if method.consensus is not None and search.problem.task in TASKS_WITH_A_VOTE:
             voters = [answered(search, branch) for branch in warmups if not branch.discarded]
             self._consensus = Consensus(method.consensus, search.outcome.voting, voters)
 

@@ -1,5 +1,6 @@
 """One row as a problem whose gold may still be an option's number."""
 
+import json
 import re
 from dataclasses import dataclass
 from itertools import chain
@@ -35,6 +36,8 @@ class Entry:
 def read_entry(row: Row, columns: Columns, unused: UnusedColumns) -> Entry:
     cells, place, task = Cells(row, columns), row.place, columns.settings.task
     name, question = _id(cells), _question(cells)
+    if task == "text":
+        return _text_entry(cells, name, question, unused)
     if cells.keys >= names.LIVECODEBENCH:
         task = "code"
     is_code = task == "code"
@@ -65,6 +68,23 @@ def read_entry(row: Row, columns: Columns, unused: UnusedColumns) -> Entry:
     unused.add(cells, question, gold, has_options=task == "choice")
     listed = found if found and found.items and task == "math" else None
     return Entry(place, name, checked_question(question, place), gold, task, choice, listed)
+
+
+def _text_entry(cells: Cells, name: str | None, question: str, unused: UnusedColumns) -> Entry:
+    """Keeps the gold as it stands, since only the user's scorer knows what it means."""
+    gold = None
+    for group in cells.columns.answer:
+        if found := cells.take("answer", group, whole=True):
+            gold = cells.one_text([(column, _as_json(value)) for column, value in found])
+            break
+    refuse_by_name(cells, question, has_answer=gold is not None, has_options=False)
+    unused.add(cells, question, gold, has_options=False)
+    return Entry(cells.place, name, checked_question(question, cells.place), gold, "text")
+
+
+def _as_json(value: Any) -> Any:
+    is_plain = isinstance(value, str | int | float)
+    return value if is_plain else json.dumps(value, ensure_ascii=False, default=str)
 
 
 def checked_question(question: str, place: str) -> str:

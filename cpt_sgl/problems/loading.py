@@ -11,6 +11,7 @@ from pathlib import Path
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.answers import is_prose, plain_number
 from cpt_sgl.evaluation.listings import letters_named
+from cpt_sgl.problems import chains
 from cpt_sgl.problems.columns import Columns, to_use
 from cpt_sgl.problems.entries import Entry, checked_question, read_entry
 from cpt_sgl.problems.files import read_rows
@@ -55,6 +56,8 @@ def load_problems(settings: DatasetSettings, notify: Notify = to_stderr) -> list
         # In turn, so that the first problems, and an unfinished run, sample every part.
         parts = [_load_part(part, notify) for part in settings.parts]
         return [problem for turn in zip_longest(*parts) for problem in turn if problem]
+    if settings.path is None and settings.chains is not None:
+        return chains.generate(settings.chains)
     columns = Columns(settings)
     if settings.path is None and settings.hub_id is not None:
         source, rows = settings.hub_id, _hub_rows(settings)
@@ -95,6 +98,8 @@ def _gradable(
     problems: Sequence[Problem], entries: Sequence[Entry], settings: DatasetSettings
 ) -> list[Problem]:
     """Raises CptError for a gold that no answer can equal, unless `skip_ungradable` is set."""
+    if settings.task == "text" or settings.scorer is not None:
+        return list(problems)
     kept = [problem for problem in problems if not _is_ungradable(problem.answer)]
     if len(kept) == len(problems) or (kept and settings.skip_ungradable):
         return kept
@@ -103,7 +108,7 @@ def _gradable(
         f"{entries[at].place}: no answer can equal the gold {str(problems[at].answer)[:60]!r}, as "
         f"in {len(problems) - len(kept):,} of {len(problems):,} problems. "
         "Check dataset.answer_column."
-    )
+    ) + to_use("task", "text", "To score free text with your own dataset.scorer")
     if kept:
         message += to_use("skip_ungradable", True, "To leave those out")
     raise CptError(message)
@@ -151,6 +156,8 @@ def problem_keys(settings: DatasetSettings) -> list[str]:
 def single_problem(question: str, answer: str | None, task: Task) -> Problem:
     question = checked_question(question, "cannot solve")
     gold = None if task == "code" else text_of(answer, "cannot solve", "the answer")
+    if task == "text":
+        return Problem(id="question", question=question, answer=gold, task=task)
     if gold and (letters := letters_named(question, gold)):
         gold, task = letters, "choice"
         if "," in letters:

@@ -12,7 +12,7 @@ from cpt_sgl.settings import Settings
 from cpt_sgl.text.files import path_of, read_text
 
 BUILT_IN = Path(__file__).parent
-MAY_BE_EMPTY = ("fork", "no_notes", "not_the_board")
+MAY_BE_EMPTY = ("answer_text", "fork", "no_notes", "not_the_board")
 
 
 class ReplyTags(NamedTuple):

@@ -4,8 +4,8 @@ from collections import defaultdict
 from statistics import fmean
 
 from cpt_sgl.evaluation.intervals import difference_estimate, mean_estimate, repeated_estimate
-from cpt_sgl.evaluation.metrics import Measure, Score, doubts_about
-from cpt_sgl.records import Cost, Estimate
+from cpt_sgl.evaluation.metrics import Measure, Score, doubts_about, ungraded
+from cpt_sgl.records import Cost, Estimate, Failure
 from cpt_sgl.report.runs import Run
 from cpt_sgl.standing import COUNTED_AS_WRONG, Doubt
 
@@ -108,7 +108,7 @@ def _by_id(run: Run, measure: Measure, failed_as: float | None) -> dict[str, lis
         if (value := measure(score)) is not None:
             values[score.id].append(float(value))
     if values and failed_as is not None:
-        for failure in run.summary.failures:
+        for failure in _ungraded(run):
             values[failure.id].append(failed_as)
     return values
 
@@ -116,7 +116,11 @@ def _by_id(run: Run, measure: Measure, failed_as: float | None) -> dict[str, lis
 def _failure_doubts(run: Run, other: Run) -> list[Doubt]:
     common = _common(run, other)
     sides = ((run, COUNTED_AS_WRONG), (other, COUNTED_AS_WRONG.opposite()))
-    return [doubt for side, doubt in sides if any(f.id in common for f in side.summary.failures)]
+    return [doubt for side, doubt in sides if any(f.id in common for f in _ungraded(side))]
+
+
+def _ungraded(run: Run) -> list[Failure]:
+    return ungraded(run.scores, run.summary.failures)
 
 
 def _in_points(share: Estimate | None) -> Estimate | None:

@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cpt_sgl.errors import CptError, NoThreadError, ServerUnusableError, starting_a_thread
+from cpt_sgl.evaluation.grading import grade_result
 from cpt_sgl.evaluation.metrics import Score
+from cpt_sgl.evaluation.scorer import Scorer
 from cpt_sgl.folder.probes import ProbeFolder, why_no_probe
-from cpt_sgl.folder.rescore import grade_again, with_scores
+from cpt_sgl.folder.rescore import grade_again, with_one_scorer, with_scores
 from cpt_sgl.folder.resume import check_resumable, check_same_origin, digests, prompt_texts
 from cpt_sgl.folder.writer import RunFolder
 from cpt_sgl.methods.attempt import EarlyStopError
@@ -73,6 +75,7 @@ def run(
 
     `sweep` is the folder of the sweep that this run is a job of, which holds the shared probes.
     """
+    scorer = Scorer.load(settings.dataset.scorer) if settings.dataset.scorer else None
     texts = prompt_texts(settings)
     prompts = digests(texts)
     problems = dataset[: settings.dataset.limit]
@@ -88,6 +91,7 @@ def run(
         )
         if earlier is not None and scores:
             check_resumable(folder, settings, dataset, prompts, is_finished=not pending)
+            scores = with_one_scorer(folder, scorer, scores)
             if not pending:
                 prompts = earlier.prompts  # They say which prompts gave its results.
         else:
@@ -109,9 +113,9 @@ def run(
             if setup is not None and scores:
                 check_same_origin(folder, setup.origin)
                 if _is_of_another_release(earlier, setup.environment):
-                    scores = grade_again(folder)
+                    scores, _ = grade_again(folder, grade_result)
                 folder.write_setup(settings, texts)
-            progress = _Progress(folder, summary, scores, observer)
+            progress = _Progress(folder, summary, scores, observer, scorer)
             folder.write_plan(listed, progress.summary)
             if any(problem.task == "code" for problem in problems):
                 stack.callback(folder.write_programs)
@@ -145,13 +149,21 @@ def _start(
 
 class _Progress:
     def __init__(
-        self, folder: RunFolder, summary: Summary, scores: list[Score], observer: Observer
+        self,
+        folder: RunFolder,
+        summary: Summary,
+        scores: list[Score],
+        observer: Observer,
+        scorer: Scorer | None,
     ) -> None:
         self.summary, self.observer = with_scores(summary, scores), observer
-        self._folder, self._scores = folder, scores
+        self._folder, self._scores, self._scorer = folder, scores, scorer
 
     def add(self, result: Result, trace: Trace) -> None:
-        self._folder.add(result, trace)
+        if self._scorer is None:
+            self._folder.add(result, trace)
+        else:
+            result = self._folder.add_scored(result, trace, self._scorer)
         self._scores.append(Score.of(result))
         others = self._failures_but(result.id, result.repeat)
         self.summary = with_scores(self.summary.replace(failures=others), self._scores)

@@ -38,7 +38,7 @@ from cpt_sgl.search.early_stop import Tally
 from cpt_sgl.search.state import ProbeOutcome, Search
 from cpt_sgl.search.votes import result_of
 from cpt_sgl.server.drafts import refuse_with_drafts
-from cpt_sgl.settings import SamplingSettings, Settings, describe_errors
+from cpt_sgl.settings import TASKS_WITH_A_VOTE, SamplingSettings, Settings, describe_errors
 
 # SGLang keeps a few positions of the context to itself.
 CONTEXT_MARGIN = 8
@@ -79,7 +79,9 @@ class Searcher:
         shared_trie = has_a_trie and not (self.empty_the_trie and self.empty_the_trie())
         session = Session(self.engine, settings.seed, problem.id, repeat, replicas=self.replicas)
         tally = (
-            Tally(settings) if settings.early_stop != "never" and problem.task != "code" else None
+            Tally(settings)
+            if settings.early_stop != "never" and problem.task in TASKS_WITH_A_VOTE
+            else None
         )
         if tally is not None and not self.replicas.can_abort:
             session.longest_request = TOKENS_BETWEEN_STOPS
@@ -167,6 +169,7 @@ class Searcher:
             repeat=search.repeat,
             steps=outcome.steps,
             notes=outcome.notes,
+            refused=outcome.refused,
             insertions=[text for b in search.every_branch for text in b.inserted_text(self.chat)],
             chunks=[chunk for b in marked for chunk in b.chunk_offsets(self.chat)],
             unparsed=sorted(outcome.unparsed, key=lambda reply: (reply.step, reply.branch)),

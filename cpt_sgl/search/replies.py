@@ -8,6 +8,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.records import BranchResult, Problem
 from cpt_sgl.search.branch import Branch
 from cpt_sgl.search.dialogue import Cut, Dialogue
+from cpt_sgl.settings import TASKS_WITH_A_VOTE
 
 # Of a reply that a stop word cut, a fork repeats this much.
 REPEATED_CHARACTERS = 400
@@ -48,7 +49,9 @@ class Replies:
         _, reply = thought_and_reply(
             branch.result(self.chat), self.began_thinking, self.chat.thinking
         )
-        return not answer_in(reply or "", self.problem.task) and self.problem.task != "code"
+        return (
+            not answer_in(reply or "", self.problem.task) and self.problem.task in TASKS_WITH_A_VOTE
+        )
 
     def opening_of_a_box(self, branch: Branch, words: str) -> str | None:
         """Returns the words that make a fork box the answer, or None if no box is needed."""

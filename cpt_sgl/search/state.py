@@ -74,6 +74,7 @@ class Outcome:
     shared_trie: bool = False
     steps: list[Step] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
+    refused: list[Note] = field(default_factory=list)
     unparsed: list[UnparsedReply] = field(default_factory=list)
     conclusion: Conclusion | None = None
     probe: ProbeOutcome | None = None

@@ -9,6 +9,7 @@ from cpt_sgl.model.chat import Chat
 from cpt_sgl.search.branch import Branch
 from cpt_sgl.search.state import Search
 from cpt_sgl.search.votes import vote
+from cpt_sgl.settings import TASKS_WITH_A_VOTE
 from cpt_sgl.text.tokens import Tokens
 
 # For an answer that a branch is asked for.
@@ -68,6 +69,9 @@ def missing_box(search: Search, branch: Branch) -> Box | None:
     settings, reason = search.settings, branch.finish_reason
     if reason == "stop" and search.dialogue.has_own_form and branch.owes_an_answer:
         return _box_beside_the_reply(search, branch)
+    if search.problem.task == "text":
+        is_cut_in_thought = reason == "length" and branch.is_thinking and branch.owes_an_answer
+        return forced_box(search, branch, settings.reply_at_limit) if is_cut_in_thought else None
     is_wanted = (reason == "stop" and settings.ask_for_box) or (
         reason == "length" and settings.box_at_limit
     )
@@ -77,12 +81,18 @@ def missing_box(search: Search, branch: Branch) -> Box | None:
 
 
 def forced_box(search: Search, branch: Branch, most: int) -> Box | None:
-    """Returns a box that closes the branch's thinking, or None if its context has no room."""
+    """Closes the thinking and asks for the answer. Returns None if the context has no room."""
     branch.was_asked_for_a_box = True
     closing = search.chat.thinking.close if branch.is_thinking else "\n\n"
-    is_code = search.problem.task == "code"
-    words = search.prompts["final_code"] + "\n" if is_code else search.prompts["final_answer"]
-    opening = search.chat.encode_markup(closing + words)
+    task, prompts = search.problem.task, search.prompts
+    if task == "text":
+        # Within the thinking, so that the reply holds only the model's words.
+        words = f"\n\n{prompts['final_text']}{closing}"
+    else:
+        words = closing + (
+            prompts["final_code"] + "\n" if task == "code" else prompts["final_answer"]
+        )
+    opening = search.chat.encode_markup(words)
     room = min(most, search.context_limit - branch.length - len(opening))
     return Box(opening, search.decoding(room), joins_the_text=True) if room > 0 else None
 
@@ -105,8 +115,8 @@ def add_answer(search: Search, branch: Branch, box: Box, reply: Reply) -> Tokens
     if not box.joins_the_text:
         branch.asked_answer = search.replies.boxed_in(reply.text)
         return ()
-    is_code = search.problem.task == "code"
-    kept = reply.kept if is_code else _until_the_box_closes(reply.kept, search.chat)
+    is_a_box = search.problem.task in TASKS_WITH_A_VOTE
+    kept = _until_the_box_closes(reply.kept, search.chat) if is_a_box else reply.kept
     branch.generated += len(reply.tokens)
     branch.write(box.opening + kept, search.chat)
     if reply.interrupted:

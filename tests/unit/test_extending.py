@@ -20,7 +20,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 # Each file exactly as printed, with the comment that names it.
 _BLOCK = r"```(?:python|yaml)\n((?:# @package .*?\n)?# (\S+)\n.*?)```"
 FILES = {name: text for text, name in re.findall(_BLOCK, PAGE, re.DOTALL)}
-LAYOUT, EXTRACTOR, METHOD, ON_CPT, FORKING, PROGRAM = (
+LAYOUT, EXTRACTOR, METHOD, ON_CPT, VERIFIER, FORKING, PROGRAM = (
     shlex.split(c) for c in re.findall(r"```sh\ncpt (.*)\n```", PAGE)
 )
 FIXED = ("branches=2", "max_tokens=40", "method.step_tokens=10", "method.schedule.start_step=1")
@@ -140,6 +140,16 @@ def test_the_example_program_is_priced_and_reported(cpt, small, tmp_path):
     assert [request.purpose for request in requests] == ["warmup"] + ["sampling"] * 5
     assert result.usage.completion_tokens == sum(branch.tokens for branch in result.branches)
     assert result.conclusion.answer and result.flops.exact.computed > 0
+
+
+@pytest.mark.slow
+def test_the_example_verifier_runs_and_its_refusals_are_reported(cpt, small, tmp_path):
+    assert (done := cpt(*VERIFIER, *small, "dataset.limit=1", "--report")).code == 0, done.err
+    refused = find_runs(tmp_path / "run")[0].trace("apples", 0).refused
+    listed = rows(tmp_path / "run/report/notes.csv")
+    # The scripted model never says yes.
+    assert [(row["text"], row["refused"]) for row in listed] == [(n.text, "True") for n in refused]
+    assert refused[0].text in (tmp_path / "run/report/index.html").read_text()
 
 
 def test_the_example_method_stops_who_stays_in_a_minority():

@@ -11,7 +11,7 @@ from cpt_sgl.blackboard.schedule import Schedule, ScheduleSettings
 from cpt_sgl.client.engine import Decoding
 from cpt_sgl.extensions import choices
 from cpt_sgl.methods.cpt.broadcast import Broadcaster
-from cpt_sgl.methods.cpt.coordinator import coordinate
+from cpt_sgl.methods.cpt.coordinator import Review, coordinate
 from cpt_sgl.methods.cpt.probe import SharedProbe
 from cpt_sgl.methods.cpt.verbatim import made_verbatim
 from cpt_sgl.methods.cpt.warnings import search_warnings
@@ -106,7 +106,7 @@ class Cpt(BaseMethod):
             pass
 
     def in_rounds(
-        self, search: Search, pool: Pool, parts: PromptParts, pauses: bool = False
+        self, search: Search, pool: Pool, parts: PromptParts, review: Review | None = None
     ) -> Iterator[int]:
         schedule = Schedule(self.schedule, self.step_tokens)
         if search.probe_file is None:
@@ -114,7 +114,7 @@ class Cpt(BaseMethod):
         else:
             probe = SharedProbe(search, search.probe_file, is_silent=not self.schedule.enabled)
             rules, broadcaster = self._start_with(probe, search, pool, parts, schedule)
-        yield from coordinate(search, pool, schedule, broadcaster, rules, self.overlap, pauses)
+        yield from coordinate(search, pool, schedule, broadcaster, rules, self.overlap, review)
         search.outcome.warnings += search_warnings(
             search.outcome, self.schedule, search.session.has_stopped_early
         )

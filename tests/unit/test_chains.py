@@ -1,0 +1,53 @@
+"""The generated task of the positive control."""
+
+import re
+from itertools import combinations
+
+import pytest
+
+from cpt_sgl.config import load_settings
+from cpt_sgl.problems.chains import score
+from cpt_sgl.problems.loading import load_problems
+
+
+def chains(*keys):
+    return load_problems(load_settings(["dataset=chains", *keys]).dataset)
+
+
+def solutions(question, terms):
+    """Solves a chain by brute force, from its text alone."""
+    found = []
+    for listed, target in re.findall(r"List: ([\d, ]+)\. Target: (\d+)", question):
+        total = int(target) + (min(found[-1]) if found else 0)
+        (only,) = (c for c in combinations(map(int, listed.split(",")), terms) if sum(c) == total)
+        found.append(only)
+    return found
+
+
+def lines(found):
+    return [f"Puzzle {n}: {' + '.join(map(str, terms))} = 1" for n, terms in enumerate(found, 1)]
+
+
+@pytest.mark.parametrize(("puzzles", "numbers", "terms"), [(3, 7, 3), (6, 12, 2), (6, 12, 4)])
+def test_every_puzzle_has_one_solution_which_scores(puzzles, numbers, terms):
+    sizes = {"puzzles": puzzles, "numbers": numbers, "terms": terms}
+    for problem in chains(*(f"dataset.chains.{key}={value}" for key, value in sizes.items())):
+        found = lines(solutions(problem.question, terms))
+        assert score("\n".join(found), problem) == 1
+        assert score(found[0], problem) == 1 / puzzles
+        assert score(problem.question, problem) == 0
+
+
+def test_listing_every_sum_earns_nothing():
+    problem = chains()[0]
+    right = solutions(problem.question, 3)[0]
+    numbers = re.search(r"List: ([\d, ]+)\.", problem.question)[1].split(", ")
+    wrong = next(c for c in combinations(map(int, numbers), 3) if c != right)
+    assert score(" or ".join(lines([right, wrong])), problem) == 0
+    assert score(" no, ".join(lines([wrong, right])), problem) == 1 / 3
+
+
+def test_a_seed_fixes_the_problems_whatever_their_number():
+    few, other = chains("dataset.chains.problems=3"), chains("dataset.chains.seed=1")
+    assert few == chains()[:3]
+    assert not {p.question for p in other} & {p.question for p in chains()}

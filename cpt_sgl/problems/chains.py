@@ -14,7 +14,7 @@ from cpt_sgl.records import Problem
 from cpt_sgl.settings import ChainSettings
 
 NUMBERS = range(11, 100)
-_SUM = re.compile(r"\d+(?:\s*\+\s*\d+)+")
+_SUM = re.compile(r"\b\d{1,9}(?:\s*\+\s*\d{1,9})+")
 
 
 def generate(settings: ChainSettings) -> list[Problem]:
@@ -25,18 +25,13 @@ def generate(settings: ChainSettings) -> list[Problem]:
 def score(reply: str, problem: Problem) -> float:
     """Returns the share of puzzles solved. Only the last sum of a puzzle's numbers counts."""
     puzzles = json.loads(problem.answer or "")
-    sums = sums_in(reply)
+    sums = [sorted(map(int, found.split("+"))) for found in _SUM.findall(reply)]
     solved = 0
     for puzzle in puzzles:
         own = [terms for terms in sums if set(terms) <= set(puzzle["numbers"])]
         tries = [terms for terms in own if len(terms) == len(puzzle["solution"])]
         solved += bool(tries) and tries[-1] == puzzle["solution"]
     return solved / len(puzzles)
-
-
-def sums_in(text: str) -> list[list[int]]:
-    """Returns the sorted terms of each sum in the text."""
-    return [sorted(map(int, found.split("+"))) for found in _SUM.findall(text)]
 
 
 def _problem(settings: ChainSettings, number: int) -> Problem:

@@ -8,6 +8,8 @@ import pytest
 from cpt_sgl.config import load_settings
 from cpt_sgl.problems.chains import score
 from cpt_sgl.problems.loading import load_problems
+from experiments.control import LINKS, Puzzle, follow
+from tests.support.scripted import Model, settings_for, solve
 
 
 def chains(*keys):
@@ -51,3 +53,22 @@ def test_a_seed_fixes_the_problems_whatever_their_number():
     few, other = chains("dataset.chains.problems=3"), chains("dataset.chains.seed=1")
     assert few == chains()[:3]
     assert not {p.question for p in other} & {p.question for p in chains()}
+
+
+@pytest.mark.parametrize(
+    ("notes", "counts"),
+    [(["1 + 2 gives 3."], [1, 1, 1, 2, 1]), (["Try 1, 2 or 4."], [1, 0, 0, 2, 1])],
+)
+def test_a_find_is_followed_from_its_branch_to_the_others(notes, counts):
+    texts = [
+        "So 2+1. ....." + "." * 30,
+        "No, 4+1. ...Yes, 1+2." + "." * 30,
+        "Of 1, 2, 4." + "." * 30,
+    ]
+    model = Model(texts, lambda branch, step: notes if (branch, step) == (0, 0) else [])
+    keys = ("branches=3", "max_tokens=24", "method.step_tokens=12", "method.schedule.start_step=1")
+    result, trace = solve(model, settings_for(*keys))
+    replies = zip(result.branches, ["1 + 2", "2 + 1", "1 + 4"], strict=True)
+    result = result.replace(branches=[branch.replace(answer=reply) for branch, reply in replies])
+    found = follow(Puzzle([1, 2, 4], [1, 2]), result, trace)
+    assert [found[link] for link in LINKS] == counts

@@ -130,18 +130,14 @@ def compare_with(name: str, runs: Sequence[Run], margin: float | None) -> list[C
 
 def verdict_table(comparisons: Sequence[Comparison]) -> Table:
     """Tabulates the comparisons, and below each the same on every part of a joined dataset."""
-    columns = [tables.RUN, Column("baseline"), Column("part"), tables.PROBLEMS, Column("metric")]
+    columns = [tables.RUN, tables.BASELINE, Column("part"), tables.PROBLEMS, Column("metric")]
     columns += [
         Column(f"Δ on {kind}, points", POINTS)
         for kind in ("problems like these", "these very problems")
     ]
     table = Table(
         [*columns, Column("verdict"), tables.GAPS[1], tables.HAD_A_BROADCAST, tables.GOT_A_NOTE],
-        remarks=[
-            f"{each.run.title} and {each.baseline.title} also differ in {each.confounders}."
-            for each in comparisons
-            if each.confounders
-        ],
+        remarks=tables.confounders({each.run: each.baseline for each in comparisons}),
     )
     for whole in comparisons:
         for part, each in ((tables.WHOLE_SET, whole), *_by_part(whole)):

@@ -64,8 +64,9 @@ def write_report(
         if not problems and size > TRACE_BUDGET:
             break
     groups = grouped([*(pooled(finished) if pool else ()), *finished], lambda run: run.setting)
+    baselines = [comparison.baseline for comparison in comparisons]
     chapters = {
-        group[0].setting: _parts(group, f"{number}-" if len(groups) > 1 else "")
+        group[0].setting: _parts(group, baselines, f"{number}-" if len(groups) > 1 else "")
         for number, group in enumerate(groups, 1)
     }
     if comparisons:
@@ -99,11 +100,11 @@ def _missing_traces(runs: Sequence[Run]) -> Iterator[str]:
             yield f"{run.title} lacks {count}, and so their notes: {faults[0]}"
 
 
-def _parts(runs: Sequence[Run], prefix: str) -> list[Part]:
+def _parts(runs: Sequence[Run], baselines: Sequence[Run], prefix: str) -> list[Part]:
     if prefix:
         prefix += re.sub(r"\W+", "_", f"{runs[0].settings.model.name} {runs[0].dataset} ")[:80]
     seen, parts = Counter[str](), []
-    for section in sections_for(runs):
+    for section in sections_for(runs, baselines):
         seen[section.name] += 1
         suffix = f"-{seen[section.name]}" if seen[section.name] > 1 else ""
         parts.append(Part(prefix + section.name + suffix, section))

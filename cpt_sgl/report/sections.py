@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from cpt_sgl.report import baseline, figures, paper, tables
 from cpt_sgl.report.baseline import Comparison
 from cpt_sgl.report.figures import ESTIMATOR, FLOPS, LATENCY, MAJORITY, PASS_AT_1, TOKENS, CostBar
-from cpt_sgl.report.runs import VARIANT, Run, sweeps_over
+from cpt_sgl.report.references import references
+from cpt_sgl.report.runs import Run, sweeps_over
 from cpt_sgl.report.table import Table
 
 ABLATIONS = {
@@ -39,7 +40,7 @@ class Section:
         return self.draw(figures.SCREEN) if self.draw else None
 
 
-def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
+def sections_for(runs: Sequence[Run], baselines: Sequence[Run] = ()) -> Iterator[Section]:
     """Yields the sections for runs of one model on one dataset."""
     yield Section(
         "runs",
@@ -88,7 +89,16 @@ def sections_for(runs: Sequence[Run]) -> Iterator[Section]:
             "include its probe, and leave out the restoring of the probe's KV.",
             tables.probes(runs),
         )
-    yield from _against_the_yardstick(runs)
+    if pairs := references(runs, baselines):
+        yield Section(
+            "paired",
+            "Paired accuracy and costs",
+            "Each run minus its baseline, paired by problem, with 95% intervals. An interval that "
+            "holds zero is no proof that the two are equal. A factor is the baseline's cost over "
+            "the run's. Where both costs are bounds on the same side, their difference is "
+            "undefined.",
+            tables.differences(pairs),
+        )
     for key, (name, title) in ABLATIONS.items():
         for sweep in sweeps_over(runs, key):
             table, reference = tables.ablation(sweep, key), tables.reference_of(sweep, key)
@@ -144,23 +154,6 @@ def _against_the_paper(runs: Sequence[Run]) -> Iterator[Section]:
             f"HMMT25: a Pass@1 of {paper.INJECTION[0].pass_at_1_percent}% with Qwen3-4B.",
             tables.replication(list(dict.fromkeys([*theirs, *independent]))),
         )
-
-
-def _against_the_yardstick(runs: Sequence[Run]) -> Iterator[Section]:
-    for sweep in sweeps_over(runs, *VARIANT):
-        yardsticks = [
-            r for r in sweep if [r.keys[k] for k in VARIANT] == ["per_branch", "transcript"]
-        ]
-        if yardsticks:
-            yardstick = yardsticks[0]
-            others = [r for r in sweep if r is not yardstick] + _independent(runs, yardstick)
-            yield Section(
-                "layouts",
-                "Against the yardstick",
-                f"Each run minus {yardstick.title}, paired by problem, with 95% intervals. An "
-                "interval that holds zero is no proof that the two are equal.",
-                tables.differences(others, yardstick),
-            )
 
 
 def _independent(runs: Sequence[Run], like: Run) -> list[Run]:

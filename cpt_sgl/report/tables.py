@@ -1,7 +1,7 @@
 """The report's tables."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 
 from cpt_sgl.blackboard.pool import OwnRepeats
@@ -25,7 +25,7 @@ from cpt_sgl.text import units
 
 PER_TOKENS = 10_240
 
-RUN = Column("run")
+RUN, BASELINE = Column("run"), Column("baseline")
 PASS_AT_1, MAJORITY = Column("Pass@1", units.percent), Column("MV@K", units.percent)
 THEIR_PASS_AT_1 = Column("Pass@1, by the authors' scoring", units.percent)
 THEIR_MAJORITY = Column("MV@K, by the authors' scoring", units.percent)
@@ -137,20 +137,29 @@ def probes(runs: Sequence[Run]) -> Table:
     return table
 
 
-def differences(runs: Sequence[Run], yardstick: Run) -> Table:
-    """Tabulates each run minus the yardstick, over the problems that both have."""
+def differences(baselines: Mapping[Run, Run]) -> Table:
+    """Tabulates each run minus its baseline, over the problems that both have."""
     ratios: dict[str, Cost] = {
         "fewer FLOPs": "flops",
         "less KV read": "kv_read_bytes",
         "faster": "latency",
     }
     columns = [Column(title, "{:.2f}×".format) for title in ratios]
-    table = Table([RUN, PROBLEMS, *GAPS, *columns])
-    for run in runs:
-        problems = len(paired(run, yardstick, COSTS["flops"]))
-        factors = [_plain(times_less(run, yardstick, cost)) for cost in ratios.values()]
-        table.rows.append((named(run), problems, *_gaps(run, yardstick), *factors))
+    table = Table([RUN, BASELINE, PROBLEMS, *GAPS, *columns], remarks=confounders(baselines))
+    for run, other in baselines.items():
+        problems = len(paired(run, other, COSTS["flops"]))
+        factors = [_plain(times_less(run, other, cost)) for cost in ratios.values()]
+        table.rows.append((named(run), other.title, problems, *_gaps(run, other), *factors))
     return table
+
+
+def confounders(baselines: Mapping[Run, Run]) -> list[str]:
+    """Says what differs between the models and servers of each run and its baseline."""
+    remarks = []
+    for run, other in baselines.items():
+        if names := run.origin_differences(other):
+            remarks.append(f"{run.title} and {other.title} also differ in {', '.join(names)}.")
+    return remarks
 
 
 def reference_of(runs: Sequence[Run], key: str) -> Run:

@@ -60,7 +60,7 @@ def test_the_overview_gives_the_share_of_latencies_in_two_parts(ours, cells):
 
 def test_differences_are_ours_minus_the_yardstick_s_on_common_problems(ours, cells, tmp_path):
     yardstick = invent(tmp_path / "yardstick", [1, 3, 1, 0], 4)
-    (row,) = cells(tables.differences([ours], yardstick))
+    (row,) = cells(tables.differences({ours: yardstick}))
     expected = {"problems": 3, "Δ Pass@1, points": 100 / 3, "Δ MV@K, points": 100 / 3}
     assert holds(row, expected | {"Δ latency": -72, "Δ FLOPs": -60, "fewer FLOPs": 4})
 
@@ -105,9 +105,36 @@ def test_benchmarks_are_pooled_by_problem(ours, cells, tmp_path):
     assert (run.dataset, run.metrics.problems) == ("more + samples", 4)
 
 
-def test_the_yardstick_gets_its_section(ours, tmp_path):
+def paired_rows(runs, baselines=()):
+    """Returns each run's baseline, and how many times fewer FLOPs it took."""
+    (table,) = (s.table for s in sections_for(runs, baselines) if s.name == "paired")
+    return {row[0].title: (row[1], row[-3]) for row in table.rows}
+
+
+def test_every_method_of_a_sweep_has_paired_costs(tmp_path):
+    parallel = {"name": "parallel", "inject": {"source": None, "share": 1}}
+    invent(tmp_path / "cpt", [1, 3], 8, method__layout="prefix")
+    invent(tmp_path / "hybrid", [1, 3], 4, method__layout="hybrid")
+    invent(tmp_path / "silent", [1, 3], 2, method__layout="prefix", method__schedule__enabled=False)
+    invent(tmp_path / "plain", [1, 3], 1, method=parallel)
+    found = paired_rows(load_runs([tmp_path]))
+    assert found == {"hybrid": ("cpt", 2), "silent": ("cpt", 4), "plain": ("cpt", 8)}
+
     keys = {"method__layout": "per_branch", "method__extractor": "transcript"}
-    invent(tmp_path / "yardstick", [1, 3, 1], 4, method__board_size=32, **keys)
-    sections = {section.name: section for section in sections_for(load_runs([tmp_path]))}
-    ((label, *_, fewer),) = sections["layouts"].table.rows
-    assert (label, fewer) == (("ours", "cpt append + fork, K=2"), 4)
+    invent(tmp_path / "yardstick", [1, 3], 16, method__pool__tau_dup=0.5, **keys)
+    runs = load_runs([tmp_path])
+    factors = {"cpt": 2, "hybrid": 4, "silent": 8, "plain": 16}
+    assert paired_rows(runs) == {name: ("yardstick", times) for name, times in factors.items()}
+
+    factors = {"yardstick": 1 / 16, "cpt": 1 / 8, "hybrid": 1 / 4, "silent": 1 / 2}
+    found = paired_rows(runs, [run for run in runs if run.title == "plain"])
+    assert found == {name: ("plain", times) for name, times in factors.items()}
+
+
+@pytest.mark.parametrize("key", ["branches", "method__board_size"])
+def test_a_run_is_paired_with_the_reference_that_has_its_settings(tmp_path, key):
+    for size in (4, 8):
+        invent(tmp_path / f"prefix{size}", [1], 3 * size, method__layout="prefix", **{key: size})
+        invent(tmp_path / f"append{size}", [1], size, **{key: size})
+    found = paired_rows(load_runs([tmp_path]))
+    assert (found["append4"], found["append8"]) == (("prefix4", 3), ("prefix8", 3))

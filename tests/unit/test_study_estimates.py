@@ -6,7 +6,7 @@ import shlex
 import numpy as np
 import pytest
 
-from cpt_sgl.config import Command, compose
+from cpt_sgl.config import Command, compose, load_settings
 from cpt_sgl.config.sweep import plan_sweep
 from cpt_sgl.evaluation.intervals import difference_estimate
 from cpt_sgl.evaluation.power import Variances, detectable
@@ -15,7 +15,7 @@ from cpt_sgl.forecast.pilot import Pilot
 from cpt_sgl.forecast.sweep_costs import Size, sweep_costs, sweep_jobs
 from cpt_sgl.runs.probe_plan import describe_sharing
 from experiments.study import Population, simulate
-from tests.support.command import json_lines
+from tests.support.command import json_lines, results_in, rows
 from tests.support.graded_runs import graded_run
 
 SHORT = ("max_tokens=12288", "hardware=h100")
@@ -189,3 +189,29 @@ def test_the_study_s_arms_share_a_probe_and_an_added_yardstick_stays_itself(mode
     ]
     (yardstick,) = jobs("method=yardstick")
     assert (yardstick.method.layout, yardstick.method.extractor) == ("per_branch", "transcript")
+
+
+@pytest.mark.slow
+def test_independent_sampling_is_an_arm_in_run_estimate_and_report(cpt, small, tmp_path):
+    study = ["experiment=compare", "method=cpt,hybrid_cue,no_sharing,parallel"]
+    study += ["dataset=samples", "dataset.limit=2", "repeats=1", "branches=2", "concurrency=2"]
+    *sharing, parallel = plan_sweep(Command(study), multirun=False).jobs
+    assert [(job.method.board_size, job.method.schedule.start_step) for job in sharing] == [
+        (64, 4)
+    ] * 3
+    assert parallel.method == load_settings(["method=parallel"]).method
+
+    estimates = json_lines(cpt("estimate", "--json", "hardware=h100", *study, *small).out)
+    assert [(row["job"], row["problem_runs"]) for row in estimates][-1] == ("method=parallel", 2)
+
+    done = cpt("run", *study, *small, "--report")
+    assert done.code == 0, done.err
+    root = tmp_path / "run"
+    flops = {
+        name: sum(r["flops"]["exact"]["computed"] for r in results_in(root / f"method={name}"))
+        for name in ("cpt", "hybrid_cue", "no_sharing", "parallel")
+    }
+    paired = {row["name"].split(",")[0]: row for row in rows(root / "report" / "paired.csv")}
+    assert {name: float(row["fewer FLOPs"]) for name, row in paired.items()} == pytest.approx(
+        {name: flops["cpt"] / own for name, own in flops.items() if name != "cpt"}
+    )

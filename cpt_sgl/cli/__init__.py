@@ -157,6 +157,14 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--label", action="append", default=[], nargs=2, metavar=("RUN", "TEXT"), help="name a run"
     )
+    report.add_argument(
+        "--columns",
+        action="append",
+        default=[],
+        nargs=2,
+        metavar=("TABLE", "A,B"),
+        help="the columns of a LaTeX table, such as: runs pass@1,latency",
+    )
     report.add_argument("--baseline", metavar="RUN", help="judge each run against this one")
     report.add_argument(
         "--margin", type=float, metavar="POINTS", help="the largest loss that does not matter"

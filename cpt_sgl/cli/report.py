@@ -17,7 +17,7 @@ def main(options: Namespace) -> int:
     if options.margin is not None and options.baseline is None:
         raise CptError("--margin needs --baseline RUN, the run to compare with")
     given = (options.output, options.problem, options.pool, options.baseline, options.margin)
-    print(report(options.folders, *given, options.label))
+    print(report(options.folders, *given, options.label, options.columns))
     return 0
 
 
@@ -29,6 +29,7 @@ def report(
     baseline: str | None = None,
     margin: float | None = None,
     labels: Sequence[Sequence[str]] = (),
+    columns: Sequence[Sequence[str]] = (),
 ) -> Path:
     if baseline and RunReader(Path(baseline)).exists():
         folders = [*folders, Path(baseline)]
@@ -40,5 +41,5 @@ def report(
     for comparison in comparisons:
         display.say(comparison.sentence())
     return write_report(
-        runs, warnings, output or folders[0] / "report", problems, pool, comparisons
+        runs, warnings, output or folders[0] / "report", problems, pool, comparisons, columns
     )

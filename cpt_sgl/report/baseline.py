@@ -130,13 +130,17 @@ def compare_with(name: str, runs: Sequence[Run], margin: float | None) -> list[C
 
 def verdict_table(comparisons: Sequence[Comparison]) -> Table:
     """Tabulates the comparisons, and below each the same on every part of a joined dataset."""
-    columns = [tables.RUN, tables.BASELINE, Column("part"), tables.PROBLEMS, Column("metric")]
-    columns += [
+    columns = [tables.RUN, tables.BASELINE, tables.PART, tables.PROBLEMS]
+    columns.append(Column("metric", is_label=True))
+    similar, these = (
         Column(f"Δ on {kind}, points", POINTS)
         for kind in ("problems like these", "these very problems")
-    ]
+    )
+    verdict = Column("verdict")
+    columns += [similar, these, verdict, tables.GAPS[1], tables.HAD_A_BROADCAST, tables.GOT_A_NOTE]
     table = Table(
-        [*columns, Column("verdict"), tables.GAPS[1], tables.HAD_A_BROADCAST, tables.GOT_A_NOTE],
+        columns,
+        main=(similar, verdict, tables.GOT_A_NOTE, tables.PROBLEMS, these),
         remarks=tables.confounders({each.run: each.baseline for each in comparisons}),
     )
     for whole in comparisons:

@@ -16,7 +16,9 @@ from matplotlib.figure import Figure
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.report.baseline import Comparison
+from cpt_sgl.report.columns import columns_called, parse_columns
 from cpt_sgl.report.figures import save_for_a_paper
+from cpt_sgl.report.fitting import PAGE_WIDTH, fitted
 from cpt_sgl.report.formulas import with_formulas
 from cpt_sgl.report.latex import as_latex
 from cpt_sgl.report.loading import pooled
@@ -47,22 +49,16 @@ def write_report(
     problems: Sequence[str] | None = None,
     pool: bool = False,
     comparisons: Sequence[Comparison] = (),
+    columns: Sequence[Sequence[str]] = (),
 ) -> Path:
     """Writes the report into `folder`, and returns the path of its page.
 
-    Traces are those of `problems`, or as many as fit TRACE_BUDGET.
+    Traces are those of `problems`, or as many as fit TRACE_BUDGET. `columns` are pairs of a table
+    and the columns of its LaTeX file.
     """
     if unknown := set(problems or ()) - {score.id for run in runs for score in run.scores}:
         raise CptError(f"no run has a result for the problem {min(unknown)!r}")
     finished = [run for run in runs if run.scores]
-    templates = _templates()
-    traces, size = dict[Run, list[Markup]](), 0
-    for number, view in enumerate(trace_views(finished, problems)):
-        html = Markup(templates.get_template("trace.html.j2").render(view=view, key=f"t{number}"))
-        traces.setdefault(view.run, []).append(html)
-        size += len(html)
-        if not problems and size > TRACE_BUDGET:
-            break
     groups = grouped([*(pooled(finished) if pool else ()), *finished], lambda run: run.setting)
     baselines = [comparison.baseline for comparison in comparisons]
     chapters = {
@@ -71,10 +67,20 @@ def write_report(
     }
     if comparisons:
         chapters = {"Verdicts": [Part("verdicts", verdict_section(comparisons))], **chapters}
+    parts = [part for own in chapters.values() for part in own]
+    chosen = parse_columns(columns, [part.section for part in parts])
+    templates = _templates()
+    traces, size = dict[Run, list[Markup]](), 0
+    for number, view in enumerate(trace_views(finished, problems)):
+        html = Markup(templates.get_template("trace.html.j2").render(view=view, key=f"t{number}"))
+        traces.setdefault(view.run, []).append(html)
+        size += len(html)
+        if not problems and size > TRACE_BUDGET:
+            break
     with replacing_the_report(folder) as scratch:
         write_tidy_files(finished, scratch)
-        for part in (part for parts in chapters.values() for part in parts):
-            _save(part, scratch)
+        for part in parts:
+            _save(part, scratch, chosen.get(part.section.name))
         incomplete = list(_missing_traces(finished))
         templates.get_template("page.html.j2").stream(
             runs=runs, cautions=[*cautions, *incomplete], chapters=chapters, traces=traces
@@ -84,10 +90,17 @@ def write_report(
     return folder / PAGE
 
 
-def _save(part: Part, folder: Path) -> None:
-    if part.section.table is not None:
-        part.section.table.save(folder / f"{part.stem}.csv")
-        (folder / f"{part.stem}.tex").write_text(as_latex(part.section.table), encoding="utf-8")
+def _save(part: Part, folder: Path, columns: Sequence[str] | None) -> None:
+    if (table := part.section.table) is not None:
+        table.save(folder / f"{part.stem}.csv")
+        narrow = fitted(table, None if columns is None else columns_called(table, columns))
+        (folder / f"{part.stem}.tex").write_text(as_latex(narrow), encoding="utf-8")
+        if narrow.width > PAGE_WIDTH:
+            print(
+                f"warning: {part.stem}.tex is about {narrow.width:.0f} pt wide, and a page may "
+                f"have only {PAGE_WIDTH}.",
+                file=sys.stderr,
+            )
     if part.section.draw is not None and part.section.figure is not None:
         part.section.figure.savefig(folder / f"{part.stem}.png", dpi=150)
         save_for_a_paper(part.section.draw, folder / f"{part.stem}.pdf")

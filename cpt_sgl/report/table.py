@@ -30,6 +30,12 @@ class Column:
     title: str
     # None for text.
     show: units.Format | None = None
+    # It says what a row is about, so LaTeX never leaves it out without a word.
+    is_label: bool = False
+
+    @property
+    def name(self) -> str:
+        return column_name(self.title)
 
     def text(self, value: Value) -> str:
         if value is None:
@@ -56,6 +62,12 @@ class Table:
     columns: Sequence[Column]
     rows: list[Sequence[Value]] = field(default_factory=list)
     remarks: Sequence[str] = ()
+    # The columns for LaTeX, the most important first. By default they are all, from the left.
+    main: Sequence[Column] = ()
+
+    def only(self, columns: Sequence[Column]) -> "Table":
+        places = [self.columns.index(column) for column in columns]
+        return Table(columns, [[row[at] for at in places] for row in self.rows], self.remarks)
 
     def footnotes(self) -> list[str]:
         values = (value for row in self.rows for value in row if isinstance(value, Estimate))
@@ -78,6 +90,12 @@ class Table:
             header.append("name")
             rows = [[*row, name] for row, name in zip(rows, names, strict=True)]
         write_csv(path, header, rows)
+
+
+def column_name(title: str) -> str:
+    """Spells a heading for the command line: `Δ Pass@1, points` is `delta_pass@1`."""
+    plain = title.replace("Δ", "delta").removesuffix(", points").replace("'", "")
+    return "_".join(re.findall(r"[\w@]+", plain.lower()))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Cell]]) -> None:

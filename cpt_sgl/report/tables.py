@@ -1,7 +1,7 @@
 """The report's tables."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 
 from cpt_sgl.blackboard.pool import OwnRepeats
@@ -25,7 +25,7 @@ from cpt_sgl.text import units
 
 PER_TOKENS = 10_240
 
-RUN, BASELINE = Column("run"), Column("baseline")
+RUN, BASELINE, PART = (Column(title, is_label=True) for title in ("run", "baseline", "part"))
 PASS_AT_1, MAJORITY = Column("Pass@1", units.percent), Column("MV@K", units.percent)
 THEIR_PASS_AT_1 = Column("Pass@1, by the authors' scoring", units.percent)
 THEIR_MAJORITY = Column("MV@K, by the authors' scoring", units.percent)
@@ -66,7 +66,8 @@ def overview(runs: Sequence[Run]) -> Table:
     has_probes = any(run.metrics.probes for run in runs)
     if has_probes:
         columns.append(Column("latency in two parts", units.percent))
-    table = Table([*columns, GOT_A_NOTE])
+    main = (PASS_AT_1, MAJORITY, FLOPS, LATENCY, TOKENS, KV_READ)
+    table = Table([*columns, GOT_A_NOTE], remarks=_joined_latencies(runs), main=main)
     for run in runs:
         m, usage = run.metrics, total_usage([score.usage for score in run.scores if score.usage])
         name = named(run, " (problems in parallel)" if run.shared_server else "")
@@ -84,9 +85,19 @@ def overview(runs: Sequence[Run]) -> Table:
     return table
 
 
+def _joined_latencies(runs: Iterable[Run]) -> list[str]:
+    names = [run.title for run in runs if (each := run.metrics.probes) and each.joined_latencies]
+    if not names:
+        return []
+    return [f"Latencies that add a shared probe's time to that of the rest: {'; '.join(names)}."]
+
+
 def parts(runs: Sequence[Run]) -> Table:
     """Tabulates each part of a joined dataset, and the whole."""
-    table = Table([RUN, Column("part"), PROBLEMS, PASS_AT_1, MAJORITY, GOT_A_NOTE, TOKENS, FLOPS])
+    table = Table(
+        [RUN, PART, PROBLEMS, PASS_AT_1, MAJORITY, GOT_A_NOTE, TOKENS, FLOPS],
+        main=(PASS_AT_1, MAJORITY, PROBLEMS, FLOPS, TOKENS),
+    )
     for run in runs:
         for name, part in (*parts_of(run).items(), (WHOLE_SET, run)):
             m = part.metrics
@@ -100,7 +111,8 @@ def smaller_votes(runs: Sequence[Run]) -> Table:
     sizes = [
         2**power for power in range(1, (max(r.settings.branches for r in runs) - 1).bit_length())
     ]
-    table = Table([RUN, *(Column(f"MV@{size}", units.percent) for size in sizes), MAJORITY])
+    columns = [*(Column(f"MV@{size}", units.percent) for size in sizes), MAJORITY]
+    table = Table([RUN, *columns], main=columns[::-1])
     for run in runs:
         own = [size for size in sizes if size < run.settings.branches]
         results = (source.folder.result_at(source.offset) for source in run.sources)
@@ -145,7 +157,12 @@ def differences(baselines: Mapping[Run, Run]) -> Table:
         "faster": "latency",
     }
     columns = [Column(title, "{:.2f}×".format) for title in ratios]
-    table = Table([RUN, BASELINE, PROBLEMS, *GAPS, *columns], remarks=confounders(baselines))
+    compared = dict.fromkeys([*baselines.values(), *baselines])
+    table = Table(
+        [RUN, BASELINE, PROBLEMS, *GAPS, *columns],
+        remarks=[*confounders(baselines), *_joined_latencies(compared)],
+        main=(GAPS[0], *columns, GAPS[1], PROBLEMS, GAPS[3]),
+    )
     for run, other in baselines.items():
         problems = len(paired(run, other, COSTS["flops"]))
         factors = [_plain(times_less(run, other, cost)) for cost in ratios.values()]
@@ -172,10 +189,12 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
     theirs = [paper.ablated(run, key) for run in runs]
     columns = [Column(key, "{:g}".format), PASS_AT_1, MAJORITY, TOKENS, LATENCY, FLOPS, *GAPS]
     source = "paper, HMMT24 and 25 pooled" if key == paper.SHARE else "paper"
+    main = [PASS_AT_1, GAPS[0], FLOPS, MAJORITY, LATENCY, TOKENS]
     if any(theirs):
-        columns.append(THEIR_PASS_AT_1)
-        columns += [Column(f"{c.title} ({source})", c.show) for c in (PASS_AT_1, TOKENS, LATENCY)]
-    table = Table(columns)
+        papers = [Column(f"{c.title} ({source})", c.show) for c in (PASS_AT_1, TOKENS, LATENCY)]
+        columns += [THEIR_PASS_AT_1, *papers]
+        main[2:2] = [THEIR_PASS_AT_1, papers[0]]
+    table = Table(columns, remarks=_joined_latencies(runs), main=main)
     for run, known in zip(runs, theirs, strict=True):
         m = run.metrics
         row: list[Value] = [run.keys[key], m.pass_at_1, m.majority_vote]
@@ -190,14 +209,11 @@ def ablation(runs: Sequence[Run], key: str) -> Table:
 
 def replication(runs: Sequence[Run]) -> Table:
     """Tabulates accuracy by our scoring and by the authors', beside the paper's figures."""
-    table = Table(
-        [
-            RUN,
-            *(PASS_AT_1, THEIR_PASS_AT_1, Column("Pass@1 (paper)", units.percent)),
-            *(MAJORITY, THEIR_MAJORITY, Column("cut off", units.percent)),
-            *(TOKENS, Column("generated tokens (paper)", units.scaled)),
-        ]
-    )
+    passes = (PASS_AT_1, THEIR_PASS_AT_1, Column("Pass@1 (paper)", units.percent))
+    votes = (MAJORITY, THEIR_MAJORITY)
+    tokens = (TOKENS, Column("generated tokens (paper)", units.scaled))
+    columns = [RUN, *passes, *votes, Column("cut off", units.percent), *tokens]
+    table = Table(columns, main=(*passes, *tokens, *votes))
     for run in runs:
         ours, known = run.metrics, paper.headline(run)
         their_pass_at_1, their_majority = run.by_authors_scoring
@@ -223,7 +239,7 @@ def components(runs: Sequence[Run]) -> Table:
     ]
     computed = [Column(f"{name}, computed", units.scaled) for name in ("sampling", "extraction")]
     computed.append(Column("saved by the cache", units.scaled))
-    table = Table([RUN, *times, *estimates, *computed])
+    table = Table([RUN, *times, *estimates, *computed], remarks=_joined_latencies(runs))
     for run in runs:
         seconds = [
             (t.sampling, t.extraction, t.deduplication) for s in run.scores if (t := s.latency)
@@ -248,7 +264,7 @@ def components(runs: Sequence[Run]) -> Table:
 def information(runs: Sequence[Run]) -> Table:
     """Tabulates each step's notes per 10,240 generated tokens, over all results."""
     rates = [Column(kind, "{:.1f}".format) for kind in NOTE_KINDS]
-    table = Table([RUN, Column("step", WHOLE), TOKENS, *rates])
+    table = Table([RUN, Column("step", WHOLE, is_label=True), TOKENS, *rates])
     for run in runs:
         tokens, new, duplicate, own = (Counter[int]() for _ in range(4))
         for trace in filter(None, (source.trace() for source in run.sources)):

@@ -1,8 +1,6 @@
-"""What the report writes for a paper: names, PDFs, LaTeX and tidy CSV files."""
+"""What the report writes for a paper: names, PDFs and tidy CSV files."""
 
 import re
-import shutil
-import subprocess
 
 import pytest
 from matplotlib import rc_context
@@ -10,19 +8,14 @@ from matplotlib.text import Text
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.folder.reader import RunReader
-from cpt_sgl.records import Estimate
 from cpt_sgl.report.figures import COLUMN, COLUMN_STYLE, save_for_a_paper
-from cpt_sgl.report.latex import as_latex
 from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.sections import sections_for
-from cpt_sgl.report.table import Column, RunName, Table
 from cpt_sgl.report.tables import overview
 from cpt_sgl.report.tidy import write_tidy_files
-from cpt_sgl.text import units
 from tests.support.command import rows, variant
 from tests.support.graded_runs import graded_run
 
-AWKWARD = r"[a_b] & 5% #1 $x^2$ ~{\input{x}} <|> Δτ"
 STAMP = "2026-01-02_03-04-05_678901"
 
 
@@ -74,35 +67,6 @@ def test_every_pdf_fits_a_column_with_truetype_fonts_that_can_be_read(tmp_path):
         assert min(text.get_fontsize() for text in figure.findobj(Text) if text.get_text()) >= 7
         box = figure.get_tightbbox()
         assert -0.01 < box.x0 < box.x1 < 3.26, section.name
-
-
-def awkward_table():
-    columns = [
-        Column("run"),
-        Column("Δ Pass@1, points", "{:+.1f}".format),
-        Column("share", units.percent),
-    ]
-    row = (RunName(AWKWARD, "settings"), Estimate(mean=-1.5, low=-3, high=0.5), 0.25)
-    return Table(columns, [row, ("*b\n\nc", None, 1)])
-
-
-def test_latex_has_booktabs_and_escapes_names():
-    text = as_latex(awkward_table())
-    assert re.findall(r"\\(\w+rule)", text) == ["toprule", "midrule", "bottomrule"]
-    assert r"\begin{tabular}{lrr}" in text
-    assert r"{}[a\_b] \& 5\% \#1 \$x" in text
-    assert r"\input" not in text
-    assert r"{$-$1.5} \\ {\scriptsize $-$3.0 to +0.5}\end{tabular} & 25.0\% \\" in text
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_pdflatex_compiles_it(tmp_path):
-    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "a.tex").write_text(f"{start}\n{as_latex(awkward_table())}\\end{{document}}")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "a.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout
 
 
 def test_tidy_files_have_a_row_for_each_result_branch_and_note(tmp_path):

@@ -10,6 +10,7 @@ from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import Failure, Usage
 from cpt_sgl.report import tables
 from cpt_sgl.report.baseline import compare_with, verdict_table
+from cpt_sgl.report.fitting import fitted
 from cpt_sgl.report.latex import as_latex
 from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.pairing import cost_gap, times_less
@@ -65,7 +66,7 @@ def test_failures_cannot_decide_a_verdict(tmp_path):
     failing = verdict(baseline, with_failures(graded_run(tmp_path / "failing", half), hard))
     assert (failing.verdict, failing.problems) == ("undecided", 40)
     assert "differs by ≥ -50.0 points" in failing.sentence()
-    latex = as_latex(tables.overview([failing.run]))
+    latex = as_latex(fitted(tables.overview([failing.run])))
     assert r"\ensuremath{\geq} 50.0\%" in latex
     assert "failed problems count as wrong" in latex
 
@@ -157,4 +158,4 @@ def test_a_verdict_names_what_else_differs_between_the_runs(tmp_path):
     second.summary_path.write_text(second.summary().replace(origin=origin).model_dump_json())
     found = verdict(first.path, second.path)
     assert found.sentence().endswith("They also differ in kv_cache_dtype.")
-    assert r"b and a also differ in kv\_cache\_dtype." in as_latex(verdict_table([found]))
+    assert r"b and a also differ in kv\_cache\_dtype." in as_latex(fitted(verdict_table([found])))

@@ -15,8 +15,10 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.report.arms import Arms, arms_of
 from cpt_sgl.report.baseline import Comparison
 from cpt_sgl.report.columns import columns_called, parse_columns
+from cpt_sgl.report.continuations import result_pairs
 from cpt_sgl.report.figures import save_for_a_paper
 from cpt_sgl.report.fitting import PAGE_WIDTH, fitted
 from cpt_sgl.report.formulas import with_formulas
@@ -32,6 +34,8 @@ from cpt_sgl.text import units
 
 # One trace at the paper's scale holds about 5 MB of text, and browsers choke on far more than this.
 TRACE_BUDGET = 50 * 2**20
+# The part of that which the branches side by side may take.
+SIDE_BY_SIDE_BUDGET = 10 * 2**20
 
 
 @dataclass(frozen=True)
@@ -70,24 +74,52 @@ def write_report(
     parts = [part for own in chapters.values() for part in own]
     chosen = parse_columns(columns, [part.section for part in parts])
     templates = _templates()
-    traces, size = dict[Run, list[Markup]](), 0
-    for number, view in enumerate(trace_views(finished, problems)):
-        html = Markup(templates.get_template("trace.html.j2").render(view=view, key=f"t{number}"))
-        traces.setdefault(view.run, []).append(html)
-        size += len(html)
-        if not problems and size > TRACE_BUDGET:
-            break
+    side_by_side = _side_by_side(templates, list(arms_of(finished, baselines)), problems)
+    room = TRACE_BUDGET - sum(len(html) for own in side_by_side.values() for html in own)
+    traces = _traces(templates, finished, problems, room)
     with replacing_the_report(folder) as scratch:
         write_tidy_files(finished, scratch)
         for part in parts:
             _save(part, scratch, chosen.get(part.section.name))
         incomplete = list(_missing_traces(finished))
         templates.get_template("page.html.j2").stream(
-            runs=runs, cautions=[*cautions, *incomplete], chapters=chapters, traces=traces
+            runs=runs,
+            cautions=[*cautions, *incomplete],
+            chapters=chapters,
+            side_by_side=side_by_side,
+            traces=traces,
+            problems=problems,
         ).dump(str(scratch / PAGE), encoding="utf-8")
     for caution in incomplete:
         print(f"warning: {caution}", file=sys.stderr)
     return folder / PAGE
+
+
+def _side_by_side(
+    templates: jinja2.Environment, arms: Sequence[Arms], problems: Sequence[str] | None
+) -> dict[Arms, list[Markup]]:
+    shown: dict[Arms, list[Markup]] = {each: [] for each in arms if each.results(None)}
+    size = 0
+    for view in result_pairs(arms, problems):
+        html = Markup(templates.get_template("continuations.html.j2").render(view=view))
+        shown[view.arms].append(html)
+        size += len(html)
+        if not problems and size > SIDE_BY_SIDE_BUDGET:
+            break
+    return shown
+
+
+def _traces(
+    templates: jinja2.Environment, runs: Sequence[Run], problems: Sequence[str] | None, room: int
+) -> dict[Run, list[Markup]]:
+    traces, size = dict[Run, list[Markup]](), 0
+    for number, view in enumerate(trace_views(runs, problems)):
+        html = Markup(templates.get_template("trace.html.j2").render(view=view, key=f"t{number}"))
+        traces.setdefault(view.run, []).append(html)
+        size += len(html)
+        if not problems and size > room:
+            break
+    return traces
 
 
 def _save(part: Part, folder: Path, columns: Sequence[str] | None) -> None:
@@ -137,6 +169,7 @@ def _templates() -> jinja2.Environment:
         "seconds": units.seconds,
         "percent": units.percent,
         "thousands": "{:,}".format,
+        "count_of": units.count,
         "marked": marked,
         "ranges": ranges,
         "formulas": with_formulas,

@@ -52,21 +52,29 @@ def boards_of(trace: Trace) -> list[Board]:
 
 
 def stream_of(
-    result: Result, trace: Trace, boards: Sequence[Board], branch: int
+    result: Result,
+    trace: Trace,
+    boards: Sequence[Board],
+    branch: int,
+    start: int = 0,
+    end: int | None = None,
 ) -> Iterator[Passage | Pause]:
+    """`start` and `end` count the characters of the branch's own text."""
     own, seen = result.branches[branch], [b for b in boards if branch in b.sent.branches]
     insertions = [each for each in trace.insertions if each.branch == branch]
     starts = {chunk.step: chunk.offset for chunk in trace.chunks if chunk.branch == branch}
     if trace.steps and not trace.chunks:
         starts = _likely_starts(own.text, trace, branch, seen, insertions)
-    text, reached = TextWithFormulas(own.text), 0
+    text, reached = TextWithFormulas(own.text), start
     marks: list[tuple[int, Pause | Insertion]] = list(_pauses(result, trace, branch, starts, seen))
     marks += [(each.offset, each) for each in insertions]
     for offset, mark in sorted(marks, key=lambda pair: pair[0]):
+        if offset < start or (end is not None and offset > end):
+            continue
         yield Passage(text.html(reached, offset))
         yield mark if isinstance(mark, Pause) else Passage(with_formulas(mark.text), True)
         reached = offset
-    yield Passage(text.html(reached))
+    yield Passage(text.html(reached, end))
 
 
 def _pauses(

@@ -1,8 +1,6 @@
 import json
-import os
 import re
 import shutil
-import subprocess
 import warnings
 from pathlib import Path
 
@@ -17,25 +15,11 @@ from cpt_sgl.report.figures import frontier
 from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.sections import sections_for
 from cpt_sgl.report.tables import ablation
+from tests.support.browser import chromium
 from tests.support.command import PAPER, rows, variant
 from tests.support.graded_runs import graded_run
 
 HOSTILE = '=1+1</pre><img id="planted" src=x><script>document.title="run"</script> $x^$ {{7*7}}'
-
-
-def chromium(page, profile, *options):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None and not os.environ.get("CI"):
-        pytest.skip("chromium is not installed")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync"
-    if os.geteuid() == 0:
-        flags += " no-sandbox"
-    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={profile}"]
-    done = subprocess.run(
-        [*command, *options, page.as_uri()], capture_output=True, text=True, timeout=180, check=True
-    )
-    return done.stdout
 
 
 @pytest.mark.slow

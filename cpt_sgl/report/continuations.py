@@ -145,8 +145,9 @@ def pair_up(arms: Arms, views: tuple[TraceView, TraceView], is_whole: bool) -> R
 
 
 def _view(run: Run, source: Source) -> TraceView | None:
-    trace = source.trace()
-    return trace and TraceView(run, source.folder.result_at(source.offset), trace)
+    if (trace := source.trace()) is None:
+        return None
+    return TraceView(run, source.folder.result_at(source.offset), trace)
 
 
 def _branch_pair(views: tuple[TraceView, TraceView], index: int) -> BranchPair | str:

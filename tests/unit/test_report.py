@@ -80,7 +80,8 @@ def test_at_1300_pixels_no_table_is_clipped_and_a_trace_has_gains_formulas_and_l
     page.write_text(page.read_text().replace("Content-Security-Policy", "") + MEASURE)
     dom = chromium(page, tmp_path / "profile", "--dump-dom", "--window-size=1300,900")
     clipped, lost, gains, formulas, pauses = re.search("<title>(.*)</title>", dom)[1].split(",")
-    assert (clipped, lost, formulas) == ("0", "0", "4")
+    # The question is in four traces, and in two results side by side.
+    assert (clipped, lost, formulas) == ("0", "0", "6")
     assert min(int(gains), int(pauses)) >= 4
 
 

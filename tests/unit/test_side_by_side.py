@@ -5,7 +5,6 @@ import re
 from types import SimpleNamespace
 
 import pytest
-from tests.support.browser import chromium
 
 from cpt_sgl.folder.reader import RunReader
 from cpt_sgl.records import BranchResult, Broadcast, Chunk, Insertion, Note, ProbeUse, Step, Trace
@@ -23,6 +22,7 @@ from cpt_sgl.report.continuations import (
 from cpt_sgl.report.loading import load_runs
 from cpt_sgl.report.streams import Passage
 from cpt_sgl.report.traces import TraceView
+from tests.support.browser import chromium
 from tests.support.graded_runs import graded_run
 from tests.support.scripted import Model, settings_for, solve
 

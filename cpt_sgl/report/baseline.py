@@ -56,8 +56,9 @@ class Comparison:
 
     @property
     def confounders(self) -> str:
-        """Names what differs between the two runs' models and servers."""
-        return ", ".join(self.run.origin_differences(self.baseline))
+        """Names what differs between the two runs' models, servers and grading."""
+        grading = ["grading"] if self.run.grader != self.baseline.grader else []
+        return ", ".join([*self.run.origin_differences(self.baseline), *grading])
 
     def sentence(self) -> str:
         name, baseline = self._names()

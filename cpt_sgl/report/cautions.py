@@ -13,6 +13,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
     for what, values in (
         ("model", {run.settings.model.label for run in runs}),
         ("dataset", {run.dataset for run in runs}),
+        ("grading", {run.grader for run in runs if run.scores}),
         ("hardware", {name for run in runs for name in run.hardware}),
     ):
         if len(values) > 1:
@@ -41,6 +42,8 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
                 f"{name} has {len(run.scores)} of {summary.planned} results; "
                 f"{len(summary.failures)} failed."
             )
+        if unscored := run.metrics.unscored:
+            yield f"{name} has no score for {unscored} of its results, which count as wrong."
         shared = run.metrics.had_broadcast
         if shared and shared.mean < 1 and run.keys["method.schedule.enabled"]:
             yield (

@@ -53,6 +53,14 @@ class BranchPair:
     step_start: int
     branches: tuple[BranchResult, BranchResult]
 
+    @property
+    def change(self) -> int:
+        """Returns 1 if the second arm's grade is higher, -1 if it is lower, and otherwise 0."""
+        first, second = (b.correct if b.score is None else b.score for b in self.branches)
+        if first is None or second is None:
+            return 0
+        return (second > first) - (second < first)
+
     def lead(self) -> Markup:
         text = self.branches[0].text
         start = max(0, self.common - LEAD)
@@ -74,16 +82,16 @@ class ResultPair:
     def results(self) -> list[Result]:
         return [view.result for view in self.views]
 
-    def count(self, before: bool, after: bool) -> int:
-        """Counts the pairs with these two grades."""
-        return sum([b.correct for b in pair.branches] == [before, after] for pair in self.pairs)
+    def count(self, change: int) -> int:
+        """Counts the pairs whose grade rose (1) or fell (-1)."""
+        return sum(pair.change == change for pair in self.pairs)
 
     def shown(self) -> list[BranchPair]:
         """Returns the pairs to show. If not all fit, those whose grade or answer differs."""
 
         def sameness(pair: BranchPair) -> tuple[bool, bool]:
             first, second = pair.branches
-            return first.correct == second.correct, first.answer == second.answer
+            return not pair.change, first.answer == second.answer
 
         if self.is_whole:
             return self.pairs

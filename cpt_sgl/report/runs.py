@@ -115,6 +115,10 @@ class Run:
         """Returns the speculation of each server that it ran on."""
         return set(map(_drafts_of, self.summary.environments))
 
+    @property
+    def grader(self) -> str:
+        return min({score.graded_by or "" for score in self.scores} - {""}, default="our grader")
+
     def origin_differences(self, other: "Run") -> dict[str, tuple[object, object]]:
         ours, theirs = self.summary.origin or Origin(), other.summary.origin or Origin()
         if self.settings.model.label != other.settings.model.label:

@@ -19,7 +19,7 @@ RESULTS = (
 )
 BRANCHES = (
     *("generation", "answer", "correct", "tokens", "finish_reason", "discarded"),
-    *("forked_from", "inherited_tokens"),
+    *("forked_from", "inherited_tokens", "score"),
 )
 NOTES = ("branch", "step", "kind", "text", "merged_into", "similarity")
 
@@ -30,7 +30,9 @@ def write_tidy_files(runs: Sequence[Run], folder: Path) -> None:
     results, branches, notes = (folder / name for name in TIDY_FILES)
     write_csv(results, (*KEY, *RESULTS, "name"), _results(runs))
     write_csv(branches, (*KEY, "branch", *BRANCHES, "name"), _branches(runs))
-    write_csv(notes, (*KEY, "note", *NOTES, "admitted", "broadcast", "name"), _notes(runs))
+    write_csv(
+        notes, (*KEY, "note", *NOTES, "admitted", "broadcast", "refused", "name"), _notes(runs)
+    )
 
 
 def _row(run: Run, source: Source, *cells: Cell) -> Row:
@@ -66,4 +68,9 @@ def _notes(runs: Sequence[Run]) -> Iterator[Row]:
             sent = {n for step in trace.steps for each in step.broadcasts for n in each.notes}
             for index, note in enumerate(trace.notes):
                 cells = (getattr(note, name) for name in NOTES)
-                yield _row(run, source, index, *cells, note.merged_into is None, index in sent)
+                yield _row(
+                    run, source, index, *cells, note.merged_into is None, index in sent, False
+                )
+            for note in trace.refused:
+                cells = (getattr(note, name) for name in NOTES)
+                yield _row(run, source, None, *cells, False, False, True)

@@ -126,7 +126,10 @@ def test_scores_reach_the_summary_and_a_verdict(cpt, small, tmp_path):
     state.clear()
     assert "0 changed" in cpt("score", tmp_path / "study").out
     done = cpt("report", tmp_path / "study", "--baseline", "by_question")
-    assert "70.0 points" in (tmp_path / "study/report/index.html").read_text(), done.err
+    page = (tmp_path / "study/report/index.html").read_text()
+    assert all(text in page for text in ("+70.0 points", "differ in grading", "score 0.5")), (
+        done.err
+    )
     scores = [row["score"] for row in rows(tmp_path / "study/report/branches.csv")]
     assert sorted(map(float, scores)) == [0.2] * 4 + [0.5] * 2 + [1] * 6
     # A folder's scorer is never called unless the command names it.

@@ -94,7 +94,7 @@ def test_only_branches_with_the_same_text_before_a_delivery_are_paired(tmp_path,
     assert (pair.index, pair.step, pair.lead()) == (0, 1, "Same. ")
     assert [told(result, pair, side) for side in (0, 1)] == ["Alone.", f"{notes}Helped."]
     assert result.unpaired == {DIFFERS: [1], NO_DELIVERY: [2]}
-    assert (result.count(False, True), result.count(True, False)) == (1, 0)
+    assert (result.count(1), result.count(-1)) == (1, 0)
 
 
 def test_a_trace_without_the_places_of_its_steps_or_a_damaged_one_pairs_nothing(tmp_path):

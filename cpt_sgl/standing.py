@@ -19,7 +19,8 @@ class Doubt(NamedTuple):
         return Doubt(OPPOSITES.get(self.standing, self.standing), self.cause)
 
 
-COUNTED_AS_WRONG = Doubt("at least", "failed or unscored problems count as wrong")
+COUNTED_AS_WRONG = Doubt("at least", "failed problems count as wrong")
+UNSCORED = Doubt("at least", "results without a score count as wrong")
 LEFT_OUT = Doubt("biased", "failed problems are left out")
 RETRACTIONS = Doubt("at least", "the server does not count what it recomputes after a retraction")
 RETRIES = Doubt("at least", "failed attempts of requests are not counted")

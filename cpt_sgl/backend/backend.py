@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from sglang.lang.backend.base_backend import BaseBackend
 
@@ -35,6 +35,14 @@ class OwnState:
     replies: list[Reply] = field(default_factory=list)
 
 
+class OwnPrograms(NamedTuple):
+    """Where a researcher's requests are recorded and sent, and how long they may be."""
+
+    step: int
+    replica: int
+    context_limit: int
+
+
 class Backend(BaseBackend):  # type: ignore[misc]
     """Every request waits for room in the KV pool, and is recorded in the session's ledger."""
 
@@ -56,16 +64,14 @@ class Backend(BaseBackend):  # type: ignore[misc]
         self._repetition_penalty, self._check = repetition_penalty, check
         self.own_states: list[OwnState] = []
         self._numbers = count(-1, -1)
-        # Only in the backend of a researcher's program.
-        self._step: int | None = None
-        self._context_limit = 0
+        self._own: OwnPrograms | None = None
         self._running: set[Executor] = set()
         session.on_exit.callback(self._end_states)
 
     def for_own_programs(self, step: int, context_limit: int) -> Self:
         """Returns a backend for programs that label no requests."""
         backend = copy(self)
-        backend._step, backend._context_limit = step, context_limit
+        backend._own = OwnPrograms(step, self.session.own_replicas[0], context_limit)
         return backend
 
     def text(self, tokens: Tokens) -> Text:
@@ -108,7 +114,7 @@ class Backend(BaseBackend):  # type: ignore[misc]
         if self.session.is_closed:
             s.end()
             raise self.session.failure or CancelledError("the problem was cancelled")
-        if self._step is not None:
+        if self._own is not None:
             s.own = OwnState(next(self._numbers))
             self.own_states.append(s.own)
 
@@ -116,48 +122,48 @@ class Backend(BaseBackend):  # type: ignore[misc]
         self._running.discard(s)
 
     def fork_program(self, s: Executor, forks: Sequence[Executor]) -> None:
-        if self._step is not None:
-            replica = self.session.own_replicas[0]
+        if self._own is not None:
             for fork in forks:
-                self.session.ledger.note_fork(replica, s.own.number, fork.own.number)
+                self.session.ledger.note_fork(self._own.replica, s.own.number, fork.own.number)
 
     def commit_lazy_operations(self, s: Executor) -> None:
         """Caches a state before it forks. Siblings that reach the server cold share nothing."""
-        if self._step is not None:
-            self._send_own(s, WARM)
+        if self._own is not None:
+            self._send_own(s, WARM, self._own)
         elif (label := s.variables[LABEL]) is not None:
             self.send(tokens_of(s.text_, self.chat), WARM, label)
 
     def cache_prefix(self, prefix: str) -> None:
         """Caches what the programs of one `run_batch` begin with."""
-        label = Label("warmup", self._step or 0, replica=self.session.own_replicas[0])
+        assert self._own is not None
+        label = Label("warmup", self._own.step, replica=self._own.replica)
         self.send(tokens_of(prefix, self.chat), WARM, label)
 
     def generate(self, s: Executor, sampling_params: Any) -> tuple[Generated, dict[str, Any]]:
         decoding = decoding_of(sampling_params, self._repetition_penalty)
-        if self._step is None:
+        if self._own is None:
             reply = self.send(tokens_of(s.text_, self.chat), decoding, s.variables[LABEL])
         else:
             self._check(decoding)
-            reply = self._send_own(s, decoding)
+            reply = self._send_own(s, decoding, self._own)
             s.own.replies.append(reply)
         return generated_text(reply, decoding.stops, self.chat), meta_info(reply)
 
-    def _send_own(self, s: Executor, decoding: Decoding) -> Reply:
+    def _send_own(self, s: Executor, decoding: Decoding, own: OwnPrograms) -> Reply:
         tokens = tokens_of(s.text_, self.chat)
         has_roles = s.messages_ or s.cur_role
         if not has_roles and tokens[: len(self.chat.start_tokens)] != self.chat.start_tokens:
             tokens = self.chat.start_tokens + tokens
         if not tokens:
             raise CptError("sgl.gen needs some text before it")
-        if len(tokens) + decoding.max_tokens > self._context_limit:
+        if len(tokens) + decoding.max_tokens > own.context_limit:
             raise CptError(
                 f"sgl.gen: {len(tokens):,} tokens of text and max_tokens={decoding.max_tokens} "
-                f"do not fit into the context of {self._context_limit:,}"
+                f"do not fit into the context of {own.context_limit:,}"
             )
         purpose: Purpose = "sampling" if decoding.max_tokens else "warmup"
-        label = Label(purpose, self._step or 0, s.own.number, replica=self.session.own_replicas[0])
-        return self.send(tokens, decoding, replace(label, draw=len(s.own.replies)))
+        label = Label(purpose, own.step, s.own.number, replica=own.replica, draw=len(s.own.replies))
+        return self.send(tokens, decoding, label)
 
     def _end_states(self) -> None:
         """A state's thread would wait for more work, and keep the process from exiting."""

@@ -62,7 +62,7 @@ class DryRun(Backend):
     def send(self, tokens: Tokens, decoding: Decoding, label: Label) -> Reply:
         if self.session.is_closed:
             raise CancelledError("the dry run is over")
-        if self._step is not None:
+        if self._own is not None:
             # A researcher's program has no rounds, so each of its requests counts as one.
             self._begin_round(())
         prompt = label.prompt(tokens)

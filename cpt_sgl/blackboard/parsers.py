@@ -32,7 +32,7 @@ def _as_the_authors_do(reply: str, tags: ReplyTags, cut_off: bool) -> list[Draft
     lines = block.splitlines()
     if cut_off and not closed:
         bullets = [at for at, line in enumerate(lines) if _is_bullet(line)]
-        lines = lines[: max(bullets, default=0)]
+        lines = lines[: bullets[-1]] if bullets else []
     # A model may write the opening tag again, with a note on the same line.
     block = "\n".join(lines).lstrip().removeprefix(tags.open)
     drafts = [_draft(line) for line in block.splitlines() if _is_bullet(line)]

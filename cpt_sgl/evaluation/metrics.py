@@ -24,7 +24,7 @@ from cpt_sgl.records import (
     Usage,
     problem_key,
 )
-from cpt_sgl.standing import COUNTED_AS_WRONG, LEFT_OUT, SHARED_TRIE, Doubt
+from cpt_sgl.standing import COUNTED_AS_WRONG, LEFT_OUT, SHARED_TRIE, UNSCORED, Doubt
 
 CUT_OFF = ("length", "context")
 
@@ -196,12 +196,15 @@ def accuracy_of(
     Hard problems are likelier to fail, so failures count as wrong. The interval reaches up to
     where all of them were right.
     """
+    doubts = [COUNTED_AS_WRONG] if failures else []
+    if any(score.is_unscored for score in scores):
+        doubts.append(UNSCORED)
     found, failures = share_estimate(units(scores, measure)), ungraded(scores, failures)
     if found is None or not failures:
         return found
     wrong, right = (share_estimate(units(scores, measure, failures, value)) for value in (0, 1))
     assert wrong is not None and right is not None
-    return wrong.replace(high=right.high).with_doubts([COUNTED_AS_WRONG])
+    return wrong.replace(high=right.high).with_doubts(doubts)
 
 
 def ungraded(scores: Sequence[Score], failures: Sequence[Failure]) -> list[Failure]:

@@ -98,3 +98,12 @@ def test_each_retraction_takes_a_tenth_of_the_room_until_half_is_left():
     assert sizes == [900, 810, 729, 656, 590, 531, 500, 500]
     capacity.recover()
     assert capacity.free([]) == 1001
+
+
+def test_claims_that_are_too_large_now_are_refused_whatever_they_may_become():
+    assert least_pool(claim(100, 0), claim(50, 0)) == 150 + 8
+
+
+def test_a_claim_needs_only_the_room_that_it_names():
+    assert Capacity(100).free([Claim(0, reach=10, limit=99)]) == 100 - 10 - 4
+    assert least_pool(Claim(0, reach=100, limit=999)) == 100 + 10 + 4

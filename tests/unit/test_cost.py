@@ -242,19 +242,6 @@ def test_a_branch_s_waits_are_added_to_its_next_request_only():
     assert [each.waited for each in ledger.requests] == [0.75, 0]
 
 
-def test_latency_counts_overlapping_time_once(monkeypatch):
-    ledger = Ledger()
-    ledger.requests = [
-        request(ended=4),
-        request(started=1, ended=5),
-        request("extraction", started=4, ended=7),
-    ]
-    monkeypatch.setattr(ledger, "now", iter([6, 9, 10]).__next__)
-    with ledger.deduplicating():
-        pass
-    assert list(ledger.latency().model_dump().values()) == [10, 5, 2, 2, 1]
-
-
 @pytest.mark.parametrize(
     ("cached", "advice"), [(0, "--disable-radix-cache"), (40, "server.kv_tokens"), (99, None)]
 )

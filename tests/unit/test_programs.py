@@ -13,7 +13,7 @@ from sglang.lang.backend.base_backend import BaseBackend
 
 from cpt_sgl.backend.dry_run import DryRun
 from cpt_sgl.backend.roles import Roles
-from cpt_sgl.client.engine import Decoding, Reply
+from cpt_sgl.client.engine import Decoding
 from cpt_sgl.client.replicas import Replicas
 from cpt_sgl.errors import CptError, ServerError
 from cpt_sgl.evaluation.metrics import Score, summarise
@@ -22,14 +22,11 @@ from cpt_sgl.model.template import Template
 from cpt_sgl.records import Problem
 from cpt_sgl.runtime.speculation import Speculation
 from experiments.support.tiny import byte_tokenizer
-from tests.support.programs import run_method
-from tests.support.scripted import Model, chat_for, settings_for, solve, solver_for
+from tests.support.programs import CHAT, END, Saying, run, run_method
+from tests.support.scripted import Model, settings_for, solve, solver_for
 
 PROBLEM = Problem(id="p", question="Q?")
 SHORT_STEPS = ("max_tokens=99", "method.step_tokens=2", "method.schedule.start_step=2")
-CHAT = chat_for()
-END = CHAT.encode_markup("<|im_end|>")
-FORTY_TWO = CHAT.encode("42") + END
 
 
 def one_note(branch, step):
@@ -80,34 +77,6 @@ def test_a_dry_run_sends_what_a_real_run_sends(keys):
 
     assert len(real.calls) > 4
     assert sent(dry) == sent(real)
-
-
-class Saying(Model):
-    """Answers every request with these tokens, and stops."""
-
-    def __init__(self, tokens=FORTY_TWO, before=lambda call: None):
-        super().__init__([])
-        self.tokens, self.before = tokens, before
-
-    def generate(self, call):
-        self.before(call)
-        self.calls.append(call)
-        tokens = self.tokens if call.decoding.max_tokens else ()
-        return Reply(tokens, "", bool(tokens), len(call.prompt.tokens), 0)
-
-    def sent(self):
-        return [CHAT.decode(call.prompt.tokens) for call in self.calls]
-
-
-def run(program, model, *arguments, searcher=None, **options):
-    searcher = searcher or solver_for(model, settings_for("method=parallel"), context=500)
-
-    def body(attempt):
-        state = sgl.function(program).run(*arguments, backend=attempt.backend, **options)
-        attempt.conclude("42")
-        return state
-
-    return run_method(searcher, body)
 
 
 def test_a_program_s_text_and_arguments_reach_the_server_and_its_forks_share_a_warm_up():

@@ -1,5 +1,7 @@
 """The rules of admission, one by one, on the state machine alone."""
 
+import pytest
+
 from cpt_sgl.admission.claim import Activity, Claim, Status, Verdict
 from cpt_sgl.admission.scheduler import Scheduler
 
@@ -111,3 +113,65 @@ def test_the_end_of_a_problem_refuses_its_tickets_now_and_later():
     tickets += [scheduler.ask(first, 900), scheduler.ask(late, 1)]
     scheduler.schedule()
     assert [ticket.verdict for ticket in tickets] == [Verdict.REFUSED] * 3
+
+
+@pytest.mark.parametrize(
+    ("activity", "has_a_request", "separate_chat", "gives_way"),
+    [
+        (Activity.WRITING, False, True, False),
+        (Activity.WAITING, True, False, False),
+        (Activity.WAITING, False, False, True),
+        (Activity.FINISHING, False, False, False),
+        (Activity.FINISHING, False, True, True),
+    ],
+)
+def test_who_gives_way_to_the_queue(activity, has_a_request, separate_chat, gives_way):
+    scheduler, holder = scheduler_for(), branch(600, aside=10)
+    admitted(holder, scheduler=scheduler)
+    if has_a_request:
+        scheduler.ask(holder, 600)
+    holder.activity = activity
+    newcomer = branch(600, number=None if separate_chat else 1)
+    assert admitted(newcomer, scheduler=scheduler) == [gives_way]
+    assert (holder.status is Status.ADMITTED) != gives_way
+
+
+@pytest.mark.parametrize(
+    ("length", "is_chunk", "starts"),
+    [(632, True, True), (633, True, False), (682, False, True), (683, False, False)],
+)
+def test_a_branch_grows_up_to_the_last_free_token(length, is_chunk, starts):
+    scheduler, first, second = (
+        scheduler_for(),
+        branch(300, head=10, aside=50),
+        branch(310, number=1),
+    )
+    assert admitted(first, second, scheduler=scheduler) == [True, True]
+    second.head_key = "other"
+    ticket = scheduler.ask(first, length, is_chunk=is_chunk)
+    scheduler.schedule()
+    assert (ticket.verdict is Verdict.STARTED) == starts
+
+
+def test_the_counts_of_requests_return_to_zero():
+    scheduler, claim = scheduler_for(), branch(100)
+    admitted(claim, scheduler=scheduler)
+    tickets = [scheduler.ask(claim, 100) for _ in range(2)]
+    assert scheduler.schedule() == tickets
+    assert (claim.tickets, claim.in_flight, scheduler.in_flight) == (2, 2, 2)
+    scheduler.finish(tickets[0])
+    scheduler.close(claim)
+    scheduler.ask(claim, 100)
+    scheduler.schedule()
+    assert (claim.tickets, claim.in_flight, scheduler.in_flight) == (1, 1, 1)
+
+
+def test_the_branch_that_had_the_last_reply_goes_first_in_the_next_round():
+    scheduler, claims = scheduler_for(), [branch(10, number=number) for number in range(3)]
+    admitted(*claims, scheduler=scheduler)
+    for claim in claims[1:]:
+        ticket = scheduler.ask(claim, 10)
+        scheduler.schedule()
+        scheduler.finish(ticket)
+    scheduler.open([branch(10, number=number) for number in range(3)])
+    assert [claim.branch for claim in scheduler.queue] == [2, 1, 0]

@@ -1,8 +1,11 @@
 """GPUs, replicas and the KV pool, as they follow from a server's flags and a card's memory."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
+from sglang.srt.arg_groups import cuda_graph_hook, memory_hook
+from sglang.srt.arg_groups.model_overrides import qwen3_vl
 
 from cpt_sgl.cost.decode_backend import decode_backend, query_heads, shared_obstacles
 from cpt_sgl.cost.pool_size import pool_token_bytes, pool_tokens
@@ -40,21 +43,55 @@ def test_a_given_pool_is_read_with_sglang_s_suffixes(flag, tokens):
     assert given_pool(server_with({"max_total_tokens": flag}, kv_tokens=77)) == tokens
 
 
-@pytest.mark.parametrize(
-    ("memory", "kept_mib"),
-    [
-        # A constant, 1.5 for each token of a prefill, 128 for each GPU, and the graphs.
-        (16, 512 + 1.5 * 2048 + 128 + 2 * 8 + 8 * 42),
-        (24, 512 + 1.5 * 4096 + 128 + 2 * 48 + 8 * 50),
-        (48, 512 + 1.5 * 4096 + 128 + 2 * 32 + 8 * 50),
-        (80, 512 + 1.5 * 8192 + 128 + 2 * 256 + 8 * 58),
-        (180, 512 + 1.5 * 16384 + 128 + 2 * 512 + 8 * 74),
-    ],
+ALWAYS_OFF = (
+    *("use_mla_backend", "post_capture_kv_sizing_planned"),
+    *("attn_dp_enabled_of", "reserve_for_deepep_a2a_mb"),
 )
-def test_the_pool_is_what_activations_graphs_and_weights_leave(memory, kept_mib):
-    room = (memory - 0.5) * GIB * (1 - kept_mib / 1024 / memory)
-    expected = pytest.approx((room - WEIGHTS) / 120, abs=1)
-    assert pool_tokens(model_of(), server_with(), memory) == expected
+
+
+def sglang_s_static_share(monkeypatch, memory, gpus):
+    """Runs SGLang's own rule for a dense model, and returns the share before it is rounded."""
+    graphs = {
+        name: SimpleNamespace(max_bs=None, bs=None, backend=None) for name in ("decode", "prefill")
+    }
+    unset = (
+        "chunked_prefill_size",
+        "max_running_requests",
+        "max_total_tokens",
+        "mem_fraction_static",
+    )
+    args = SimpleNamespace(
+        **dict.fromkeys(
+            [*unset, "disaggregation_mode", "enable_symm_mem", "speculative_algorithm"]
+        ),
+        **{"device": "cuda", "tp_size": gpus, "pp_size": 1, "model_path": "dense"},
+        cuda_graph_config=SimpleNamespace(**graphs),
+    )
+    for name, stand_in in {
+        "resolving_view": lambda args: args,
+        "resolved_view": lambda args: args,
+        "declare_resolution": lambda args, _, **values: vars(args).update(values),
+        "get_device_memory_capacity": lambda device: memory * 1024,
+        "model_config_of": lambda args: SimpleNamespace(is_multimodal=False),
+        "round": lambda share, digits: share,
+        **dict.fromkeys(ALWAYS_OFF, lambda args: False),
+    }.items():
+        monkeypatch.setattr(memory_hook, name, stand_in, raising=name != "round")
+    monkeypatch.setattr(cuda_graph_hook, "generate_decode_cuda_graph_batch_sizes", lambda *_: [])
+    monkeypatch.setattr(
+        qwen3_vl, "expand_multimodal_decode_graph_to_running_limit", lambda *_: None
+    )
+    memory_hook.handle_gpu_memory_settings(args)
+    return args.mem_fraction_static
+
+
+@pytest.mark.parametrize("gpus", [1, 3, 4])
+@pytest.mark.parametrize("memory", [19.9, 20, 34.9, 35, 59.9, 60, 90, 159.9, 160])
+def test_the_pool_is_what_sglang_s_own_rule_leaves(monkeypatch, memory, gpus):
+    room = gpus * (memory - 0.5) * GIB * sglang_s_static_share(monkeypatch, memory, gpus)
+    model, server = model_of(), server_with(tp_size=gpus)
+    size = pool_tokens(model, server, memory) * pool_token_bytes(model, server)
+    assert size == pytest.approx(room - WEIGHTS, abs=1000)
 
 
 def test_two_gpus_hold_one_pool_and_the_user_s_graphs_take_from_it():

@@ -71,6 +71,21 @@ def test_failures_cannot_decide_a_verdict(tmp_path):
     assert "failed problems count as wrong" in latex
 
 
+def test_the_failures_of_both_runs_count_as_wrong_and_the_interval_covers_every_outcome(tmp_path):
+    def study(name, ours, theirs):
+        rest = {f"p{n}": ["10"] for n in range(18)}
+        first = graded_run(tmp_path / name / "a", rest | {"x": ["11"], "y": [theirs or "11"]})
+        second = graded_run(tmp_path / name / "b", rest | {"x": [ours or "11"], "y": ["10"]})
+        if ours is None:
+            first, second = with_failures(first, ["y"]), with_failures(second, ["x"])
+        return verdict(first, second).on_similar_problems
+
+    found = study("failing", None, None)
+    assert (found.mean, found.standing) == (pytest.approx((-1 + 0.5) / 20 * 100), "biased")
+    assert found.low == pytest.approx(study("worst", "00", "11").low)
+    assert found.high == pytest.approx(study("best", "11", "00").high)
+
+
 def test_copies_of_a_question_are_one_problem(tmp_path):
     def study(name, copies):
         folders = []

@@ -29,7 +29,11 @@ AHEAD = {name: ["1111", "1100"] if "easy" in name else ["1110", "1000"] for name
     ("low", "high", "margin", "verdict"),
     [
         (0.1, 5, 3, "better"),
+        (0, 5, 3, "within the margin"),
         (-5, -0.1, 3, "worse"),
+        (-5, 0, 3, "undecided"),
+        (-5, 0.1, 3, "undecided"),
+        (-0.1, 5, None, "undecided"),
         (-2.9, 1, 3, "within the margin"),
         (-2.9, -1, 3, "within the margin"),
         (-2.9, -1, None, "worse"),

@@ -113,3 +113,79 @@ def test_the_labels_that_stayed_in_real_notes_are_read(real_problems):
 )
 def test_a_bullet_is_told_from_a_wrapped_line_s_number_or_sign(reply, texts):
     assert [text for _, text in read(reply)] == texts
+
+
+@pytest.mark.parametrize(
+    ("reply", "texts"),
+    [
+        # Formulas in dollar signs, and prices.
+        ("- So $x = y\n- z$ holds", ["So $x = y - z$ holds"]),
+        ("- So $x = yes\n- Then $z$ holds", ["So $x = yes", "Then $z$ holds"]),
+        ("- So $x = yes\n- Then z$ or $a$ holds", ["So $x = yes - Then z$ or $a$ holds"]),
+        ("- So $a$ and $x = yes\n- Then z$ holds", ["So $a$ and $x = yes - Then z$ holds"]),
+        ("- So $x$ is big\n- Then z$ holds", ["So $x$ is big", "Then z$ holds"]),
+        ("- One costs $3 each\n- Two cost $5", ["One costs $3 each", "Two cost $5"]),
+        ("- It costs 3$.\n- Two cost 5$", ["It costs 3$.", "Two cost 5$"]),
+        ("- Both $$a$$ and $$b\n- Then c$$", ["Both $$a$$ and $$b - Then c$$"]),
+        ("- See \\(a\\) and \\(b\n- Next", []),
+        # Nesting takes two more columns.
+        ("- First\n - Second", ["First", "Second"]),
+        ("- First.\n  - Second", ["First. Second"]),
+        ("  - First\n   - Second\n\t- Third", ["First", "Second - Third"]),
+        ("- First.\n\n  More words here.", ["First. More words here."]),
+        ("- First.\nMore words here.", ["First. More words here."]),
+        ("- First.\n\nx = 3\nMore words.", ["First. x = 3 More words."]),
+        ("- It equals:\n\nThe sum of both.", ["It equals: The sum of both."]),
+        ("- First.\n\n# Summary\nMore words.", ["First."]),
+        ("- First\n---\nMore words", ["First"]),
+        # Lists within a note.
+        ("- insight: Cases:\n- Odd,\n- Even.\n- Zero", ["Cases: Odd; Even. Zero"]),
+        ("- insight: Cases:\n  1. Odd\n  2. Even", ["Cases: 1. Odd; 2. Even"]),
+        ("- insight: First\n- Second", ["First", "Second"]),
+        ("- Cases:\n- Second", ["Second"]),
+        # Wrapped lines.
+        ("- It is x\n\n- 4 then", ["It is x", "4 then"]),
+        ("- It is big\n+ small", ["It is big + small"]),
+        ("- It is big\n- 4 then", ["It is big", "4 then"]),
+        ("- It is x\n• 4 then", ["It is x", "4 then"]),
+        ("3. It is\n4. Next\n4. Again", ["It is", "Next 4. Again"]),
+        # Headings.
+        ("Insights:\nPlain words.\n\nA remark here.\n\nOne more.", ["Plain words."]),
+        ("Insights:\n---\nPlain words.", ["Plain words."]),
+        ("Plain words.\n- None.\n- N/A", []),
+        ("\n[BB_WRITE]- First.", ["First."]),
+    ],
+)
+def test_where_a_note_ends(reply, texts):
+    assert [text for _, text in read(reply)] == texts
+
+
+@pytest.mark.parametrize(
+    ("reply", "notes"),
+    [
+        (
+            "Pitfalls:\n- A\n- B\n- (type=insight) C.\n- D",
+            ["pitfall A", "pitfall B", "insight C.", "insight D"],
+        ),
+        ("- A holds (type=pitfall).", ["pitfall A holds"]),
+        ("- (type=lemma) A", ["insight A"]),
+        ("- **Pitfall: A** holds", ["pitfall **A** holds"]),
+    ],
+)
+def test_which_kind_a_note_gets(reply, notes):
+    assert [" ".join(note) for note in read(reply)] == notes
+
+
+@pytest.mark.parametrize(
+    ("reply", "texts"),
+    [
+        ("- A.\n- B.\n- C.\n", ["A.", "B.", "C."]),
+        ("- A.\n\n- B.", ["A."]),
+        ("- A.\n- B\n", ["A."]),
+        ("- A.\n- Cases:\n  - Odd.\n", ["A."]),
+        ("- A\n[/BB_WRITE] and", ["A"]),
+        ("- A\n\nThat is all", ["A"]),
+    ],
+)
+def test_of_a_reply_that_was_cut_off_the_last_note_needs_a_full_stop_and_a_new_line(reply, texts):
+    assert [text for _, text in read(reply, cut_off=True)] == texts

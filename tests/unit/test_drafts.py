@@ -216,7 +216,7 @@ def test_the_estimate_divides_reads_and_steps_and_multiplies_the_positions(cpt):
         1.6 * plain["flops"]["exact"]["decode"]
     )
     # So small a batch only reads the weights, however many positions it has.
-    for part, host in (("kv_reads", 0), ("steps", 1001 / 2.5 * 4 * 0.000122)):
+    for part, host in (("kv_reads", 0), ("steps", 1001 / 2.5 * (0.0024 + 4 * 0.000122))):
         assert drafted["seconds"][part] == pytest.approx(plain["seconds"][part] / 2.5 + host)
     assert estimated(cpt, *keys, "server.drafts=5")["parallel"]["tokens_per_step"] == pytest.approx(
         2.095

@@ -150,20 +150,31 @@ def _test(trial: Trial, folder: Path) -> None:
     left, size, code = list(trial.tests), FIRST_BATCH, 0
     while left and not code:
         signal.alarm(5 * HANG_SECONDS)
-        code = pytest.main([*flags, *left[:size]], plugins=[_Watchdog(trial.tests)])
+        batch = _Batch({test: trial.tests[test] for test in left[:size]})
+        files = sorted({test.partition("::")[0] for test in batch.seconds})
+        code = pytest.main([*flags, *files], plugins=[batch])
+        if code == pytest.ExitCode.NO_TESTS_COLLECTED:
+            code = 0
         left, size = left[size:], size * BATCH_GROWTH
     shutil.rmtree(folder)
     os._exit(code)
 
 
 @dataclass(eq=False)
-class _Watchdog:
-    """A pytest plugin that ends the process if a test hangs."""
+class _Batch:
+    """A pytest plugin that runs these tests in this order, and ends the process if one hangs.
+
+    pytest cannot find every test by its id, and that error would count as a caught fault.
+    """
 
     seconds: dict[str, float]
 
+    def pytest_collection_modifyitems(self, items: list[Any]) -> None:
+        by_id = {item.nodeid: item for item in items}
+        items[:] = [by_id[test] for test in self.seconds if test in by_id]
+
     def pytest_runtest_logstart(self, nodeid: str) -> None:
-        signal.alarm(round(3 * self.seconds.get(nodeid, 0)) + HANG_SECONDS)
+        signal.alarm(round(3 * self.seconds[nodeid]) + HANG_SECONDS)
 
 
 def _described(mutant: Mutant) -> tuple[str, str]:

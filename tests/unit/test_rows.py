@@ -151,7 +151,7 @@ def test_what_a_forecast_only_approximates(keys, words):
         (
             {"attention_backend": "cpt_shared", "args": {"attention_backend": "cpt_cpu"}},
             MODEL,
-            None,
+            "the gain of cpt_shared",
         ),
         ({"attention_backend": "fa3"}, MODEL, "not model server.attention_backend=fa3;"),
         ({"args": {"a": None, "b": False, "c": 0}}, MODEL, "not model server.args.c;"),

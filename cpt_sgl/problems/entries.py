@@ -14,7 +14,7 @@ from cpt_sgl.problems.columns import Cells, Columns, to_use
 from cpt_sgl.problems.golds import Gold
 from cpt_sgl.problems.meanings import Choice
 from cpt_sgl.problems.multiple_choice import choice_of, read_choice
-from cpt_sgl.problems.rows import Row, key_of, text_of
+from cpt_sgl.problems.rows import Digits, Row, key_of, text_of
 from cpt_sgl.problems.unused import UnusedColumns, refuse_by_name
 from cpt_sgl.settings import Task
 
@@ -72,19 +72,30 @@ def read_entry(row: Row, columns: Columns, unused: UnusedColumns) -> Entry:
 
 def _text_entry(cells: Cells, name: str | None, question: str, unused: UnusedColumns) -> Entry:
     """Keeps the gold as it stands, since only the user's scorer knows what it means."""
-    gold = None
+    options, right = read_choice(cells, question, has_gold=False)
+    if options is not None and not options.own_letters:
+        question += f"\n\n{options.listed()}"
+    gold = right.text if right else None
     for group in cells.columns.answer:
-        if found := cells.take("answer", group, whole=True):
+        if gold is None and (found := cells.take("answer", group, whole=True)):
             gold = cells.one_text([(column, _as_json(value)) for column, value in found])
-            break
-    refuse_by_name(cells, question, has_answer=gold is not None, has_options=False)
-    unused.add(cells, question, gold, has_options=False)
+    refuse_by_name(cells, question, has_answer=gold is not None, has_options=options is not None)
+    unused.add(cells, question, gold, has_options=options is not None)
     return Entry(cells.place, name, checked_question(question, cells.place), gold, "text")
 
 
 def _as_json(value: Any) -> Any:
-    is_plain = isinstance(value, str | int | float)
-    return value if is_plain else json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, str | int | float):
+        return value
+    return json.dumps(_with_numbers(value), ensure_ascii=False, default=str)
+
+
+def _with_numbers(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_numbers(item) for item in value]
+    if isinstance(value, dict):
+        return {name: _with_numbers(item) for name, item in value.items()}
+    return json.loads(value) if isinstance(value, Digits) else value
 
 
 def checked_question(question: str, place: str) -> str:

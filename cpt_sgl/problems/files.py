@@ -9,7 +9,7 @@ from typing import Any
 
 from cpt_sgl.errors import CptError
 from cpt_sgl.problems.columns import Columns
-from cpt_sgl.problems.rows import Row
+from cpt_sgl.problems.rows import Digits, Row
 from cpt_sgl.problems.sheets import Notify, delimited_rows, excel_rows
 from cpt_sgl.text.files import check_size, read_lines
 
@@ -88,7 +88,10 @@ def _json_values(path: Path, lines: Iterator[str]) -> Iterator[tuple[str, Any]]:
     """Yields each value with its place. JSON Lines, which can be gigabytes, are not held whole."""
     # Numbers keep their digits, and NaN is an empty cell.
     decoder = json.JSONDecoder(
-        object_pairs_hook=_object, parse_float=str, parse_int=str, parse_constant=lambda _: None
+        object_pairs_hook=_object,
+        parse_float=Digits,
+        parse_int=Digits,
+        parse_constant=lambda _: None,
     )
     for first_line, text in enumerate(lines, 1):
         bare = text.strip()

@@ -15,6 +15,10 @@ from cpt_sgl.errors import CptError
 MOST_NESTING = 3
 
 
+class Digits(str):
+    """A number in a JSON file, as it was written."""
+
+
 @dataclass(frozen=True)
 class Row:
     place: str

@@ -178,11 +178,21 @@ def test_a_run_has_one_scorer_and_a_failing_one_replaces_no_score(cpt, small, fo
 
 
 def test_a_text_s_gold_stays_as_it_is(cpt, tmp_path):
-    golds = ["It is 070, or \\boxed{7}.", "N/A", ["a", "b"], {"must": ["x"]}]
+    golds = ["It is 070, or \\boxed{7}.", "N/A", ["a", "b"], {"must": ["1", 2.5]}]
     lines = [json.dumps({"question": f"Say {n}.", "answer": gold}) for n, gold in enumerate(golds)]
     (path := tmp_path / "free.jsonl").write_text("\n".join(lines))
     found = [p["answer"] for p in json_lines(cpt("data", path, "dataset.task=text").out)]
-    assert found == [*golds[:2], '["a", "b"]', '{"must": ["x"]}']
+    assert found == [*golds[:2], '["a", "b"]', '{"must": ["1", 2.5]}']
+
+
+def test_a_text_s_options_are_part_of_its_question(cpt, tmp_path):
+    row = {"question": "Which, and why?", "options": ["red", "blue"], "answer": "blue"}
+    (path := tmp_path / "free.jsonl").write_text(json.dumps(row))
+    (problem,) = json_lines(cpt("data", path, "dataset.task=text").out)
+    assert (problem["question"], problem["answer"]) == (
+        "Which, and why?\n\nA) red\nB) blue",
+        "blue",
+    )
 
 
 @pytest.fixture

@@ -39,13 +39,15 @@ def _problem(settings: ChainSettings, number: int) -> Problem:
     puzzles = _puzzles(settings, random)
     lines = [
         f"Solve these {len(puzzles)} puzzles in order. In each, find {settings.terms} different "
-        "numbers in the list that add up to the target. There is exactly one way."
+        # A model that is told that there is only one way spends its tokens on proving it.
+        "numbers in the list that add up to the target. Any such numbers will do. As soon as you "
+        "know some, go straight on to the next puzzle, and do not look for others."
     ]
     for at, puzzle in enumerate(puzzles):
         target = str(sum(puzzle["solution"]))
         if at:
             base = sum(puzzle["solution"]) - min(puzzles[at - 1]["solution"])
-            target = f"{base} plus the smallest number in the solution of puzzle {at}"
+            target = f"{base} plus the smallest of the numbers that you chose in puzzle {at}"
         listed = ", ".join(map(str, puzzle["numbers"]))
         lines.append(f"Puzzle {at + 1}. List: {listed}. Target: {target}.")
     form = " + ".join("abcd"[: settings.terms])
@@ -67,6 +69,8 @@ def _puzzles(settings: ChainSettings, random: Random) -> list[dict[str, list[int
             ways[sum(terms)].append(list(terms))
         least = min(puzzles[-1]["solution"]) if puzzles else 0
         unique = [own[0] for total, own in ways.items() if len(own) == 1 and total > least]
+        # Models begin with the largest number, so every branch would find such a solution at once.
+        unique = [terms for terms in unique if max(numbers) not in terms]
         if unique:
             puzzles.append({"numbers": numbers, "solution": random.choice(unique)})
             unused -= set(numbers)

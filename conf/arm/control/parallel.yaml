@@ -1,0 +1,3 @@
+# @package _global_
+defaults:
+  - /arm/compare/parallel@_here_

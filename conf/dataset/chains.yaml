@@ -9,5 +9,5 @@ chains:
   seed: 0
   problems: 32
   puzzles: 3 # in a chain
-  numbers: 7 # in a puzzle's list; more make it harder
+  numbers: 8 # in a puzzle's list; more make it harder
   terms: 3 # in its solution

@@ -39,7 +39,7 @@ def test_a_note_with_something_of_its_own_says_more(note, twin):
         ("red blue green pink brown white", "red blue green pink brown black"),
         ("so p then q", "so p and r, then q"),
         ("Thus the primes are also there", "prime"),
-        ("planet", "planes x planetary"),
+        ("planet", "planer"),
         ("It is a+b, c", "c: (a + b)"),
         ("Hence a * (b + c)", r"a \cdot b + c"),
         ("red a + b", "blue a + b"),

@@ -175,3 +175,12 @@ def test_the_branch_that_had_the_last_reply_goes_first_in_the_next_round():
         scheduler.finish(ticket)
     scheduler.open([branch(10, number=number) for number in range(3)])
     assert [claim.branch for claim in scheduler.queue] == [2, 1, 0]
+
+
+def test_a_branch_that_is_alone_keeps_its_room_however_it_grows():
+    scheduler, alone, waiting = scheduler_for(), branch(600), branch(600, number=1)
+    assert admitted(alone, waiting, scheduler=scheduler) == [True, False]
+    scheduler.ask(alone, 600)
+    scheduler.schedule()
+    ticket = scheduler.ask(alone, 2 * POOL)
+    assert scheduler.schedule() == [ticket]

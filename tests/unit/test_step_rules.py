@@ -100,6 +100,7 @@ def test_a_plain_ratio_that_equals_the_threshold_is_not_below_it():
 def test_a_plain_ratio_has_no_shortcut_for_a_threshold_of_1():
     gains = [5, 5, 5, 5, 4]
     assert first_broadcast(gains, tau_start=1.0) == 1
+    assert first_broadcast([0, *gains], tau_start=1.0) == 2
     assert first_broadcast(gains, tau_start=1.0, plain_ratio=True) == 5
 
 

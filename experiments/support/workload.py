@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cpt_sgl.blackboard.pool import Vectors
+from cpt_sgl.blackboard.pool import Pool, Vectors
 from cpt_sgl.client.cache_rules import CacheRules
 from cpt_sgl.client.engine import Engine
 from cpt_sgl.client.http_engine import HttpEngine
@@ -52,6 +52,13 @@ def replicas_of(served: Served, *, admission: bool = True) -> Replicas:
     )
 
 
+class _NumberedPool(Pool):
+    """A note here is a number, so a branch's history must not take 1 for a part of 12."""
+
+    def for_a_history(self) -> None:
+        return None
+
+
 def play(
     workload: Workload,
     served: Served,
@@ -64,7 +71,15 @@ def play(
 
     def run(search: Search) -> None:
         if isinstance(settings.method, Cpt):
-            settings.method.play(search, settings.method.new_pool(unrelated_vectors), parts)
+            settings.method.play(
+                search,
+                _NumberedPool(
+                    unrelated_vectors,
+                    settings.method.pool.tau_dup,
+                    settings.method.pool.keep_new_facts,
+                ),
+                parts,
+            )
         elif isinstance(settings.method, DeepConf | Leap):
             settings.method.run(search)
         else:

@@ -1,6 +1,7 @@
 """A small search on a real server whose pool holds only part of it."""
 
 import re
+import time
 from dataclasses import replace
 
 from experiments.flops import measure, workload_for
@@ -31,7 +32,11 @@ def play_branch_by_branch(server, name, folder, *keys):
 def play_on(server, name, folder, *keys):
     """The measurement, and the tokens that the server's log shows as prefilled."""
     with serve([*server.overrides, *keys], folder) as served:
-        start = len(server.log)
+        # The lines of earlier requests may still be on their way.
+        start = -1
+        while start != len(server.log):
+            start = len(server.log)
+            time.sleep(0.5)
         run = measure(small_workload(name), served)
     return run, sum(map(int, re.findall(r"#new-token: (\d+)", "".join(server.log[start:]))))
 

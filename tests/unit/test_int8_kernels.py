@@ -1,6 +1,7 @@
 """The compiled kernels, beside torch."""
 
 import ctypes
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -83,8 +84,14 @@ def test_vnni_gives_the_bits_of_avx2(avx2, flag):
     if flag in VNNI.keys() - processor_flags():
         pytest.skip(f"it compiles, but this processor lacks {flag}")
     vnni = Kernels(library)
-    for weight, x in ((torch.randn(50, 300), torch.randn(11, 300)), (awkward_rows(),) * 2):
+    batches = [(torch.randn(50, 300), torch.randn(rows, 300)) for rows in range(9, 17)]
+    for weight, x in (*batches, (awkward_rows(),) * 2):
         assert torch.equal(vnni.linear(x, vnni.pack(weight)), avx2.linear(x, avx2.pack(weight)))
+    table = torch.randperm(100).int()[None]
+    seen = contexts.of_sequences(table, *map(torch.tensor, ([0], [100], [40])))
+    for dtype, size, group in product([torch.float32, torch.bfloat16], [16, 48, 128], [1, 2, 7]):
+        arguments = torch.randn(40, 2 * group * size), *torch.randn(2, 100, 2, size).to(dtype)
+        assert torch.equal(vnni.attend(*arguments, seen, 0.3), avx2.attend(*arguments, seen, 0.3))
 
 
 def test_the_layers_between_the_products(avx2):

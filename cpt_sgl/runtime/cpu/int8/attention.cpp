@@ -10,6 +10,8 @@ namespace {
 
 constexpr int64_t POSITIONS = 32;  // In a block.
 constexpr int64_t HEADS = 4;       // Query heads that are computed together.
+constexpr int64_t KEYS = 2 * SIDE_BY_SIDE;  // That are scored together.
+constexpr int64_t SLOTS_AHEAD = 4;  // Whose KV is prefetched.
 constexpr int64_t MOST_TOKENS = 64;  // That advance together; their state has to stay in the cache.
 
 // kernels.py fills it in, and explains the fields.
@@ -58,6 +60,8 @@ class Block {
         for (int64_t at = 0; at < count; ++at) {
             if (held[at] == slots[at]) continue;
             held[at] = slots[at];
+            // A decode's slots are scattered, so the processor cannot guess the next.
+            if (at + SLOTS_AHEAD < count) prefetch(slots[at + SLOTS_AHEAD]);
             for (int64_t head = 0; head < heads.count; ++head) {
                 const int64_t from = offset(slots[at]) + head * head_bytes;
                 copy(a.keys + from, keys(head) + at * head_bytes);
@@ -78,6 +82,13 @@ class Block {
 
     int64_t offset(int64_t slot) const { return (slot * a.kv_heads + heads.first) * head_bytes; }
 
+    void prefetch(int64_t slot) const {
+        for (int64_t at = 0; at < heads.count * head_bytes; at += CACHE_LINE) {
+            __builtin_prefetch(a.keys + offset(slot) + at);
+            __builtin_prefetch(a.values + offset(slot) + at);
+        }
+    }
+
     void copy(const char* from, char* to) const {
         for (int64_t at = 0, end = head_bytes; at < end; at += sizeof(__m256)) {
             __m256 part = load(reinterpret_cast<const float*>(from + at));
@@ -88,20 +99,20 @@ class Block {
     }
 };
 
-// Sixteen cached values as float32.
+// Sixteen cached values as float32. A wider vector also has the sixteen that lie `stride` later.
 struct Sixteen {
-    __m256 first, second;
+    Wide first, second;
 };
 
-inline Sixteen read(const float* from) { return {load(from), load(from + LANES)}; }
+inline Sixteen read(const float* from, int64_t stride) {
+    return {gather(from, stride), gather(from + LANES, stride)};
+}
 
 // A bfloat16 is the upper half of a float32. It is cheapest to take the even values first and the
 // odd ones second, so queries and outputs are kept in that order too.
-inline Sixteen read(const uint16_t* from) {
-    const __m256i pairs = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(from));
-    const __m256i even = _mm256_slli_epi32(pairs, 16);
-    const __m256i odd = _mm256_and_si256(pairs, _mm256_set1_epi32(0xFFFF0000));
-    return {_mm256_castsi256_ps(even), _mm256_castsi256_ps(odd)};
+inline Sixteen read(const uint16_t* from, int64_t stride) {
+    const auto pairs = WideInts(gather(reinterpret_cast<const float*>(from), stride / 2));
+    return {Wide(pairs << 16), Wide(pairs & ~0xFFFF)};
 }
 
 // Returns where `read` puts a head's value.
@@ -117,30 +128,30 @@ struct Softmax {
 
 inline __m256 swap_halves(__m256 x) { return _mm256_permute2f128_ps(x, x, 1); }
 
-// Returns the products of the queries with two keys, as [key, head].
+// Returns the products of the queries with KEYS keys, as [key, head].
 template <int COUNT, typename Value>
-inline __m256 score(const float* queries, const Value* keys, int64_t size) {
-    __m256 first[HEADS] = {}, second[HEADS] = {};
-    const auto add = [&](int64_t at, __m256 key, __m256 next_key) {
+inline Wide score(const float* queries, const Value* keys, int64_t size) {
+    Wide first[HEADS] = {}, second[HEADS] = {};
+    const auto add = [&](int64_t at, Wide key, Wide next_key) {
 #pragma GCC unroll 4
         for (int head = 0; head < COUNT; ++head) {
-            __m256 query = load(queries + head * size + at);
+            Wide query = repeat(queries + head * size + at);
             // Keeps the compiler from loading it twice.
-            asm("" : "+x"(query));
-            first[head] = _mm256_fmadd_ps(query, key, first[head]);
-            second[head] = _mm256_fmadd_ps(query, next_key, second[head]);
+            asm("" : "+v"(query));
+            first[head] = multiply_add(query, key, first[head]);
+            second[head] = multiply_add(query, next_key, second[head]);
         }
     };
     for (int64_t at = 0; at < size; at += 2 * LANES) {
-        const Sixteen key = read(keys + at), next_key = read(keys + size + at);
+        const Sixteen key = read(keys + at, size);
+        const Sixteen next_key = read(keys + SIDE_BY_SIDE * size + at, size);
         add(at, key.first, next_key.first);
         add(at + LANES, key.second, next_key.second);
     }
-    const auto by_head = [](const __m256* sums) {
-        return _mm256_hadd_ps(_mm256_hadd_ps(sums[0], sums[1]), _mm256_hadd_ps(sums[2], sums[3]));
+    const auto by_head = [](const Wide* sums) {
+        return add_pairs(add_pairs(sums[0], sums[1]), add_pairs(sums[2], sums[3]));
     };
-    const __m256 x = by_head(first), y = by_head(second);
-    return _mm256_permute2f128_ps(x, y, 0x20) + _mm256_permute2f128_ps(x, y, 0x31);
+    return add_fours(by_head(first), by_head(second));
 }
 
 // outputs = kept * outputs + weights [count, HEADS] times values.
@@ -149,26 +160,29 @@ inline void weigh(
     const float* weights, const Value* values, int64_t count, int64_t size, const float* kept,
     float* outputs
 ) {
-    for (int64_t at = 0; at < size; at += 2 * LANES) {
-        __m256 low[COUNT], high[COUNT];
+    for (int64_t at = 0; at < size; at += 2 * WIDE_LANES) {
+        // If only sixteen values are left, a wider vector computes them twice.
+        const int64_t stride = at + 2 * LANES < size ? 2 * LANES : 0;
+        Wide low[COUNT], high[COUNT];
 #pragma GCC unroll 4
         for (int head = 0; head < COUNT; ++head) {
-            low[head] = load(outputs + head * size + at) * splat(kept[head]);
-            high[head] = load(outputs + head * size + at + LANES) * splat(kept[head]);
+            const auto [first, second] = read(outputs + head * size + at, stride);
+            low[head] = first * kept[head];
+            high[head] = second * kept[head];
         }
         for (int64_t key = 0; key < count; ++key) {
-            const auto [first, second] = read(values + key * size + at);
+            const auto [first, second] = read(values + key * size + at, stride);
 #pragma GCC unroll 4
             for (int head = 0; head < COUNT; ++head) {
-                const __m256 weight = splat(weights[key * HEADS + head]);
-                low[head] = _mm256_fmadd_ps(weight, first, low[head]);
-                high[head] = _mm256_fmadd_ps(weight, second, high[head]);
+                const Wide weight = wide_splat(weights[key * HEADS + head]);
+                low[head] = multiply_add(weight, first, low[head]);
+                high[head] = multiply_add(weight, second, high[head]);
             }
         }
 #pragma GCC unroll 4
         for (int head = 0; head < COUNT; ++head) {
-            store(outputs + head * size + at, low[head]);
-            store(outputs + head * size + at + LANES, high[head]);
+            scatter(outputs + head * size + at, stride, low[head]);
+            scatter(outputs + head * size + at + LANES, stride, high[head]);
         }
     }
 }
@@ -179,19 +193,19 @@ void attend_to_block(
     Softmax& softmax, float* outputs
 ) {
     float weights[POSITIONS * HEADS], kept[LANES];
-    const int64_t size = a.size, paired = groups_of(2, count) * 2;
-    for (int64_t key = 0; key < paired; key += 2) {
-        const __m256 scores = score<COUNT>(queries, keys + key * size, size);
-        store(weights + key * HEADS, scores * splat(a.scale));
+    const int64_t size = a.size, padded = groups_of(KEYS, count) * KEYS;
+    for (int64_t key = 0; key < padded; key += KEYS) {
+        const Wide scores = score<COUNT>(queries, keys + key * size, size);
+        store_wide(weights + key * HEADS, scores * wide_splat(a.scale));
     }
-    std::fill(weights + count * HEADS, weights + paired * HEADS, -INFINITY);
+    std::fill(weights + count * HEADS, weights + padded * HEADS, -INFINITY);
     __m256 largest = softmax.largest;
-    for (int64_t at = 0; at < paired * HEADS; at += LANES) {
+    for (int64_t at = 0; at < padded * HEADS; at += LANES) {
         largest = _mm256_max_ps(largest, load(weights + at));
     }
     largest = _mm256_max_ps(largest, swap_halves(largest));
     __m256 sum = splat(0);
-    for (int64_t at = 0; at < paired * HEADS; at += LANES) {
+    for (int64_t at = 0; at < padded * HEADS; at += LANES) {
         store(weights + at, exponential(load(weights + at) - largest));
         sum += load(weights + at);
     }

@@ -18,7 +18,7 @@ OPTIONS = ("-O3", "-std=c++17", "-shared", "-fPIC", "-fopenmp", "-ffp-contract=o
 AVX2 = ("-mavx2", "-mfma")
 # By the processor's flag in /proc/cpuinfo.
 VNNI = {
-    "avx512_vnni": (*AVX2, "-mavx512vnni", "-mavx512vl"),
+    "avx512_vnni": (*AVX2, "-mavx512vnni", "-mavx512vl", "-mavx512dq"),
     "avx_vnni": (*AVX2, "-mavxvnni"),
 }
 OTHERWISE = "set server.cpu_weights=float32"

@@ -11,10 +11,10 @@ constexpr int64_t BLOCK = 128;  // Inputs that are rotated together.
 constexpr int64_t GROUP = 64;   // Inputs whose products are summed as integers.
 constexpr int64_t TILE = 16;    // Outputs that are computed together.
 constexpr int64_t QUAD = 4;     // Inputs that one lane of an integer product sums.
-constexpr int64_t ROWS_AT_ONCE = 4;
+constexpr int64_t PARTS = TILE / WIDE_LANES;  // Vectors in a tile.
+constexpr int64_t ROWS_AT_ONCE = 8 / PARTS;   // Eight sums keep the multipliers busy.
 constexpr int64_t ROWS_PER_PASS = 64;
 constexpr int64_t GROUP_BYTES = GROUP * TILE;
-constexpr int64_t CACHE_LINE = 64;
 constexpr int64_t PREFETCH_DISTANCE = 4 * GROUP_BYTES;
 // Weights are stored as unsigned bytes around this.
 constexpr int WEIGHT_ZERO = 128;
@@ -116,12 +116,12 @@ Halves round_to_bytes(const float* from, float scale, int8_t* to) {
 // `whole_sums` gives it as one integer.
 #if defined(__AVX512VNNI__) || defined(__AVXVNNI__)
 inline int32_t offset_for(Halves sums) { return -WEIGHT_ZERO * (sums.first + sums.second); }
-inline __m256i whole_sums(__m256i sums) { return sums; }
-inline __m256i add_products(__m256i sums, __m256i weights, __m256i inputs) {
+inline WideInts whole_sums(WideInts sums) { return sums; }
+inline WideInts add_products(WideInts sums, WideInts weights, WideInts inputs) {
 #if defined(__AVX512VNNI__)
-    return _mm256_dpbusd_epi32(sums, weights, inputs);
+    return WideInts(_mm512_dpbusd_epi32(__m512i(sums), __m512i(weights), __m512i(inputs)));
 #else
-    return _mm256_dpbusd_avx_epi32(sums, weights, inputs);
+    return WideInts(_mm256_dpbusd_avx_epi32(__m256i(sums), __m256i(weights), __m256i(inputs)));
 #endif
 }
 #else
@@ -130,9 +130,12 @@ inline int32_t offset_for(Halves sums) {
     const uint16_t first = -WEIGHT_ZERO * sums.first, second = -WEIGHT_ZERO * sums.second;
     return uint32_t{second} << 16 | first;
 }
-inline __m256i whole_sums(__m256i sums) { return _mm256_madd_epi16(sums, _mm256_set1_epi16(1)); }
-inline __m256i add_products(__m256i sums, __m256i weights, __m256i inputs) {
-    sums = _mm256_add_epi16(sums, _mm256_maddubs_epi16(weights, inputs));
+inline WideInts whole_sums(WideInts sums) {
+    return WideInts(_mm256_madd_epi16(__m256i(sums), _mm256_set1_epi16(1)));
+}
+inline WideInts add_products(WideInts sums, WideInts weights, WideInts inputs) {
+    const __m256i products = _mm256_maddubs_epi16(__m256i(weights), __m256i(inputs));
+    sums = WideInts(_mm256_add_epi16(__m256i(sums), products));
     // Keeps the compiler from reordering the additions, for which it has too few registers.
     asm("" : "+x"(sums));
     return sums;
@@ -152,34 +155,38 @@ void quantise(const float* from, int64_t count, InputGroup* to, int64_t stride) 
 // Adds one group's part to a tile of outputs, for ROWS tokens.
 template <int ROWS, bool PREFETCHES>
 inline void multiply(const uint8_t* weights, const InputGroup* inputs, float* totals) {
-    __m256i low[ROWS], high[ROWS];
-#pragma GCC unroll 4
-    for (int row = 0; row < ROWS; ++row) {
-        low[row] = high[row] = _mm256_set1_epi32(inputs[row].offset);
-    }
+    WideInts sums[ROWS * PARTS];
+#pragma GCC unroll 8
+    for (int sum = 0; sum < ROWS * PARTS; ++sum) sums[sum] = WideInts{} + inputs[sum / PARTS].offset;
 #pragma GCC unroll 16
     for (int64_t at = 0; at < GROUP; at += QUAD) {
         static_assert(QUAD * TILE == CACHE_LINE);
-        if (PREFETCHES) __builtin_prefetch(weights + at * TILE + PREFETCH_DISTANCE);
-        const __m256i* line = reinterpret_cast<const __m256i*>(weights + at * TILE);
-        const __m256i first = _mm256_loadu_si256(line), second = _mm256_loadu_si256(line + 1);
-#pragma GCC unroll 4
-        for (int row = 0; row < ROWS; ++row) {
+        const uint8_t* line = weights + at * TILE;
+        if (PREFETCHES) __builtin_prefetch(line + PREFETCH_DISTANCE);
+#pragma GCC unroll 8
+        for (int sum = 0; sum < ROWS * PARTS; ++sum) {
             int32_t quad;
-            std::memcpy(&quad, inputs[row].values + at, QUAD);
-            low[row] = add_products(low[row], first, _mm256_set1_epi32(quad));
-            high[row] = add_products(high[row], second, _mm256_set1_epi32(quad));
+            std::memcpy(&quad, inputs[sum / PARTS].values + at, QUAD);
+            const auto part = load_wide<WideInts>(line + sum % PARTS * sizeof(WideInts));
+            sums[sum] = add_products(sums[sum], part, WideInts{} + quad);
         }
     }
-#pragma GCC unroll 4
-    for (int row = 0; row < ROWS; ++row) {
-        const __m256 scale = splat(inputs[row].scale);
-        const auto add_to = [scale](float* total, __m256i sums) {
-            store(total, _mm256_fmadd_ps(_mm256_cvtepi32_ps(whole_sums(sums)), scale, load(total)));
-        };
-        add_to(totals + row * TILE, low[row]);
-        add_to(totals + row * TILE + LANES, high[row]);
+#pragma GCC unroll 8
+    for (int sum = 0; sum < ROWS * PARTS; ++sum) {
+        float* total = totals + sum * WIDE_LANES;
+        const Wide whole = __builtin_convertvector(whole_sums(sums[sum]), Wide);
+        const Wide scale = wide_splat(inputs[sum / PARTS].scale);
+        store_wide(total, multiply_add(whole, scale, load_wide<Wide>(total)));
     }
+}
+
+// The same for up to ROWS tokens. It also fetches the weights to come.
+template <int ROWS>
+inline void multiply_first(
+    int64_t rows, const uint8_t* weights, const InputGroup* inputs, float* totals
+) {
+    if (rows == ROWS) return multiply<ROWS, true>(weights, inputs, totals);
+    if constexpr (ROWS > 1) multiply_first<ROWS - 1>(rows, weights, inputs, totals);
 }
 
 // Computes one tile of outputs. `inputs` is [groups, rows] and `totals` is [rows, TILE].
@@ -187,19 +194,14 @@ void multiply_tile(
     const uint8_t* weights, const InputGroup* inputs, int64_t groups, int64_t rows, float* totals
 ) {
     std::fill_n(totals, rows * TILE, 0.0f);
-    // The first rows are those that do not fill a call. They also fetch the weights to come.
+    // The first rows are those that do not fill a call.
     const int64_t first_rows = (rows - 1) % ROWS_AT_ONCE + 1;
     for (int64_t group = 0; group < groups; ++group, weights += GROUP_BYTES, inputs += rows) {
-        switch (first_rows) {
-            case 1: multiply<1, true>(weights, inputs, totals); break;
-            case 2: multiply<2, true>(weights, inputs, totals); break;
-            case 3: multiply<3, true>(weights, inputs, totals); break;
-            default: multiply<4, true>(weights, inputs, totals);
-        }
+        multiply_first<ROWS_AT_ONCE>(first_rows, weights, inputs, totals);
         for (int64_t row = first_rows; row < rows; row += ROWS_AT_ONCE) {
             // Keeps the compiler from copying the weights out before this loop.
             asm("" : "+r"(weights));
-            multiply<4, false>(weights, inputs + row, totals + row * TILE);
+            multiply<ROWS_AT_ONCE, false>(weights, inputs + row, totals + row * TILE);
         }
     }
 }
@@ -262,7 +264,7 @@ extern "C" void linear(
         // A thread whose core is busy with another program takes fewer tiles.
 #pragma omp for schedule(guided)
         for (int64_t tile = 0; tile < tiles; ++tile) {
-            float totals[ROWS_PER_PASS * TILE];
+            alignas(CACHE_LINE) float totals[ROWS_PER_PASS * TILE];
             const uint8_t* weights = packed + tile * groups * GROUP_BYTES;
             multiply_tile(weights, inputs.data(), groups, rows, totals);
             const int64_t start = tile * TILE, count = std::min(TILE, outputs - start);

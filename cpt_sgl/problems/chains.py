@@ -15,6 +15,8 @@ from cpt_sgl.settings import ChainSettings
 
 NUMBERS = range(11, 100)
 _SUM = re.compile(r"\b\d{1,9}(?:\s*\+\s*\d{1,9})+")
+# By the number of terms. Asked for the smallest, a small model takes that of the whole list.
+_LINKS = {2: "the larger number in", 3: "the median of", 4: "the second smallest number in"}
 
 
 def generate(settings: ChainSettings) -> list[Problem]:
@@ -38,7 +40,7 @@ def _problem(settings: ChainSettings, number: int) -> Problem:
     random = Random(f"chains {settings.seed} {number}")
     puzzles = _puzzles(settings, random)
     lines = [
-        f"Solve these {len(puzzles)} puzzles in order. In each, find {settings.terms} different "
+        f"Solve all {len(puzzles)} puzzles, in order. In each, find {settings.terms} different "
         # A model that is told that there is only one way spends its tokens on proving it.
         "numbers in the list that add up to the target. Any such numbers will do. As soon as you "
         "know some, go straight on to the next puzzle, and do not look for others."
@@ -46,16 +48,23 @@ def _problem(settings: ChainSettings, number: int) -> Problem:
     for at, puzzle in enumerate(puzzles):
         target = str(sum(puzzle["solution"]))
         if at:
-            base = sum(puzzle["solution"]) - min(puzzles[at - 1]["solution"])
-            target = f"{base} plus the smallest of the numbers that you chose in puzzle {at}"
+            base = sum(puzzle["solution"]) - _link(puzzles[at - 1])
+            target = f"{base} plus {_LINKS[settings.terms]} your answer to puzzle {at}"
         listed = ", ".join(map(str, puzzle["numbers"]))
         lines.append(f"Puzzle {at + 1}. List: {listed}. Target: {target}.")
     form = " + ".join("abcd"[: settings.terms])
     lines.append(
-        f'Reply with only one line for each puzzle that you have solved, as in "Puzzle 1: {form}".'
+        # If a reply may leave puzzles out, a third of the branches stop after the first.
+        f"Keep thinking until you have solved puzzle {len(puzzles)}. Then reply with only one "
+        f'line for each puzzle, as in "Puzzle 1: {form}".'
     )
     name = f"chain-{settings.seed}-{number}"
     return Problem(id=name, question="\n\n".join(lines), answer=json.dumps(puzzles), task="text")
+
+
+def _link(puzzle: dict[str, list[int]]) -> int:
+    """Returns the number that the next puzzle's target needs."""
+    return puzzle["solution"][1]
 
 
 def _puzzles(settings: ChainSettings, random: Random) -> list[dict[str, list[int]]]:
@@ -67,7 +76,7 @@ def _puzzles(settings: ChainSettings, random: Random) -> list[dict[str, list[int
         ways = defaultdict(list)
         for terms in combinations(sorted(numbers), settings.terms):
             ways[sum(terms)].append(list(terms))
-        least = min(puzzles[-1]["solution"]) if puzzles else 0
+        least = _link(puzzles[-1]) if puzzles else 0
         unique = [own[0] for total, own in ways.items() if len(own) == 1 and total > least]
         # Models begin with the largest number, so every branch would find such a solution at once.
         unique = [terms for terms in unique if max(numbers) not in terms]

@@ -2,6 +2,7 @@
 
 import re
 from itertools import combinations
+from statistics import median, median_low
 
 import pytest
 
@@ -18,9 +19,10 @@ def chains(*keys):
 
 def solutions(question, terms):
     """Solves a chain by brute force, from its text alone."""
-    found = []
+    found, meanings = [], {"larger": max, "median": median, "second smallest": median_low}
+    (linked,) = (meaning for words, meaning in meanings.items() if words in question)
     for listed, target in re.findall(r"List: ([\d, ]+)\. Target: (\d+)", question):
-        total = int(target) + (min(found[-1]) if found else 0)
+        total = int(target) + (linked(found[-1]) if found else 0)
         (only,) = (c for c in combinations(map(int, listed.split(",")), terms) if sum(c) == total)
         found.append(only)
     return found

@@ -8,6 +8,7 @@ extractor: fork # transcript, fork, cue, or a class of your own
 step_tokens: 2048 # C
 board_size: 512 # M
 overlap: true # false: every branch waits at every step; the results are the same
+react: false # true: notes in the stream cut the thought, and the branch turns to them at once
 rewrite_reply: false # cut a chunk that ends inside the reply, and write the rest in one request
 verbatim: false # tokenise a branch's prompt and a transcript as whole texts, with nothing defused
 

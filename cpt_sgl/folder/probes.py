@@ -23,7 +23,7 @@ from cpt_sgl.settings import Settings
 POLL_SECONDS = 0.1
 # These keys change neither the probe's text nor its cost. Prompts are compared by content.
 UNUSED_IN_A_PROBE = (
-    *("method.layout", "method.board_size", "method.schedule.enabled"),
+    *("method.layout", "method.board_size", "method.react", "method.schedule.enabled"),
     *("method.schedule.tau_stop", "method.schedule.last_board"),
     *(
         "concurrency",

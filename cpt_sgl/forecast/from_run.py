@@ -109,15 +109,12 @@ def _prompt_sizes(
     ]
     if added and ran.extractor in list(turns):
         turns[str(ran.extractor)] = round(fmean(added))
-    prompt = _first_prompt(trace)
+    prompt, lead_in = _first_prompt(trace), prompts["react" if ran.react else "lead_in"]
     if ran.extractor == "cue":
         prompt -= turns["fork"]  # That prompt holds the instructions for notes too.
     return sizes.replace(
         prompt_tokens=max(1, prompt),
         instruction_tokens=turns["fork"],
         cue_tokens=turns["cue"],
-        lead_in_tokens=round(
-            rate * len(prompts["arrival"] + _empty_board(prompts) + prompts["lead_in"])
-        )
-        + 4,
+        lead_in_tokens=round(rate * len(prompts["arrival"] + _empty_board(prompts) + lead_in)) + 4,
     )

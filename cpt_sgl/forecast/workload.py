@@ -103,12 +103,13 @@ class Workload:
         def line(draft: Draft) -> Tokens:
             return part(draft.text, self.note_tokens(int(draft.text)), int(draft.text))
 
-        deliveries = itertools.count()
+        deliveries, method = itertools.count(), self.settings.method
+        thought = 0 if isinstance(method, Cpt) and method.react else sizes.unfinished_tokens
 
         def unfinished(own: Tokens) -> int:
             # From none to twice the mean, so that grafts have different positions, as real ones do.
             share = (next(deliveries) * 7 % 17) / 8
-            return min(len(own), round(share * sizes.unfinished_tokens / self.factor))
+            return min(len(own), round(share * thought / self.factor))
 
         lines = Lines(lambda number, draft: line(draft))
         return PromptParts(

@@ -76,11 +76,12 @@ class PromptParts:
     transcript_start: Tokens
 
 
-def prompt_parts(search: Search, has_a_grammar: bool = False) -> PromptParts:
+def prompt_parts(search: Search, has_a_grammar: bool = False, reacts: bool = False) -> PromptParts:
     """Tokenises the fixed parts of a problem's prompts.
 
     Notes, problem and reasoning stay text, and cannot end a turn. If the notes are held to a
-    grammar, the cue need not show their form.
+    grammar, the cue need not show their form. A branch that `reacts` writes about notes in its
+    stream at once, instead of resuming its thought.
     """
     chat, prompts, question = search.chat, search.prompts, search.problem.question
     start_writing = chat.encode(f"{prompts.reply_tags.open}\n")
@@ -123,8 +124,8 @@ def prompt_parts(search: Search, has_a_grammar: bool = False) -> PromptParts:
         board=lines.within(board(instructed=False)),
         instructed_board=lines.within(board(instructed=True)),
         delivery=lines.within(Frame(chat.encode(arrival), chat.encode(below))),
-        lead_in=chat.encode(f"\n{prompts['lead_in']}\n\n"),
-        unfinished=chat.unfinished_thought,
+        lead_in=chat.encode(f"\n{prompts['react' if reacts else 'lead_in']}\n\n"),
+        unfinished=chat.unfinished_tokens if reacts else chat.unfinished_thought,
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),
         instruction_turn=turn(prompt_texts.fork_instructions(prompts)),

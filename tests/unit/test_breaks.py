@@ -78,6 +78,19 @@ def test_the_unfinished_thought_follows_the_notes_and_the_branch_s_text_is_whole
     assert not [warning for warning in result.warnings if "no broadcast" in warning]
 
 
+@pytest.mark.parametrize("layout", ["append", "splice"])
+def test_a_branch_that_reacts_writes_on_right_after_the_notes(layout):
+    model = Model([TEXT] * 2, lambda branch, step: [f"N{step}"])
+    keys = (*STEPS, f"method.layout={layout}", "method.react=true")
+    result, trace = solve(model, settings_for(*keys))
+
+    stream = model.prompt("sampling", 1, 0).partition("assistant\n")[2]
+    assert stream.startswith(f"{TEXT[:30]}\n\n{Prompts()['arrival']}")
+    assert stream.endswith(f"N0\n[/BLACKBOARD BROADCAST]\n{Prompts()['react']}\n\n")
+    assert [each.offset for each in trace.insertions if each.branch == 0] == [30, 60]
+    assert result.branches[0].text == TEXT[:90]
+
+
 def test_a_graft_starts_at_the_break():
     model = Model([TEXT] * 2, lambda branch, step: ["N"])
     solve(model, settings_for(*STEPS, "method.layout=splice"))

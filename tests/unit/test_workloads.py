@@ -94,6 +94,12 @@ def test_each_part_of_a_prompt_has_its_assumed_length():
     assert max(filler("any", 3000)) == 249
 
 
+@pytest.mark.parametrize(("react", "mean"), [(False, 48), (True, 0)])
+def test_a_thought_is_prefilled_again_unless_the_branch_reacts(react, mean):
+    parts = Workload(settings_with({"react": react}, {}), 1).prompt_parts()
+    assert sum(parts.unfinished((1,) * 200) for _ in range(17)) == 17 * mean
+
+
 def noting(lengths, **sizes):
     sizes = {
         "first_notes": 6,

@@ -42,6 +42,7 @@ class Cpt(BaseMethod):
     step_tokens: Count
     board_size: Count
     overlap: bool
+    react: bool = False
     rewrite_reply: bool = False
     verbatim: bool = False
     schedule: ScheduleSettings
@@ -88,7 +89,7 @@ class Cpt(BaseMethod):
         return lambda search: self.play(search, self.new_pool(embed), self.parts_for(search))
 
     def parts_for(self, search: Search) -> PromptParts:
-        parts = prompt_parts(search, self.extraction.constrained)
+        parts = prompt_parts(search, self.extraction.constrained, self.react)
         return made_verbatim(parts, search) if self.verbatim else parts
 
     def new_pool(self, embed: Embed) -> Pool:

@@ -27,7 +27,7 @@ seed: 0
 concurrency: 1 # problems at once; above 1, latencies are not comparable
 share_probe: false # jobs of a sweep that differ only after the first broadcast do the work before it once
 prompts_dir: null # a folder whose files replace the prompts of the same name, or the authors' checkout
-prompt_set: default # authors: the instructions for notes that method=authors sends without a checkout
+prompt_set: default # authors: the instructions for notes that method=authors sends without a checkout; control: those for dataset=chains
 output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 sampling:

@@ -408,7 +408,7 @@ class Settings(Section):
     seed: Index
     concurrency: Count
     prompts_dir: str | None
-    prompt_set: Literal["default", "authors"] = "default"
+    prompt_set: Literal["default", "authors", "control"] = "default"
     output_dir: Annotated[str, Field(min_length=1)]
     early_stop: EarlyStop = "never"
     early_stop_confidence: Annotated[float, Field(gt=0.5, lt=1)] = 0.999

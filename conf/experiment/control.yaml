@@ -4,16 +4,21 @@ defaults:
   - override /dataset: chains
 
 branches: 4
-max_tokens: 768
+max_tokens: 1280
 reply_at_limit: 64
 share_probe: true
+prompt_set: control # the usual prompts keep answers out of notes, and here a find is an answer
 method:
   extractor: cue # in every arm, so that they can share a probe
-  step_tokens: 192
+  react: true # a branch that resumes its search overlooks the solution in a note
+  step_tokens: 256
   board_size: 32
   schedule:
     start_step: 1
-    stop_step: 4
+    stop_step: 5
+  extraction:
+    max_tokens: 64
+    mark_new_part: false # the cue already asks for the latest find
 
 hydra:
   mode: MULTIRUN

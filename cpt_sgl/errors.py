@@ -54,6 +54,11 @@ def starting_a_thread() -> Iterator[None]:
         ) from None
 
 
+def first_line(error: Exception) -> str:
+    """Returns the cause that a library's error names, without the advice that follows it."""
+    return str(error).strip().partition("\n")[0]
+
+
 def check_limit(what: str, value: int, limit: int) -> None:
     """Refuses a size far beyond real use, with which a command would seem to hang."""
     if value > limit:

@@ -3,7 +3,7 @@
 from functools import cache
 from pathlib import Path
 
-from cpt_sgl.errors import CptError
+from cpt_sgl.errors import CptError, first_line
 
 DEMO_NOTICE = "The demo model shows costs, not accuracy: it is far too small to reason well."
 HUB_IDS = {
@@ -38,9 +38,8 @@ def _download(hub_id: str) -> str:
     try:
         return str(snapshot_download(hub_id, allow_patterns=FILES))
     except Exception as error:  # The hub's libraries raise a dozen unrelated kinds.
-        cause = str(error).strip().partition("\n")[0]
         raise CptError(
-            f"cannot download {hub_id} from the Hugging Face hub: {cause}\n"
+            f"cannot download {hub_id} from the Hugging Face hub: {first_line(error)}\n"
             "The demo needs the hub once. If it cannot be reached, set HF_ENDPOINT to a mirror, or "
             "give folders as model.path and method.pool.embedder."
         ) from None

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cpt_sgl.errors import CptError
+from cpt_sgl.errors import CptError, first_line
 from cpt_sgl.model.chat import Chat
 from cpt_sgl.model.demo import locate
 from cpt_sgl.model.template import Template
@@ -125,7 +125,7 @@ def loading(key: str, path: str) -> Iterator[str]:
     try:
         yield located
     except Exception as error:  # The hub's libraries raise a dozen unrelated kinds.
-        cause = str(error).strip().partition("\n")[0]
         raise CptError(
-            f"cannot load {path}: {cause}\nWithout the Hugging Face hub, set {key} to a folder."
+            f"cannot load {path}: {first_line(error)}\n"
+            f"Without the Hugging Face hub, set {key} to a folder."
         ) from None

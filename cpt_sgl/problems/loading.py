@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 
-from cpt_sgl.errors import CptError
+from cpt_sgl.errors import CptError, first_line
 from cpt_sgl.evaluation.answers import is_prose, plain_number
 from cpt_sgl.evaluation.listings import letters_named
 from cpt_sgl.problems import chains
@@ -221,9 +221,8 @@ def _hub_rows(settings: DatasetSettings) -> Iterator[Row]:
     try:
         table = load_dataset(settings.hub_id, settings.hub_config, split=settings.split)
     except Exception as error:  # The hub's libraries raise a dozen unrelated kinds.
-        cause = str(error).strip().partition("\n")[0]
         raise CptError(
-            f"cannot load {settings.hub_id} from the Hugging Face hub: {cause}\n"
+            f"cannot load {settings.hub_id} from the Hugging Face hub: {first_line(error)}\n"
             "A gated dataset needs its terms accepted and HF_TOKEN set. Without the hub, add "
             "dataset.path=FILE for a local copy (JSON Lines, JSON, CSV, Excel or Parquet)."
         ) from None

@@ -1,22 +1,36 @@
-"""Follows each find of experiment=control: into a note, onto the board, and into other replies.
+"""The result of experiment=control: paired differences, and where finds are lost.
 
 A *find* is a puzzle's solution in a branch's own text, before any note showed it to that branch,
-and early enough to be shared.
+and early enough to be shared. Without a folder, this shows our measurements on SmolLM3.
 """
 
 import json
 import re
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 from cpt_sgl.errors import CptError
+from cpt_sgl.evaluation.intervals import difference_estimate
+from cpt_sgl.evaluation.verdicts import verdict_on
 from cpt_sgl.folder.reader import find_runs
 from cpt_sgl.problems.chains import score
-from cpt_sgl.records import Problem, Result, Trace
-from experiments.support.harness import Findings, arguments
+from cpt_sgl.records import Problem, Record, Result, Trace
+from experiments.support.harness import SUPPORT, Findings, arguments
 
+PUBLISHED = SUPPORT / "control_smollm3.jsonl"
+# At equal steps, at equal FLOPs, against the default, and the interruptions alone.
+PAIRS = (
+    ("hybrid_cue", "no_sharing"),
+    ("hybrid_cue", "parallel"),
+    ("hybrid_cue", "cpt"),
+    ("cpt", "no_sharing"),
+    ("blank", "no_sharing"),
+)
+MARGIN = 0.05
 LINKS = (
     "finds",
     "became a note",
@@ -24,6 +38,18 @@ LINKS = (
     "branches that lacked it",
     "then replied it",
 )
+
+
+class Row(Record):
+    """What the tables need of one result."""
+
+    arm: str
+    id: str
+    repeat: int
+    scores: list[float]
+    flops: float
+    # For each puzzle, its count of each of LINKS.
+    links: list[list[int]]
 
 
 class Puzzle(NamedTuple):
@@ -70,19 +96,79 @@ def follow(puzzle: Puzzle, result: Result, trace: Trace) -> Counter[str]:
     return counts
 
 
+def rows_in(folder: Path) -> Iterator[Row]:
+    for run in find_runs(folder):
+        if run.settings().dataset.chains is None or run.summary().failures:
+            raise CptError(f"{run.path} is not a run on dataset=chains, or has failed problems")
+        for result in run.results():
+            trace = run.trace(result.id, result.repeat)
+            puzzles = [Puzzle(**each) for each in json.loads(result.gold or "[]")]
+            followed = [follow(puzzle, result, trace) for puzzle in puzzles if trace.steps]
+            yield Row(
+                arm=run.path.name.removeprefix("method="),
+                id=result.id,
+                repeat=result.repeat,
+                scores=[branch.score or 0 for branch in result.branches],
+                flops=result.flops.exact.computed,
+                links=[[counts[link] for link in LINKS] for counts in followed],
+            )
+
+
+def describe(rows: Sequence[Row]) -> list[object]:
+    """Returns an arm's line. Each link has its total, and then its count for each puzzle."""
+    puzzles = zip(*(row.links for row in rows if row.links), strict=True)
+    totals = [map(sum, zip(*counts, strict=True)) for counts in puzzles]
+    links = [f"{sum(own)} ({'/'.join(map(str, own))})" for own in zip(*totals, strict=True)]
+    mean, flops = fmean(fmean(row.scores) for row in rows), fmean(row.flops for row in rows)
+    return [len(rows), f"{mean:.1%}", f"{flops / 1e12:.1f}", *(links or [""] * len(LINKS))]
+
+
+def compare(ours: Sequence[Row], theirs: Sequence[Row]) -> list[object] | None:
+    """Returns a pair's line, or None if they have fewer than two problems in common."""
+    own, other = _by_problem(ours), _by_problem(theirs)
+    gaps = [round(own[name] - other[name], 9) for name in own if name in other]
+    gap = difference_estimate(gaps, all_or_nothing=False)
+    if gap is None or gap.low is None or gap.high is None:
+        return None
+    return [
+        len(gaps),
+        f"{100 * gap.mean:+.1f} ({100 * gap.low:+.1f} to {100 * gap.high:+.1f})",
+        f"{sum(each > 0 for each in gaps)}, {sum(each < 0 for each in gaps)}",
+        verdict_on(gap, MARGIN),
+    ]
+
+
+def _by_problem(rows: Sequence[Row]) -> Mapping[str, float]:
+    scores = defaultdict(list)
+    for row in rows:
+        scores[row.id] += row.scores
+    return {name: fmean(own) for name, own in scores.items()}
+
+
 def main() -> int:
     parser = arguments("control", __doc__)
-    parser.add_argument("folder", type=Path, help="the output_dir of experiment=control")
-    options, rows = parser.parse_args(), []
-    for run in find_runs(options.folder):
-        counts = Counter[str]()
-        for result in run.results():
-            if (trace := run.trace(result.id, result.repeat)).steps:
-                for puzzle in json.loads(result.gold or "[]"):
-                    counts.update(follow(Puzzle(**puzzle), result, trace))
-        rows.append([run.path.name, *(counts[link] for link in LINKS)])
+    parser.add_argument("folder", type=Path, nargs="?", help="the output_dir of experiment=control")
+    parser.add_argument("--publish", action="store_true", help=f"add it to {PUBLISHED.name}")
+    options, rows = parser.parse_args(), list[Row]()
+    if options.folder is None or options.publish:
+        rows += map(Row.model_validate_json, PUBLISHED.read_bytes().splitlines())
+    if options.folder is not None:
+        rows += rows_in(options.folder)
+    rows = [row for _, row in sorted({(r.arm, r.id, r.repeat): r for r in rows}.items())]
+    if options.publish:
+        PUBLISHED.write_text("".join(row.model_dump_json() + "\n" for row in rows), "utf-8")
+    arms = defaultdict(list)
+    for row in rows:
+        arms[row.arm].append(row)
     findings = Findings(options.output)
-    findings.table(["arm", *LINKS], rows)
+    findings.table(
+        ["arm", "results", "mean score", "TFLOPs", *LINKS],
+        [[arm, *describe(own)] for arm, own in arms.items()],
+    )
+    findings.table(
+        ["arm", "against", "problems", "points (95% interval)", "won, lost", "verdict"],
+        [[a, b, *line] for a, b in PAIRS if (line := compare(arms[a], arms[b]))],
+    )
     return findings.finish()
 
 

@@ -9,7 +9,7 @@ import pytest
 from cpt_sgl.config import load_settings
 from cpt_sgl.problems.chains import score
 from cpt_sgl.problems.loading import load_problems
-from experiments.control import LINKS, Puzzle, follow
+from experiments.control import LINKS, Puzzle, Row, compare, describe, follow
 from tests.support.scripted import Model, settings_for, solve
 
 
@@ -74,3 +74,22 @@ def test_a_find_is_followed_from_its_branch_to_the_others(notes, counts):
     result = result.replace(branches=[branch.replace(answer=reply) for branch, reply in replies])
     found = follow(Puzzle([1, 2, 4], [1, 2]), result, trace)
     assert [found[link] for link in LINKS] == counts
+
+
+def row(name, scores, links=(), repeat=0):
+    return Row(arm="a", id=name, repeat=repeat, scores=scores, flops=2e12, links=list(links))
+
+
+def test_an_arm_s_line_adds_its_links_by_puzzle():
+    first, second = [[4, 3, 2, 1, 0], [1, 0, 0, 0, 0]], [[1, 1, 1, 3, 3], [2, 1, 0, 2, 1]]
+    line = describe([row("x", [1, 0], first), row("y", [0.5, 0], second)])
+    assert line == [2, "37.5%", "2.0", "8 (5/3)", "5 (4/1)", "3 (3/0)", "6 (4/2)", "4 (3/1)"]
+    assert describe([row("x", [1])]) == [1, "100.0%", "2.0", "", "", "", "", ""]
+
+
+def test_arms_are_paired_by_problem_and_its_repeats_count_as_one():
+    ours = [row("x", [1, 1]), row("x", [0, 1], repeat=1), row("y", [0, 0]), row("alone", [1, 1])]
+    theirs = [row("y", [0.5, 0]), row("x", [0, 0])]
+    problems, points, won_and_lost, verdict = compare(ours, theirs)
+    assert (problems, points[:5], won_and_lost, verdict) == (2, "+25.0", "1, 1", "undecided")
+    assert compare(ours, theirs[:1]) is None

@@ -139,7 +139,7 @@ def compare(ours: Sequence[Row], theirs: Sequence[Row]) -> list[object] | None:
 
 
 def _by_problem(rows: Sequence[Row]) -> Mapping[str, float]:
-    scores = defaultdict(list)
+    scores: dict[str, list[float]] = defaultdict(list)
     for row in rows:
         scores[row.id] += row.scores
     return {name: fmean(own) for name, own in scores.items()}

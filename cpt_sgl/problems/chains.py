@@ -54,7 +54,7 @@ def _problem(settings: ChainSettings, number: int) -> Problem:
         lines.append(f"Puzzle {at + 1}. List: {listed}. Target: {target}.")
     form = " + ".join("abcd"[: settings.terms])
     lines.append(
-        # If a reply may leave puzzles out, a third of the branches stop after the first.
+        # If a reply may leave puzzles out, some branches stop after the first.
         f"Keep thinking until you have solved puzzle {len(puzzles)}. Then reply with only one "
         f'line for each puzzle, as in "Puzzle 1: {form}".'
     )

@@ -11,7 +11,7 @@ from cpt_sgl.methods.cpt.method import Cpt
 from cpt_sgl.prompts import Prompts
 from cpt_sgl.prompts.placeholders import fill
 from cpt_sgl.records import Result, Trace
-from cpt_sgl.search.prompt_texts import cue, cue_instructions, fork_instructions
+from cpt_sgl.search.prompt_texts import cue, cue_instructions, fork_instructions, lead_in
 from cpt_sgl.settings import MethodSettings, Settings, WorkloadSettings
 
 # The approximate length of a turn's template markup.
@@ -109,12 +109,13 @@ def _prompt_sizes(
     ]
     if added and ran.extractor in list(turns):
         turns[str(ran.extractor)] = round(fmean(added))
-    prompt, lead_in = _first_prompt(trace), prompts["react" if ran.react else "lead_in"]
+    around_notes = prompts["arrival"] + _empty_board(prompts) + lead_in(prompts, ran.react)
+    prompt = _first_prompt(trace)
     if ran.extractor == "cue":
         prompt -= turns["fork"]  # That prompt holds the instructions for notes too.
     return sizes.replace(
         prompt_tokens=max(1, prompt),
         instruction_tokens=turns["fork"],
         cue_tokens=turns["cue"],
-        lead_in_tokens=round(rate * len(prompts["arrival"] + _empty_board(prompts) + lead_in)) + 4,
+        lead_in_tokens=round(rate * len(around_notes)) + 4,
     )

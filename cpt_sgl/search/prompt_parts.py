@@ -124,7 +124,7 @@ def prompt_parts(search: Search, has_a_grammar: bool = False, reacts: bool = Fal
         board=lines.within(board(instructed=False)),
         instructed_board=lines.within(board(instructed=True)),
         delivery=lines.within(Frame(chat.encode(arrival), chat.encode(below))),
-        lead_in=chat.encode(f"\n{prompts['react' if reacts else 'lead_in']}\n\n"),
+        lead_in=chat.encode(f"\n{prompt_texts.lead_in(prompts, reacts)}\n\n"),
         unfinished=chat.unfinished_tokens if reacts else chat.unfinished_thought,
         start_writing=start_writing,
         end_of_thinking=chat.encode_markup(chat.thinking.close),

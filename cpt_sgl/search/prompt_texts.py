@@ -18,6 +18,11 @@ def note_lines(prompts: Prompts, notes: Numbered) -> str:
     return "".join(note_line(prompts, *note) for note in notes)
 
 
+def lead_in(prompts: Prompts, reacts: bool) -> str:
+    """Returns the words after notes in the stream."""
+    return prompts["react" if reacts else "lead_in"]
+
+
 def fork_instructions(prompts: Prompts) -> str:
     """Returns the instructions for notes that a fork is given.
 

@@ -13,6 +13,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
+
 from cpt_sgl.errors import CptError
 from cpt_sgl.evaluation.intervals import difference_estimate
 from cpt_sgl.evaluation.verdicts import verdict_on
@@ -116,11 +118,12 @@ def rows_in(folder: Path) -> Iterator[Row]:
 
 def describe(rows: Sequence[Row]) -> list[object]:
     """Returns an arm's line. Each link has its total, and then its count for each puzzle."""
-    puzzles = zip(*(row.links for row in rows if row.links), strict=True)
-    totals = [map(sum, zip(*counts, strict=True)) for counts in puzzles]
-    links = [f"{sum(own)} ({'/'.join(map(str, own))})" for own in zip(*totals, strict=True)]
+    links = [""] * len(LINKS)
+    if counts := [row.links for row in rows if row.links]:
+        by_link = np.sum(counts, axis=0).T
+        links = [f"{sum(own)} ({'/'.join(map(str, own))})" for own in by_link]
     mean, flops = fmean(fmean(row.scores) for row in rows), fmean(row.flops for row in rows)
-    return [len(rows), f"{mean:.1%}", f"{flops / 1e12:.1f}", *(links or [""] * len(LINKS))]
+    return [len(rows), f"{mean:.1%}", f"{flops / 1e12:.1f}", *links]
 
 
 def compare(ours: Sequence[Row], theirs: Sequence[Row]) -> list[object] | None:

@@ -99,7 +99,7 @@ class Comparison:
         return f" They also differ in {self.confounders}." if self.confounders else ""
 
     def _lack_of_notes(self) -> str:
-        sharing = [run for run in (self.run, self.baseline) if not run.has_independent_branches]
+        sharing = [run for run in (self.run, self.baseline) if not run.withholds_notes]
         shares = [run.metrics.got_a_note.mean for run in sharing if run.metrics.got_a_note]
         if shares and min(shares) < 0.5:
             return (

@@ -45,7 +45,7 @@ def cautions(runs: Sequence[Run]) -> Iterator[str]:
         if unscored := run.metrics.unscored:
             yield f"{name} has no score for {unscored} of its results, which count as wrong."
         shared = run.metrics.had_broadcast
-        if shared and shared.mean < 1 and run.keys["method.schedule.enabled"]:
+        if shared and shared.mean < 1 and not run.withholds_notes:
             yield (
                 f"{name} had a broadcast in {shared.mean:.0%} of its problems. In the others it "
                 "was parallel sampling; its warnings give the cause."

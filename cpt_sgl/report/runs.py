@@ -102,6 +102,12 @@ class Run:
         return (is_silent or isinstance(method, Parallel)) and self.settings.early_stop == "never"
 
     @property
+    def withholds_notes(self) -> bool:
+        """Tells whether this is a control, whose branches are meant to get no note."""
+        method = self.settings.method
+        return isinstance(method, Cpt) and (not method.schedule.enabled or method.layout == "blank")
+
+    @property
     def shared_server(self) -> bool:
         at_once = [each.concurrency for each in self.summary.environments]
         return max([1, *at_once, *(score.concurrency for score in self.scores)]) > 1

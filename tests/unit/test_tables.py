@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from cpt_sgl.records import ProbeTotals
+from cpt_sgl.records import Estimate, ProbeTotals
 from cpt_sgl.report import tables
+from cpt_sgl.report.baseline import compare_with
 from cpt_sgl.report.cautions import cautions
 from cpt_sgl.report.figures import ESTIMATOR, CostBar
 from cpt_sgl.report.loading import load_runs, pooled
@@ -48,6 +49,26 @@ def test_the_overview(ours, cells):
     assert holds(row, expected | {"FLOPs computed high": 44.84138, "FLOPs computed low": 0})
     assert ESTIMATOR.value(ours.metrics).mean == 14_000
     assert any("a broadcast in 67%" in caution for caution in cautions([ours]))
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_flagged"),
+    [
+        ({"method__layout": "append"}, True),
+        ({"method__layout": "blank"}, False),
+        ({"method__schedule__enabled": False}, False),
+        ({"method__schedule__enabled": False, "early_stop": "decided"}, False),
+    ],
+)
+def test_a_lack_of_notes_is_flagged_unless_the_run_is_a_control(tmp_path, keys, is_flagged):
+    def with_notes(run, share):
+        return replace(run, metrics=run.metrics.replace(got_a_note=Estimate(mean=share)))
+
+    baseline = with_notes(invent(tmp_path / "full", [4, 3, 2], 1), 1)
+    run = with_notes(invent(tmp_path / "none", [3, 3, 1], 1, **keys), 0)
+    (comparison,) = compare_with("full", [baseline, run], None)
+    assert ("says little of CPT" in comparison.sentence()) == is_flagged
+    assert any("was parallel sampling" in text for text in cautions([run])) == is_flagged
 
 
 def test_the_overview_gives_the_share_of_latencies_in_two_parts(ours, cells):

@@ -151,13 +151,12 @@ def _by_problem(rows: Sequence[Row]) -> Mapping[str, float]:
 def main() -> int:
     parser = arguments("control", __doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="the output_dir of experiment=control")
-    parser.add_argument("--publish", action="store_true", help=f"add it to {PUBLISHED.name}")
-    options, rows = parser.parse_args(), list[Row]()
-    if options.folder is None or options.publish:
-        rows += map(Row.model_validate_json, PUBLISHED.read_bytes().splitlines())
-    if options.folder is not None:
-        rows += rows_in(options.folder)
-    rows = [row for _, row in sorted({(r.arm, r.id, r.repeat): r for r in rows}.items())]
+    parser.add_argument("--publish", action="store_true", help=f"replace {PUBLISHED.name} with it")
+    options = parser.parse_args()
+    if options.folder is None:
+        rows = list(map(Row.model_validate_json, PUBLISHED.read_bytes().splitlines()))
+    else:
+        rows = sorted(rows_in(options.folder), key=lambda row: (row.arm, row.id, row.repeat))
     if options.publish:
         PUBLISHED.write_text("".join(row.model_dump_json() + "\n" for row in rows), "utf-8")
     arms = defaultdict(list)

@@ -2,4 +2,4 @@
 defaults:
   - /arm/compare/parallel@_here_
 
-max_tokens: 2304 # about the FLOPs of hybrid_cue, which spends the rest on notes
+max_tokens: 2304 # about the FLOPs of hybrid_cue, if every branch uses them all

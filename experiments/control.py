@@ -24,7 +24,7 @@ from cpt_sgl.records import Problem, Record, Result, Trace
 from experiments.support.harness import SUPPORT, Findings, arguments
 
 PUBLISHED = SUPPORT / "control_smollm3.jsonl"
-# At equal steps, at equal FLOPs, against the default, and the interruptions alone.
+# All at equal steps, except that `parallel` has about the same budget of FLOPs instead.
 PAIRS = (
     ("hybrid_cue", "no_sharing"),
     ("hybrid_cue", "parallel"),

@@ -2,12 +2,12 @@
 
 import json
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -15,8 +15,10 @@ from cpt_sgl.config import override
 from cpt_sgl.forecast.forecast import forecast
 from cpt_sgl.forecast.workload import Workload
 from cpt_sgl.report.figures import CostBar, stacked_costs
+from cpt_sgl.server.probes import ask
 from experiments.flops import PETA, YARDSTICK, Measurement, measure, save_tiny_model, workload_for
 from experiments.support.harness import Findings, arguments, serve, use_one_thread
+from experiments.support.server_log import prefilled_in, whole_log
 
 FACTOR = 16
 # What an 80 GB and a 24 GB GPU hold of Qwen3-4B.
@@ -142,18 +144,19 @@ class Study:
 
     @contextmanager
     def _server(self, pool: int, title: str, *keys: str) -> Iterator[Play]:
-        log, rows = self._folder / "server.log", []
+        rows = []
         server = [override("model.path", self._model), f"server.kv_tokens={pool // FACTOR}", *keys]
         server += ["server.splice=true", "+server.args.decode_log_interval=1"]
         with serve(server, self._folder) as served:
+            read = partial((self._folder / "server.log").read_text, "utf-8")
+            log = partial(whole_log, partial(ask, served.connection), read)
 
             def play(label: str, workload: Workload, admission: bool = True) -> Played:
                 print(f"{title}, {label}: ", end="", file=sys.stderr, flush=True)
-                start = log.stat().st_size
+                start = len(log())
                 measured = measure(workload, served, admission=admission)
-                lines = log.read_bytes()[start:].decode()
-                prefilled = sum(map(int, re.findall(r"#new-token: (\d+)", lines)))
-                run = Played(measured, lines.count("Decode batch"), prefilled)
+                lines = log()[start:]
+                run = Played(measured, lines.count("Decode batch"), prefilled_in(lines))
                 if is_estimated := admission and label not in RIVALS:
                     self.errors.append(abs(measured.error))
                 rows.append([label, *run.cells(is_estimated)])

@@ -14,6 +14,7 @@ from transformers import AutoModelForCausalLM
 from cpt_sgl.folder.reader import RunReader
 from experiments.flops import workload_for
 from experiments.support.harness import serve, with_hook
+from experiments.support.server_log import prefilled_in
 from experiments.support.workload import play
 from tests.support.command import json_lines
 from tests.support.endpoint import ask, endpoint
@@ -38,9 +39,9 @@ def drafting(tiny_qwen):
 def played(server, name, folder, *keys):
     # The client admits only as much as fits a smaller pool, which short branches can fill.
     with serve([*server.overrides, "server.kv_tokens=2000"], folder) as served:
-        start = len(server.log)
+        start = len(server.whole_log())
         result, trace = play(workload_for(name, "reference", FACTOR, *SIZES, *keys), served)
-    return result, trace, "".join(server.log[start:])
+    return result, trace, server.whole_log()[start:]
 
 
 @pytest.mark.parametrize(
@@ -66,8 +67,7 @@ def test_it_writes_the_tokens_of_plain_decoding_and_the_ledger_is_true(
     steps = [tuple(map(int, step)) for step in re.findall(r"verified (\d+) (\d+)", log)]
     positions, contexts = map(sum, zip(*steps, strict=True))
     assert sum(r.verify_steps + r.drafts for r in trace.requests) == positions
-    prefilled = sum(map(int, re.findall(r"#new-token: (\d+)", log)))
-    assert result.usage.prompt_tokens - result.usage.cached_tokens == prefilled
+    assert result.usage.prompt_tokens - result.usage.cached_tokens == prefilled_in(log)
     assert result.kv_read_bytes == pytest.approx(contexts * KV_BYTES_PER_TOKEN, rel=0.05)
 
 

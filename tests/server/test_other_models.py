@@ -22,13 +22,13 @@ def test_a_mixture_of_experts_on_two_replicas_with_large_pages(cpt, tmp_path, sh
         model, CHUNKED, "server.dp_size=2", "+server.args.page_size=16", environment=cores
     ) as server:
         check_attention(server, page=16, routed_dp_rank=0)
-        server.log.clear()
+        start = len(server.whole_log())
         keys = [*server.overrides, "max_tokens=128", A_WHOLE_NOTE, SHORT_PROMPTS]
         assert cpt("run", *keys, "concurrency=2", f"output_dir={tmp_path / 'run'}").code == 0
         assert cpt("run", *keys, "dataset.limit=1", f"output_dir={tmp_path / 'spread'}").code == 0
         assert listening_addresses(server.process.pid) == {"127.0.0.1"}
     assert [result["warnings"] for result in results_in(tmp_path / "run")] == [[]] * 3
-    cold = re.findall(r"DP(\d).*Prefill batch.*#cached-token: 0,", "".join(server.log))
+    cold = re.findall(r"DP(\d).*Prefill batch.*#cached-token: 0,", "".join(server.log)[start:])
     assert set(cold) == {"0", "1"}
     requests = RunReader(tmp_path / "spread").trace("apples", 0).requests
     assert sorted(r.replica for r in requests if r.branch is None) == [0, 0, 1, 1]

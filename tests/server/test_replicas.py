@@ -50,8 +50,8 @@ def hit_rate(folder):
     return usage["cached_tokens"] / usage["prompt_tokens"]
 
 
-def prefills(server):
-    return sum("Prefill batch" in line for line in server.log)
+def prefills(*servers):
+    return [server.whole_log().count("Prefill batch") for server in servers]
 
 
 def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path, short_notes):
@@ -85,16 +85,16 @@ def test_replicas_share_the_work_and_a_run_survives_deaths(cpt, qwen, tmp_path, 
         assert summary_of(restarted)["usage"]["retries"]
 
         with router(qwen, workers[0]) as url:
-            before = [prefills(qwen), prefills(workers[0])]
+            before = prefills(qwen, workers[0])
             routed = run("routed", url)
             assert hit_rate(routed) == pytest.approx(hit_rate(alone), abs=0.02)
-            shares = [prefills(qwen) - before[0], prefills(workers[0]) - before[1]]
+            shares = [a - b for a, b in zip(prefills(qwen, workers[0]), before, strict=True)]
             assert min(shares) > sum(shares) / 10
 
             one_at_a_time = ("concurrency=1", "method.layout=splice", "server.kv_tokens=60000")
-            before = [prefills(qwen), prefills(workers[0])]
+            start = len(workers[0].whole_log())
             spread = RunReader(run("spread", url, workers[0].stop, *one_at_a_time))
-            assert prefills(workers[0]) > before[1]
+            assert "Prefill batch" in "".join(workers[0].log)[start:]
     first = next(spread.results())
     requests = spread.trace(first.id, 0).requests
     assert {(r.branch, r.replica) for r in requests} - {(None, 0), (None, 1)} == {

@@ -16,6 +16,7 @@ from cpt_sgl.config import load_settings
 from cpt_sgl.server.flags import plan_server
 from cpt_sgl.server.launch import Server
 from cpt_sgl.server.needs import Needs
+from experiments.support.server_log import whole_log
 
 VOCABULARY = 259
 # A leaked or doubly freed slot ends the server.
@@ -63,6 +64,9 @@ class Real(Server):
         vocabulary = json.loads((self.model / "config.json").read_text())["vocab_size"]
         body |= {"return_logprob": True, "top_logprobs_num": vocabulary}
         return self.send("/generate", body | fields)
+
+    def whole_log(self):
+        return whole_log(self.send, lambda: "".join(self.log))
 
     def busy(self):
         loads = self.send("/v1/loads")["loads"]

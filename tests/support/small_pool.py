@@ -1,11 +1,10 @@
 """A small search on a real server whose pool holds only part of it."""
 
-import re
-import time
 from dataclasses import replace
 
 from experiments.flops import measure, workload_for
 from experiments.support.harness import serve
+from experiments.support.server_log import prefilled_in
 
 FACTOR = 128
 SIZES = ("branches=14", "workload.first_notes=40", "workload.lead_in_tokens=128")
@@ -32,13 +31,9 @@ def play_branch_by_branch(server, name, folder, *keys):
 def play_on(server, name, folder, *keys):
     """The measurement, and the tokens that the server's log shows as prefilled."""
     with serve([*server.overrides, *keys], folder) as served:
-        # The lines of earlier requests may still be on their way.
-        start = -1
-        while start != len(server.log):
-            start = len(server.log)
-            time.sleep(0.5)
+        start = len(server.whole_log())
         run = measure(small_workload(name), served)
-    return run, sum(map(int, re.findall(r"#new-token: (\d+)", "".join(server.log[start:]))))
+    return run, prefilled_in(server.whole_log()[start:])
 
 
 def prefilled(run):

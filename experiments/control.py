@@ -8,7 +8,7 @@ import json
 import re
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -24,10 +24,8 @@ from cpt_sgl.records import Problem, Record, Result, Trace
 from experiments.support.harness import SUPPORT, Findings, arguments
 
 PUBLISHED = SUPPORT / "control_smollm3.jsonl"
-# All at equal steps, except that `parallel` has about the same budget of FLOPs instead.
-PAIRS = (
+EQUAL_STEPS = (
     ("hybrid_cue", "no_sharing"),
-    ("hybrid_cue", "parallel"),
     ("hybrid_cue", "cpt"),
     ("cpt", "no_sharing"),
     ("blank", "no_sharing"),
@@ -100,14 +98,18 @@ def follow(puzzle: Puzzle, result: Result, trace: Trace) -> Counter[str]:
 
 def rows_in(folder: Path) -> Iterator[Row]:
     for run in find_runs(folder):
-        if run.settings().dataset.chains is None or run.summary().failures:
+        settings = run.settings()
+        if settings.dataset.chains is None or run.summary().failures:
             raise CptError(f"{run.path} is not a run on dataset=chains, or has failed problems")
+        arm = run.path.name.removeprefix("method=")
+        if settings.method.name == "parallel":
+            arm = f"parallel_{settings.max_tokens}"
         for result in run.results():
             trace = run.trace(result.id, result.repeat)
             puzzles = [Puzzle(**each) for each in json.loads(result.gold or "[]")]
             followed = [follow(puzzle, result, trace) for puzzle in puzzles if trace.steps]
             yield Row(
-                arm=run.path.name.removeprefix("method="),
+                arm=arm,
                 id=result.id,
                 repeat=result.repeat,
                 scores=[branch.score or 0 for branch in result.branches],
@@ -148,17 +150,36 @@ def _by_problem(rows: Sequence[Row]) -> Mapping[str, float]:
     return {name: fmean(own) for name, own in scores.items()}
 
 
+def pairs_of(arms: Collection[str]) -> list[tuple[str, str]]:
+    """Independent branches have no steps to match, so each of their limits is a pair of its own."""
+    by_flops = [("hybrid_cue", arm) for arm in arms if arm.startswith("parallel_")]
+    return [pair for pair in (*EQUAL_STEPS, *by_flops) if all(arm in arms for arm in pair)]
+
+
+def published() -> list[Row]:
+    return list(map(Row.model_validate_json, PUBLISHED.read_bytes().splitlines()))
+
+
+def publish(rows: Sequence[Row]) -> None:
+    """Replaces the saved scores of these rows' arms, since each arm takes up to an hour."""
+    arms = {row.arm for row in rows}
+    kept = [row for row in published() if row.arm not in arms]
+    lines = (row.model_dump_json() + "\n" for row in sorted([*kept, *rows], key=_place))
+    PUBLISHED.write_text("".join(lines), "utf-8")
+
+
+def _place(row: Row) -> tuple[str, str, int]:
+    return row.arm, row.id, row.repeat
+
+
 def main() -> int:
     parser = arguments("control", __doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="the output_dir of experiment=control")
-    parser.add_argument("--publish", action="store_true", help=f"replace {PUBLISHED.name} with it")
+    parser.add_argument("--publish", action="store_true", help=f"save its arms in {PUBLISHED.name}")
     options = parser.parse_args()
-    if options.folder is None:
-        rows = list(map(Row.model_validate_json, PUBLISHED.read_bytes().splitlines()))
-    else:
-        rows = sorted(rows_in(options.folder), key=lambda row: (row.arm, row.id, row.repeat))
+    rows = published() if options.folder is None else sorted(rows_in(options.folder), key=_place)
     if options.publish:
-        PUBLISHED.write_text("".join(row.model_dump_json() + "\n" for row in rows), "utf-8")
+        publish(rows)
     arms = defaultdict(list)
     for row in rows:
         arms[row.arm].append(row)
@@ -169,7 +190,7 @@ def main() -> int:
     )
     findings.table(
         ["arm", "against", "problems", "points (95% interval)", "won, lost", "verdict"],
-        [[a, b, *line] for a, b in PAIRS if (line := compare(arms[a], arms[b]))],
+        [[a, b, *line] for a, b in pairs_of(arms) if (line := compare(arms[a], arms[b]))],
     )
     return findings.finish()
 

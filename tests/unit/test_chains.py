@@ -9,7 +9,8 @@ import pytest
 from cpt_sgl.config import load_settings
 from cpt_sgl.problems.chains import score
 from cpt_sgl.problems.loading import load_problems
-from experiments.control import LINKS, Puzzle, Row, compare, describe, follow
+from experiments import control
+from experiments.control import LINKS, Puzzle, Row, compare, describe, follow, pairs_of
 from tests.support.scripted import Model, settings_for, solve
 
 
@@ -76,8 +77,8 @@ def test_a_find_is_followed_from_its_branch_to_the_others(notes, counts):
     assert [found[link] for link in LINKS] == counts
 
 
-def row(name, scores, links=(), repeat=0):
-    return Row(arm="a", id=name, repeat=repeat, scores=scores, flops=2e12, links=list(links))
+def row(name, scores, links=(), repeat=0, arm="a"):
+    return Row(arm=arm, id=name, repeat=repeat, scores=scores, flops=2e12, links=list(links))
 
 
 def test_an_arm_s_line_adds_its_links_by_puzzle():
@@ -93,3 +94,19 @@ def test_arms_are_paired_by_problem_and_its_repeats_count_as_one():
     problems, points, won_and_lost, verdict = compare(ours, theirs)
     assert (problems, points[:5], won_and_lost, verdict) == (2, "+25.0", "1, 1", "undecided")
     assert compare(ours, theirs[:1]) is None
+
+
+def test_each_limit_of_independent_branches_is_compared_and_no_missing_arm():
+    assert pairs_of(["cpt", "hybrid_cue", "parallel_100", "parallel_900"]) == [
+        ("hybrid_cue", "cpt"),
+        ("hybrid_cue", "parallel_100"),
+        ("hybrid_cue", "parallel_900"),
+    ]
+
+
+def test_publishing_an_arm_replaces_it_whole_and_keeps_the_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(control, "PUBLISHED", tmp_path / "saved.jsonl")
+    control.PUBLISHED.touch()
+    control.publish([row("x", [0]), row("y", [0]), row("x", [0.5], arm="b")])
+    control.publish([row("x", [1])])
+    assert control.published() == [row("x", [1]), row("x", [0.5], arm="b")]

@@ -97,6 +97,7 @@ def follow(puzzle: Puzzle, result: Result, trace: Trace) -> Counter[str]:
 
 
 def rows_in(folder: Path) -> Iterator[Row]:
+    paths: dict[str, Path] = {}
     for run in find_runs(folder):
         settings = run.settings()
         if settings.dataset.chains is None or run.summary().failures:
@@ -104,6 +105,8 @@ def rows_in(folder: Path) -> Iterator[Row]:
         arm = run.path.name.removeprefix("method=")
         if settings.method.name == "parallel":
             arm = f"parallel_{settings.max_tokens}"
+        if paths.setdefault(arm, run.path) != run.path:
+            raise CptError(f"{paths[arm]} and {run.path} are both the arm {arm}: move one away")
         for result in run.results():
             trace = run.trace(result.id, result.repeat)
             puzzles = [Puzzle(**each) for each in json.loads(result.gold or "[]")]

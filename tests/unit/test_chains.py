@@ -7,10 +7,12 @@ from statistics import median, median_low
 import pytest
 
 from cpt_sgl.config import load_settings
+from cpt_sgl.errors import CptError
 from cpt_sgl.problems.chains import score
 from cpt_sgl.problems.loading import load_problems
 from experiments import control
 from experiments.control import LINKS, Puzzle, Row, compare, describe, follow, pairs_of
+from tests.support.command import variant
 from tests.support.scripted import Model, settings_for, solve
 
 
@@ -110,3 +112,13 @@ def test_publishing_an_arm_replaces_it_whole_and_keeps_the_others(tmp_path, monk
     control.publish([row("x", [0]), row("y", [0]), row("x", [0.5], arm="b")])
     control.publish([row("x", [1])])
     assert control.published() == [row("x", [1]), row("x", [0.5], arm="b")]
+
+
+def test_two_runs_are_never_averaged_into_one_arm(tmp_path):
+    for branches in (4, 8):
+        keys = ["dataset=chains", "method=parallel", "max_tokens=100", f"branches={branches}"]
+        settings = load_settings(keys).model_dump(mode="json")
+        folder = variant(tmp_path / f"branches={branches},method=parallel", **settings)
+        (folder / "results.jsonl").write_text("")
+    with pytest.raises(CptError, match=r"branches=4.*branches=8.* both the arm parallel_100"):
+        list(control.rows_in(tmp_path))
